@@ -1,0 +1,3 @@
+"""Minimum-variance portfolios by dynamic shrinkage."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""The ways that orders leave and fills return."""

@@ -1,0 +1,116 @@
+"""The interface between minvar and a broker."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from decimal import Decimal
+from pathlib import Path
+from typing import ClassVar
+
+from minvar.clock import Clock
+from minvar.errors import MinvarError
+from minvar.trading.orders import Order, Report
+
+
+class BrokerError(MinvarError):
+    """The call failed, perhaps after taking effect. It will be made again."""
+
+
+class BrokerGoneError(BrokerError):
+    """The broker asked not to be called again. The portfolio is paused."""
+
+
+@dataclass(frozen=True)
+class BrokerConfig:
+    options: Mapping[str, str]
+    """From `--broker-option`. Stored with the portfolio, so never secret."""
+    credentials: Mapping[str, str] = field(repr=False)
+    """From the settings. Never stored, logged or put in an error."""
+    outbox: Path
+    clock: Clock
+
+
+@dataclass(frozen=True)
+class WeightChange:
+    symbol: str
+    previous_weight: float
+    target_weight: float
+    delta: float
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One message to the broker. Every attempt to deliver it carries the same id and content."""
+
+    id: str
+    """Letters, digits and hyphens."""
+    portfolio: str
+    """The user's text: not safe in a path or a header."""
+    day: date
+    """The trading day of the decision."""
+    sequence: int
+    """1 for a decision's first message; orders that had to wait come in later ones."""
+    created_at: datetime
+    orders: Sequence[Order]
+    """In the order of sending. Empty for a portfolio that has no prices."""
+    weights: Sequence[WeightChange] = ()
+    """Only in the first message."""
+    turnover: float = 0.0
+    notes: Sequence[str] = ()
+    retry: bool = False
+    """An earlier attempt began, and any part of it may have arrived."""
+
+
+@dataclass(frozen=True)
+class BrokerAccount:
+    cash: Decimal
+    positions: Mapping[str, Decimal]
+    """Shorts are negative."""
+    working: Mapping[str, Decimal] = field(default_factory=dict)
+    """Signed shares still to be filled on all open orders, whoever placed them."""
+
+
+class Broker(ABC):
+    """Subclass this and name the class in the `minvar.brokers` entry-point group.
+
+    The constructor checks options and credentials, raises SettingsError, and does no I/O.
+    """
+
+    reaches_real_account: ClassVar[bool] = True
+    """Such a broker needs limits, defaults to manual approval, and refuses `--as-of`."""
+    can_poll: ClassVar[bool] = False
+    """`poll` tells the fate of every order. Otherwise fills are imported or posted."""
+
+    def __init__(self, config: BrokerConfig) -> None:
+        self.config = config
+
+    @abstractmethod
+    def submit(self, batch: Batch) -> Iterator[Sequence[Report]]:
+        """Hand over the orders, so that each arrives once however often this is called.
+
+        Yield what was learned after each request: for every order taken, at least a
+        StatusReport or a Fill. The caller stops iterating when the portfolio is paused.
+        """
+
+    @abstractmethod
+    def cancel(self, batch: Batch) -> Sequence[Report]:
+        """Ask to cancel the orders. Report one as cancelled only once the broker confirms it."""
+
+    def poll(self, orders: Sequence[Order], since: datetime) -> Sequence[Report]:
+        """All fills and the status of these orders, none of which was sent before `since`.
+
+        Repeats are harmless. An order that the broker never received gets no report.
+        """
+        return ()
+
+    def account(self) -> BrokerAccount | None:
+        """The broker's own books, if it shows them."""
+        return None
+
+    def check(self) -> str:
+        """Prove that orders could be delivered, without sending any, and say what was tried."""
+        return "nothing to check"
+
+    def close(self) -> None:  # noqa: B027
+        """Release connections."""

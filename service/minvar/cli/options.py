@@ -1,0 +1,110 @@
+"""Options that `portfolio` and `backtest` share. None means that the option was not given."""
+
+from collections.abc import Sequence
+from datetime import date
+from typing import Annotated, Any
+
+import typer
+
+from minvar.errors import SettingsError
+from minvar.estimation.spec import STRATEGIES
+
+
+def parse_date(text: str) -> date:
+    try:
+        day = date.fromisoformat(text.strip())
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a date. Write it as YYYY-MM-DD.") from None
+    if not 1900 <= day.year <= 2200:
+        raise typer.BadParameter(f"{text} is not between 1900 and 2200.")
+    return day
+
+
+def date_option(*names: str, help: str) -> Any:
+    return typer.Option(*names, parser=parse_date, metavar="DATE", help=help)
+
+
+STRATEGY_HELP = f"{', '.join(STRATEGIES)}. [default: overlapping]"
+Every = Annotated[
+    str | None,
+    typer.Option(
+        help="N trading days, or daily, weekly, monthly, quarterly, yearly. [default: monthly]"
+    ),
+]
+Window = Annotated[
+    int | None,
+    typer.Option(help="Least history, and the length of a rolling sample. [default: 250]"),
+]
+HistoryFrom = Annotated[date | None, date_option(help="Ignore returns before this date.")]
+Symbols = Annotated[
+    str | None, typer.Option(metavar="A,B", help="[default: all with full history]")
+]
+Target = Annotated[
+    str | None, typer.Option(help="equal, sample:N0, or a file of weights. [default: equal]")
+]
+CalendarName = Annotated[
+    str | None,
+    typer.Option("--calendar", help="An exchange's ISO code, weekdays or 24/7. [default: XNYS]"),
+]
+Formula = Annotated[
+    str | None, typer.Option(help="corrected, or published (research only). [default: corrected]")
+]
+TradingCost = Annotated[
+    float | None,
+    typer.Option(help="Your cost of trading, in basis points: `adaptive` trades less as it rises."),
+]
+LongOnly = Annotated[bool | None, typer.Option("--long-only/--long-short", help="No short sales.")]
+MinWeight = Annotated[float | None, typer.Option(help="Least weight of any asset, as a fraction.")]
+MaxWeight = Annotated[float | None, typer.Option(help="Greatest weight of any asset, e.g. 0.05.")]
+Bounds = Annotated[
+    list[str] | None,
+    typer.Option("--bound", metavar="SYMBOL=LOW:HIGH", help="Bounds of one asset. Repeatable."),
+]
+MaxGross = Annotated[float | None, typer.Option(help="Greatest sum of absolute weights, e.g. 1.6.")]
+MaxTurnover = Annotated[
+    float | None, typer.Option(help="Greatest sum of absolute changes in target weights.")
+]
+DoNotTrade = Annotated[
+    str | None, typer.Option(metavar="A,B", help="Symbols whose holdings stay as they are.")
+]
+
+
+def split_symbols(text: str | None) -> tuple[str, ...]:
+    return tuple(sorted({part.strip() for part in (text or "").split(",") if part.strip()}))
+
+
+def parse_pairs(items: Sequence[str] | None, option: str) -> dict[str, str]:
+    pairs = {}
+    for item in items or ():
+        key, equals, value = item.partition("=")
+        if not equals or not key.strip():
+            raise SettingsError(f"{option} takes NAME=VALUE; one was given without a name or '='.")
+        pairs[key.strip()] = value.strip()
+    return pairs
+
+
+def parse_bounds(items: Sequence[str] | None) -> dict[str, tuple[float | None, float | None]]:
+    bounds = {}
+    for item in items or ():
+        symbol, _, span = item.rpartition("=")
+        try:
+            low, high = (float(side) if side.strip() else None for side in span.split(":"))
+        except ValueError:
+            symbol = ""
+        if not symbol.strip():
+            raise SettingsError(f"--bound {item!r}: write SYMBOL=LOW:HIGH, as in AAPL=0:0.05.")
+        bounds[symbol.strip()] = (low, high)
+    return bounds
+
+
+def parse_target(text: str) -> str | dict[str, float]:
+    """Leave `equal` and `sample:N0` as they are; read anything else as a file of weights."""
+    if text == "equal" or text.startswith("sample:"):
+        return text
+    from pathlib import Path
+
+    from minvar.marketdata.readers import read_weights
+
+    if not Path(text).is_file():
+        raise SettingsError(f"--target {text!r} is not `equal`, `sample:N0` or a file of weights.")
+    return read_weights(Path(text))

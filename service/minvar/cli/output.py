@@ -1,0 +1,76 @@
+"""Results on standard output, as tables for people or JSON and CSV for programs."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Annotated, Any
+
+import typer
+
+from minvar.errors import SettingsError
+from minvar.formats import to_csv, to_json
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Csv = Annotated[bool, typer.Option("--csv", help="Print CSV, in full precision.")]
+
+Columns = Mapping[str, str]
+"""Each column's name, and its format in a table: "" for text, or one such as ".2%"."""
+
+
+def print_json(value: Any) -> None:
+    typer.echo(to_json(value, indent=2))
+
+
+def print_note(text: str) -> None:
+    """Say something beside the result, on standard error."""
+    typer.echo(text, err=True)
+
+
+def print_rows(
+    rows: Sequence[Mapping[str, Any]],
+    columns: Columns,
+    *,
+    as_json: bool = False,
+    as_csv: bool = False,
+    title: str | None = None,
+) -> None:
+    if as_json and as_csv:
+        raise SettingsError("Give --json or --csv, not both.")
+    if as_json:
+        print_json(rows)
+    elif as_csv:
+        typer.echo(to_csv(list(columns), ([row[c] for c in columns] for row in rows)), nl=False)
+    else:
+        _print_table(rows, columns, title)
+
+
+def _print_table(rows: Sequence[Mapping[str, Any]], columns: Columns, title: str | None) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name, spec in columns.items():
+        table.add_column(
+            name.replace("_", " "), justify="right" if spec else "left", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*("" if row[c] is None else format(row[c], s) for c, s in columns.items()))
+    if title:
+        typer.echo(title)
+    # Users' text is never markup, and a pipe has no width to fit.
+    width = None if sys.stdout.isatty() else 400
+    Console(markup=False, emoji=False, highlight=False, width=width).print(table)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of (done, total) that draws a bar on standard error, if a terminal."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(escape(label), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

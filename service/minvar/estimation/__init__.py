@@ -1,0 +1,1 @@
+"""From returns to weights: moments, strategies and constraints. Pure."""

@@ -1,0 +1,70 @@
+"""What goes into one step of a strategy, and what comes out."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+Matrix = NDArray[np.float64]
+
+
+class History(Protocol):
+    """All returns up to a rebalance, oldest first: an (n, p) array, or a lazy view of one.
+
+    A step slices only the rows that it needs, so its cost need not grow with n.
+    """
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: slice, /) -> Matrix: ...
+
+
+@dataclass(frozen=True)
+class State:
+    """All that a strategy must remember between rebalances."""
+
+    rows: int
+    """Length of the history at the rebalance that gave this state."""
+    weights: Vector
+    """Model weights, shape (p,), before constraints."""
+    carried: Mapping[str, Any] = field(default_factory=dict)
+    """The strategy's own few numbers. Survives a round trip through JSON."""
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Why a step came out as it did. A figure that the strategy lacks is None."""
+
+    sample_rows: int
+    """The sample behind this step is this many of the newest returns."""
+    psi: float | None = None
+    relative_loss: float | None = None
+    k: float | None = None
+    beta0: float | None = None
+    psi_path: tuple[float, ...] = ()
+    """Every ψ since the target, from strategies that run the whole recursion again."""
+    restarted: bool = False
+    """The recursion began from the target at this step."""
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Step:
+    state: State
+    diagnostics: Diagnostics
+    covariance: Callable[[], Matrix]
+    """The strategy's own S in daily units, shape (p, p). Call it before the next step."""
+
+    @property
+    def weights(self) -> Vector:
+        return self.state.weights
+
+
+class Cache(dict[str, Any]):
+    """Running moments and factors of one portfolio. Derived data: dropping it changes no result.
+
+    It is valid while the strategy, the symbols and the rows already seen stay the same.
+    """

@@ -1,0 +1,1 @@
+"""Market data on its way in: readers, sources, calendars and quality checks."""

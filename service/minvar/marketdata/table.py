@@ -1,0 +1,64 @@
+"""Market data as read from one file or source, before any check against the store."""
+
+from dataclasses import dataclass
+from datetime import date
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from minvar.estimation.types import Matrix
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Answers to what a file leaves open. None means: tell from the file, or refuse."""
+
+    kind: Literal["prices", "returns", "actions"] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    units: Literal["fraction", "percent"] | None = None
+    prices: Literal["adjusted", "traded"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    symbol: str | None = None
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """One symbol and day given twice, with different values. The table holds the last."""
+
+    symbol: str
+    day: date
+    values: tuple[float, ...]
+    place: str
+
+
+@dataclass(frozen=True)
+class MarketTable:
+    """Each matrix has shape (days, symbols), with NaN where the source gives nothing.
+
+    A matrix is None when the source has no such column at all.
+    """
+
+    source: str
+    """A file name, or a URL without its secrets."""
+    digest: str
+    """SHA-256 of the bytes read, in hex."""
+    days: NDArray[np.datetime64]
+    """Ascending and distinct, as datetime64[D]."""
+    symbols: tuple[str, ...]
+    """Sorted and distinct."""
+    returns: Matrix | None = None
+    """Simple returns, as fractions."""
+    prices: Matrix | None = None
+    """Adjusted or unlabelled closes: only ratios within this table mean anything."""
+    closes: Matrix | None = None
+    """Closes known to be as traded."""
+    dividends: Matrix | None = None
+    """Cash per share on the ex-date; NaN or 0 on other days."""
+    splits: Matrix | None = None
+    """New shares per old share on the ex-date; NaN or 1 on other days."""
+    conflicts: tuple[Conflict, ...] = ()
+    understood: tuple[str, ...] = ()
+    """How the source was read (layout, encoding, units, what was skipped), a phrase each."""

@@ -1,0 +1,128 @@
+"""Settings of the process: flags, then MINVAR_* variables or .env, then minvar.toml."""
+
+import tomllib
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import (
+    BaseSettings,
+    NoDecode,
+    PydanticBaseSettingsSource,
+    SettingsConfigDict,
+    TomlConfigSettingsSource,
+)
+from pydantic_settings import SettingsError as UnreadableSettingError
+
+from minvar.errors import SettingsError
+
+CONFIG_FILE = "minvar.toml"
+
+
+class Token(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    secret: SecretStr = Field(min_length=16)
+    role: Literal["read-only", "operator"] = "read-only"
+
+
+class SourceSettings(BaseModel):
+    """A place that the daemon polls for market data."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    type: Literal["http", "sql", "yahoo", "alpaca"]
+    url: SecretStr | None = None
+    headers: dict[str, SecretStr] = {}
+    query: str | None = None
+    symbols: list[str] = []
+    start: date | None = None
+    options: dict[str, str] = {}
+    read: dict[str, str] = {}
+    timeout_seconds: float = Field(30, gt=0)
+    retries: int = Field(2, ge=0, le=10)
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="MINVAR_",
+        env_file=".env",
+        env_nested_delimiter="__",
+        env_ignore_empty=True,
+        toml_file=CONFIG_FILE,
+        # A .env file is shared with other programs; minvar.toml is checked in load_settings.
+        extra="ignore",
+    )
+
+    database_url: SecretStr = SecretStr("minvar.db")
+    lock_timeout_seconds: float = Field(30, gt=0)
+    inbox: Path = Path("inbox")
+    outbox: Path = Path("outbox")
+    calendar: str = "XNYS"
+    closures: Annotated[tuple[date, ...], NoDecode] = ()
+    sources: dict[str, SourceSettings] = {}
+    credentials: dict[str, dict[str, SecretStr]] = {}
+
+    close_delay_minutes: float = Field(30, ge=0)
+    poll_seconds: float = Field(60, gt=0)
+    inbox_quiet_seconds: float = Field(2, gt=0)
+    log_format: Literal["console", "json"] = "console"
+    notify_urls: list[SecretStr] = []
+
+    host: str = "127.0.0.1"
+    port: int = Field(8000, ge=0, le=65535)
+    allowed_hosts: list[str] = []
+    tokens: dict[str, Token] = {}
+
+    @field_validator("closures", mode="before")
+    @classmethod
+    def _split_dates(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return [part.strip(' "') for part in value.strip("[] ").split(",") if part.strip()]
+        return value
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return init_settings, env_settings, dotenv_settings, TomlConfigSettingsSource(settings_cls)
+
+    def credentials_for(self, name: str) -> dict[str, str]:
+        secrets = self.credentials.get(name.lower(), {})
+        return {key: secret.get_secret_value() for key, secret in secrets.items()}
+
+
+def load_settings(**flags: Any) -> Settings:
+    """Read the settings. Flags that are None were not given."""
+    try:
+        _refuse_unknown_keys(Path(CONFIG_FILE))
+        return Settings(**{name: value for name, value in flags.items() if value is not None})
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise SettingsError(f"{CONFIG_FILE} or .env cannot be read: {error}") from None
+    except UnreadableSettingError as error:
+        raise SettingsError(f"{error}. Write lists and tables in variables as JSON.") from None
+    except ValidationError as error:
+        raise SettingsError(f"Wrong setting: {describe_invalid(error)}") from None
+
+
+def describe_invalid(error: ValidationError) -> str:
+    """Name each field and its fault, but not its value, which may be a secret."""
+    return "; ".join(
+        f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()
+    )
+
+
+def _refuse_unknown_keys(path: Path) -> None:
+    if path.is_file():
+        unknown = set(tomllib.loads(path.read_text("utf-8"))) - set(Settings.model_fields)
+        if unknown:
+            raise SettingsError(
+                f"{path} has unknown settings: {', '.join(sorted(unknown))}. "
+                f"Known: {', '.join(Settings.model_fields)}."
+            )

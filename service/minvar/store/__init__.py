@@ -1,0 +1,1 @@
+"""Tables, queries and the event log, on SQLite and PostgreSQL."""

@@ -1,0 +1,1 @@
+"""From weights to orders: the state machine, accounts, sizing and limits. Pure."""

@@ -1,0 +1,97 @@
+"""Orders, and what brokers say about them."""
+
+from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
+from enum import StrEnum
+
+
+class Side(StrEnum):
+    """In the order of sending: those that free cash come first."""
+
+    SELL = "sell"
+    SELL_SHORT = "sell_short"
+    BUY_TO_COVER = "buy_to_cover"
+    BUY = "buy"
+
+    @property
+    def sign(self) -> int:
+        return 1 if self in (Side.BUY, Side.BUY_TO_COVER) else -1
+
+
+class OrderStatus(StrEnum):
+    PLANNED = "planned"
+    """Waits for approval, for cash, or for the order that it follows."""
+    QUEUED = "queued"
+    """In the outbox. It may have reached the broker without our hearing so."""
+    WORKING = "working"
+    CANCELLING = "cancelling"
+    FILLED = "filled"
+    CANCELLED = "cancelled"
+    REFUSED = "refused"
+    """By the broker. Our own limits block a whole rebalance instead."""
+    EXPIRED = "expired"
+
+    @property
+    def is_open(self) -> bool:
+        return self in OPEN_STATUSES
+
+
+OPEN_STATUSES = (
+    OrderStatus.PLANNED,
+    OrderStatus.QUEUED,
+    OrderStatus.WORKING,
+    OrderStatus.CANCELLING,
+)
+
+
+@dataclass(frozen=True)
+class Order:
+    """A day order: at market, unless it has a limit price."""
+
+    client_order_id: str
+    symbol: str
+    side: Side
+    quantity: Decimal
+    """Above zero."""
+    price: Decimal
+    """The close at which the order was sized."""
+    limit_price: Decimal | None = None
+    follows: str | None = None
+    """The order that must fill first, when a position crosses zero."""
+
+
+@dataclass(frozen=True)
+class Fill:
+    """One execution. The same order, trade date and execution id mean the same fill."""
+
+    client_order_id: str
+    execution_id: str
+    trade_date: date
+    quantity: Decimal
+    """Shares in this execution alone. Zero only when it cancels the one that it replaces."""
+    price: Decimal
+    fee: Decimal = Decimal(0)
+    symbol: str | None = None
+    """If the report names it, to be checked against the order. Likewise `sign`."""
+    sign: int | None = None
+    cumulative: Decimal | None = None
+    """The broker's own total for the order so far, to be checked against ours."""
+    replaces: str | None = None
+    """The execution id of an earlier fill that this one corrects or cancels."""
+
+
+@dataclass(frozen=True)
+class StatusReport:
+    """The broker holds the order (WORKING), or has ended it (CANCELLED, REFUSED, EXPIRED).
+
+    An order counts as FILLED only by its fills.
+    """
+
+    client_order_id: str
+    status: OrderStatus
+    reason: str = ""
+    broker_order_id: str | None = None
+
+
+Report = Fill | StatusReport
