@@ -23,7 +23,7 @@ class Bound:
 
     def binding(self, weights: Vector) -> Iterator[str]:
         for level in sorted({self.low, self.high}):
-            if count := np.count_nonzero(weights[self.assets] == level):
+            if count := int(np.sum(weights[self.assets] == level)):
                 yield f"{self.name}: {count} asset{'s' * (count > 1)} at {level:.6g}"
 
 
