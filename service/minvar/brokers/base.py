@@ -8,6 +8,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import ClassVar
 
+from minvar.brokers.options import check_options
 from minvar.clock import Clock
 from minvar.errors import MinvarError
 from minvar.trading.orders import Order, Report
@@ -81,8 +82,11 @@ class Broker(ABC):
     """Such a broker needs limits, defaults to manual approval, and refuses `--as-of`."""
     can_poll: ClassVar[bool] = False
     """`poll` tells the fate of every order. Otherwise fills are imported or posted."""
+    option_names: ClassVar[Sequence[str] | None] = None
+    """Any other option is refused. None admits all that do not look like secrets."""
 
     def __init__(self, config: BrokerConfig) -> None:
+        check_options(config.options, self.option_names)
         self.config = config
 
     @abstractmethod

@@ -79,6 +79,8 @@ class Fill:
     """The broker's own total for the order so far, to be checked against ours."""
     replaces: str | None = None
     """The execution id of an earlier fill that this one corrects or cancels."""
+    broker_order_id: str | None = None
+    """Identifies the order when the report has no client order id, which is then empty."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Orders, fills and positions through Alpaca's Trading API."""

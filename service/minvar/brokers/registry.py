@@ -1,0 +1,48 @@
+"""Brokers by name: the built-in ones, and those that other packages add by entry point."""
+
+from importlib.metadata import EntryPoint, entry_points
+
+from minvar.brokers.base import Broker
+from minvar.errors import SettingsError
+
+GROUP = "minvar.brokers"
+_BUILT_IN = {
+    "paper": "minvar.brokers.paper:PaperBroker",
+    "file": "minvar.brokers.file.broker:FileBroker",
+    "webhook": "minvar.brokers.webhook:WebhookBroker",
+    "alpaca": "minvar.brokers.alpaca.broker:AlpacaBroker",
+}
+
+
+def broker_names() -> list[str]:
+    return [*_BUILT_IN, *sorted(entry_points(group=GROUP).names - _BUILT_IN.keys())]
+
+
+def broker_class(name: str) -> type[Broker]:
+    """Import only the broker asked for. A plug-in cannot take a built-in's name."""
+    point = EntryPoint(name, _BUILT_IN[name], GROUP) if name in _BUILT_IN else _plug_in(name)
+    try:
+        loaded = point.load()
+    except Exception as error:
+        raise SettingsError(
+            f"The broker {name!r} cannot be loaded from {point.value}: {error!r}. "
+            "Reinstall the package that provides it."
+        ) from error
+    if not (isinstance(loaded, type) and issubclass(loaded, Broker)):
+        raise SettingsError(
+            f"The broker {name!r} points to {point.value}, which must be a subclass of "
+            "minvar.brokers.base.Broker."
+        )
+    return loaded
+
+
+def _plug_in(name: str) -> EntryPoint:
+    points = {point.value: point for point in entry_points(group=GROUP, name=name)}
+    if not points:
+        raise SettingsError(f"Unknown broker {name!r}. Known: {', '.join(broker_names())}.")
+    if len(points) > 1:
+        raise SettingsError(
+            f"Several packages provide the broker {name!r} ({', '.join(sorted(points))}). "
+            "Uninstall all but one."
+        )
+    return points.popitem()[1]
