@@ -3,15 +3,79 @@ import os
 # Test workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import pytest
-from hypothesis import settings
+import shutil
 
+import pytest
+from hypothesis import settings as hypothesis_settings
+
+from minvar.settings import Settings
+from minvar.store.database import Database
+from tests.postgres import running_postgres
 from tests.support import FakeClock
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
-settings.load_profile("seeded")
+hypothesis_settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40
+)
+hypothesis_settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _apart_from_the_developers_settings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in [name for name in os.environ if name.startswith(("MINVAR_", "APCA_"))]:
+        monkeypatch.delenv(name)
 
 
 @pytest.fixture
 def clock():
     return FakeClock()
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with running_postgres() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def migrated_sqlite(tmp_path_factory):
+    path = tmp_path_factory.mktemp("template") / "minvar.db"
+    database = Database(str(path))
+    database.prepare()
+    database.close()
+    return path
+
+
+@pytest.fixture
+def sqlite_url(tmp_path, migrated_sqlite):
+    return str(shutil.copy(migrated_sqlite, tmp_path / "minvar.db"))
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request):
+    """An empty, migrated database of each kind."""
+    if request.param == "sqlite":
+        return request.getfixturevalue("sqlite_url")
+    return request.getfixturevalue("postgres").new_database()
+
+
+@pytest.fixture
+def open_service(tmp_path, clock):
+    """Open a service as a new process would, with cold caches."""
+    from minvar.workflows.service import Service
+
+    opened = []
+
+    def open_at(url, **settings):
+        defaults = {"database_url": url, "inbox": tmp_path / "inbox", "outbox": tmp_path / "outbox"}
+        opened.append(Service.open(Settings(**defaults | settings), "tester", clock))
+        return opened[-1]
+
+    yield open_at
+    for service in opened:
+        service.close()
+
+
+@pytest.fixture
+def service(open_service, database_url):
+    return open_service(database_url)

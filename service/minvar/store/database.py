@@ -1,0 +1,96 @@
+"""The way into the store: snapshots to read, transactions to write, and locks."""
+
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sqlalchemy import Connection
+from sqlalchemy.exc import DatabaseError, DBAPIError, InterfaceError, OperationalError
+from sqlalchemy.exc import TimeoutError as PoolTimeoutError
+
+from minvar.clock import Clock, system_clock
+from minvar.errors import StoreError
+from minvar.store import schema
+from minvar.store.engine import begin_reading, begin_writing, make_engine, parse_url
+from minvar.store.locks import try_lock
+from minvar.store.transaction import Transaction
+
+
+class Database:
+    def __init__(self, url: str, clock: Clock = system_clock, lock_timeout: float = 30) -> None:
+        parsed = parse_url(url)
+        self.engine = make_engine(parsed, lock_timeout)
+        self.clock = clock
+        self.lock_timeout = lock_timeout
+        self.is_sqlite = self.engine.dialect.name == "sqlite"
+        # A password can also travel in the query string.
+        self.label = str(parsed.database) if self.is_sqlite else str(parsed.set(query={}))
+
+    def prepare(self) -> None:
+        """Create the tables of an empty database; refuse one of another version."""
+        with self.read() as connection:
+            found = schema.stored_revision(connection)
+        if found is None:
+            self.upgrade()
+        elif found != schema.head():
+            raise StoreError(schema.describe_mismatch(self.label, found))
+
+    def upgrade(self) -> str | None:
+        """Migrate to this version's schema in one transaction. Returns the former revision."""
+        with self._explained(), self.engine.connect() as connection:
+            return schema.upgrade(connection, self.label, self.lock_timeout)
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        with self._explained(), self.engine.connect() as connection:
+            begin_reading(connection)
+            yield connection
+
+    @contextmanager
+    def write(self, actor: str) -> Iterator[Transaction]:
+        """Commit if the block ends normally; otherwise nothing was written."""
+        with self._explained(), self.engine.connect() as connection:
+            begin_writing(connection, self.lock_timeout)
+            transaction = Transaction(connection, self.clock(), actor)
+            yield transaction
+            transaction.check_recorded()
+            connection.commit()
+
+    @contextmanager
+    def lock(self, name: str, *, wait: bool = True) -> Iterator[bool]:
+        """Yield whether the lock is held: always True when waiting, which raises on time-out."""
+        deadline = time.monotonic() + self.lock_timeout
+        while True:
+            with self._explained(), try_lock(self.engine, name) as held:
+                if held or not wait:
+                    yield held
+                    return
+            if time.monotonic() > deadline:
+                raise StoreError(
+                    f"Another process has been working on {name} for over "
+                    f"{self.lock_timeout:g} s. Nothing was changed; try again."
+                )
+            time.sleep(0.05)
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Turn faults of the surroundings, but not mistakes in our SQL, into a StoreError."""
+        try:
+            yield
+        except (DBAPIError, PoolTimeoutError) as error:
+            outside = isinstance(error, OperationalError | InterfaceError | PoolTimeoutError)
+            cause = getattr(error, "orig", error)
+            denied = getattr(cause, "sqlstate", None) in ("42501", "25006")
+            if not (outside or denied or type(error) is DatabaseError):
+                raise
+            raise StoreError(self._describe(cause)) from error
+
+    def _describe(self, cause: BaseException) -> str:
+        reason = str(cause).strip().partition("\n")[0]
+        if isinstance(cause, sqlite3.Error) and "locked" in reason:
+            reason += f"; another process has held it for over {self.lock_timeout:g} s"
+        return f"The database {self.label} cannot be used: {reason}."

@@ -1,0 +1,1 @@
+"""One file to a revision, named NNNN_what.py."""
