@@ -1,0 +1,85 @@
+"""Settings that could never work are refused before any return is read."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import isfinite
+from numbers import Integral
+
+from minvar.errors import SettingsError
+from minvar.estimation.spec import STRATEGIES, StrategySpec
+from minvar.estimation.targets import check_reserved_rows, check_target, reserved_rows
+
+_DEFAULTS = StrategySpec()
+_FORMULAS = ("corrected", "published")
+_LONGEST_WINDOW = 1_000_000
+_USERS_OF = {
+    "target": [name for name in STRATEGIES if name not in ("sample", "nonlinear", "adaptive")],
+    "formula": ["overlapping", "overlapping-reestimated"],
+    "trading_cost_bps": ["adaptive"],
+}
+
+
+def least_history(spec: StrategySpec) -> int:
+    """How many returns the first rebalance needs."""
+    return reserved_rows(spec) + spec.window
+
+
+def check_spec(spec: StrategySpec, *, live: bool) -> None:
+    if spec.name not in STRATEGIES:
+        raise SettingsError(f"Unknown strategy {spec.name!r}. Choose from {', '.join(STRATEGIES)}.")
+    if not isinstance(spec.window, Integral) or not 2 <= int(spec.window) <= _LONGEST_WINDOW:
+        raise SettingsError(
+            f"--window {spec.window} must be a whole number of returns from 2 to {_LONGEST_WINDOW}."
+        )
+    if spec.formula not in _FORMULAS:
+        raise SettingsError(f"Unknown --formula {spec.formula!r}. Give corrected or published.")
+    if live and spec.formula == "published":
+        raise SettingsError(
+            "The published formula misjudges risk and is refused for live portfolios. "
+            "Leave out --formula, or study it with `minvar backtest` or `minvar simulate`."
+        )
+    cost = spec.trading_cost_bps
+    if cost is not None and not (isfinite(cost) and cost >= 0):
+        raise SettingsError(f"--trading-cost-bps {cost} must be 0 or more basis points.")
+    check_target(spec)
+    _require_users(spec, [spec.name])
+
+
+def specs_for(names: Sequence[str], options: StrategySpec) -> list[StrategySpec]:
+    """One checked spec for each name, with those of `options` that apply to it."""
+    specs = []
+    for name in dict.fromkeys(names):
+        unused = {key: getattr(_DEFAULTS, key) for key in _USERS_OF if name not in _USERS_OF[key]}
+        specs.append(replace(options, name=name, **unused))
+        check_spec(specs[-1], live=False)
+    if not specs:
+        raise SettingsError(f"Name at least one strategy: {', '.join(STRATEGIES)}.")
+    _require_users(options, names)
+    return specs
+
+
+def _require_users(options: StrategySpec, names: Sequence[str]) -> None:
+    for key, users in _USERS_OF.items():
+        if getattr(options, key) != getattr(_DEFAULTS, key) and not set(names) & set(users):
+            raise SettingsError(
+                f"--{key.replace('_', '-')} has no effect on {', '.join(names)}. "
+                f"Leave it out, or use a strategy that takes it: {', '.join(users)}."
+            )
+
+
+def check_schedule(spec: StrategySpec, assets: int, longest_gap: int) -> None:
+    """Refuse a strategy whose samples can never have more returns than there are assets."""
+    check_reserved_rows(spec, assets)
+    if spec.name.startswith("non-overlapping") and longest_gap <= assets:
+        raise SettingsError(
+            f"{spec.name} estimates from the returns between two rebalances: at most "
+            f"{longest_gap} on this schedule, for {assets} assets, where it needs {assets + 1}. "
+            f"Use --every {assets + 1} or more, fewer --symbols, or --strategy overlapping or "
+            "nonlinear."
+        )
+    if spec.name in ("sample", "single-period") and spec.window <= assets:
+        raise SettingsError(
+            f"{spec.name} estimates from a window of {spec.window} returns, for {assets} assets, "
+            f"where it needs {assets + 1}. Use a longer --window, fewer --symbols, or "
+            "--strategy nonlinear, which works with fewer returns than assets."
+        )
