@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from minvar.errors import EstimationError
-from minvar.estimation.constraints.qp import nearest
 from minvar.estimation.constraints.rules import list_rules, region_of, require_feasible
+from minvar.estimation.qp import Problem, make_definite, minimise
 from minvar.estimation.spec import Constraints
 from minvar.estimation.types import Matrix, Vector
 
@@ -42,7 +42,7 @@ def constrain(
     require_feasible(rules, size)
     risk = covariance()
     _require_finite({"covariance": risk})
-    weights = nearest(model, risk, region)
+    weights = minimise(Problem(model, make_definite(risk), region))
     return Constrained(weights, tuple(line for rule in rules for line in rule.binding(weights)))
 
 

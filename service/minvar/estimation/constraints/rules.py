@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from minvar.errors import InfeasibleError
-from minvar.estimation.constraints.region import Ball, Region
+from minvar.estimation.qp import Ball, Region
 from minvar.estimation.spec import Constraints
 from minvar.estimation.types import Vector
 

@@ -43,6 +43,13 @@ class Region:
             ball.slack(weights) >= -tolerance for ball in self.balls
         )
 
+    def only_point(self) -> Vector | None:
+        """The one portfolio in a region that plainly leaves no choice."""
+        if self.turnover and self.turnover.radius <= ROUNDING:
+            return self.clip(self.turnover.centre)
+        corners = (self.lower, self.upper)
+        return next((corner for corner in corners if abs(corner.sum() - 1) <= ROUNDING), None)
+
     def shortfall(self) -> str | None:
         """Why the region is empty, or None if it is not. Exact, with no solver."""
         if np.any(self.lower > self.upper):
