@@ -32,6 +32,8 @@ class Conflict:
     day: date
     values: tuple[float, ...]
     place: str
+    field: str = "prices"
+    """The matrix of the table that the values belong to."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,83 @@
+"""One file of market data, from bytes to a table."""
+
+import hashlib
+
+import numpy as np
+
+from minvar.estimation.types import Matrix
+from minvar.marketdata.readers import meaning
+from minvar.marketdata.readers.cells import listed
+from minvar.marketdata.readers.collect import Collector
+from minvar.marketdata.readers.dialect import CRSP, YFINANCE, Dialect, find_dialect
+from minvar.marketdata.readers.header import find_header
+from minvar.marketdata.readers.layout import Layout, find_layout
+from minvar.marketdata.readers.names import Role
+from minvar.marketdata.readers.opening import open_sheet
+from minvar.marketdata.readers.options import NO_OPTIONS
+from minvar.marketdata.readers.values import ValueReader
+from minvar.marketdata.table import Conflict, MarketTable, ReadOptions
+
+_MEANINGS = {"prices": "adjusted or unlabelled prices", "closes": "traded closes"}
+
+
+def read_market_bytes(
+    content: bytes, source: str, options: ReadOptions = NO_OPTIONS
+) -> MarketTable:
+    """`source` names the content in messages, and gives the symbol of a lone series."""
+    sheet = open_sheet(content, source, options)
+    layout = find_layout(sheet, find_header(sheet), options)
+    dialect = find_dialect(layout)
+    collector = Collector(sheet, layout, dialect, options)
+    grid = collector.collect()
+    notes = [*sheet.notes, *_layout_notes(layout, dialect), *collector.notes]
+    matrices: dict[str, Matrix] = {}
+    conflicts: list[Conflict] = []
+    for role, field in meaning.table_fields(layout, dialect, collector.readers, options).items():
+        matrices[field], found = grid.fill(field, collector.pieces.pop(role, []))
+        conflicts += found
+        reader = collector.readers[role]
+        if dialect is not CRSP:
+            _check(source, field, matrices[field], reader, options)
+        notes.append(_field_note(layout, role, field, reader))
+    if dialect is YFINANCE and "splits" in matrices:
+        meaning.undo_split_adjustment(matrices)
+    if all(np.isnan(matrix).all() for matrix in matrices.values()):
+        notes.append("every value is missing")
+    return MarketTable(
+        source,
+        hashlib.sha256(content).hexdigest(),
+        grid.days,
+        grid.symbols,
+        conflicts=tuple(conflicts),
+        understood=tuple(notes),
+        **matrices,
+    )
+
+
+def _check(
+    source: str, field: str, matrix: Matrix, reader: ValueReader, options: ReadOptions
+) -> None:
+    if reader.role == "unlabelled" and field != "returns":
+        meaning.check_prices(source, matrix, options)
+    elif field == "returns":
+        if reader.role == "unlabelled" and not reader.says_percent:
+            meaning.check_not_prices(source, matrix, reader)
+        meaning.check_units(source, matrix, reader, options)
+
+
+def _layout_notes(layout: Layout, dialect: Dialect) -> list[str]:
+    notes = [f"{layout.name}, header on line {max(1, layout.header.line)}", dialect.name]
+    if layout.symbol_column is not None:
+        notes.append(f"symbols from column {layout.header.cells[layout.symbol_column]!r}")
+    if layout.unused:
+        notes.append(f"columns not used: {listed(list(dict.fromkeys(layout.unused)))}")
+    return [note for note in notes if note]
+
+
+def _field_note(layout: Layout, role: Role, field: str, reader: ValueReader) -> str:
+    note = _MEANINGS.get(field, field)
+    if field == "returns":
+        note += " in percent" if reader.in_percent or reader.with_percent_sign else " as fractions"
+    if role == "unlabelled":
+        return note
+    return f"{note} from {listed([item.name for item in layout.columns if item.role == role][:3])}"
