@@ -1,0 +1,169 @@
+"""Fills and order statuses from FIX ExecutionReports (35=8), versions 4.2 and later."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from datetime import date
+from decimal import Decimal
+from zoneinfo import ZoneInfo
+
+from minvar.brokers.fix_messages import START, Message, read_messages, single_bytes
+from minvar.errors import DataError
+from minvar.trading.orders import Fill, OrderStatus, Report, StatusReport
+
+_NEW_YORK = ZoneInfo("America/New_York")
+_TRADE, _CORRECTION, _BUST, _STATUS = "F", "G", "H", "I"
+_OTHER_EXEC_TYPES = frozenset("03456789ABCDEI")
+_SIGNS = {"1": 1, "3": 1, "2": -1, "4": -1, "5": -1, "6": -1}
+_STATUSES: dict[str, OrderStatus | None] = {
+    **dict.fromkeys("015679ADE", OrderStatus.WORKING),
+    # Filled and calculated: an order counts as filled only by its fills.
+    **dict.fromkeys("2B"),
+    # Done for the day, which is the end of a day order.
+    "3": OrderStatus.EXPIRED,
+    "4": OrderStatus.CANCELLED,
+    "8": OrderStatus.REFUSED,
+    "C": OrderStatus.EXPIRED,
+}
+
+
+def looks_like_fix(content: bytes) -> bool:
+    return START.search(single_bytes(content)) is not None
+
+
+def read_execution_reports(content: bytes, source: str) -> list[Report]:
+    """Reports in the file's order, repeats included. One bad message refuses the whole file.
+
+    A report whose client order id cannot be found has "" for it, and a `broker_order_id`.
+    """
+    messages = list(read_messages(content, source))
+    if not messages:
+        raise DataError(f"{source} holds no FIX message: nothing in it begins with 8=FIX.")
+    executions = [message for message in messages if message.text(35) == "8"]
+    ids = _ClientIds(executions)
+    return [report for message in executions for report in _reports(message, ids.of(message))]
+
+
+class _ClientIds:
+    """Leads from any message back to the ClOrdID under which its order was first sent."""
+
+    def __init__(self, messages: Sequence[Message]) -> None:
+        # A request to cancel or replace has its own ClOrdID, and names the order in tag 41.
+        self._earlier = {
+            request: original
+            for message in messages
+            if (request := _id(message, 11)) and (original := _id(message, 41))
+        }
+        self._by_broker_id: dict[str, set[str]] = defaultdict(set)
+        for message in messages:
+            if (broker_id := _id(message, 37)) and (client_id := self._named_in(message)):
+                self._by_broker_id[broker_id].add(client_id)
+
+    def of(self, message: Message) -> str:
+        if client_id := self._named_in(message):
+            return client_id
+        broker_id = _id(message, 37)
+        if broker_id is None:
+            raise message.fault(11, "is missing, and so is tag 37: the order is unknown.")
+        candidates = sorted(self._by_broker_id[broker_id])
+        if len(candidates) > 1:
+            problem = f"fits several orders ({', '.join(candidates)}). Import one day at a time."
+            raise message.fault(37, problem)
+        return candidates[0] if candidates else ""
+
+    def _named_in(self, message: Message) -> str | None:
+        client_id, seen = _id(message, 41) or _id(message, 11), set()
+        while client_id in self._earlier and client_id not in seen:
+            seen.add(client_id)
+            client_id = self._earlier[client_id]
+        return client_id
+
+
+def _id(message: Message, tag: int) -> str | None:
+    value = message.get(tag)
+    return value if value and value.upper() != "NONE" else None
+
+
+def _reports(message: Message, client_id: str) -> Iterator[Report]:
+    kind = _kind(message)
+    if message.text(39) not in _STATUSES:
+        raise message.fault(39, f"is {message.text(39)!r}, which is no order status.")
+    status = _STATUSES[message.text(39)]
+    if kind in (_TRADE, _CORRECTION, _BUST):
+        yield _fill(message, client_id, kind)
+        if status is OrderStatus.WORKING:
+            return
+    if status and not (status is OrderStatus.REFUSED and _rejects_another_request(message)):
+        yield StatusReport(client_id, status, message.get(58) or "", _id(message, 37))
+
+
+def _rejects_another_request(message: Message) -> bool:
+    """Rejecting a second copy of an order (103=6), or a request to cancel it, leaves it live."""
+    return message.get(103) == "6" or _id(message, 41) not in (None, _id(message, 11))
+
+
+def _kind(message: Message) -> str:
+    """ExecType as FIX 4.4 writes it. FIX 4.2 has 1 and 2 for trades, and tag 20 for the rest."""
+    exec_type = message.text(150)
+    if exec_type not in _OTHER_EXEC_TYPES | {"1", "2", _TRADE, _CORRECTION, _BUST}:
+        raise message.fault(150, f"is {exec_type!r}, an execution type that minvar does not read.")
+    older = {"1": _BUST, "2": _CORRECTION, "3": _STATUS}.get(message.get(20) or "")
+    return older or (_TRADE if exec_type in ("1", "2") else exec_type)
+
+
+def _fill(message: Message, client_id: str, kind: str) -> Fill:
+    if message.text(54) not in _SIGNS:
+        raise message.fault(54, f"is {message.text(54)!r}, neither a buy nor a sell.")
+    quantity = price = fee = Decimal(0)
+    if kind != _BUST:
+        quantity, price = _positive(message, 32), _positive(message, 31)
+        fee = _fee(message, quantity, price)
+    # With a suffix in tag 65, tag 55 is only a part of the symbol.
+    symbol = None if message.get(65) or message.get(55) == "[N/A]" else message.get(55)
+    return Fill(
+        client_order_id=client_id,
+        execution_id=message.text(17),
+        trade_date=_trade_date(message),
+        quantity=quantity,
+        price=price,
+        fee=fee,
+        symbol=symbol,
+        sign=_SIGNS[message.text(54)],
+        cumulative=message.number(14) if message.get(14) else None,
+        replaces=None if kind == _TRADE else message.text(19),
+        broker_order_id=_id(message, 37),
+    )
+
+
+def _positive(message: Message, tag: int) -> Decimal:
+    if (value := message.number(tag)) <= 0:
+        raise message.fault(tag, f"is {value}, but must be above zero in a trade.")
+    return value
+
+
+def _fee(message: Message, quantity: Decimal, price: Decimal) -> Decimal:
+    """Commission (12) and other fees (137) of this execution, in money."""
+    if any(basis != "0" for basis in message.fields.get(891, ())):
+        raise message.fault(891, "gives a fee as a rate. Only amounts of money (0) are read.")
+    currency = message.get(15)
+    for tag in (479, 138):
+        if currency and set(message.fields.get(tag, ())) - {currency}:
+            raise message.fault(tag, f"gives a fee in a currency other than {currency}.")
+    commission = message.number(12) if message.get(12) else Decimal(0)
+    units = {"1": quantity, "2": quantity * price, "3": Decimal(1)}
+    basis = message.get(13) or "3"
+    if commission and basis not in units:
+        raise message.fault(13, f"is {basis!r}. Only commission types 1, 2 and 3 are read.")
+    return commission * units.get(basis, 0) + sum(message.numbers(137))
+
+
+def _trade_date(message: Message) -> date:
+    """Part of a fill's identity, so a resent message must give the same date as the first."""
+    if message.get(75):
+        return message.moment(75).date()
+    resent = "Y" in (message.get(43), message.get(97))
+    for tag in (60, 122) if resent else (60, 52):
+        if message.get(tag):
+            moment = message.moment(tag)
+            has_time = "-" in message.text(tag)
+            return (moment.astimezone(_NEW_YORK) if has_time else moment).date()
+    raise message.fault(75, "is missing, and so is tag 60: the date of the trade is unknown.")
