@@ -71,7 +71,7 @@ def checked_factor(moments: Moments, symbols: Sequence[str]) -> Matrix:
     if weak.any():
         involved = _explaining(moments.scatter, int(weak.argmax()))
         raise _redundant([symbols[index] for index in involved], moments.rows)
-    return factor
+    return np.asarray(factor)
 
 
 def _explaining(scatter: Matrix, column: int) -> list[int]:
@@ -95,4 +95,4 @@ def _redundant(symbols: Sequence[str], rows: int) -> EstimationError:
 
 
 def _named(symbols: Sequence[str], chosen: ArrayLike) -> str:
-    return name_some([symbols[index] for index in np.flatnonzero(chosen)])
+    return name_some([symbols[index] for index in np.flatnonzero(chosen).tolist()])

@@ -23,7 +23,7 @@ class SampleFit(NamedTuple):
 
     @property
     def weights(self) -> Vector:
-        return self.direction / self.direction.sum()
+        return fully_invested(self.direction)
 
     @property
     def ratio(self) -> float:
@@ -52,10 +52,13 @@ def gmv_weights(covariance: Matrix) -> Vector:
             f"The covariance is singular at asset {failed_at} of {len(covariance)}. "
             "Use a longer --window or fewer --symbols."
         )
-    direction = _solve_for_ones(factor)
-    return direction / direction.sum()
+    return fully_invested(_solve_for_ones(factor))
+
+
+def fully_invested(direction: Vector) -> Vector:
+    return direction / float(direction.sum())
 
 
 def _solve_for_ones(factor: Matrix) -> Vector:
     solution, _ = lapack.dpotrs(factor, np.ones(len(factor)), lower=1)
-    return solution
+    return np.asarray(solution)

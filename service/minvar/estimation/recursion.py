@@ -37,7 +37,8 @@ def beta_from_psi(psis: Sequence[float]) -> Vector:
     """The shares in w_i of the target and of each sample's weights, shape (i + 1,)."""
     entered = np.array([1.0, *psis])
     surviving = np.append(np.cumprod(1 - entered[:0:-1])[::-1], 1.0)
-    return entered * surviving
+    beta: Vector = entered * surviving
+    return beta
 
 
 def corrected_d(ratio: float) -> float:

@@ -14,6 +14,8 @@ STRATEGIES = (
     "nonlinear",
     "adaptive",
 )
+MEMORYLESS = ("sample", "target", "single-period", "nonlinear")
+"""Strategies whose weights do not depend on earlier rebalances."""
 
 
 @dataclass(frozen=True)

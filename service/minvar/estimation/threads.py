@@ -6,7 +6,7 @@ and one thread is many times faster.
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -46,13 +46,14 @@ _ONE_THREAD = _SharedLimit()
 
 
 @contextmanager
-def blas_threads(assets: int) -> Iterator[None]:
-    """Use one thread for a small universe and the caller's setting for a large one."""
-    if assets >= _THREADS_PAY_FROM_ASSETS:
-        yield
-        return
+def one_blas_thread() -> Iterator[None]:
     _ONE_THREAD.acquire()
     try:
         yield
     finally:
         _ONE_THREAD.release()
+
+
+def blas_threads(assets: int) -> AbstractContextManager[None]:
+    """Use one thread for a small universe and the caller's setting for a large one."""
+    return one_blas_thread() if assets < _THREADS_PAY_FROM_ASSETS else nullcontext()

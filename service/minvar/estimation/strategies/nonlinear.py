@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from minvar.estimation.degeneracy import checked_factor, require_distinct, require_variation
+from minvar.estimation.gmv import fully_invested
 from minvar.estimation.moments import Moments
 from minvar.estimation.nonlinear import from_spectrum, numerical_rank, shrink_eigenvalues, spectrum
 from minvar.estimation.spec import StrategySpec
@@ -30,7 +31,7 @@ def step(
     shrunk = shrink_eigenvalues(eigenvalues, degrees)
     direction = eigenvectors @ (eigenvectors.sum(axis=0) / shrunk)
     return Step(
-        State(rows, direction / direction.sum()),
+        State(rows, fully_invested(direction)),
         Diagnostics(spec.window, notes=tuple(notes)),
         lambda: from_spectrum(shrunk, eigenvectors),
     )

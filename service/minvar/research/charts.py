@@ -1,0 +1,143 @@
+"""Charts as SVG text, to be placed inside a page. Uses no pyplot, so any thread may draw."""
+
+import io
+import re
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, rc_context, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+PALETTE = (
+    "#2563eb", "#ea580c", "#0d9488", "#9333ea", "#dc2626",
+    "#64748b", "#ca8a04", "#db2777", "#111827",
+)  # fmt: skip
+WIDE = (11.0, 3.6)
+HALF = (5.4, 3.0)
+MUTED = "#57606a"
+_GRID = "#e6e9ee"
+_MOST_MARKERS = 40
+# matplotlib reads its SVG options from process-wide settings.
+_SAVING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Line:
+    name: str
+    x: ArrayLike
+    """Dates or numbers."""
+    y: ArrayLike
+    colour: str | None = None
+    error: ArrayLike | None = None
+    """Half the height of an error bar at each point."""
+
+
+def line_chart(
+    lines: Sequence[Line],
+    label: str,
+    *,
+    percent: bool = False,
+    log: bool = False,
+    legend: bool = True,
+    size: tuple[float, float] = WIDE,
+) -> str:
+    """An <svg> element that scales to its container. `label` is read out by screen readers."""
+    figure = new_figure(size)
+    axes = figure.add_subplot()
+    draw_lines(axes, lines, percent=percent, log=log)
+    if legend and len(lines) > 1:
+        add_legend(figure, axes)
+    return to_svg(figure, label)
+
+
+def new_figure(size: tuple[float, float]) -> Figure:
+    return Figure(figsize=size, layout="constrained")
+
+
+def draw_lines(axes: Axes, lines: Sequence[Line], *, percent: bool, log: bool) -> None:
+    for index, line in enumerate(lines):
+        x, y = np.asarray(line.x), np.asarray(line.y, dtype=float)
+        colour = line.colour or PALETTE[index % len(PALETTE)]
+        few = len(x) <= _MOST_MARKERS
+        style: dict[str, Any] = {"marker": "o" if few else "", "lw": 1.6 if few else 1.1}
+        axes.plot(x, y, label=line.name, color=colour, markersize=3.5, **style)
+        if line.error is not None:
+            axes.errorbar(x, y, line.error, fmt="none", ecolor=colour, elinewidth=1, capsize=2)
+    if log:
+        _use_log_scale(axes)
+    elif percent:
+        axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    else:
+        axes.ticklabel_format(axis="y", useOffset=False)
+    axes.margins(x=0.015)
+    axes.grid(axis="y", color=_GRID, linewidth=0.8)
+    style_axes(axes)
+
+
+def _use_log_scale(axes: Axes) -> None:
+    axes.set_yscale("log", nonpositive="mask")
+    low, high = axes.get_ylim()
+    if high < 5 * low:
+        axes.yaxis.set_major_locator(ticker.AutoLocator())
+    elif high < 1000 * low:
+        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axes.yaxis.set_minor_locator(ticker.NullLocator())
+
+
+def style_axes(axes: Axes) -> None:
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.spines["bottom"].set_color("#c5cbd3")
+    axes.tick_params(colors=MUTED, labelsize=9, length=0, pad=5)
+    axes.set_axisbelow(True)
+    if isinstance(axes.xaxis.get_major_locator(), dates.DateLocator):
+        use_dates(axes)
+
+
+def use_dates(axes: Axes) -> None:
+    locator = dates.AutoDateLocator(minticks=3, maxticks=10)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+
+
+def add_legend(figure: Figure, axes: Axes) -> None:
+    lines = [line for line in axes.get_lines() if not str(line.get_label()).startswith("_")]
+    legend = figure.legend(
+        handles=lines,
+        loc="outside lower center",
+        ncols=max(2, int(figure.get_figwidth() / 2.3)),
+        frameon=False,
+        fontsize=9,
+        labelcolor=MUTED,
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def to_bytes(figure: Figure, kind: str) -> bytes:
+    """`kind` is svg, png or pdf."""
+    out = io.BytesIO()
+    with _SAVING, rc_context({"svg.fonttype": "none", "svg.hashsalt": "minvar"}):
+        undated = {"Date": None} if kind == "svg" else None
+        figure.savefig(out, format=kind, dpi=150, metadata=undated)
+    return out.getvalue()
+
+
+def to_svg(figure: Figure, label: str) -> str:
+    """Without the prologue, page-wide style, fixed size and group ids, which would clash."""
+    document = to_bytes(figure, "svg").decode()
+    body = document[document.index("</metadata>") + len("</metadata>") :]
+    body = re.sub(r"<style.*?</style>", "", body, count=1, flags=re.DOTALL)
+    body = re.sub(r'<g id="[^"]*"', "<g", body)
+    body = re.sub(r"font-family: '[^;\"<>]*", "font-family: inherit", body)
+    width, height = figure.get_size_inches() * 72
+    return (
+        f'<svg viewBox="0 0 {width:g} {height:g}" role="img" aria-label="{escape(label)}" '
+        f'stroke-linejoin="round">{body}'
+    )

@@ -1,0 +1,143 @@
+"""The paper's simulation study: each strategy's true relative loss at the last rebalance."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import product
+from math import sqrt
+
+import numpy as np
+from joblib import Parallel, delayed, parallel_config
+
+from minvar.errors import MissingExtraError, SettingsError
+from minvar.estimation.gmv import gmv_weights
+from minvar.estimation.spec import MEMORYLESS, StrategySpec
+from minvar.estimation.strategies import check_schedule, check_spec, least_history, step
+from minvar.estimation.threads import one_blas_thread
+from minvar.estimation.types import Cache, Matrix, Step
+from minvar.research.scenarios import SCENARIOS, draw
+from minvar.research.walk import Progress
+
+_MOST_CELLS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Study:
+    specs: Sequence[StrategySpec]
+    """With one window, which is also the number of returns between rebalances."""
+    scenarios: Sequence[str] = ("t",)
+    assets: Sequence[int] = (125,)
+    runs: int = 300
+    rebalances: int = 10
+    seed: int = 0
+
+    @property
+    def stops(self) -> range:
+        first, window = max(map(least_history, self.specs)), self.specs[0].window
+        return range(first, first + self.rebalances * window, window)
+
+
+@dataclass(frozen=True)
+class Score:
+    scenario: str
+    assets: int
+    ratio: float
+    strategy: str
+    loss: float
+    """The mean over runs of the true variance over the least possible, minus 1."""
+    standard_error: float
+    forecast: float | None
+    """The mean of the strategy's own estimate r of that loss, if it has one."""
+
+
+def simulate(
+    study: Study, workers: int = -1, dask: str | None = None, progress: Progress | None = None
+) -> list[Score]:
+    """Run on `workers` local processes (−1: all cores), or on the Dask scheduler at `dask`.
+
+    Each run has its own random stream, so the scores depend on neither.
+    """
+    _check(study)
+    cells = list(product(study.scenarios, study.assets))
+    tasks = (delayed(_run)(study, *cell, run) for cell in cells for run in range(study.runs))
+    results = []
+    with _backend(dask):
+        for result in Parallel(n_jobs=workers, return_as="generator")(tasks):
+            results.append(result)
+            if progress:
+                progress(len(results), len(cells) * study.runs)
+    by_cell = np.reshape(results, (len(cells), study.runs, len(study.specs), 2))
+    return [
+        _score(*cell, spec, runs[:, index])
+        for cell, runs in zip(cells, by_cell, strict=True)
+        for index, spec in enumerate(study.specs)
+    ]
+
+
+def _run(study: Study, scenario: str, assets: int, run: int) -> list[tuple[float, float]]:
+    """Each strategy's true and forecast loss, on the same returns."""
+    random = np.random.default_rng([study.seed, list(SCENARIOS).index(scenario), assets, run])
+    losses = []
+    with one_blas_thread():
+        returns, covariance = draw(scenario, assets, study.stops[-1], random)
+        best = gmv_weights(covariance)
+        for spec in study.specs:
+            last = _last_step(spec, returns, study.stops)
+            loss = (last.weights @ covariance @ last.weights) / (best @ covariance @ best) - 1
+            forecast = last.diagnostics.relative_loss
+            losses.append((float(loss), np.nan if forecast is None else forecast))
+    return losses
+
+
+def _last_step(spec: StrategySpec, returns: Matrix, stops: range) -> Step:
+    symbols = [f"A{number:05}" for number in range(returns.shape[1])]
+    state, cache = None, Cache()
+    for stop in () if spec.name in MEMORYLESS else stops[:-1]:
+        state = step(spec, symbols, state, returns[:stop], cache).state
+    return step(spec, symbols, state, returns, cache)
+
+
+def _score(scenario: str, assets: int, spec: StrategySpec, runs: Matrix) -> Score:
+    loss, forecast = map(float, runs.mean(axis=0))
+    error = float(runs[:, 0].std(ddof=1)) / sqrt(len(runs))
+    known = None if np.isnan(forecast) else forecast
+    return Score(scenario, assets, assets / spec.window, spec.name, loss, error, known)
+
+
+def _check(study: Study) -> None:
+    if unknown := [name for name in study.scenarios if name not in SCENARIOS]:
+        raise SettingsError(f"Unknown scenario {unknown[0]!r}. Choose from {', '.join(SCENARIOS)}.")
+    least = {"runs": 2, "rebalances": 1, "seed": 0}
+    for name, bound in least.items():
+        if getattr(study, name) < bound:
+            raise SettingsError(f"--{name} {getattr(study, name)} must be at least {bound}.")
+    if min(study.assets, default=0) < 2:
+        raise SettingsError("A study needs at least 2 assets: raise --assets or --ratio.")
+    for spec in study.specs:
+        check_spec(spec, live=False)
+        check_schedule(spec, max(study.assets), spec.window)
+    if max(study.assets) * max(study.stops[-1], *study.assets) > _MOST_CELLS:
+        raise SettingsError(
+            f"One run of {max(study.assets)} assets and {study.stops[-1]} days would need several "
+            "gigabytes. Use fewer --assets or --rebalances, or a shorter --window."
+        )
+
+
+@contextmanager
+def _backend(dask: str | None) -> Iterator[None]:
+    if dask is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise MissingExtraError("Running on a Dask cluster", "dask") from None
+    try:
+        client = Client(dask, timeout=10)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError) as error:
+        raise SettingsError(
+            f"No Dask scheduler answers at {dask} ({error}). Check the address, as in "
+            "tcp://HOST:8786, or leave out --dask to use this machine's cores."
+        ) from None
+    with client, parallel_config(backend="dask"):
+        yield
