@@ -8,7 +8,6 @@ from collections.abc import Mapping
 
 import httpx
 
-from minvar import __version__
 from minvar.brokers.base import BrokerError
 from minvar.errors import SettingsError
 
@@ -61,7 +60,7 @@ class Connection:
         logging.getLogger("httpx").setLevel(logging.WARNING)
         try:
             return httpx.Client(
-                headers={"user-agent": f"minvar/{__version__}"},
+                headers={"user-agent": "minvar"},
                 timeout=self._timeout,
                 follow_redirects=False,
                 verify=_trusted_certificates(),
