@@ -1,8 +1,8 @@
 """Market data as read from one file or source, before any check against the store."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,7 +46,7 @@ class MarketTable:
     source: str
     """A file name, or a URL without its secrets."""
     digest: str
-    """SHA-256 of the bytes read, in hex."""
+    """SHA-256 in hex: of a file's bytes, or of the values that a polled source gave."""
     days: NDArray[np.datetime64]
     """Ascending and distinct, as datetime64[D]."""
     symbols: tuple[str, ...]
@@ -64,3 +64,17 @@ class MarketTable:
     conflicts: tuple[Conflict, ...] = ()
     understood: tuple[str, ...] = ()
     """How the source was read (layout, encoding, units, what was skipped), a phrase each."""
+
+    @property
+    def matrices(self) -> dict[str, Matrix]:
+        """Those that the source has, by field name."""
+        fields = ("returns", "prices", "closes", "dividends", "splits")
+        return {name: matrix for name in fields if (matrix := getattr(self, name)) is not None}
+
+    def between(self, first: date | None, last: date | None) -> "MarketTable":
+        """The days from `first` to `last`, both included. None leaves that end open."""
+        first, last = first or date.min, last or date.max
+        keep = (self.days >= np.datetime64(first)) & (self.days <= np.datetime64(last))
+        matrices: dict[str, Any] = {name: matrix[keep] for name, matrix in self.matrices.items()}
+        conflicts = tuple(item for item in self.conflicts if first <= item.day <= last)
+        return replace(self, days=self.days[keep], conflicts=conflicts, **matrices)

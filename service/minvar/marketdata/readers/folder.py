@@ -15,7 +15,6 @@ from minvar.marketdata.readers.opening import file_content, file_name
 from minvar.marketdata.readers.symbols import has_table_suffix
 from minvar.marketdata.table import MarketTable, ReadOptions
 
-_FIELDS = ("returns", "prices", "closes", "dividends", "splits")
 _MOST_NOTES = 12
 
 
@@ -29,12 +28,11 @@ def read_folder(folder: Path, options: ReadOptions) -> MarketTable:
         values += len(table.days) * len(table.symbols)
         check_limit(source, "values", values)
         tables.append(table)
-    _refuse_prices_from_two_files(tables)
-    notes = list(dict.fromkeys(note for table in tables for note in table.understood))
-    notes = [f"folder of {len(tables)} files", *notes[:_MOST_NOTES]]
+    merged = merge_tables(source, tables)
+    notes = [f"folder of {len(tables)} files", *merged.understood]
     if skipped:
         notes.append(f"files not read: {listed(skipped)}")
-    return replace(_merged(source, tables), understood=tuple(notes))
+    return replace(merged, understood=tuple(notes))
 
 
 def _files(folder: Path, source: str) -> tuple[list[Path], list[str]]:
@@ -66,7 +64,8 @@ def _refuse_prices_from_two_files(tables: list[MarketTable]) -> None:
                 )
 
 
-def _merged(source: str, tables: list[MarketTable]) -> MarketTable:
+def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
+    _refuse_prices_from_two_files(tables)
     symbols = [symbol for table in tables for symbol in table.symbols]
     grid = Grid(source, np.concatenate([table.days for table in tables]), symbols)
     pieces: dict[str, list[Piece]] = {}
@@ -74,10 +73,9 @@ def _merged(source: str, tables: list[MarketTable]) -> MarketTable:
     for table in tables:
         rows = np.arange(day, day := day + len(table.days), dtype=np.int32)[:, None]
         columns = np.arange(symbol, symbol := symbol + len(table.symbols), dtype=np.int32)
-        for field in _FIELDS:
-            if (values := getattr(table, field)) is not None:
-                piece = Piece(rows, columns, values, np.zeros(1, np.int32), table.source)
-                pieces.setdefault(field, []).append(piece)
+        for field, values in table.matrices.items():
+            piece = Piece(rows, columns, values, np.zeros(1, np.int32), table.source)
+            pieces.setdefault(field, []).append(piece)
     conflicts = [conflict for table in tables for conflict in table.conflicts]
     matrices = {}
     for field, parts in pieces.items():
@@ -85,6 +83,13 @@ def _merged(source: str, tables: list[MarketTable]) -> MarketTable:
         conflicts += found
     listing = "\n".join(f"{table.source.partition('/')[2]} {table.digest}" for table in tables)
     digest = hashlib.sha256(listing.encode(errors="replace")).hexdigest()
+    notes = tuple(dict.fromkeys(note for table in tables for note in table.understood))
     return MarketTable(
-        source, digest, grid.days, grid.symbols, conflicts=(*conflicts,), understood=(), **matrices
+        source,
+        digest,
+        grid.days,
+        grid.symbols,
+        conflicts=tuple(conflicts),
+        understood=notes[:_MOST_NOTES],
+        **matrices,
     )

@@ -69,7 +69,8 @@ def _is_field_row(row: list[str], header: Header) -> bool:
     keys = [key_without_unit(cell) for at, cell in enumerate(row) if at != header.date_column]
     keys = [name for name in keys if name and name not in names.DATES]
     known = sum(name in names.FIELDS for name in keys)
-    return known > len(keys) / 2 and any(name in names.ROLE_OF for name in keys)
+    has_values = any(name in names.ROLE_OF for name in keys)
+    return has_values and known > len(keys) / 2 and key(row[0]) not in _SYMBOL_LABELS
 
 
 def _paired(symbols: list[str], fields: list[str], header: Header) -> dict[int, Label]:

@@ -1,0 +1,31 @@
+"""What the sources of daily bars share: finished days only, and no symbol lost in silence."""
+
+from dataclasses import replace
+from datetime import date, timedelta
+
+import numpy as np
+
+from minvar.marketdata.calendar import get_calendar
+from minvar.marketdata.readers.cells import listed
+from minvar.marketdata.sources.job import Job
+from minvar.marketdata.table import MarketTable
+
+# Free feeds run this far behind, and a bar from an open market is not a close.
+DELAY = timedelta(minutes=16)
+
+
+def last_finished_day(job: Job) -> date:
+    return get_calendar(job.settings.options.get("calendar", "XNYS")).last_closed(job.now - DELAY)
+
+
+def absent_symbols(job: Job, table: MarketTable) -> list[str]:
+    closes = () if table.closes is None else ~np.isnan(table.closes).all(axis=0)
+    present = {symbol for symbol, has in zip(table.symbols, closes, strict=False) if has}
+    return [symbol for symbol in job.symbols if symbol not in present]
+
+
+def described(job: Job, table: MarketTable, vendor: str, content: str) -> MarketTable:
+    notes = [f"{vendor}'s daily bars: {content}"]
+    if absent := absent_symbols(job, table):
+        notes.append(f"no prices came for {listed(absent)}")
+    return replace(table, source=f"{job.label} ({vendor})", understood=tuple(notes))

@@ -1,0 +1,52 @@
+"""Yahoo Finance, through yfinance."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from minvar.errors import MissingExtraError
+from minvar.estimation.types import Matrix
+from minvar.marketdata.readers import read_market_bytes
+from minvar.marketdata.sources import bars
+from minvar.marketdata.sources.job import Job, TransientError
+from minvar.marketdata.table import MarketTable
+
+OPTIONS = ("calendar",)
+
+
+def fetch(job: Job) -> MarketTable:
+    try:
+        import yfinance
+    except ImportError:
+        raise MissingExtraError(f"The Yahoo source {job.name}", "yahoo") from None
+    symbols, last = job.symbols, bars.last_finished_day(job)
+    table = job.retrying(lambda: _download(job, yfinance, symbols)).between(None, last)
+    table = replace(table, closes=_rounded(table.closes), dividends=_rounded(table.dividends))
+    return bars.described(job, table, "Yahoo", "adjusted and traded closes, dividends, splits")
+
+
+def _download(job: Job, yfinance: Any, symbols: list[str]) -> MarketTable:
+    # No end date: the reader needs every split up to now to get back to traded closes.
+    span = {"start": job.since.isoformat()} if job.since else {"period": "max"}
+    timeout = job.timeout()
+    try:
+        frame = yfinance.download(
+            symbols, auto_adjust=False, actions=True, progress=False, timeout=timeout, **span
+        )
+    except Exception as error:  # noqa: BLE001 (yfinance passes on those of several libraries)
+        raise TransientError(f"{job.label}: yfinance failed: {error!r}") from None
+    # Most failures, rate limits among them, come back as a frame with nothing in it.
+    if frame is None or frame.empty or frame["Close"].isna().all(axis=None):
+        raise TransientError(f"{job.label}: Yahoo sent no prices; a symbol or a limit may be why")
+    return read_market_bytes(frame.to_csv().encode(), job.label)
+
+
+def _rounded(amounts: Matrix | None) -> Matrix | None:
+    """To seven digits. Yahoo keeps single precision, so 185.64 comes as 185.63999938964844."""
+    if amounts is None:
+        return None
+    digits = np.floor(np.log10(np.where(amounts > 0, amounts, 1)))
+    scale = 10 ** np.maximum(6 - digits, 0)
+    rounded: Matrix = np.round(amounts * scale) / scale
+    return rounded
