@@ -1,6 +1,16 @@
 """Market data. A correction is a new row in a new batch."""
 
-from sqlalchemy import Boolean, Column, Date, Double, Integer, PrimaryKeyConstraint, Table, Text
+from sqlalchemy import (
+    Boolean,
+    Column,
+    Date,
+    Double,
+    Index,
+    Integer,
+    PrimaryKeyConstraint,
+    Table,
+    Text,
+)
 
 from minvar.store.columns import Exact, Instant
 from minvar.store.tables.base import metadata, reference, required, serial
@@ -10,8 +20,17 @@ batches = Table(
     metadata,
     serial(),
     required("created_at", Instant),
+    required("actor", Text),
     required("source", Text),
-    required("digest", Text),
+    # SHA-256 of the bytes read, and of those together with how they were understood.
+    Column("digest", Text),
+    Column("fingerprint", Text),
+    # Given for an operator's ruling, and only then.
+    Column("reason", Text),
+    required("calendar", Text),
+    required("observations", Integer),
+    required("actions", Integer),
+    Index(None, "fingerprint"),
 )
 
 observations = Table(
@@ -24,6 +43,8 @@ observations = Table(
     Column("close", Double),
     required("traded", Boolean),
     required("quality", Text),
+    # How far the rounding of the source's figures may have moved the return, in billionths.
+    required("rounding", Integer),
     PrimaryKeyConstraint("batch_id", "symbol", "day"),
     sqlite_with_rowid=False,
 )

@@ -14,10 +14,17 @@ def upgrade() -> None:
         "batches",
         sa.Column("id", sa.Integer(), autoincrement=False, nullable=False),
         sa.Column("created_at", Instant(), nullable=False),
+        sa.Column("actor", sa.Text(), nullable=False),
         sa.Column("source", sa.Text(), nullable=False),
-        sa.Column("digest", sa.Text(), nullable=False),
+        sa.Column("digest", sa.Text(), nullable=True),
+        sa.Column("fingerprint", sa.Text(), nullable=True),
+        sa.Column("reason", sa.Text(), nullable=True),
+        sa.Column("calendar", sa.Text(), nullable=False),
+        sa.Column("observations", sa.Integer(), nullable=False),
+        sa.Column("actions", sa.Integer(), nullable=False),
         sa.PrimaryKeyConstraint("id", name="pk_batches"),
     )
+    op.create_index("ix_batches_fingerprint", "batches", ["fingerprint"], unique=False)
     op.create_table(
         "marks",
         sa.Column("name", sa.Text(), nullable=False),
@@ -61,13 +68,15 @@ def upgrade() -> None:
         sa.Column("symbol", sa.Text(), nullable=True),
         sa.Column("shares", Exact(), nullable=False),
         sa.Column("cash", Exact(), nullable=False),
+        sa.Column("price", Exact(), nullable=True),
         sa.Column("reference", sa.Text(), nullable=False),
         sa.ForeignKeyConstraint(["portfolio_id"], ["portfolios.id"], name="fk_ledger_portfolio_id"),
         sa.PrimaryKeyConstraint("id", name="pk_ledger"),
     )
+    op.create_index("ix_ledger_portfolio_id_day", "ledger", ["portfolio_id", "day"], unique=False)
     op.create_index("ix_ledger_portfolio_id_id", "ledger", ["portfolio_id", "id"], unique=False)
     op.create_index(
-        "ix_ledger_portfolio_id_kind_day", "ledger", ["portfolio_id", "kind", "day"], unique=False
+        "ix_ledger_portfolio_id_kind_id", "ledger", ["portfolio_id", "kind", "id"], unique=False
     )
     op.create_table(
         "observations",
@@ -78,6 +87,7 @@ def upgrade() -> None:
         sa.Column("close", sa.Double(), nullable=True),
         sa.Column("traded", sa.Boolean(), nullable=False),
         sa.Column("quality", sa.Text(), nullable=False),
+        sa.Column("rounding", sa.Integer(), nullable=False),
         sa.ForeignKeyConstraint(["batch_id"], ["batches.id"], name="fk_observations_batch_id"),
         sa.PrimaryKeyConstraint("batch_id", "symbol", "day", name="pk_observations"),
         sqlite_with_rowid=False,

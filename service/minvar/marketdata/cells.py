@@ -1,0 +1,113 @@
+"""What is known of one symbol on one day, and arrays of such cells."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from minvar.marketdata.calendar import Days
+
+LONGEST_HALT = 5
+"""Sessions without a price, or without a change in it, that still count as a halt."""
+
+
+class Quality(IntEnum):
+    """Stored by its label. The order matters: the usable and the suspect are each one range."""
+
+    ABSENT = 0
+    CLOSED_DAY = 1
+    CLOSE_ONLY = 2
+    GOOD = 3
+    BRIDGED = 4
+    ACCEPTED = 5
+    REPLACED = 6
+    NO_OVERLAP = 7
+    AFTER_SUSPECT = 8
+    JUMP = 9
+    STALE = 10
+    CONFLICT = 11
+    IMPOSSIBLE = 12
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+CELL = np.dtype(
+    [
+        ("simple_return", "f8"),
+        ("close", "f8"),
+        # How far the rounding of the source's figures may have moved the return, in billionths.
+        ("rounding", "i4"),
+        ("quality", "u1"),
+        ("traded", "?"),
+    ],
+    align=True,
+)
+Cells = NDArray[Any]
+Mask = NDArray[np.bool_]
+Positions = NDArray[np.intp]
+Qualities = NDArray[np.uint8]
+
+
+def blank_cells(*shape: int) -> Cells:
+    cells = np.zeros(shape, CELL)
+    cells["simple_return"] = cells["close"] = np.nan
+    return cells
+
+
+def has_row(quality: Qualities) -> Mask:
+    return quality > Quality.CLOSED_DAY.value
+
+
+def is_usable(quality: Qualities) -> Mask:
+    """The return may be used."""
+    return (quality >= Quality.GOOD.value) & (quality <= Quality.REPLACED.value)
+
+
+def is_ruled(quality: Qualities) -> Mask:
+    return (quality >= Quality.ACCEPTED.value) & (quality <= Quality.REPLACED.value)
+
+
+def is_quarantined(quality: Qualities) -> Mask:
+    return quality >= Quality.NO_OVERLAP.value
+
+
+def usable_closes(cells: Cells) -> NDArray[np.float64]:
+    """A return can be in doubt while its close is not, as after a missing overlap."""
+    sound = has_row(cells["quality"]) & (cells["quality"] < Quality.JUMP.value)
+    return np.where(sound & (cells["close"] > 0), cells["close"], np.nan)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Cells in a flat list. Of two for the same symbol and day, the later one holds."""
+
+    symbols: tuple[str, ...]
+    columns: Positions
+    """Each row's place in `symbols`."""
+    days: Days
+    cells: Cells
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, chosen: Mask | Positions | slice) -> "Rows":
+        return Rows(self.symbols, self.columns[chosen], self.days[chosen], self.cells[chosen])
+
+    @classmethod
+    def of(cls, cells: Cells, chosen: Mask, symbols: tuple[str, ...], days: Days) -> "Rows":
+        """The chosen cells of a (days, symbols) grid, by symbol and then day."""
+        columns, rows = np.nonzero(chosen.T)
+        return cls(symbols, columns, days[rows], cells[rows, columns])
+
+    def followed_by(self, others: "Rows") -> "Rows":
+        """Both lists must name the same symbols."""
+        return Rows(
+            self.symbols,
+            np.concatenate([self.columns, others.columns]),
+            np.concatenate([self.days, others.days]),
+            np.concatenate([self.cells, others.cells]),
+        )

@@ -1,0 +1,212 @@
+"""All stored market data as it stood after one batch."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from minvar.errors import DataError
+from minvar.estimation.types import History, Matrix
+from minvar.marketdata.action_log import ActionLog, ActionVersion
+from minvar.marketdata.blocks import Blocks
+from minvar.marketdata.calendar import Days
+from minvar.marketdata.cells import (
+    Cells,
+    Positions,
+    Quality,
+    Rows,
+    has_row,
+    is_ruled,
+    is_usable,
+    usable_closes,
+)
+from minvar.marketdata.problems import find_problems
+from minvar.marketdata.universe import default_universe
+from minvar.trading.actions import CorporateAction
+
+__all__ = ["Panel", "Quote", "default_universe"]
+
+_NEVER = np.iinfo(np.int64).max
+
+
+@dataclass(frozen=True)
+class Quote:
+    day: date
+    price: Decimal
+    traded: bool
+    """False for an adjusted price, which shares never changed hands at."""
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The newest row of each cell. `sessions` is always ascending, as Calendar gives it."""
+
+    batch_id: int = 0
+    action_log: ActionLog = field(default_factory=ActionLog)
+    overruled: Mapping[tuple[str, date], Cells] = field(default_factory=dict)
+    """The cells on which an operator ruled, as they were before."""
+    _blocks: Blocks = field(default_factory=Blocks)
+    _columns: Mapping[str, int] = field(default_factory=dict)
+    _first_returns: Mapping[str, date] = field(default_factory=dict)
+    _earliest_by_batch: tuple[tuple[int, date], ...] = ()
+
+    @cached_property
+    def symbols(self) -> tuple[str, ...]:
+        return tuple(sorted(self._columns))
+
+    @cached_property
+    def first_day(self) -> date | None:
+        """The first day with any return."""
+        return min(self._first_returns.values(), default=None)
+
+    @cached_property
+    def last_day(self) -> date | None:
+        return self.newest_day((), date.max)
+
+    def first_return_day(self, symbol: str) -> date | None:
+        return self._first_returns.get(symbol)
+
+    def newest_day(self, symbols: Sequence[str], through: date) -> date | None:
+        """The newest trading day on which any of the symbols has a row, usable or not."""
+        columns = self._places(symbols or self.symbols)
+        for days in self._blocks.spans_back_from(np.datetime64(through)):
+            found = days[has_row(self._blocks.take(days, columns, "quality")).any(axis=1)]
+            if len(found):
+                newest: date = found[-1].item()
+                return newest
+        return None
+
+    def cells(self, symbols: Sequence[str], days: Days, part: str | None = None) -> NDArray[Any]:
+        """Whole cells or one of their fields, usable or not, with shape (days, symbols)."""
+        return self._blocks.take(days, self._places(symbols), part)
+
+    def stored_days(self) -> Days:
+        """Ascending calendar days, among which is every day that has a row."""
+        spans = list(self._blocks.spans_back_from(np.datetime64(date.max)))
+        return np.concatenate([np.array([], "datetime64[D]"), *reversed(spans)])
+
+    def returns(self, symbols: Sequence[str], sessions: Days) -> Matrix:
+        """NaN where there is no usable return."""
+        values: Matrix = self.cells(symbols, sessions, "simple_return")
+        values[~is_usable(self.cells(symbols, sessions, "quality"))] = np.nan
+        return values
+
+    def closes(self, symbols: Sequence[str], sessions: Days) -> Matrix:
+        """NaN where there is no usable close."""
+        return usable_closes(self.cells(symbols, sessions))
+
+    def history(self, symbols: Sequence[str], sessions: Days) -> History:
+        return _LazyHistory(self, tuple(symbols), sessions)
+
+    def problems(self, symbols: Sequence[str], sessions: Days) -> list[str]:
+        """Why these returns cannot be used yet, and what mends it. Empty if they can."""
+        return [f"{p.fault} {p.way_out}" for p in find_problems(self, symbols, sessions)]
+
+    def bridged(self, symbols: Sequence[str], sessions: Days) -> dict[str, int]:
+        counts = (self.cells(symbols, sessions, "quality") == Quality.BRIDGED.value).sum(axis=0)
+        return {symbol: int(n) for symbol, n in zip(symbols, counts, strict=True) if n}
+
+    def quotes(self, symbols: Sequence[str], day: date) -> dict[str, Quote]:
+        """Each symbol's last usable close on or before `day`, if it has one."""
+        found: dict[str, Quote] = {}
+        wanted = [symbol for symbol in symbols if symbol in self._columns]
+        for days in self._blocks.spans_back_from(np.datetime64(day)):
+            if not wanted:
+                break
+            cells = self.cells(wanted, days)
+            priced = ~np.isnan(usable_closes(cells))
+            columns = np.flatnonzero(priced.any(axis=0))
+            rows = len(days) - 1 - priced[::-1].argmax(axis=0)[columns]
+            last = cells[rows, columns][["close", "traded"]].tolist()
+            for column, on, (close, traded) in zip(columns, days[rows].tolist(), last, strict=True):
+                found[wanted[column]] = Quote(on, Decimal(repr(close)), traded)
+            wanted = [symbol for symbol in wanted if symbol not in found]
+        return found
+
+    def changed_since(self, batch_id: int) -> date | None:
+        """The earliest day of any observation in later batches."""
+        start = bisect_right(self._earliest_by_batch, (batch_id, date.max))
+        return min((day for _, day in self._earliest_by_batch[start:]), default=None)
+
+    def actions(
+        self, after: date, through: date, symbols: Iterable[str] | None = None
+    ) -> list[CorporateAction]:
+        """By day. One that was withdrawn remains, with a ratio of 1 and no dividend."""
+        return self.action_log.between(after, through, symbols)
+
+    def actions_changed_since(self, batch_id: int) -> date | None:
+        return self.action_log.changed_since(batch_id)
+
+    def delistings(self, through: date) -> dict[str, CorporateAction]:
+        return self.action_log.delistings(through)
+
+    def with_actions(self, batch_id: int, versions: Sequence[ActionVersion]) -> "Panel":
+        return replace(self, batch_id=batch_id, action_log=self.action_log.extended(versions))
+
+    def with_rows(self, rows: Rows, batch_ids: NDArray[np.int64]) -> "Panel":
+        """A later snapshot, from the rows of later batches in their order. This one stays."""
+        if not len(rows):
+            return self
+        known = dict(self._columns)
+        places = np.array([known.setdefault(symbol, len(known)) for symbol in rows.symbols])
+        starts = np.flatnonzero(np.diff(batch_ids, prepend=-1))
+        earliest = np.minimum.reduceat(rows.days, starts).tolist()
+        by_batch = zip(batch_ids[starts].tolist(), earliest, strict=True)
+        return replace(
+            self,
+            batch_id=max(self.batch_id, int(batch_ids[-1])),
+            overruled=self._overruled_after(rows),
+            _blocks=self._blocks.put(rows.days, places[rows.columns], rows.cells, len(known)),
+            _columns=known,
+            _first_returns=self._first_returns_after(rows),
+            _earliest_by_batch=(*self._earliest_by_batch, *by_batch),
+        )
+
+    def _places(self, symbols: Sequence[str]) -> Positions:
+        return np.array([self._columns.get(symbol, -1) for symbol in symbols], np.intp)
+
+    def _first_returns_after(self, rows: Rows) -> dict[str, date]:
+        counted = has_row(rows.cells["quality"]) & ~np.isnan(rows.cells["simple_return"])
+        firsts = np.full(len(rows.symbols), _NEVER)
+        np.minimum.at(firsts, rows.columns[counted], rows.days[counted].astype(np.int64))
+        merged = dict(self._first_returns)
+        found = np.flatnonzero(firsts != _NEVER)
+        for column, day in zip(found, firsts[found].astype("datetime64[D]").tolist(), strict=True):
+            merged[rows.symbols[column]] = min(day, merged.get(rows.symbols[column], day))
+        return merged
+
+    def _overruled_after(self, rows: Rows) -> Mapping[tuple[str, date], Cells]:
+        ruled = is_ruled(rows.cells["quality"])
+        if not ruled.any():
+            return self.overruled
+        keys = rows.days.astype(np.int64) * len(rows.symbols) + rows.columns
+        overruled, former = dict(self.overruled), dict[tuple[str, date], Cells]()
+        for row in np.flatnonzero(np.isin(keys, keys[ruled])):
+            key = (rows.symbols[rows.columns[row]], rows.days[row].item())
+            if ruled[row]:
+                was = former.get(key, self.cells(key[:1], rows.days[row : row + 1])[0])
+                overruled[key] = np.concatenate([overruled.get(key, was[:0]), was])
+            former[key] = rows.cells[row : row + 1]
+        return overruled
+
+
+@dataclass(frozen=True)
+class _LazyHistory:
+    panel: Panel
+    symbols: tuple[str, ...]
+    sessions: Days
+
+    def __len__(self) -> int:
+        return len(self.sessions)
+
+    def __getitem__(self, rows: slice, /) -> Matrix:
+        values = self.panel.returns(self.symbols, self.sessions[rows])
+        if np.isnan(values).any():
+            raise DataError(" ".join(self.panel.problems(self.symbols, self.sessions[rows])))
+        return values
