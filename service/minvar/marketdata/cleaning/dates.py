@@ -1,0 +1,79 @@
+"""Whether a table's days fit the calendar."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from minvar.errors import DataError
+from minvar.estimation.types import Matrix
+from minvar.marketdata.calendar import Calendar
+from minvar.marketdata.cells import Mask
+from minvar.marketdata.table import MarketTable
+from minvar.marketdata.wording import counted, listed
+
+MATRICES = ("returns", "prices", "closes", "dividends", "splits")
+OTHER_CALENDAR = "Name its calendar with --calendar: an exchange's ISO code, weekdays or 24/7."
+_WEEKLY = 4
+_FEW_DAYS = 3
+
+
+def quoted(table: MarketTable) -> list[Matrix]:
+    """The table's returns and prices, as opposed to its actions."""
+    return [part for part in (table.returns, table.prices, table.closes) if part is not None]
+
+
+def filled_rows(table: MarketTable) -> Mask:
+    filled = np.zeros(len(table.days), bool)
+    for part in quoted(table):
+        filled |= ~np.isnan(part).all(axis=1)
+    return filled
+
+
+def keep_rows(table: MarketTable, kept: Mask) -> MarketTable:
+    if kept.all():
+        return table
+    parts = {name: part[kept] for name in MATRICES if (part := getattr(table, name)) is not None}
+    return replace(table, days=table.days[kept], **parts)
+
+
+def check_finite(table: MarketTable) -> None:
+    for name in MATRICES:
+        part = getattr(table, name)
+        if part is not None and (huge := np.abs(part) > 1e100).any():
+            row, column = np.argwhere(huge)[0]
+            raise DataError(
+                f"{table.source} gives {part[row, column]} for {table.symbols[column]} on "
+                f"{table.days[row]}. Correct that cell or leave it empty."
+            )
+
+
+def check_days(table: MarketTable, calendar: Calendar, *, extends_history: bool) -> None:
+    """Refuse a table that is not daily, or that plainly follows another calendar."""
+    table = keep_rows(table, filled_rows(table))
+    if len(table.days) < 2:
+        return
+    sessions = calendar.sessions(table.days[0].item(), table.days[-1].item())
+    spacing = np.median(np.diff(np.searchsorted(sessions, table.days)))
+    # Scattered prices can mend a stored series. Scattered returns may each span a month.
+    if spacing >= _WEEKLY and (table.returns is not None or not extends_history):
+        raise DataError(
+            f"{table.source} is not daily: its rows are about {spacing:.0f} trading days apart. "
+            "minvar works on daily data, so use the daily edition of this file. To correct "
+            "scattered days, give each its own file."
+        )
+    odd = table.days[~np.isin(table.days, sessions) & _moving_rows(table)]
+    missing = np.setdiff1d(sessions, table.days)
+    foreign = min(len(odd), len(missing)) > max(_FEW_DAYS, len(sessions) / 100)
+    if foreign or len(odd) > max(_FEW_DAYS, len(table.days) / 10):
+        raise DataError(
+            f"{table.source} does not follow the {calendar.name} calendar: it has moves on "
+            f"{counted(len(odd), 'closed day')} ({listed(odd.tolist())}). {OTHER_CALENDAR}"
+        )
+
+
+def _moving_rows(table: MarketTable) -> Mask:
+    """Rows that do more than carry the last prices over a holiday."""
+    values = quoted(table)[0]
+    moves = values if table.returns is not None else np.diff(values, axis=0, prepend=np.nan)
+    moving: Mask = (np.abs(moves) > 0).any(axis=1)
+    return moving

@@ -1,0 +1,52 @@
+"""Split factors as exact ratios, and whether prices show a split."""
+
+import math
+from fractions import Fraction
+
+from minvar.errors import SettingsError
+
+LARGEST_RATIO = 1_000_000
+_VENDOR_NOISE = 5e-5
+_VISIBLE = math.log(1.2)
+
+
+def exact_ratio(factor: float) -> Fraction:
+    """7.000007 is 7 and 0.3333 is 1/3, while a spin-off's 1.054 stays 527/500."""
+    size = max(factor, 1 / factor)
+    simple = Fraction(size).limit_denominator(10)
+    if abs(simple / size - 1) <= _VENDOR_NOISE:
+        return simple if factor >= 1 else 1 / simple
+    if factor < 1:
+        # Reverse splits are often written to three digits only.
+        simple = 1 / Fraction(size).limit_denominator(2)
+        if float(f"{float(simple):.3g}") == factor or float(f"{float(simple):.4g}") == factor:
+            return simple
+    return _nearest(factor)
+
+
+def parse_ratio(text: str) -> Fraction:
+    """NEW:OLD, or a factor."""
+    try:
+        new, colon, old = text.replace("/", ":").partition(":")
+        factor = float(new) / (float(old) if colon else 1)
+        if 1 / LARGEST_RATIO <= factor <= LARGEST_RATIO and float(new) > 0:
+            return _nearest(factor) if colon else exact_ratio(factor)
+    except (ValueError, ZeroDivisionError):
+        pass
+    raise SettingsError(f"--split {text!r} is not a ratio. Write NEW:OLD, as in 7:1 or 1:10.")
+
+
+def is_visible(ratio: float) -> bool:
+    """A split of this size stands out from an ordinary day's move."""
+    return abs(math.log(ratio)) >= _VISIBLE
+
+
+def shows_split(move: float, ratio: float) -> bool:
+    """The ratio of two prices is nearer to what the split alone would give than to 1."""
+    return abs(math.log(move * ratio)) < abs(math.log(move))
+
+
+def _nearest(factor: float) -> Fraction:
+    """The nearest ratio of two numbers of at most a million."""
+    ratio = Fraction(min(factor, 1 / factor)).limit_denominator(LARGEST_RATIO)
+    return ratio if factor < 1 else 1 / ratio

@@ -1,0 +1,115 @@
+"""Writing batches of market data, and looking them up."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from sqlalchemy import Connection, exists, select
+
+from minvar.errors import StoreError
+from minvar.marketdata.cells import Quality, Rows
+from minvar.store.market_seal import seal_observations
+from minvar.store.tables import actions, batches, observations
+from minvar.store.transaction import Transaction
+from minvar.trading.actions import CorporateAction
+
+Progress = Callable[[int, int], None]
+"""Told the number of rows written, and of all rows."""
+
+_COLUMNS = "batch_id, symbol, day, simple_return, close, traded, quality, rounding"
+_LABELS = np.array([quality.label for quality in Quality], object)
+_CHUNK = 50_000
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A file has a digest and a fingerprint; a ruling has a reason."""
+
+    source: str
+    calendar: str
+    digest: str | None = None
+    fingerprint: str | None = None
+    reason: str | None = None
+
+
+def add_batch(
+    transaction: Transaction,
+    origin: Origin,
+    rows: Rows,
+    new_actions: Sequence[CorporateAction],
+    progress: Progress | None = None,
+) -> int:
+    """Insert and seal a batch. The caller records its event."""
+    sizes = {"observations": len(rows), "actions": len(new_actions)}
+    header = asdict(origin) | sizes | {"created_at": transaction.now, "actor": transaction.actor}
+    batch_id: int = transaction.append(batches, [header])[0]["id"]
+    transaction.append(actions, [_action_row(batch_id, action) for action in new_actions])
+    for start in range(0, len(rows), _CHUNK):
+        _insert(transaction.connection, _values(batch_id, rows[start : start + _CHUNK]))
+        if progress:
+            progress(min(start + _CHUNK, len(rows)), len(rows))
+    transaction.seal(observations, seal_observations(batch_id, rows))
+    return batch_id
+
+
+def list_batches(connection: Connection, limit: int | None = None) -> list[dict[str, Any]]:
+    """The newest batches, oldest first."""
+    newest = connection.execute(select(batches).order_by(batches.c.id.desc()).limit(limit))
+    return [dict(row) for row in reversed(newest.mappings().all())]
+
+
+def has_fingerprint(connection: Connection, fingerprint: str) -> bool:
+    return bool(connection.scalar(select(exists().where(batches.c.fingerprint == fingerprint))))
+
+
+def calendar_of(connection: Connection, symbol: str) -> str | None:
+    """The calendar by which the symbol's newest rows were stored."""
+    holds = exists().where(observations.c.batch_id == batches.c.id, observations.c.symbol == symbol)
+    newest = select(batches.c.calendar).where(holds).order_by(batches.c.id.desc()).limit(1)
+    name: str | None = connection.scalar(newest)
+    return name
+
+
+def _action_row(batch_id: int, action: CorporateAction) -> dict[str, Any]:
+    return {
+        "batch_id": batch_id,
+        "symbol": action.symbol,
+        "day": action.day,
+        "new_shares": action.ratio.numerator,
+        "old_shares": action.ratio.denominator,
+        "dividend": action.dividend,
+        "payout": action.payout,
+    }
+
+
+def _values(batch_id: int, rows: Rows) -> Iterator[tuple[Any, ...]]:
+    days, places = np.unique(rows.days, return_inverse=True)
+    figures = (rows.cells[name] for name in ("simple_return", "close"))
+    return zip(
+        [batch_id] * len(rows),
+        np.array(rows.symbols, object)[rows.columns].tolist(),
+        days.astype(str).astype(object)[places].tolist(),
+        *(np.where(np.isnan(values), np.array(None), values).tolist() for values in figures),
+        rows.cells["traded"].astype(np.uint8).tolist(),
+        _LABELS[rows.cells["quality"]].tolist(),
+        rows.cells["rounding"].tolist(),
+        strict=True,
+    )
+
+
+def _insert(connection: Connection, values: Iterator[tuple[Any, ...]]) -> None:
+    if connection.dialect.name == "sqlite":
+        statement = f"INSERT INTO observations ({_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+        connection.exec_driver_sql(statement, list(values))
+        return
+    import psycopg
+
+    driver: Any = connection.connection.driver_connection
+    try:
+        with driver.cursor().copy(f"COPY observations ({_COLUMNS}) FROM STDIN") as copy:
+            for row in values:
+                copy.write_row(row)
+    except psycopg.Error as error:
+        reason = str(error).partition("\n")[0]
+        raise StoreError(f"The database refused the market data: {reason}.") from error
