@@ -117,7 +117,7 @@ class Collector:
     def _symbol_code(self, cell: str, line: int) -> int:
         if cell not in self._symbol_codes:
             place = self._sheet.place(line)
-            symbol = self._sheet.certain(read_symbol(cell, place), place)
+            symbol = read_symbol(self._sheet.certain(cell.strip(), place), place)
             self._symbol_codes[cell] = len(self._symbols)
             self._symbols.append(symbol.removesuffix(self._dialect.symbol_suffix))
         return self._symbol_codes[cell]

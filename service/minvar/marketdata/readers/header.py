@@ -51,6 +51,7 @@ def find_header(sheet: Sheet) -> Header:
 
 def _header(head: list[Row], at: int, first: int, column: int) -> Header:
     line, cells = head[at]
+    cells = cells + [""] * (column + 1 - len(cells))
     return Header(
         line, list(map(trim, cells)), column, head[:at], head[at + 1 : first], head[first:]
     )

@@ -53,6 +53,11 @@ def find_layout(sheet: Sheet, header: Header, options: ReadOptions) -> Layout:
     if not _names_fields(keys):
         return _wide(sheet, header)
     symbol_column = header.find(names.SYMBOLS)
+    if symbol_column is None and len(_date_columns(header)) > 1:
+        raise DataError(
+            f"{sheet.place(header.line)}: tables stand side by side without their symbols. "
+            "Write each symbol in the row above its table."
+        )
     if symbol_column is None:
         name = "one series"
         symbol = stated_symbol(header) or options.symbol or symbol_from_name(sheet.source)
@@ -91,17 +96,20 @@ def _by_field(name: str, sheet: Sheet, header: Header, labels: dict[int, Label])
         if label.key in best
     ]
     if not columns:
-        raise DataError(
-            f"{sheet.place(header.line)}: no column of closes, returns, dividends or splits "
-            f"among {listed([label.field for label in labels.values()])}. "
-            "Name it close, adjusted_close, return, dividend or split."
-        )
+        raise _no_values(sheet, header)
     dates = _date_columns(header)
     unused = (
         label.field for at, label in labels.items() if label.key not in best and at not in dates
     )
     blocks = _blocks(dates, columns)
     return Layout(name, header, max(*labels, *dates) + 1, blocks, None, None, fields, (*unused,))
+
+
+def _no_values(sheet: Sheet, header: Header) -> DataError:
+    return DataError(
+        f"{sheet.place(header.line)}: no column of closes, returns, dividends or splits among "
+        f"{listed(header.cells)}. Name it close, adjusted_close, return, dividend or split."
+    )
 
 
 def _typed_actions(header: Header, symbol: str) -> Layout | None:
@@ -124,6 +132,8 @@ def _wide(sheet: Sheet, header: Header) -> Layout:
     skipped = {index for index in indexes if header.keys[index] in names.NOT_SYMBOLS}
     skipped |= {0} if 0 in indexes and not header.cells[0] else set()  # Row numbers.
     skipped |= _text_columns(sheet, header, set(indexes) - skipped)
+    if any(header.keys[index] in names.SYMBOLS for index in skipped):
+        raise _no_values(sheet, header)  # A long table after all.
     columns = []
     for index in indexes:
         name = header.cells[index]
@@ -167,9 +177,10 @@ def _width(header: Header) -> int:
 
 def _date_columns(header: Header) -> list[int]:
     """More than one where tables stand side by side."""
-    name = header.keys[header.date_column] if header.date_column < len(header.keys) else ""
+    name = header.keys[header.date_column]
     repeats = [index for index, other in enumerate(header.keys) if other == name]
-    return repeats if name in ("date", "dates") else [header.date_column]
+    side_by_side = name in ("date", "dates") and header.find(names.SURE_SYMBOLS) is None
+    return repeats if side_by_side else [header.date_column]
 
 
 def _blocks(dates: list[int], columns: Iterable[Column]) -> dict[int, list[Column]]:

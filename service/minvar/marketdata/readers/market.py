@@ -4,6 +4,7 @@ import hashlib
 
 import numpy as np
 
+from minvar.errors import DataError
 from minvar.estimation.types import Matrix
 from minvar.marketdata.readers import meaning
 from minvar.marketdata.readers.cells import listed
@@ -14,6 +15,7 @@ from minvar.marketdata.readers.layout import Layout, find_layout
 from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.opening import open_sheet
 from minvar.marketdata.readers.options import NO_OPTIONS
+from minvar.marketdata.readers.symbols import refuse_look_alikes
 from minvar.marketdata.readers.values import ValueReader
 from minvar.marketdata.table import Conflict, MarketTable, ReadOptions
 
@@ -29,12 +31,15 @@ def read_market_bytes(
     dialect = find_dialect(layout)
     collector = Collector(sheet, layout, dialect, options)
     grid = collector.collect()
+    refuse_look_alikes(source, dict.fromkeys(grid.symbols))
     notes = [*sheet.notes, *_layout_notes(layout, dialect), *collector.notes]
     matrices: dict[str, Matrix] = {}
     conflicts: list[Conflict] = []
     for role, field in meaning.table_fields(layout, dialect, collector.readers, options).items():
         matrices[field], found = grid.fill(field, collector.pieces.pop(role, []))
         conflicts += found
+        if layout.symbol_column is None:
+            _refuse_mixed_series(matrices[field], found)
         reader = collector.readers[role]
         if dialect is not CRSP:
             _check(source, field, matrices[field], reader, options)
@@ -63,6 +68,15 @@ def _check(
         if reader.role == "unlabelled" and not reader.says_percent:
             meaning.check_not_prices(source, matrix, reader)
         meaning.check_units(source, matrix, reader, options)
+
+
+def _refuse_mixed_series(matrix: Matrix, conflicts: list[Conflict]) -> None:
+    """A few disagreeing rows are for the quality checks; this many mean another layout."""
+    if len(conflicts) >= 10 and len(conflicts) > np.count_nonzero(~np.isnan(matrix)) / 2:
+        raise DataError(
+            f"{conflicts[0].place}: {conflicts[0].day} has several values, as do most days. If the rows are "
+            "different assets, add a column named symbol; if they are times of day, keep the close."
+        )
 
 
 def _layout_notes(layout: Layout, dialect: Dialect) -> list[str]:

@@ -26,7 +26,7 @@ class Label(NamedTuple):
 
 def labels_in_two_parts(header: Header) -> dict[int, Label]:
     """Each column's label, or nothing if the header is not of this sort."""
-    if any(name in names.SURE_SYMBOLS for name in header.keys[1:]):
+    if header.find(names.SURE_SYMBOLS) not in (None, header.date_column):
         return {}
     return _from_two_rows(header) or _from_joined_names(header)
 
@@ -57,10 +57,13 @@ def _from_two_rows(header: Header) -> dict[int, Label]:
     for row in others:
         if key(row[0]) in _SYMBOL_LABELS and any(row[1:]):
             return _paired(["", *row[1:]], fields, header)
-    for row in others if repeated else ():
+    for row in others:
+        symbols = [*filter(None, row)]
+        if not repeated and len(set(symbols)) == len(symbols):
+            continue  # A title or a row of groups, which pairs with nothing.
         labels = _paired(row, fields, header)
         used = [label for label in labels.values() if label.key in names.ROLE_OF]
-        if all(label.symbol for label in used) and len(set(used)) == len(used):
+        if used and all(label.symbol for label in used) and len(set(used)) == len(used):
             return labels
     return {}
 

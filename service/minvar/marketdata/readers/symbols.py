@@ -1,6 +1,7 @@
 """Symbols, from cells and from file names."""
 
 import re
+from collections.abc import Collection
 
 from minvar.errors import DataError
 from minvar.marketdata.readers.cells import plain, quoted
@@ -23,7 +24,7 @@ _NO_TICKER = re.compile(
 
 def read_symbol(cell: str, place: str) -> str:
     """In capitals, and otherwise as written: NA, TRUE and 0700 are symbols."""
-    symbol = " ".join(plain(cell).upper().split())
+    symbol = re.sub(" +", " ", plain(cell).upper())
     if bloomberg := BLOOMBERG_NAME.fullmatch(symbol):
         return bloomberg[1]
     if not symbol:
@@ -35,11 +36,18 @@ def read_symbol(cell: str, place: str) -> str:
     return symbol
 
 
+def refuse_look_alikes(source: str, symbols: Collection[str]) -> None:
+    """`BP.` is a ticker, but beside `BP` it is a slip that would cut one series in two."""
+    for symbol in symbols:
+        if (bare := symbol.rstrip(".,;:")) != symbol and bare in symbols:
+            raise DataError(f"{source} has both {bare!r} and {symbol!r}. Spell the symbol one way.")
+
+
 def has_table_suffix(name: str) -> bool:
     return bool(_SUFFIXES.search(name))
 
 
-def name_stem(name: str) -> str:
+def _name_stem(name: str) -> str:
     """A file's name without what vendors and browsers add to the symbol."""
     stem = _SUFFIXES.sub("", name.rpartition("/")[2])
     bare = _VENDOR_NAME.fullmatch(stem)
@@ -47,7 +55,7 @@ def name_stem(name: str) -> str:
 
 
 def symbol_from_name(source: str) -> str:
-    stem = name_stem(source)
+    stem = _name_stem(source)
     if "://" in source or not _TICKER.fullmatch(stem) or _NO_TICKER.fullmatch(stem):
         raise DataError(
             f"{source} holds one series but does not name its symbol. Give it with --symbol, "

@@ -37,7 +37,7 @@ def read_weights(path: Path) -> dict[str, float]:
     weights: dict[str, float] = {}
     for line, name, cell in entries:
         place = sheet.place(line)
-        symbol = sheet.certain(read_symbol(name, place), place)
+        symbol = read_symbol(sheet.certain(name.strip(), place), place)
         if symbol in weights:
             raise DataError(f"{place}: {symbol} has a weight already. Keep one of them.")
         if is_missing(cell):
@@ -79,8 +79,13 @@ def _without_names(sheet: Sheet) -> list[Entry]:
             "their symbols. Add the header symbol,weight, or keep only one row."
         )
     entries = [(line, cells[0], cells[1]) for line, cells in _fitted(sheet, rows, 2)]
-    has_header = entries and entries[0][2].strip()[:1].isalpha() and not is_missing(entries[0][2])
-    return entries[1:] if has_header else entries
+    return entries[1:] if entries and _is_header(*entries[0][1:]) else entries
+
+
+def _is_header(symbol: str, weight: str) -> bool:
+    return not trim(symbol) or not (
+        is_missing(weight) or any(map(str.isdigit, weight)) or "#" in weight
+    )
 
 
 def _is_title(cells: list[str]) -> bool:

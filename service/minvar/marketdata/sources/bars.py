@@ -18,14 +18,14 @@ def last_finished_day(job: Job) -> date:
     return get_calendar(job.settings.options.get("calendar", "XNYS")).last_closed(job.now - DELAY)
 
 
-def absent_symbols(job: Job, table: MarketTable) -> list[str]:
-    closes = () if table.closes is None else ~np.isnan(table.closes).all(axis=0)
-    present = {symbol for symbol, has in zip(table.symbols, closes, strict=False) if has}
+def _absent_symbols(job: Job, table: MarketTable) -> list[str]:
+    _, columns = np.nonzero(table.matrices["closes"] > 0)
+    present = {table.symbols[column] for column in np.unique(columns)}
     return [symbol for symbol in job.symbols if symbol not in present]
 
 
 def described(job: Job, table: MarketTable, vendor: str, content: str) -> MarketTable:
     notes = [f"{vendor}'s daily bars: {content}"]
-    if absent := absent_symbols(job, table):
+    if absent := _absent_symbols(job, table):
         notes.append(f"no prices came for {listed(absent)}")
     return replace(table, source=f"{job.label} ({vendor})", understood=tuple(notes))

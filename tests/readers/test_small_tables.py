@@ -1,0 +1,86 @@
+from datetime import date
+from decimal import Decimal
+
+import pytest
+
+from minvar.errors import DataError
+from minvar.marketdata.readers import read_records, read_weights
+
+COLUMNS = {"symbol": ["ticker"], "quantity": ["qty"], "price": [], "date": [], "fee": []}
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text):
+        (path := tmp_path / "fills.csv").write_text(text, "utf-8")
+        return path
+
+    return write
+
+
+def records(path):
+    return read_records(path, COLUMNS, ["symbol", "quantity"])
+
+
+def test_records_are_exact_and_know_their_place(file):
+    first, second = records(
+        file(
+            "Account 7\n\nTicker;QTY;Price (EUR);Date\n"
+            "NA;1.200;123456789012,1234567891;01/02/2024\n\n0700;(5);;13/02/2024\nTotal;1.195;;\n"
+        )
+    )
+    assert (first.place, first.text("symbol"), first.text("fee")) == ("fills.csv, line 4", "NA", "")
+    assert first.decimal("quantity") == 1200
+    assert first.decimal("price") == Decimal("123456789012.1234567891")
+    assert first.day("date") == date(2024, 2, 1)
+    assert (second.decimal("quantity"), second.decimal("price")) == (-5, None)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("symbol,amount\nAAA,1\n", "no column 'quantity'.*qty"),
+        ("symbol,qty,qty\nAAA,1,2\n", "twice"),
+        ("symbol,qty\nAAA,ten\n", "line 2, column 'quantity': 'ten'"),
+        ("symbol,qty\nAAA,5%\n", "percentage"),
+        ('symbol,qty\nAAA,"1,200"\n', "--decimal"),
+        ("symbol,qty\nAAA,1,200\n", "3 cells"),
+        ("symbol,qty,date\nAAA,1,01/02/2024\n", "--date-order"),
+        ("symbol,qty,date\nAAA,1,soon\n", "'soon' is not a date"),
+    ],
+)
+def test_faulty_records_are_named(file, text, cause):
+    with pytest.raises(DataError, match=cause):
+        [(record.decimal("quantity"), record.day("date")) for record in records(file(text))]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "symbol,weight\n0700,0.75\nna,0.25\n",
+        "0700,0.75\nNA,0.25\n",
+        "My target\n\nHolding;Share\n0700;75,0 %\nNA;25%\nTotal;100%\n",
+        "Name,Weight (%),Ticker\nOne,75,0700\nTwo,25,NA\n",
+        "symbol,previous_weight,target_weight\n0700,0.5,0.75\nNA,0.5,0.25\n",
+        ",0\n0700,0.75\nNA,0.25\n",
+        "0700,NA\n0.75,0.25\n",
+        "date,0700,NA\n2024-01-02,0.75,0.25\n",
+    ],
+)
+def test_weights_read_in_each_form(file, text):
+    assert read_weights(file(text)) == {"0700": 0.75, "NA": 0.25}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("AAA,0.5\naaa,0.5\n", "line 2: AAA has a weight already"),
+        ("AAA,\nBBB,0.5\nCCC,0.5\n", "line 1: AAA has no weight"),
+        ("AAA,about 0.5\nBBB,0.25\nCCC,0.25\n", "'about 0.5' is not a number"),
+        ("symbol,weight\n", "no weights"),
+        ("date,A,B\n2024-01-02,0.5,0.5\n2024-01-03,0.4,0.6\n", "only one row"),
+    ],
+)
+def test_faulty_weights_are_named(file, text, cause):
+    with pytest.raises(DataError, match=cause):
+        read_weights(file(text))

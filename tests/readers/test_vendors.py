@@ -1,0 +1,166 @@
+"""Vendors' layouts, with invented values."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from minvar.marketdata.readers import read_market
+from tests.readers.reading import days, read, refusal, series
+from tests.support import shared_data
+
+ONE = {"prices": {"AAA": [10.5, 10.6]}}
+TWO = {"prices": {"AAA": [10.5, 10.6], "BBB": [20.5, None]}}
+LAYOUTS = {
+    "yfinance": (
+        "Price,Close,Close,Volume,Volume\nTicker,AAA,BBB,AAA,BBB\nDate,,,,\n"
+        "2024-01-02,10.5,20.5,900,800\n2024-01-03,10.6,,900,\n",
+        TWO,
+    ),
+    "yfinance by ticker": (
+        "Ticker,AAA,AAA,BBB,BBB\nPrice,Open,Close,Open,Close\nDate,,,,\n"
+        "2024-01-02,9,10.5,19,20.5\n2024-01-03,9,10.6,,\n",
+        TWO,
+    ),
+    "yfinance, one ticker": (
+        "Price,Close,Volume\nTicker,DIV,DIV\nDate,,\n2024-01-02,10.5,9\n2024-01-03,10.6,9\n",
+        {"prices": {"DIV": [10.5, 10.6]}},
+    ),
+    "yfinance, index reset": (
+        "Date,Close,Close\n,AAA,BBB\n2024-01-02,10.5,20.5\n2024-01-03,10.6,\n",
+        TWO,
+    ),
+    "yfinance history": (
+        "Date,Close,Dividends,Stock Splits\n"
+        "2024-01-02 00:00:00-05:00,5.2,0.1,0.0\n2024-01-03 00:00:00-05:00,5.3,0.0,2.0\n",
+        {
+            "prices": {"AAA": [5.2, 5.3]},
+            "dividends": {"AAA": [0.2, 0]},
+            "splits": {"AAA": [None, 2]},
+        },
+    ),
+    "joined names": (
+        "Date,AAA.Open,AAA.Close,Close_BBB\n2024-01-02,9,10.5,20.5\n2024-01-03,9,10.6,NA\n",
+        TWO,
+    ),
+    "Yahoo": (
+        "Date,Open,High,Low,Close,Adj Close,Volume\n2024-01-02,10,11,9,10.5,10.2,900\n"
+        "2024-01-03,null,null,null,null,null,null\n",
+        {"prices": {"AAA": [10.2, None]}, "closes": {"AAA": [10.5, None]}},
+    ),
+    "Stooq": ("Date,Open,High,Low,Close\n2024-01-02,10,11,9,10.5\n2024-01-03,10,11,9,10.6\n", ONE),
+    "Stooq bulk": (
+        "<TICKER>,<PER>,<DATE>,<TIME>,<OPEN>,<CLOSE>,<VOL>\n"
+        "AAA.US,D,20240102,000000,10,10.5,900\nAAA.US,D,20240103,000000,10,10.6,900\n",
+        ONE,
+    ),
+    "Nasdaq": (
+        "Date,Close/Last,Volume,Open\n01/03/2024,$10.60,800,$10.00\n01/02/2024,$10.50,900,$10.00\n",
+        ONE,
+    ),
+    "Alpha Vantage": (
+        "timestamp,close,adjusted_close,dividend_amount,split_coefficient\n"
+        "2024-01-03,5.3,5.3,0.0,2.0\n2024-01-02,10.5,5.25,0.0,1.0\n",
+        {
+            "prices": {"AAA": [5.25, 5.3]},
+            "closes": {"AAA": [10.5, 5.3]},
+            "dividends": {"AAA": [0, 0]},
+            "splits": {"AAA": [1, 2]},
+        },
+    ),
+    "CRSP": (
+        "PERMNO,date,TICKER,PRC,RET\n90001,20240102,AAA,10.50,C\n90001,20240103,,-10.71,0.02\n"
+        "90002,20240102,AAA,0,-99.0\n90002,20240103,AAA,-66,-66\n",
+        {
+            "closes": {"90001": [10.5, 10.71], "90002": [None, 66]},
+            "returns": {"90001": [None, 0.02], "90002": [None, None]},
+        },
+    ),
+    "French": (
+        "Missing data are indicated by -99.99 or -999.\n\n  Average Value Weighted Returns\n"
+        ",Food ,Tech\n20240102,   1.25, -99.99\n20240103,  -0.07,   -999\n\n"
+        "  Average Equal Weighted Returns\n,Food ,Tech\n20240102,   3.25, 1.00\n\nCopyright 2024\n",
+        {"returns": {"FOOD": [0.0125, -0.0007], "TECH": [None, None]}},
+    ),
+    "Bloomberg blocks": (
+        "AAA US Equity,,,BBB US Equity,\nDate,PX_LAST,,Date,PX_LAST\n"
+        "45293,10.5,,45294,#N/A N/A\n45294,10.6,,,\n,,,45293,20.5\n",
+        TWO,
+    ),
+    "Bloomberg table": (
+        "Security,BBB US Equity\nStart Date,1/2/2024\nEnd Date,1/3/2024\nPeriod,D\nCurrency,USD\n"
+        ",\nDate,PX_LAST\n2024-01-02,20.5\n2024-01-03,#N/A N/A\n",
+        {"prices": {"BBB": [20.5, None]}},
+    ),
+    "Bloomberg, shared dates": (
+        "Start Date,1/2/2024,\n,AAA US Equity,BBB US Equity\n,Last Price,Last Price\n"
+        "Dates,PX_LAST,PX_LAST\n2024-01-02,10.5,20.5\n2024-01-03,10.6,#N/A\n",
+        TWO,
+    ),
+    "actions in columns": (
+        "symbol,pay_date,ex_date,dividend,split\nAAA,2024-02-01,2024-01-02,0.25,\n"
+        "AAA,,2024-01-03,,3-for-2\n",
+        {"dividends": {"AAA": [0.25, None]}, "splits": {"AAA": [None, 1.5]}},
+    ),
+    "actions by type": (
+        "date,symbol,action,value\n2024-01-02,AAA,Dividend,$0.25\n2024-01-03,AAA,split,1:10\n",
+        {"dividends": {"AAA": [0.25, None]}, "splits": {"AAA": [None, 0.1]}},
+    ),
+}
+
+
+@pytest.mark.parametrize("vendor", LAYOUTS)
+def test_reads_the_layout(vendor):
+    content, expected = LAYOUTS[vendor]
+    table = read(content, "AAA.csv")
+    assert series(table) == expected
+    assert days(table) == ["2024-01-02", "2024-01-03"]
+    assert not table.conflicts
+
+
+def test_months_are_dated_by_their_last_weekday():
+    assert days(read(",Mkt-RF,RF\n202403,2.8,0.4\n\nAnnual\n,Mkt-RF,RF\n2024,19,5\n")) == [
+        "2024-03-29"
+    ]
+
+
+@pytest.mark.parametrize("first_close", [5.25, 10.5])
+def test_closes_beside_yfinance_splits_come_out_as_traded(first_close):
+    content = f"Date,Close,Adj Close,Stock Splits\n2024-01-02,{first_close},5.2,0\n"
+    table = read(content + "2024-01-03,5.3,5.25,2\n", "AAA.csv")
+    assert series(table)["closes"] == {"AAA": [10.5, 5.3]}
+
+
+def test_a_close_is_traded_only_where_that_is_known():
+    assert [*read("date,AAA\n2024-01-02,10.5\n", prices="traded").matrices] == ["closes"]
+    with_actions = "date,symbol,close,split\n2024-01-02,AAA,10.5,1\n"
+    assert [*read(with_actions).matrices] == ["closes", "splits"]
+    assert [*read(with_actions, prices="adjusted").matrices] == ["prices", "splits"]
+
+
+@pytest.mark.parametrize(
+    ("name", "symbol"),
+    [
+        ("brk.b.csv.gz", "BRK.B"),
+        ("aaa_us_d.csv", "AAA"),
+        ("daily_adjusted_AAA (1).csv", "AAA"),
+        ("0700.HK.CSV", "0700.HK"),
+    ],
+)
+def test_a_lone_series_is_named_after_its_file(name, symbol):
+    assert read(LAYOUTS["Stooq"][0], name).symbols == (symbol,)
+
+
+@pytest.mark.parametrize("name", ["prices.csv", "HistoricalData_1700000000.csv", "2024-01-03.csv"])
+def test_a_file_name_that_is_no_symbol_asks_for_one(name):
+    assert "--symbol" in refusal(LAYOUTS["Stooq"][0], name)
+    assert read(LAYOUTS["Stooq"][0], name, symbol="aaa").symbols == ("AAA",)
+
+
+def test_real_prices_agree_with_pandas():
+    wide, long = shared_data("sp500-200.csv.gz"), shared_data("sp500-30-actions.csv.gz")
+    frame = pd.read_csv(wide, index_col=0)
+    np.testing.assert_allclose(read_market(wide).prices, frame.sort_index(axis=1), rtol=1e-15)
+    frame, table = pd.read_csv(long), read_market(long)
+    for matrix, name in ((table.closes, "close"), (table.splits, "split_coefficient")):
+        expected = frame.pivot(index="date", columns="symbol", values=name)
+        np.testing.assert_allclose(matrix, expected, rtol=1e-15)
