@@ -23,6 +23,17 @@ def decimal_text(value: Decimal) -> str:
     return "0" if text == "-0" else text
 
 
+def name_some(names: Iterable[str], most: int = 8) -> str:
+    """A list for a message, sorted and cut short."""
+    listed = sorted(names)
+    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if listed[most:] else "")
+
+
+def printable(text: str) -> str:
+    """Outside text on one line, without characters that a terminal or PostgreSQL would act on."""
+    return "".join(letter if letter.isprintable() else " " for letter in text).strip()
+
+
 def to_json(value: Any, *, indent: int | None = None, sort_keys: bool = False) -> str:
     """Decimals become strings, so that no reader rounds them; dates become ISO 8601."""
     return json.dumps(value, default=_plain, indent=indent, sort_keys=sort_keys, allow_nan=False)

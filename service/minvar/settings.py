@@ -66,6 +66,7 @@ class Settings(BaseSettings):
 
     close_delay_minutes: float = Field(30, ge=0)
     poll_seconds: float = Field(60, gt=0)
+    overdue_after_hours: float = Field(12, ge=0)
     inbox_quiet_seconds: float = Field(2, gt=0)
     log_format: Literal["console", "json"] = "console"
     notify_urls: list[SecretStr] = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import date
+from decimal import Decimal, InvalidOperation
 from typing import Annotated, Any
 
 import typer
@@ -24,6 +25,7 @@ def date_option(*names: str, help: str) -> Any:
     return typer.Option(*names, parser=parse_date, metavar="DATE", help=help)
 
 
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The portfolio.")]
 STRATEGY_HELP = f"{', '.join(STRATEGIES)}. [default: overlapping]"
 Every = Annotated[
     str | None,
@@ -108,3 +110,14 @@ def parse_target(text: str) -> str | dict[str, float]:
     if not Path(text).is_file():
         raise SettingsError(f"--target {text!r} is not `equal`, `sample:N0` or a file of weights.")
     return read_weights(Path(text))
+
+
+def parse_amount(text: str, what: str) -> Decimal:
+    """Commas are refused: 1,000 is one in some countries and a thousand in others."""
+    try:
+        amount = Decimal(text.strip())
+    except InvalidOperation:
+        amount = Decimal("NaN")
+    if not amount.is_finite():
+        raise SettingsError(f"{what} {text!r} is not a number. Write it plainly, as in 100000.50.")
+    return amount

@@ -4,22 +4,30 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from minvar.formats import printable
+
 if TYPE_CHECKING:
     from minvar.settings import Settings
     from minvar.workflows.service import Service
 
 
 def settings_for(context: typer.Context, **flags: Any) -> "Settings":
+    from minvar.logs import configure_logs
     from minvar.settings import load_settings
 
-    return load_settings(**context.ensure_object(dict), **flags)
+    settings = load_settings(**context.ensure_object(dict), **flags)
+    configure_logs(settings.log_format)
+    return settings
 
 
-def open_service(context: typer.Context, **flags: Any) -> "Service":
+def open_service(
+    context: typer.Context, on_behalf_of: str | None = None, **flags: Any
+) -> "Service":
     """Open the database until the command ends, acting as the user who is logged in."""
     from minvar.workflows.service import Service
 
-    service = Service.open(settings_for(context, **flags), _user_name())
+    actor = f"{printable(on_behalf_of)} (by {_user_name()})" if on_behalf_of else _user_name()
+    service = Service.open(settings_for(context, **flags), actor)
     context.call_on_close(service.close)
     return service
 

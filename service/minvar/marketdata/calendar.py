@@ -30,6 +30,7 @@ class Calendar:
     def __init__(self, name: str = "XNYS", closures: Iterable[date] = ()) -> None:
         self.name = _canonical(name)
         self.closures = tuple(sorted(set(closures)))
+        self.days_per_year = 365 if self.name == ALWAYS_OPEN else 252
         self._built: tuple[range, Days, Any] | None = None
 
     def sessions(self, first: date, last: date) -> Days:
@@ -91,7 +92,7 @@ class Calendar:
         start, end = date(years[0], 1, 1), date(years[-1], 12, 31)
         exchange = None
         if self.name in _WEEKMASKS:
-            days = np.arange(start, end + timedelta(days=1), dtype="datetime64[D]")
+            days = np.arange(np.datetime64(start), np.datetime64(end + timedelta(days=1)))
             days = days[np.is_busday(days, weekmask=_WEEKMASKS[self.name])]
         else:
             exchange = _exchange(self.name, start, end)

@@ -17,3 +17,11 @@ class CorporateAction:
     dividend: Decimal = Decimal(0)
     payout: Decimal | None = None
     """Given for a delisting: from `day` on the symbol is gone, and each share became this cash."""
+
+    @property
+    def is_nothing(self) -> bool:
+        """An operator's word that the share count did not change, whatever the prices suggest."""
+        return self.ratio == 1 and not self.dividend and self.payout is None
+
+    def dividend_yield(self, price: Decimal) -> Fraction:
+        return Fraction(self.dividend) / Fraction(price)

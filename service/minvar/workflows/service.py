@@ -1,12 +1,13 @@
 """The one place that wires settings, database, clock and caches together."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 from minvar.clock import Clock, system_clock
 from minvar.marketdata.calendar import Calendar, get_calendar
 from minvar.settings import Settings
 from minvar.store.database import Database
+from minvar.workflows.estimate_cache import EstimateCache
 from minvar.workflows.market_cache import MarketCache
 
 
@@ -18,7 +19,7 @@ class Service:
     actor: str
     """Who is acting, as the event log will name them."""
     market: MarketCache = field(default_factory=MarketCache)
-    estimates: dict[int, Any] = field(default_factory=dict)
+    estimates: EstimateCache = field(default_factory=EstimateCache)
 
     @classmethod
     def open(cls, settings: Settings, actor: str, clock: Clock = system_clock) -> Self:

@@ -172,9 +172,11 @@ ledger = Table(
     Column("symbol", Text),
     required("shares", Exact),
     required("cash", Exact),
+    Column("price", Exact),
     required("reference", Text),
     Index(None, "portfolio_id", "id"),
-    Index(None, "portfolio_id", "kind", "day"),
+    Index(None, "portfolio_id", "day"),
+    Index(None, "portfolio_id", "kind", "id"),
 )
 
 # Derived: the sum of the ledger's shares, as portfolios.cash is of its cash.

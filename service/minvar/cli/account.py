@@ -1,0 +1,167 @@
+"""`minvar positions`, `positions import`, `fills import`, `deposit`, `withdraw` and `ledger`."""
+
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperGroup
+
+from minvar.cli.options import Name, date_option, parse_amount
+from minvar.cli.output import Csv, Json, print_json, print_note, print_rows
+from minvar.cli.read_options import DateOrder, DecimalMark, Encoding
+from minvar.cli.rebalance import report_outcomes
+from minvar.cli.wiring import open_service
+from minvar.errors import SettingsError
+
+
+class _ShowByDefault(TyperGroup):
+    """`positions NAME` means `positions show NAME`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        named = not args or args[0] in (*self.commands, "--help")
+        return super().parse_args(ctx, args if named else ["show", *args])
+
+
+app = typer.Typer()
+positions = typer.Typer(cls=_ShowByDefault, no_args_is_help=True)
+fills = typer.Typer(no_args_is_help=True)
+app.add_typer(positions, name="positions", help="Show holdings (positions NAME), or import them.")
+app.add_typer(fills, name="fills", help="Import fills from CSV or FIX.")
+
+Amount = Annotated[str, typer.Argument(metavar="AMOUNT")]
+Reference = Annotated[str, typer.Option(help="A transfer with this reference is booked only once.")]
+
+_HOLDING_COLUMNS = {
+    "symbol": "",
+    "shares": ",f",
+    "price": ",.2f",
+    "value": ",.2f",
+    "weight": ".2%",
+    "target_weight": ".2%",
+    "difference": "+.2%",
+    "working": ",f",
+}
+_LEDGER_COLUMNS = {"day": "", "kind": "", "symbol": "", "shares": ",f", "cash": ",.2f"}
+
+
+@positions.command()
+def show(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv = False) -> None:
+    """Show shares and cash at the newest prices, and their distance from the target."""
+    from minvar.workflows.holdings import holdings_of
+
+    service = open_service(context)
+    with service.database.read() as connection:
+        held = holdings_of(service, connection, name)
+    if as_json and not as_csv:
+        print_json(held)
+        return
+    rows = [vars(position) for position in held.positions]
+    print_rows(rows, _HOLDING_COLUMNS, as_json=as_json, as_csv=as_csv)
+    equity = "unknown without prices" if held.equity is None else f"{held.equity:,.2f}"
+    distance = "" if held.distance is None else f" Distance from target: {held.distance:.2%}."
+    totals = f"On {held.day}: cash {held.cash:,.2f}, equity {equity}.{distance}"
+    typer.echo(totals, err=as_csv)
+
+
+@positions.command("import")
+def import_positions(
+    context: typer.Context,
+    name: Name,
+    file: Annotated[Path | None, typer.Argument(help="Columns: symbol, shares, [price].")] = None,
+    cash: Annotated[
+        str | None, typer.Option(metavar="AMOUNT", help="The account's cash. [default: unchanged]")
+    ] = None,
+    from_broker: Annotated[
+        bool, typer.Option("--from-broker", help="Take positions and cash from the broker.")
+    ] = False,
+    day: Annotated[
+        date | None, date_option("--date", help="The statement's date. [default: today]")
+    ] = None,
+    decimal: DecimalMark = None,
+    encoding: Encoding = None,
+) -> None:
+    """Take over an account. What is not listed is no longer held."""
+    from minvar.marketdata.readers import read_options
+    from minvar.workflows import accounts
+
+    if bool(file) == from_broker:
+        raise SettingsError("Give either a file or --from-broker.")
+    service = open_service(context)
+    options = read_options({"decimal": decimal, "encoding": encoding})
+    found = (
+        accounts.read_statement(file, options) if file else accounts.broker_statement(service, name)
+    )
+    if cash is not None:
+        found = replace(found, cash=parse_amount(cash, "--cash"))
+    changed = accounts.import_positions(service, name, found, day)
+    cash_note = (
+        "Cash is unchanged (see --cash)" if found.cash is None else f"Cash is {found.cash:,}"
+    )
+    typer.echo(f"Imported {len(found.positions)} positions; {changed} changed. {cash_note}.")
+
+
+@fills.command("import")
+def import_fills(
+    context: typer.Context,
+    name: Name,
+    file: Annotated[Path, typer.Argument(help="A table of fills, or FIX ExecutionReports.")],
+    date_order: DateOrder = None,
+    decimal: DecimalMark = None,
+    encoding: Encoding = None,
+) -> None:
+    """Record fills, and send the orders that waited for them. Safe to repeat.
+
+    Columns: client_order_id, quantity, price; and execution_id, trade_date, fee, status.
+    """
+    from minvar.marketdata.readers import read_options
+    from minvar.workflows.fill_files import read_fills
+    from minvar.workflows.fills import import_fills
+    from minvar.workflows.run import send_orders
+
+    options = read_options({"date_order": date_order, "decimal": decimal, "encoding": encoding})
+    service = open_service(context)
+    result = import_fills(service, name, read_fills(file, options))
+    typer.echo(f"Recorded {result.fills} fills; {result.repeats} were on record already.")
+    for warning in result.warnings:
+        print_note(f"Warning: {warning}")
+    report_outcomes([send_orders(service, name)])
+
+
+@app.command()
+def deposit(context: typer.Context, name: Name, amount: Amount, reference: Reference = "") -> None:
+    """Record cash paid in. The next rebalance invests it."""
+    _transfer(context, name, amount, reference, withdraw=False)
+
+
+@app.command()
+def withdraw(context: typer.Context, name: Name, amount: Amount, reference: Reference = "") -> None:
+    """Record cash taken out. The next rebalance sells to make up for it."""
+    _transfer(context, name, amount, reference, withdraw=True)
+
+
+@app.command()
+def ledger(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv = False) -> None:
+    """List every change to a portfolio's shares and cash."""
+    from minvar.store.accounts import all_entries
+    from minvar.store.portfolios import get_portfolio
+
+    with open_service(context).database.read() as connection:
+        entries = all_entries(connection, get_portfolio(connection, name).id)
+    columns = _LEDGER_COLUMNS | {"price": ",.2f", "reference": ""}
+    print_rows([vars(entry) for entry in entries], columns, as_json=as_json, as_csv=as_csv)
+
+
+def _transfer(
+    context: typer.Context, name: str, amount: str, reference: str, *, withdraw: bool
+) -> None:
+    from minvar.workflows.accounts import transfer
+
+    value = parse_amount(amount, "The amount")
+    cash = transfer(open_service(context), name, value, withdraw=withdraw, reference=reference)
+    typer.echo(f"{name} has {cash:,.2f} in cash.")
+    if cash < 0:
+        print_note(
+            "Cash is below zero until the next rebalance. `minvar run --again` makes one now."
+        )

@@ -1,0 +1,184 @@
+"""`minvar ingest`, and the `minvar data` commands that fetch and show market data."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from minvar.cli import data_rulings
+from minvar.cli import options as opt
+from minvar.cli import read_options as reading
+from minvar.cli.output import Csv, Json, print_json, print_note, print_rows, progress_bar
+from minvar.cli.wiring import open_service
+from minvar.errors import DataError, MinvarError, NotFoundError, SettingsError
+from minvar.formats import to_csv
+
+if TYPE_CHECKING:
+    from minvar.marketdata.panel import Panel
+
+app = typer.Typer()
+data = typer.Typer(help="See, fetch and correct the stored market data.", no_args_is_help=True)
+data.add_typer(data_rulings.app)
+app.add_typer(data, name="data")
+
+_COVERAGE = {
+    **dict.fromkeys(["symbol", "first_day", "last_day"], ""),
+    **dict.fromkeys(["returns", "missing", "bridged", "quarantined"], ","),
+    "last_close": "f", "traded": "", "delisted": "",
+}
+_BATCHES = {
+    "id": "d", "created_at": "%Y-%m-%d %H:%M", "actor": "", "source": "", "calendar": "",
+    "observations": ",", "actions": ",", "reason": "",
+}
+_QUARANTINE = {
+    **dict.fromkeys(["symbol", "day", "cause"], ""),
+    "return": "+.2%", "close": ".10g", "previous_close": ".10g",
+}
+
+
+@app.command()
+def ingest(
+    context: typer.Context,
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="PATH...", help="Files, or folders of one per symbol.")
+    ],
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show what is understood, and store nothing.")
+    ] = False,
+    calendar: opt.CalendarName = None,
+    again: Annotated[
+        bool, typer.Option("--again", help="Take a file seen before, even over later corrections.")
+    ] = False,
+    as_json: Json = False,
+    kind: reading.Kind = None,
+    date_order: reading.DateOrder = None,
+    decimal: reading.DecimalMark = None,
+    units: reading.Units = None,
+    prices: reading.Prices = None,
+    encoding: reading.Encoding = None,
+    sheet: reading.Sheet = None,
+    symbol: reading.Symbol = None,
+) -> None:
+    """Store prices, returns or corporate actions. Each path is stored whole or not at all."""
+    from minvar.marketdata.readers import read_market, read_options
+    from minvar.workflows import ingest as workflow
+
+    answers = {"kind": kind, "date_order": date_order, "decimal": decimal, "units": units}
+    answers |= {"prices": prices, "encoding": encoding, "sheet": sheet, "symbol": symbol}
+    options = read_options(answers)
+    service = open_service(context)
+    reports: list[workflow.IngestReport] = []
+    try:
+        for path in paths:
+            with progress_bar(path.name) as progress:
+                table = read_market(path, options)
+                report = workflow.ingest(
+                    service,
+                    table,
+                    calendar=calendar,
+                    dry_run=dry_run,
+                    again=again,
+                    progress=progress,
+                )
+            reports.append(report)
+            if not as_json:
+                typer.echo("\n".join(report.lines()))
+    except (MinvarError, OSError) as error:
+        if len(paths) == 1 or dry_run:
+            raise
+        done, left = (
+            ", ".join(map(str, p)) for p in (paths[: len(reports)], paths[len(reports) :])
+        )
+        raise DataError(f"{error}\nIngested: {done or 'nothing'}.\nNot stored: {left}.") from None
+    finally:
+        if as_json and reports:
+            print_json(reports)
+
+
+@data.command()
+def export(
+    context: typer.Context,
+    symbols: Annotated[str | None, typer.Option(metavar="A,B", help="[default: all]")] = None,
+) -> None:
+    """Print the stored returns as wide CSV. Missing and quarantined cells are empty."""
+    from minvar.marketdata.coverage import return_rows
+
+    panel = _current_panel(context)
+    chosen = opt.split_symbols(symbols) or panel.symbols
+    if unknown := sorted(set(chosen) - set(panel.symbols)):
+        raise NotFoundError(f"No data is stored for {', '.join(unknown)}. See `minvar data list`.")
+    typer.echo(to_csv(["date", *chosen], return_rows(panel, chosen)), nl=False)
+
+
+@data.command("list")
+def list_symbols(context: typer.Context, as_json: Json = False, as_csv: Csv = False) -> None:
+    """Show what is stored for each symbol."""
+    from minvar.marketdata.coverage import coverage
+
+    print_rows(coverage(_current_panel(context)), _COVERAGE, as_json=as_json, as_csv=as_csv)
+
+
+@data.command()
+def batches(
+    context: typer.Context,
+    last: Annotated[int | None, typer.Option(min=1, max=10**9, help="Only the newest.")] = None,
+    as_json: Json = False,
+    as_csv: Csv = False,
+) -> None:
+    """List each file, download and ruling that changed the data."""
+    from minvar.store.market_batches import list_batches
+
+    with open_service(context).database.read() as connection:
+        rows = list_batches(connection, last)
+    columns = _BATCHES | {"digest": ""} if as_csv else _BATCHES
+    print_rows(rows, columns, as_json=as_json, as_csv=as_csv)
+
+
+@data.command()
+def quarantine(
+    context: typer.Context,
+    closed_days: Annotated[
+        bool, typer.Option("--closed-days", help="List the rows held from closed days instead.")
+    ] = False,
+    as_json: Json = False,
+    as_csv: Csv = False,
+) -> None:
+    """List the suspect values, and how to settle them."""
+    from minvar.marketdata import coverage
+    from minvar.marketdata.wording import CAUSES, WAYS_OUT
+
+    rows = coverage.quarantine(_current_panel(context), closed_days=closed_days)
+    if not (rows or as_json or as_csv):
+        typer.echo("No rows are held." if closed_days else "Nothing is in quarantine.")
+        return
+    print_rows(rows, _QUARANTINE, as_json=as_json, as_csv=as_csv)
+    for kind, cause in CAUSES.items():
+        if any(row["cause"] == kind.label for row in rows):
+            print_note(f"{kind.label}: {cause}. {WAYS_OUT[kind]}")
+
+
+@data.command()
+def fetch(
+    context: typer.Context,
+    source: Annotated[str | None, typer.Argument(help="[default: all]")] = None,
+    as_json: Json = False,
+) -> None:
+    """Poll the configured sources now."""
+    from minvar.workflows.sources import poll_sources
+
+    outcomes = poll_sources(open_service(context), [source] if source else [])
+    if not outcomes:
+        raise SettingsError("No source is configured. Add a [sources.NAME] table to minvar.toml.")
+    if as_json:
+        print_json(outcomes)
+    else:
+        for report in filter(None, (outcome.report for outcome in outcomes)):
+            typer.echo("\n".join(report.lines()))
+    if errors := [outcome.error for outcome in outcomes if outcome.error]:
+        raise DataError("\n".join(errors))
+
+
+def _current_panel(context: typer.Context) -> "Panel":
+    service = open_service(context)
+    with service.database.read() as connection:
+        return service.market.current(connection)

@@ -1,0 +1,117 @@
+"""`minvar history`, `weights` and `orders`."""
+
+from datetime import date
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from minvar.cli.options import Name, date_option
+from minvar.cli.output import Csv, Json, print_note, print_rows
+from minvar.cli.wiring import open_service
+
+if TYPE_CHECKING:
+    from minvar.store.decisions import Decision
+
+app = typer.Typer()
+
+Day = Annotated[date | None, date_option("--date", help="The decision's day. [default: newest]")]
+DecisionId = Annotated[
+    int | None, typer.Option("--decision", metavar="ID", help="Its id, as `history` shows it.")
+]
+
+DRAFT_ORDER_COLUMNS = {
+    "client_order_id": "",
+    "symbol": "",
+    "side": "",
+    "quantity": ",f",
+    "price": ",.2f",
+    "limit_price": ",f",
+}
+_ORDER_COLUMNS = DRAFT_ORDER_COLUMNS | {"status": "", "filled": ",f", "reason": ""}
+_WEIGHT_COLUMNS = {
+    "symbol": "",
+    "previous_weight": ".2%",
+    "target_weight": ".2%",
+    "delta": "+.2%",
+    "model_weight": ".2%",
+    "held_weight": ".2%",
+    "held_shares": ",f",
+    "price": ",.2f",
+}
+_HISTORY_COLUMNS = {
+    "date": "",
+    "id": "d",
+    "status": "",
+    "turnover": ".3f",
+    "psi": ".4f",
+    "relative_loss": ".4f",
+    "forecast_volatility": ".2%",
+    "equity": ",.2f",
+    "reason": "",
+}
+
+
+@app.command()
+def history(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv = False) -> None:
+    """List a portfolio's decisions, oldest first."""
+    from minvar.store.decisions import decision_summaries
+    from minvar.store.portfolios import get_portfolio
+
+    with open_service(context).database.read() as connection:
+        rows = decision_summaries(connection, get_portfolio(connection, name).id)
+    for row in rows:
+        row |= {"date": row["day"], "forecast_volatility": row["volatility_after"]}
+    print_rows(rows, _HISTORY_COLUMNS, as_json=as_json, as_csv=as_csv)
+
+
+@app.command()
+def weights(
+    context: typer.Context,
+    name: Name,
+    day: Day = None,
+    decision_id: DecisionId = None,
+    as_json: Json = False,
+    as_csv: Csv = False,
+) -> None:
+    """Show a decision's previous and target weights, and their deltas."""
+    from minvar.store.decisions import weights_of
+    from minvar.workflows.lookup import find_decision
+
+    with open_service(context).database.read() as connection:
+        decision = find_decision(connection, name, day, decision_id)
+        rows = [vars(row) for row in weights_of(connection, decision.id)]
+    print_rows(rows, _WEIGHT_COLUMNS, as_json=as_json, as_csv=as_csv)
+    _say_which(decision)
+
+
+@app.command()
+def orders(
+    context: typer.Context,
+    name: Name,
+    day: Day = None,
+    decision_id: DecisionId = None,
+    as_json: Json = False,
+    as_csv: Csv = False,
+) -> None:
+    """Show a decision's orders, in the order of sending."""
+    from minvar.store.orders import orders_of
+    from minvar.workflows.lookup import find_decision
+
+    with open_service(context).database.read() as connection:
+        decision = find_decision(connection, name, day, decision_id)
+        tracked = orders_of(connection, decision.id)
+    fields = [*_ORDER_COLUMNS, "follows", "replaces", "broker_order_id"]
+    rows = [{field: getattr(order, field) for field in fields} for order in tracked]
+    print_rows(rows, _ORDER_COLUMNS, as_json=as_json, as_csv=as_csv)
+    _say_which(decision)
+    if not rows:
+        for note in decision.details["notes"]:
+            print_note(note)
+
+
+def _say_which(decision: "Decision") -> None:
+    because = f" {decision.reason}" if decision.status == "blocked" else ""
+    print_note(
+        f"Decision {decision.id} of {decision.day} is {decision.status}. "
+        f"Turnover: {decision.turnover:.4f}.{because}"
+    )

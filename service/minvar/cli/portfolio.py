@@ -1,0 +1,151 @@
+"""`minvar portfolio`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from minvar.cli.options import Name, parse_amount, split_symbols
+from minvar.cli.output import Csv, Json, print_json, print_rows
+from minvar.cli.portfolio_options import (
+    as_options,
+    changes_from,
+    place_of,
+    setting_at,
+    takes_settings,
+)
+from minvar.cli.wiring import open_service
+from minvar.errors import SettingsError
+from minvar.formats import name_some
+
+if TYPE_CHECKING:
+    from minvar.store.portfolios import Portfolio
+
+app = typer.Typer()
+group = typer.Typer(help="Create, list, show, update, pause and resume.", no_args_is_help=True)
+app.add_typer(group, name="portfolio")
+
+Reason = Annotated[str, typer.Option(help="Goes on record.")]
+SymbolLists = Annotated[list[str] | None, typer.Option(metavar="A,B", help="Change the universe.")]
+
+
+@group.command()
+@takes_settings
+def create(
+    context: typer.Context,
+    name: Name,
+    cash: Annotated[str, typer.Option(metavar="AMOUNT", help="The cash that it starts with.")],
+    as_json: Json = False,
+    **given: Any,
+) -> None:
+    """Create a portfolio. It is due at its first run."""
+    from minvar.workflows.portfolios import create_portfolio
+
+    amount, settings = parse_amount(cash, "--cash"), changes_from(given)
+    portfolio = create_portfolio(open_service(context), name, amount, settings)
+    mandate = portfolio.mandate
+    if as_json:
+        print_json(_described(portfolio))
+    else:
+        typer.echo(
+            f"Created {name}: {mandate.strategy.name}, every {mandate.every}, {amount:,} in cash, "
+            f"{mandate.broker} broker, {mandate.approval} approval. Next: minvar run"
+        )
+
+
+@group.command()
+@takes_settings
+def update(
+    context: typer.Context,
+    name: Name,
+    add: SymbolLists = None,
+    remove: SymbolLists = None,
+    reset: Annotated[
+        list[str] | None, typer.Option(metavar="OPTION", help="Put an option back to its default.")
+    ] = None,
+    **given: Any,
+) -> None:
+    """Change settings or the universe, from the next decision on."""
+    from minvar.trading.mandate import Mandate
+    from minvar.workflows.portfolios import update_portfolio
+
+    defaults = Mandate().model_dump()
+    changes = {path: setting_at(defaults, path) for path in map(place_of, reset or ())}
+    changes |= changes_from(given)
+    added, removed = (split_symbols(",".join(lists or ())) for lists in (add, remove))
+    if not (changes or added or removed):
+        raise SettingsError(
+            "Give an option to change. `minvar portfolio update --help` lists them."
+        )
+    update_portfolio(open_service(context), name, changes, added, removed)
+    typer.echo(f"Updated {name}, from its next decision on. `minvar run --again` decides now.")
+
+
+@group.command("list")
+def list_portfolios(context: typer.Context, as_json: Json = False, as_csv: Csv = False) -> None:
+    """List the portfolios."""
+    from minvar.store.portfolios import all_portfolios
+
+    with open_service(context).database.read() as connection:
+        rows = [
+            {
+                "name": portfolio.name,
+                "strategy": portfolio.mandate.strategy.name,
+                **portfolio.mandate.model_dump(include={"every", "broker", "approval"}),
+                "paused": portfolio.paused,
+                "cash": portfolio.cash,
+            }
+            for portfolio in all_portfolios(connection)
+        ]
+    columns = dict.fromkeys(["name", "strategy", "every", "broker", "approval", "paused"], "")
+    print_rows(rows, columns | {"cash": ",.2f"}, as_json=as_json, as_csv=as_csv)
+
+
+@group.command()
+def show(context: typer.Context, name: Name, as_json: Json = False) -> None:
+    """Show a portfolio's settings."""
+    from minvar.workflows.snapshot import take_snapshot
+
+    service = open_service(context)
+    with service.database.read() as connection:
+        snapshot = take_snapshot(service, connection, name)
+    described = _described(snapshot.portfolio) | dict[str, Any](universe=snapshot.symbols)
+    if as_json:
+        print_json(described)
+        return
+    settings = as_options(described.pop("settings"))
+    symbols = described.pop("universe")
+    settings["symbols"] = (
+        f"{len(symbols)}: {name_some(symbols)}" if symbols else "all with full history"
+    )
+    rows = [
+        {"setting": key, "value": ", ".join(value) if isinstance(value, list) else str(value)}
+        for key, value in (described | settings).items()
+        if value not in (None, [], {})
+    ]
+    print_rows(rows, {"setting": "", "value": ""})
+
+
+@group.command()
+@app.command(hidden=True)
+def pause(context: typer.Context, name: Name, reason: Reason = "") -> None:
+    """Stop deciding and sending at once. Orders already with the broker stay there."""
+    from minvar.workflows.portfolios import pause_portfolio
+
+    pause_portfolio(open_service(context), name, True, reason)
+    typer.echo(f"Paused {name}: nothing more is decided or sent.")
+
+
+@group.command()
+@app.command(hidden=True)
+def resume(context: typer.Context, name: Name, reason: Reason = "") -> None:
+    """Carry on. Orders that have gone stale meanwhile are not sent."""
+    from minvar.workflows.portfolios import pause_portfolio
+
+    pause_portfolio(open_service(context), name, False, reason)
+    typer.echo(f"Resumed {name}.")
+
+
+def _described(portfolio: "Portfolio") -> dict[str, Any]:
+    fields = ("name", "created_at", "paused", "cash", "as_of")
+    settings = portfolio.mandate.model_dump(mode="json")
+    return {field: getattr(portfolio, field) for field in fields} | {"settings": settings}

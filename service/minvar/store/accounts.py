@@ -1,0 +1,101 @@
+"""The ledger of each portfolio, and the positions and cash that it sums to."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from decimal import Decimal
+
+from sqlalchemy import Connection, Row, bindparam, func, select
+
+from minvar.store.portfolios import set_portfolio
+from minvar.store.tables import ledger, portfolios, positions
+from minvar.store.transaction import Transaction
+from minvar.trading.account import Account, Entry, EntryKind
+
+_ENTRY = [ledger.c[name] for name in Entry.__dataclass_fields__]
+
+
+def load_cash(connection: Connection, portfolio_id: int) -> Decimal:
+    query = select(portfolios.c.cash).where(portfolios.c.id == portfolio_id)
+    cash: Decimal = connection.execute(query).scalar_one()
+    return cash
+
+
+def load_account(connection: Connection, portfolio_id: int) -> Account:
+    held = select(positions.c.symbol, positions.c.shares)
+    rows = connection.execute(held.where(positions.c.portfolio_id == portfolio_id))
+    return Account(load_cash(connection, portfolio_id), dict(sorted(map(tuple, rows))))
+
+
+def post(transaction: Transaction, portfolio_id: int, entries: Sequence[Entry]) -> None:
+    """Book entries. The caller records the event that explains them."""
+    if not entries:
+        return
+    connection = transaction.connection
+    transaction.append(ledger, [{"portfolio_id": portfolio_id, **vars(entry)} for entry in entries])
+    before = load_account(connection, portfolio_id)
+    after = before.after(entries)
+    set_portfolio(transaction, portfolio_id, cash=after.cash)
+    ours = positions.c.portfolio_id == portfolio_id
+    if outdated := [{"old": symbol} for symbol in _changed(before.positions, after.positions)]:
+        removal = positions.delete().where(ours, positions.c.symbol == bindparam("old"))
+        connection.execute(removal, outdated)
+    if current := _changed(after.positions, before.positions):
+        rows = [{"symbol": symbol, "shares": after.positions[symbol]} for symbol in current]
+        connection.execute(positions.insert().values(portfolio_id=portfolio_id), rows)
+
+
+def newest_entry_id(connection: Connection, portfolio_id: int, *kinds: EntryKind) -> int:
+    query = select(func.max(ledger.c.id)).where(ledger.c.portfolio_id == portfolio_id)
+    return connection.scalar(query.where(ledger.c.kind.in_(kinds)) if kinds else query) or 0
+
+
+def last_import(connection: Connection, portfolio_id: int) -> tuple[int, date]:
+    """The id and day of the entry up to which the account was taken over from outside."""
+    entry_id = newest_entry_id(connection, portfolio_id, EntryKind.IMPORT)
+    day = (
+        connection.scalar(select(ledger.c.day).where(ledger.c.id == entry_id)) if entry_id else None
+    )
+    return entry_id, day or date.min
+
+
+def entries_since(connection: Connection, portfolio_id: int, day: date, after: int) -> list[Entry]:
+    """Entries dated `day` or later whose ids are above `after`."""
+    query = select(*_ENTRY, ledger.c.id).where(
+        ledger.c.portfolio_id == portfolio_id, ledger.c.day >= day
+    )
+    # Filtered here, as SQLite would otherwise choose the index on ids and read all history.
+    return [_entry(row) for row in connection.execute(query) if row.id > after]
+
+
+def all_entries(connection: Connection, portfolio_id: int) -> list[Entry]:
+    query = select(*_ENTRY).where(ledger.c.portfolio_id == portfolio_id).order_by(ledger.c.id)
+    return [_entry(row) for row in connection.execute(query)]
+
+
+def imported_prices(connection: Connection, portfolio_id: int) -> dict[str, tuple[date, Decimal]]:
+    """The newest price given for each symbol when positions were imported."""
+    query = select(ledger.c.symbol, ledger.c.day, ledger.c.price).order_by(ledger.c.id)
+    query = query.where(ledger.c.portfolio_id == portfolio_id, ledger.c.kind == EntryKind.IMPORT)
+    return {symbol: (day, price) for symbol, day, price in connection.execute(query) if price}
+
+
+def find_transfer(connection: Connection, portfolio_id: int, reference: str) -> Decimal | None:
+    """The amount of the deposit or withdrawal that carries this reference."""
+    amount: Decimal | None = connection.scalar(
+        select(ledger.c.cash).where(
+            ledger.c.portfolio_id == portfolio_id,
+            ledger.c.kind.in_((EntryKind.DEPOSIT, EntryKind.WITHDRAWAL)),
+            ledger.c.reference == reference,
+        )
+    )
+    return amount
+
+
+def _changed(these: Mapping[str, Decimal], those: Mapping[str, Decimal]) -> list[str]:
+    return [symbol for symbol, shares in these.items() if those.get(symbol) != shares]
+
+
+def _entry(row: "Row[*tuple[object, ...]]") -> Entry:
+    return Entry(
+        EntryKind(row.kind), row.day, row.symbol, row.shares, row.cash, row.price, row.reference
+    )

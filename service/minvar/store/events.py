@@ -1,0 +1,49 @@
+"""Reading the event log."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import Connection, func, select
+
+from minvar.store.tables import events
+
+
+@dataclass(frozen=True)
+class Event:
+    id: int
+    at: datetime
+    kind: str
+    actor: str
+    portfolio_id: int | None
+    decision_id: int | None
+    hash: str
+    payload: dict[str, Any]
+
+
+def read_events(
+    connection: Connection,
+    *,
+    after: int = 0,
+    limit: int | None = None,
+    portfolio_id: int | None = None,
+    decision_id: int | None = None,
+    kinds: Sequence[str] = (),
+) -> list[Event]:
+    """In order. Ids commit in order and without gaps, so `after` is a cursor that skips none."""
+    query = select(*(events.c[name] for name in Event.__dataclass_fields__))
+    query = query.where(events.c.id > after).order_by(events.c.id).limit(limit)
+    if portfolio_id is not None:
+        query = query.where(events.c.portfolio_id == portfolio_id)
+    if decision_id is not None:
+        query = query.where(events.c.decision_id == decision_id)
+    if kinds:
+        query = query.where(events.c.kind.in_(kinds))
+    rows = map(dict, connection.execute(query).mappings())
+    return [Event(payload=json.loads(row.pop("payload")), **row) for row in rows]
+
+
+def newest_event_id(connection: Connection) -> int:
+    return connection.scalar(select(func.max(events.c.id))) or 0

@@ -1,0 +1,90 @@
+"""Portfolios: their names, settings and present state."""
+
+from dataclasses import dataclass
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Any
+
+from sqlalchemy import Connection, RowMapping, select
+
+from minvar.errors import ConflictError, NotFoundError
+from minvar.store.tables import portfolios
+from minvar.store.transaction import Transaction
+from minvar.trading.mandate import Mandate
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    id: int
+    name: str
+    created_at: datetime
+    mandate: Mandate
+    paused: bool
+    cash: Decimal
+    as_of: date | None
+    actions_through: date | None
+    actions_batch: int | None
+    failure: str | None
+
+
+def get_portfolio(connection: Connection, name: str) -> Portfolio:
+    row = None
+    if name.isprintable():
+        row = connection.execute(portfolios.select().where(portfolios.c.name == name)).first()
+    if row is None:
+        known = ", ".join(portfolio_names(connection)[:20])
+        hint = f"There are: {known}." if known else "Create one with `minvar portfolio create`."
+        raise NotFoundError(f"There is no portfolio named {name!r}. {hint}")
+    return _portfolio(row._mapping)
+
+
+def portfolio_names(connection: Connection) -> list[str]:
+    return sorted(connection.scalars(select(portfolios.c.name)))
+
+
+def all_portfolios(connection: Connection) -> list[Portfolio]:
+    rows = connection.execute(portfolios.select()).mappings()
+    return sorted(map(_portfolio, rows), key=lambda portfolio: portfolio.name)
+
+
+def add_portfolio(transaction: Transaction, name: str, mandate: Mandate) -> Portfolio:
+    if name in portfolio_names(transaction.connection):
+        raise ConflictError(
+            f"A portfolio named {name!r} exists. Change it with `minvar portfolio update`."
+        )
+    settings = mandate.model_dump(mode="json")
+    row = {"name": name, "created_at": transaction.now, "settings": settings}
+    (stored,) = transaction.append(portfolios, [row | {"paused": False, "cash": Decimal(0)}])
+    payload = {"name": name, "settings": settings}
+    transaction.record("portfolio_created", payload, portfolio_id=stored["id"])
+    return get_portfolio(transaction.connection, name)
+
+
+def set_portfolio(transaction: Transaction, portfolio_id: int, **values: Any) -> None:
+    transaction.connection.execute(
+        portfolios.update().where(portfolios.c.id == portfolio_id).values(values)
+    )
+
+
+def is_paused(connection: Connection, portfolio_id: int) -> bool:
+    return bool(
+        connection.scalar(select(portfolios.c.paused).where(portfolios.c.id == portfolio_id))
+    )
+
+
+def set_paused(transaction: Transaction, portfolio_id: int, paused: bool, reason: str) -> None:
+    if is_paused(transaction.connection, portfolio_id) != paused:
+        set_portfolio(transaction, portfolio_id, paused=paused)
+        kind = "portfolio_paused" if paused else "portfolio_resumed"
+        transaction.record(kind, {"reason": reason}, portfolio_id=portfolio_id)
+
+
+def rewind_actions(transaction: Transaction, portfolio_id: int, day: date) -> None:
+    """Have splits and dividends after `day` looked at again."""
+    later = (portfolios.c.id == portfolio_id) & (portfolios.c.actions_through > day)
+    transaction.connection.execute(portfolios.update().where(later).values(actions_through=day))
+
+
+def _portfolio(row: RowMapping) -> Portfolio:
+    values = dict(row)
+    return Portfolio(mandate=Mandate.model_validate(values.pop("settings")), **values)

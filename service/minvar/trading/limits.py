@@ -1,0 +1,93 @@
+"""Checks before any order leaves. Constraints shape a portfolio; limits stop a rebalance."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+from minvar.trading.account import ZERO, Account
+from minvar.trading.mandate import Limits
+from minvar.trading.orders import Order
+
+_ROUNDING = 1e-9
+_TAKE_OVER = "Import the missing fills, or run `minvar positions import --from-broker`"
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    value: float
+    limit: float
+    passed: bool
+    detail: str
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """What a rebalance would do, in the terms that limits are set in."""
+
+    turnover: float
+    gross: float
+    orders: Sequence[Order] = ()
+    price_ages: Mapping[str, int] | None = None
+    """In trading days before the last close."""
+
+
+def exposure_of(
+    orders: Sequence[Order], account: Account, prices: Mapping[str, Decimal], equity: Decimal
+) -> tuple[float, float]:
+    """Value traded, and gross value held once all has filled, as fractions of equity."""
+    after = dict(account.positions)
+    changes = [(order.symbol, order.side.sign * order.quantity) for order in orders]
+    for symbol, shares in [*account.working.items(), *changes]:
+        after[symbol] = after.get(symbol, ZERO) + shares
+    traded = sum(order.quantity * order.price for order in orders)
+    gross = sum(abs(shares) * prices[symbol] for symbol, shares in after.items())
+    return float(traded / equity), float(gross / equity)
+
+
+def check_limits(limits: Limits, exposure: Exposure) -> list[Check]:
+    checks = []
+    if limits.order_value is not None and exposure.orders:
+        order = max(exposure.orders, key=lambda order: order.quantity * order.price)
+        value = order.quantity * order.price
+        what = f"the largest order, {order.side} {order.symbol}, is worth {value:,.2f}"
+        checks.append(_check("order value", value, limits.order_value, what))
+    if limits.turnover is not None:
+        what = f"{exposure.turnover:.4g} times equity would be traded"
+        checks.append(_check("turnover", exposure.turnover, limits.turnover, what))
+    if limits.gross is not None:
+        what = f"{exposure.gross:.4g} times equity would be held"
+        checks.append(_check("gross exposure", exposure.gross, limits.gross, what))
+    if limits.price_age is not None and exposure.price_ages:
+        symbol, age = max(exposure.price_ages.items(), key=lambda item: item[1])
+        what = f"the oldest price, of {symbol}, is {age} trading days old"
+        checks.append(_check("price age", age, limits.price_age, what))
+    return checks
+
+
+def check_against_broker(
+    limits: Limits, ours: Account, theirs: Account, equity: Decimal
+) -> list[Check]:
+    """Orders sized from books that the broker disagrees with would be wrong."""
+    pairs = {
+        symbol: (ours.positions.get(symbol, ZERO), theirs.positions.get(symbol, ZERO))
+        for symbol in sorted({*ours.positions, *theirs.positions})
+    }
+    gaps = {symbol: abs(here - there) for symbol, (here, there) in pairs.items()}
+    apart = [symbol for symbol, gap in gaps.items() if gap > limits.position_gap]
+    listed = ", ".join(f"{s} ({pairs[s][0]} here, {pairs[s][1]} there)" for s in apart[:5])
+    shares = "positions agree with the broker's"
+    if apart:
+        shares = f"{len(apart)} positions differ from the broker's: {listed}. {_TAKE_OVER}"
+    # More cash at the broker than here does no harm: the portfolio may use part of an account.
+    missing = max(ZERO, ours.cash - theirs.cash) / equity if equity > 0 else ZERO
+    cash = f"cash is {ours.cash:,.2f} here and {theirs.cash:,.2f} at the broker"
+    return [
+        _check("position gap", max(gaps.values(), default=ZERO), limits.position_gap, shares),
+        _check("cash gap", missing, limits.cash_gap, cash),
+    ]
+
+
+def _check(name: str, value: Decimal | float, limit: Decimal | float, detail: str) -> Check:
+    passed = float(value) <= float(limit) * (1 + _ROUNDING)
+    return Check(name, float(value), float(limit), passed, detail)

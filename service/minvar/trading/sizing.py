@@ -1,0 +1,114 @@
+"""From target weights to the trades that reach them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from decimal import ROUND_DOWN, ROUND_UP, Decimal
+
+from minvar.trading.account import ZERO, Account
+from minvar.trading.mandate import Sizing
+from minvar.trading.orders import Side
+
+_FRACTION = Decimal("0.000001")
+_NOISE = Decimal("1e-9")
+_SENDING_ORDER = {side: rank for rank, side in enumerate(Side)}
+
+
+@dataclass(frozen=True)
+class Trade:
+    symbol: str
+    side: Side
+    quantity: Decimal
+    price: Decimal
+    limit_price: Decimal | None
+
+    @property
+    def value(self) -> Decimal:
+        return self.quantity * self.price
+
+    @property
+    def worst_price(self) -> Decimal:
+        return self.limit_price or self.price
+
+
+def size_trades(
+    targets: Mapping[str, float],
+    account: Account,
+    prices: Mapping[str, Decimal],
+    equity: Decimal,
+    sizing: Sizing,
+) -> list[Trade]:
+    """Trades for the symbols in `targets`, those that free cash first.
+
+    Shares are weight × equity ÷ price, rounded toward zero, less positions and working orders.
+    Without a negative target, buys are cut to the cash that there will be.
+    """
+    invested = equity * (1 - sizing.cash_buffer)
+    trades = []
+    for symbol, weight in targets.items():
+        price = prices[symbol]
+        exact = Decimal(repr(weight)) * invested / price
+        # A weight of 0.29999999999999993 must not lose a share to rounding.
+        target = round_shares(exact + _NOISE.copy_sign(exact), sizing)
+        held, working = account.positions.get(symbol, ZERO), account.working.get(symbol, ZERO)
+        distance = abs(target - held - working) * price
+        if weight == 0 or distance >= max(sizing.no_trade_band * equity, sizing.min_order_value):
+            trades += [
+                Trade(symbol, side, quantity, price, limit_price(side, price, sizing))
+                for side, quantity in _legs(target, held, working, sizing)
+                if quantity * price >= sizing.min_order_value or quantity == abs(held)
+            ]
+    if all(weight >= 0 for weight in targets.values()):
+        committed = sum(shares * prices[name] for name, shares in account.working.items())
+        trades = _within_budget(trades, account.cash - committed - (equity - invested), sizing)
+    return sorted(trades, key=lambda trade: (_SENDING_ORDER[trade.side], trade.symbol))
+
+
+def round_shares(shares: Decimal, sizing: Sizing) -> Decimal:
+    """Toward zero, to a tradable amount. Nobody lends a fraction of a share."""
+    step = _FRACTION if sizing.fractional and shares > 0 else Decimal(sizing.lot)
+    return (shares / step).to_integral_value(ROUND_DOWN) * step
+
+
+def limit_price(side: Side, price: Decimal, sizing: Sizing) -> Decimal | None:
+    """The close moved by the price band, on a tick that is no worse for us."""
+    if sizing.price_band is None:
+        return None
+    limit = price * (1 + side.sign * sizing.price_band)
+    tick = Decimal("0.01") if limit >= 1 else Decimal("0.0001")
+    return max(tick, limit.quantize(tick, ROUND_DOWN if side.sign > 0 else ROUND_UP))
+
+
+def _legs(
+    target: Decimal, held: Decimal, working: Decimal, sizing: Sizing
+) -> list[tuple[Side, Decimal]]:
+    """An order that closes, one that opens, or both when the position crosses zero."""
+    change = target - held - working
+    buying = change > 0
+    direction = 1 if buying else -1
+    # Only shares that are really there, and not already on order, can be closed.
+    closable = max(ZERO, -direction * held - max(ZERO, direction * working))
+    closing = min(abs(change), closable)
+    opening = abs(change) - closing
+    if working and min(direction * held, direction * working) < 0:
+        # Whether this would cross zero depends on how the working order ends.
+        opening = ZERO
+    if closing < closable:
+        closing = abs(round_shares(-direction * closing, sizing))
+    legs = [
+        (Side.BUY_TO_COVER if buying else Side.SELL, closing),
+        (Side.BUY if buying else Side.SELL_SHORT, abs(round_shares(direction * opening, sizing))),
+    ]
+    return [(side, quantity) for side, quantity in legs if quantity]
+
+
+def _within_budget(trades: list[Trade], cash: Decimal, sizing: Sizing) -> list[Trade]:
+    """Sells that were too small to send leave less cash than the buys count on."""
+    buys = [trade for trade in trades if trade.side is Side.BUY]
+    others = [trade for trade in trades if trade.side is not Side.BUY]
+    budget = cash - sum(trade.side.sign * trade.quantity * trade.worst_price for trade in others)
+    cost = sum(trade.quantity * trade.worst_price for trade in buys)
+    if not buys or cost <= budget:
+        return trades
+    share = max(ZERO, budget) / cost
+    cut = [replace(trade, quantity=round_shares(trade.quantity * share, sizing)) for trade in buys]
+    return others + [t for t in cut if t.quantity and t.value >= sizing.min_order_value]

@@ -1,0 +1,142 @@
+"""Booking splits, dividends and delistings to an account, each once."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import date, timedelta
+from decimal import Decimal
+from math import isclose, prod
+
+import numpy as np
+from sqlalchemy import Connection
+
+from minvar.store.accounts import entries_since, last_import, load_account, post
+from minvar.store.decisions import latest_decision
+from minvar.store.portfolios import set_portfolio
+from minvar.store.transaction import Transaction
+from minvar.trading.account import ZERO, Entry
+from minvar.trading.actions import CorporateAction
+from minvar.trading.entitlements import missing_entries
+from minvar.trading.states import ADOPTED
+from minvar.workflows.snapshot import Snapshot
+
+_DAY = timedelta(days=1)
+# Above what unrecorded dividends add up to in a year, and below a 5-for-4 split.
+_SUSPECT_FACTOR = 1.2
+
+
+def actions_to_book(snapshot: Snapshot) -> bool:
+    """Whether `book_actions` could find anything new."""
+    since, through = _span(snapshot)
+    return through is not None and bool(snapshot.panel.actions(since - _DAY, through))
+
+
+def book_actions(transaction: Transaction, snapshot: Snapshot) -> None:
+    portfolio_id = snapshot.portfolio.id
+    entries = unbooked_entries(transaction.connection, snapshot)
+    if entries:
+        post(transaction, portfolio_id, entries)
+        transaction.record("actions_booked", {"entries": entries}, portfolio_id=portfolio_id)
+    # Before its first decision a portfolio may still be started on any date.
+    if entries or snapshot.latest:
+        through = max(filter(None, [_span(snapshot)[1], snapshot.portfolio.actions_through]))
+        batch = snapshot.panel.batch_id
+        set_portfolio(transaction, portfolio_id, actions_through=through, actions_batch=batch)
+
+
+def unbooked_entries(connection: Connection, snapshot: Snapshot) -> list[Entry]:
+    portfolio_id = snapshot.portfolio.id
+    since, through = _span(snapshot)
+    import_id, import_day = last_import(connection, portfolio_id)
+    # Imported positions already show what happened up to their date.
+    since = max(since, import_day + _DAY)
+    if through is None or not (actions := snapshot.panel.actions(since - _DAY, through)):
+        return []
+    positions = load_account(connection, portfolio_id).positions
+    booked: dict[str | None, list[Entry]] = defaultdict(list)
+    for entry in entries_since(connection, portfolio_id, since, after=import_id):
+        booked[entry.symbol].append(entry)
+    by_symbol = defaultdict(list)
+    for action in actions:
+        held = action.symbol in positions or action.symbol in booked
+        if held and not _in_the_prices(connection, snapshot, action):
+            by_symbol[action.symbol].append((action, _price_after(snapshot, action)))
+    fractional = snapshot.mandate.sizing.fractional
+    return [
+        entry
+        for symbol, its in sorted(by_symbol.items())
+        for entry in missing_entries(
+            its, positions.get(symbol, ZERO), booked[symbol], fractional=fractional
+        )
+    ]
+
+
+def unexplained_jump(
+    connection: Connection, snapshot: Snapshot, held: Sequence[str], day: date
+) -> str | None:
+    """Find a holding whose close has moved far from what its returns and actions imply.
+
+    That is how a split shows when only adjusted prices are fed: the returns are right, but the
+    share count is not, and orders sized from it would be wrong.
+    """
+    panel, import_day = snapshot.panel, last_import(connection, snapshot.portfolio.id)[1]
+    since = max(import_day, snapshot.adopted.day if snapshot.adopted else date.min)
+    if not held or not date.min < since < day:
+        return None
+    then, now = panel.quotes(held, since), panel.quotes(held, day)
+    growth = np.prod(1 + panel.returns(held, snapshot.calendar.sessions(since + _DAY, day)), axis=0)
+    for symbol, grown in zip(held, growth.tolist(), strict=True):
+        if symbol not in then or now[symbol].day != day or then[symbol].day == day:
+            continue
+        factor = grown * float(then[symbol].price / now[symbol].price)
+        if not _is_suspect(factor):
+            continue
+        actions = panel.actions(since, day, [symbol])
+        explained = prod(
+            float(a.ratio * (1 + a.dividend_yield(now[symbol].price))) for a in actions
+        )
+        if _is_suspect(factor / explained) and not any(action.is_nothing for action in actions):
+            return (
+                f"the close of {symbol} went from {then[symbol].price} on {since} to "
+                f"{now[symbol].price} on {day}, but its returns imply {factor:.3g} times as much. "
+                f"Record the split with `minvar data action {symbol} DATE --split NEW:OLD`, or, "
+                f"if the share count is right, `minvar data action {symbol} {day}`."
+            )
+    return None
+
+
+def _is_suspect(factor: float) -> bool:
+    return factor > _SUSPECT_FACTOR or factor < 1 / _SUSPECT_FACTOR
+
+
+def _span(snapshot: Snapshot) -> tuple[date, date | None]:
+    """The first day whose actions may be unbooked, and the last that has come."""
+    portfolio, panel = snapshot.portfolio, snapshot.panel
+    through = panel.last_day and min(snapshot.today, panel.last_day)
+    if portfolio.actions_through is None:
+        return date.min + _DAY, through
+    revised = panel.actions_changed_since(portfolio.actions_batch or 0)
+    return min(portfolio.actions_through + _DAY, revised or date.max), through
+
+
+def _price_after(snapshot: Snapshot, action: CorporateAction) -> Decimal:
+    """What a fraction of a share is paid out at."""
+    quote = snapshot.panel.quotes([action.symbol], action.day).get(action.symbol)
+    if quote is None or quote.day == action.day:
+        return quote.price if quote else ZERO
+    return quote.price * action.ratio.denominator / action.ratio.numerator
+
+
+def _in_the_prices(connection: Connection, snapshot: Snapshot, action: CorporateAction) -> bool:
+    """A simulation that bought at adjusted prices has had the split or dividend already."""
+    if action.payout is not None:
+        return False
+    symbols, eve = [action.symbol], action.day - _DAY
+    days = np.array([snapshot.calendar.on_or_before(eve), action.day], "datetime64[D]")
+    before, after = snapshot.panel.closes(symbols, days)[:, 0]
+    if not isclose(after / before, 1 + snapshot.panel.returns(symbols, days)[1, 0], rel_tol=1e-9):
+        return False
+    sized = latest_decision(connection, snapshot.portfolio.id, ADOPTED, through=eve)
+    if sized is None or not sized.simulated:
+        return False
+    quote = snapshot.panel.quotes(symbols, sized.day).get(action.symbol)
+    return quote is not None and not quote.traded

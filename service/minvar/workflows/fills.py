@@ -1,0 +1,84 @@
+"""Fills that a person or another program reports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
+
+from minvar.errors import DataError
+from minvar.store.orders import fills_of, find_orders
+from minvar.store.transaction import Transaction
+from minvar.trading.orders import Fill, Report
+from minvar.trading.tracked import TrackedOrder
+from minvar.workflows.execution import advance_orders
+from minvar.workflows.locking import changing
+from minvar.workflows.reconcile import Reconciled, record_reports
+from minvar.workflows.service import Service
+from minvar.workflows.snapshot import Snapshot
+
+
+@dataclass(frozen=True)
+class FillLine:
+    """A fill as people write it: perhaps without a date or an id of its own."""
+
+    place: str
+    client_order_id: str
+    quantity: Decimal
+    price: Decimal
+    execution_id: str = ""
+    trade_date: date | None = None
+    fee: Decimal = Decimal(0)
+    symbol: str | None = None
+    sign: int | None = None
+    replaces: str | None = None
+
+
+def import_fills(service: Service, name: str, reports: Sequence[Report | FillLine]) -> Reconciled:
+    """All or nothing, and safe to repeat. Orders that the fills release go at the next run."""
+    with changing(service, name) as (transaction, snapshot):
+        complete = _completed(transaction, snapshot, reports)
+        result = record_reports(transaction, snapshot.portfolio, complete)
+        advance_orders(transaction, snapshot)
+        return result
+
+
+def _completed(
+    transaction: Transaction, snapshot: Snapshot, reports: Sequence[Report | FillLine]
+) -> list[Report]:
+    names = [r.client_order_id for r in reports if isinstance(r, FillLine)]
+    found = find_orders(
+        transaction.connection, snapshot.portfolio.id, filter(str.isprintable, names)
+    )
+    orders = {order.client_order_id: order for order in found}
+    known = fills_of(transaction.connection, found)
+    complete: list[Report] = []
+    for report in reports:
+        if not isinstance(report, FillLine):
+            complete.append(report)
+        elif order := orders.get(report.client_order_id):
+            complete.append(_as_fill(report, order, known[order.client_order_id], snapshot))
+        else:
+            raise DataError(
+                f"{report.place}: {snapshot.portfolio.name} has no order "
+                f"{report.client_order_id!r}. Nothing was recorded."
+            )
+    return complete
+
+
+def _as_fill(
+    line: FillLine, order: TrackedOrder, known: Sequence[Fill], snapshot: Snapshot
+) -> Fill:
+    execution_id = line.execution_id
+    if not execution_id:
+        # Two equal parts without ids could not be told from one part reported twice.
+        if line.quantity != order.quantity or any(fill.execution_id != "whole" for fill in known):
+            raise DataError(
+                f"{line.place}: only the one fill of a whole order ({order.quantity} shares) can "
+                "do without an execution_id. Give each fill its own. Nothing was recorded."
+            )
+        execution_id = "whole"
+    twin = next((fill.trade_date for fill in known if fill.execution_id == execution_id), None)
+    day = line.trade_date if line.execution_id else twin or line.trade_date
+    fields = {name: getattr(line, name) for name in ("fee", "symbol", "sign", "replaces")}
+    day = day or twin or snapshot.calendar.after(order.day)
+    return Fill(line.client_order_id, execution_id, day, line.quantity, line.price, **fields)

@@ -1,0 +1,75 @@
+"""Gathering what a decision needs from the store, and waiting if any of it is in doubt."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date, timedelta
+
+import numpy as np
+from sqlalchemy import Connection
+
+from minvar.estimation.spec import MEMORYLESS
+from minvar.estimation.types import State
+from minvar.store.accounts import imported_prices, load_account
+from minvar.store.decisions import Decision, WeightRow, adopted_days, weights_of
+from minvar.store.orders import open_orders
+from minvar.trading.tracked import working_shares
+from minvar.workflows.corporate_actions import unbooked_entries, unexplained_jump
+from minvar.workflows.due import Due, Waiting
+from minvar.workflows.proposal import Inputs
+from minvar.workflows.snapshot import Snapshot
+
+
+def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Inputs:
+    portfolio, adopted, latest = snapshot.portfolio, snapshot.adopted, snapshot.latest
+    account = load_account(connection, portfolio.id).after(unbooked_entries(connection, snapshot))
+    account = replace(account, working=working_shares(open_orders(connection, portfolio.id)))
+    if doubt := unexplained_jump(connection, snapshot, sorted(account.positions), due.day):
+        raise Waiting(doubt)
+    rows = weights_of(connection, adopted.id) if adopted else []
+    state, replay_days = None, list[date]()
+    if adopted and _continues(adopted, snapshot, due):
+        state = stored_state(adopted, rows)
+    elif adopted and due.mandate.strategy.name not in MEMORYLESS:
+        replay_days = adopted_days(connection, portfolio.id)
+    given = imported_prices(connection, portfolio.id)
+    return Inputs(
+        portfolio.name,
+        due.mandate,
+        due.day,
+        attempt=latest.attempt + 1 if latest and latest.day == due.day else 1,
+        history_start=due.history_start,
+        panel=snapshot.panel,
+        calendar=snapshot.calendar,
+        state=state,
+        replay_days=replay_days,
+        previous_targets={row.symbol: row.target_weight for row in rows} or None,
+        account=account,
+        given_prices={
+            symbol: given[symbol]
+            for symbol in sorted(given.keys() & account.positions.keys() - set(due.mandate.symbols))
+        },
+    )
+
+
+def stored_state(decision: Decision, rows: Sequence[WeightRow]) -> State:
+    model = {row.symbol: row.model_weight for row in rows}
+    weights = np.array([model[symbol] for symbol in decision.mandate.symbols], dtype=float)
+    return State(decision.state["rows"], weights, decision.state["carried"])
+
+
+def require_clean_data(snapshot: Snapshot, due: Due, checked_through: date | None = None) -> None:
+    first = checked_through + timedelta(days=1) if checked_through else due.history_start
+    sessions = snapshot.calendar.sessions(first, due.day)
+    if len(sessions) and (problems := snapshot.panel.problems(due.mandate.symbols, sessions)):
+        raise Waiting(" ".join(problems))
+
+
+def _continues(adopted: Decision, snapshot: Snapshot, due: Due) -> bool:
+    """The stored state holds only for the same strategy on the same symbols and days."""
+    then, now = adopted.mandate, due.mandate
+    rows = len(snapshot.calendar.sessions(due.history_start, adopted.day))
+    return (
+        replace(then.strategy, trading_cost_bps=now.strategy.trading_cost_bps) == now.strategy
+        and then.symbols == now.symbols
+        and (adopted.history_start, adopted.state["rows"]) == (due.history_start, rows)
+    )

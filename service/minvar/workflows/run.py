@@ -1,0 +1,184 @@
+"""`minvar run`: read from the database what is due, and do it. The daemon does nothing else."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Literal
+
+import structlog
+
+from minvar.errors import MinvarError, StoreError
+from minvar.formats import printable
+from minvar.store.accounts import last_import, post
+from minvar.store.portfolios import portfolio_names, set_portfolio
+from minvar.trading.account import Entry, EntryKind
+from minvar.trading.states import Status
+from minvar.workflows.approval import drop_proposal, why_outdated
+from minvar.workflows.connect import open_broker
+from minvar.workflows.corporate_actions import actions_to_book, book_actions
+from minvar.workflows.delivery import Courier, has_unfinished_orders
+from minvar.workflows.due import Waiting, find_due, next_rebalance
+from minvar.workflows.locking import portfolio_lock
+from minvar.workflows.rebalance import Draft, draft_decision, record_decision
+from minvar.workflows.service import Service
+from minvar.workflows.snapshot import Snapshot, refreshed, snapshot_for_run, take_snapshot
+from minvar.workflows.wording import (
+    describe_decision,
+    describe_draft,
+    describe_pause,
+    describe_rest,
+)
+
+Result = Literal["decided", "previewed", "idle", "waiting", "paused", "busy", "failed"]
+
+_log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Request:
+    as_of: date | None = None
+    again: bool = False
+    """Decide now, whatever the schedule says."""
+    dry_run: bool = False
+    wait: bool = True
+    """Wait for a portfolio that another process is working on, rather than pass over it."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    portfolio: str
+    result: Result
+    message: str
+    decision_id: int | None = None
+    notes: Sequence[str] = ()
+    draft: Draft | None = None
+    """What a dry run would decide."""
+
+
+def run_all(service: Service, request: Request = Request()) -> Iterator[Outcome]:
+    """One portfolio's failure is its own outcome, and holds up no other."""
+    with service.database.read() as connection:
+        names = portfolio_names(connection)
+    for name in names:
+        try:
+            yield run_portfolio(service, name, request)
+        except MinvarError as error:
+            yield Outcome(name, "failed", str(error))
+
+
+def run_portfolio(service: Service, name: str, request: Request = Request()) -> Outcome:
+    """Raises if the request itself is wrong or the database is away; other faults are recorded."""
+    with portfolio_lock(service, name, wait=request.wait) as held:
+        if not held:
+            return Outcome(name, "busy", "another process is working on it.")
+        with service.database.read() as connection:
+            snapshot = snapshot_for_run(service, connection, name, request.as_of)
+        if request.dry_run:
+            return _decide(service, snapshot, request)
+        return _recording_failure(service, snapshot, lambda: _run(service, snapshot, request))
+
+
+def send_orders(service: Service, name: str) -> Outcome:
+    """The part of a run that talks to the broker, for use after an approval or a fill."""
+
+    def work() -> Outcome:
+        settled = _settle(service, snapshot)
+        with service.database.read() as connection:
+            return Outcome(name, "idle", describe_decision(connection, settled))
+
+    with portfolio_lock(service, name):
+        with service.database.read() as connection:
+            snapshot = take_snapshot(service, connection, name)
+        return _recording_failure(service, snapshot, work)
+
+
+def _recording_failure(
+    service: Service, snapshot: Snapshot, work: Callable[[], Outcome]
+) -> Outcome:
+    portfolio = snapshot.portfolio
+    try:
+        outcome = work()
+    except StoreError:
+        raise
+    except MinvarError as error:
+        outcome = Outcome(portfolio.name, "failed", printable(str(error)))
+    except Exception as error:  # noqa: BLE001 (logged and recorded, so that other portfolios run)
+        _log.exception("unexpected fault", portfolio=portfolio.name)
+        # Its text could hold anything, secrets included, so only its type is stored.
+        fault = f"an unexpected {type(error).__name__}; the log has the details."
+        outcome = Outcome(portfolio.name, "failed", fault)
+    failure = outcome.message if outcome.result == "failed" else None
+    if failure != portfolio.failure:
+        with service.database.write(service.actor) as transaction:
+            set_portfolio(transaction, portfolio.id, failure=failure)
+            if not (failure and portfolio.failure):
+                kind = "run_failed" if failure else "run_recovered"
+                transaction.record(kind, {"reason": failure or ""}, portfolio_id=portfolio.id)
+    return outcome
+
+
+def _run(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
+    _move_to_its_day(service, snapshot)
+    snapshot = _settle(service, snapshot)
+    if snapshot.latest and snapshot.latest.status is Status.PROPOSED:
+        with service.database.write(service.actor) as transaction:
+            if outdated := why_outdated(transaction.connection, snapshot, snapshot.latest):
+                drop_proposal(transaction, snapshot.latest, Status.EXPIRED, outdated)
+                snapshot = refreshed(transaction.connection, snapshot)
+    return _decide(service, snapshot, request)
+
+
+def _move_to_its_day(service: Service, snapshot: Snapshot) -> None:
+    portfolio = snapshot.portfolio
+    as_of = snapshot.today if snapshot.simulated else None
+    if as_of == portfolio.as_of:
+        return
+    with service.database.write(service.actor) as transaction:
+        set_portfolio(transaction, portfolio.id, as_of=as_of)
+        if as_of and last_import(transaction.connection, portfolio.id)[1] > as_of:
+            # Positions imported "today" are where a simulation starts, whatever its first date.
+            post(transaction, portfolio.id, [Entry(EntryKind.IMPORT, as_of, reference="redated")])
+            transaction.record("import_redated", {"day": as_of}, portfolio_id=portfolio.id)
+
+
+def _settle(service: Service, snapshot: Snapshot) -> Snapshot:
+    """Deal with the broker, and then book the splits and dividends on what has filled."""
+    with service.database.read() as connection:
+        snapshot = refreshed(connection, snapshot)
+        unfinished = has_unfinished_orders(connection, snapshot)
+    if unfinished:
+        with open_broker(service, snapshot.mandate) as broker:
+            Courier(service, snapshot, broker).work()
+        with service.database.read() as connection:
+            snapshot = refreshed(connection, snapshot)
+    if actions_to_book(snapshot):
+        with service.database.write(service.actor) as transaction:
+            book_actions(transaction, snapshot)
+            snapshot = refreshed(transaction.connection, snapshot)
+    return snapshot
+
+
+def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
+    name = snapshot.portfolio.name
+    with service.database.read() as connection:
+        earliest = next_rebalance(connection, snapshot)
+        if snapshot.portfolio.paused and not request.dry_run:
+            return Outcome(name, "paused", describe_pause(snapshot))
+        if snapshot.in_flight:
+            return Outcome(name, "waiting", describe_decision(connection, snapshot))
+        if earliest and earliest > snapshot.last_close and not request.again:
+            return Outcome(name, "idle", describe_rest(connection, snapshot, earliest))
+    try:
+        due = find_due(snapshot, None if request.again else earliest)
+        with open_broker(service, snapshot.mandate) as broker:
+            draft = draft_decision(service, snapshot, due, broker.account)
+    except Waiting as reason:
+        return Outcome(name, "waiting", f"waiting: {reason}")
+    if request.dry_run:
+        return Outcome(name, "previewed", describe_draft(draft), None, draft.notes, draft)
+    with service.database.write(service.actor) as transaction:
+        decision = record_decision(transaction, snapshot, draft)
+    snapshot = _settle(service, snapshot)
+    with service.database.read() as connection:
+        message = describe_decision(connection, snapshot)
+    return Outcome(name, "decided", message, decision.id, draft.notes)

@@ -1,0 +1,123 @@
+"""One portfolio as it stands, and the trading day that it is on."""
+
+from dataclasses import dataclass, replace
+from datetime import date
+
+from sqlalchemy import Connection
+
+from minvar.brokers.registry import broker_class
+from minvar.errors import ConflictError
+from minvar.marketdata.calendar import Calendar
+from minvar.marketdata.panel import Panel
+from minvar.store.decisions import Decision, latest_decision
+from minvar.store.portfolios import Portfolio, get_portfolio
+from minvar.trading.mandate import Mandate
+from minvar.trading.states import ADOPTED, IN_FLIGHT
+from minvar.workflows.service import Service
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    portfolio: Portfolio
+    calendar: Calendar
+    panel: Panel
+    latest: Decision | None
+    adopted: Decision | None
+    """The newest approved decision: the recursion's state."""
+    last_close: date
+    """By the clock, or the date of `--as-of`. No decision sees past it."""
+    today: date
+    """The day that orders and the account are on. Before `last_close` only while a portfolio
+    rests where `--as-of` left it."""
+    simulated: bool
+
+    @property
+    def mandate(self) -> Mandate:
+        return self.portfolio.mandate
+
+    @property
+    def in_flight(self) -> Decision | None:
+        return self.latest if self.latest and self.latest.status in IN_FLIGHT else None
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """The universe, delisted symbols included. Empty while it is still to be chosen."""
+        return self.mandate.symbols or (self.adopted.mandate.symbols if self.adopted else ())
+
+    def data_day(self, through: date) -> date | None:
+        """The newest trading day up to `through` with data for the portfolio."""
+        newest = self.panel.newest_day(self.symbols, through)
+        return newest and self.calendar.on_or_before(newest)
+
+    def is_current(self, day: date, last_close: date) -> bool:
+        return self.calendar.sessions_between(day, last_close) <= self.mandate.data_lag
+
+
+def take_snapshot(service: Service, connection: Connection, name: str) -> Snapshot:
+    """For commands on an account: a portfolio stays on the date where `--as-of` left it."""
+    portfolio = get_portfolio(connection, name)
+    calendar = service.calendar(portfolio.mandate.calendar)
+    latest, adopted = _decisions(connection, portfolio.id)
+    last_close = calendar.last_closed(service.clock())
+    return Snapshot(
+        portfolio,
+        calendar,
+        service.market.current(connection),
+        latest,
+        adopted,
+        last_close,
+        today=portfolio.as_of or last_close,
+        simulated=portfolio.as_of is not None,
+    )
+
+
+def refreshed(connection: Connection, snapshot: Snapshot) -> Snapshot:
+    """The portfolio as it is now, on the same day and the same market data."""
+    portfolio = get_portfolio(connection, snapshot.portfolio.name)
+    latest, adopted = _decisions(connection, portfolio.id)
+    return replace(snapshot, portfolio=portfolio, latest=latest, adopted=adopted)
+
+
+def snapshot_for_run(
+    service: Service, connection: Connection, name: str, as_of: date | None = None
+) -> Snapshot:
+    """On the evening of `as_of`; without it, on the clock's day as soon as the data is current."""
+    found = take_snapshot(service, connection, name)
+    if as_of is not None:
+        day = _checked_as_of(found, as_of)
+        return replace(found, last_close=day, today=day, simulated=True)
+    if found.simulated:
+        newest = found.data_day(found.last_close)
+        if newest and found.is_current(newest, found.last_close):
+            return replace(found, today=found.last_close, simulated=False)
+    return found
+
+
+def _decisions(
+    connection: Connection, portfolio_id: int
+) -> tuple[Decision | None, Decision | None]:
+    latest = latest_decision(connection, portfolio_id)
+    if latest is None or latest.status in ADOPTED:
+        return latest, latest
+    return latest, latest_decision(connection, portfolio_id, ADOPTED)
+
+
+def _checked_as_of(found: Snapshot, as_of: date) -> date:
+    portfolio = found.portfolio
+    if broker_class(found.mandate.broker).reaches_real_account:
+        raise ConflictError(
+            f"--as-of never reaches a real account, and the broker is {found.mandate.broker}. "
+            "Use a paper portfolio, or `minvar backtest`."
+        )
+    day = found.calendar.on_or_before(as_of)
+    if day > found.last_close:
+        raise ConflictError(
+            f"--as-of {as_of} is still to come: the last close was {found.last_close}."
+        )
+    reached = max(found.latest.day if found.latest else day, portfolio.actions_through or day)
+    if day < reached:
+        raise ConflictError(
+            f"--as-of never goes backward, and {portfolio.name} has reached {reached}. See the "
+            "past with `minvar weights --date`, or create another portfolio."
+        )
+    return day

@@ -1,0 +1,136 @@
+"""Is all well, what waits for a person, and what happens next."""
+
+from dataclasses import dataclass
+from datetime import date, timedelta
+from enum import IntEnum
+from typing import Literal
+
+from sqlalchemy import Connection
+
+from minvar.errors import MinvarError
+from minvar.store.outbox import pending_messages
+from minvar.store.portfolios import portfolio_names
+from minvar.trading.states import Status
+from minvar.workflows.due import Waiting, find_due, next_rebalance
+from minvar.workflows.inputs import gather_inputs, require_clean_data
+from minvar.workflows.service import Service
+from minvar.workflows.snapshot import Snapshot, snapshot_for_run
+from minvar.workflows.wording import describe_decision, describe_pause, describe_rest
+
+State = Literal[
+    "ok", "due", "waiting", "working", "paused", "approval", "incomplete",
+    "blocked", "overdue", "failed",
+]  # fmt: skip
+
+
+class Level(IntEnum):
+    """The exit codes of monitoring plug-ins."""
+
+    OK = 0
+    WARNING = 1
+    CRITICAL = 2
+
+
+_LEVELS: dict[State, Level] = {
+    "approval": Level.WARNING,
+    "incomplete": Level.WARNING,
+    "blocked": Level.CRITICAL,
+    "overdue": Level.CRITICAL,
+    "failed": Level.CRITICAL,
+}
+_LINGERING: dict[Status, State] = {Status.BLOCKED: "blocked", Status.INCOMPLETE: "incomplete"}
+
+
+@dataclass(frozen=True)
+class PortfolioStatus:
+    portfolio: str
+    state: State
+    level: Level
+    message: str
+    strategy: str
+    broker: str
+    data_through: date | None
+    data_age: int | None
+    """Trading days by which the data trails the last close."""
+    last_rebalance: date | None
+    next_rebalance: date | None
+    """None while the first is still to be made."""
+    decision_id: int | None
+    decision_status: Status | None
+    outbox_backlog: int
+    as_of: date | None
+
+
+def all_statuses(service: Service) -> list[PortfolioStatus]:
+    with service.database.read() as connection:
+        return [status_of(service, connection, name) for name in portfolio_names(connection)]
+
+
+def status_of(service: Service, connection: Connection, name: str) -> PortfolioStatus:
+    """Reads only: it neither writes nor calls a broker."""
+    snapshot = snapshot_for_run(service, connection, name)
+    latest, mandate = snapshot.latest, snapshot.mandate
+    earliest = next_rebalance(connection, snapshot)
+    data_day = snapshot.data_day(snapshot.last_close)
+    try:
+        state, message = _situation(service, connection, snapshot, earliest)
+    except MinvarError as error:
+        state, message = "failed", str(error)
+    return PortfolioStatus(
+        name,
+        state,
+        _LEVELS.get(state, Level.OK),
+        message,
+        mandate.strategy.name,
+        mandate.broker,
+        data_day,
+        snapshot.calendar.sessions_between(data_day, snapshot.last_close) if data_day else None,
+        snapshot.adopted.day if snapshot.adopted else None,
+        earliest,
+        latest.id if latest else None,
+        latest.status if latest else None,
+        len(pending_messages(connection, snapshot.portfolio.id)),
+        snapshot.today if snapshot.simulated else None,
+    )
+
+
+def _situation(
+    service: Service, connection: Connection, snapshot: Snapshot, earliest: date | None
+) -> tuple[State, str]:
+    if snapshot.portfolio.failure:
+        return "failed", snapshot.portfolio.failure
+    if snapshot.portfolio.paused:
+        return "paused", describe_pause(snapshot)
+    if flying := snapshot.in_flight:
+        message = describe_decision(connection, snapshot)
+        return "approval" if flying.status is Status.PROPOSED else "working", message
+    lingering = _LINGERING.get(snapshot.latest.status) if snapshot.latest else None
+    if earliest and earliest > snapshot.last_close:
+        return lingering or "ok", describe_rest(connection, snapshot, earliest)
+    state, message = _while_due(connection, snapshot, earliest)
+    if lingering:
+        return lingering, f"{describe_decision(connection, snapshot)} Now {message}"
+    return "overdue" if _is_overdue(service, snapshot, earliest) else state, message
+
+
+def _while_due(
+    connection: Connection, snapshot: Snapshot, earliest: date | None
+) -> tuple[State, str]:
+    try:
+        due = find_due(snapshot, earliest)
+        require_clean_data(snapshot, due)
+        gather_inputs(connection, snapshot, due)
+    except Waiting as reason:
+        return "waiting", f"waiting: {reason}"
+    return "due", f"due on the data of {due.day}: `minvar run` or the daemon will decide."
+
+
+def _is_overdue(service: Service, snapshot: Snapshot, earliest: date | None) -> bool:
+    """A portfolio that rests where `--as-of` left it is a simulation, and is never overdue."""
+    calendar, since = snapshot.calendar, snapshot.portfolio.created_at
+    if earliest:
+        since = calendar.close(calendar.on_or_before(earliest))
+    elif day := snapshot.data_day(snapshot.last_close):
+        since = min(since, calendar.close(calendar.after(day, snapshot.mandate.data_lag + 1)))
+    grace = timedelta(hours=service.settings.overdue_after_hours)
+    return not snapshot.simulated and service.clock() > since + grace

@@ -1,0 +1,91 @@
+"""What an account is worth at a day's closes."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from decimal import Decimal
+
+import numpy as np
+
+from minvar.errors import ConflictError
+from minvar.formats import name_some
+from minvar.marketdata.panel import Panel
+from minvar.trading.account import Account
+from minvar.trading.mandate import Mandate
+
+DatedPrices = Mapping[str, tuple[date, Decimal]]
+
+
+@dataclass(frozen=True)
+class Valuation:
+    account: Account
+    """Less the holdings outside the universe that may not be traded."""
+    equity: Decimal | None = None
+    """None without prices; the first note then says why there are no share orders."""
+    prices: Mapping[str, Decimal] = field(default_factory=dict)
+    price_days: Mapping[str, date] = field(default_factory=dict)
+    weights: Mapping[str, float] | None = None
+    """Of the holdings, as fractions of equity less the cash buffer."""
+    halted: Collection[str] = ()
+    notes: Sequence[str] = ()
+
+
+def latest_prices(
+    panel: Panel, symbols: Sequence[str], day: date, given: DatedPrices
+) -> dict[str, tuple[date, Decimal]]:
+    """The last stored close of each symbol, or the price imported with it if there is none."""
+    found = {symbol: given[symbol] for symbol in symbols if symbol in given}
+    return found | {s: (quote.day, quote.price) for s, quote in panel.quotes(symbols, day).items()}
+
+
+def managed_part(account: Account, mandate: Mandate, universe: Collection[str]) -> Account:
+    kept = set(mandate.constraints.do_not_trade) - set(universe)
+    return Account(
+        account.cash,
+        {symbol: shares for symbol, shares in account.positions.items() if symbol not in kept},
+        {symbol: shares for symbol, shares in account.working.items() if symbol not in kept},
+    )
+
+
+def value_account(
+    whole: Account, mandate: Mandate, panel: Panel, day: date, given: DatedPrices
+) -> Valuation:
+    universe = mandate.symbols
+    account = managed_part(whole, mandate, universe)
+    outside = sorted({*account.positions, *account.working} - set(universe))
+    found = latest_prices(panel, [*universe, *outside], day, given)
+    behind = [symbol for symbol in universe if symbol not in found or found[symbol][0] < day]
+    halted = set(panel.bridged(behind, np.array([day], "datetime64[D]"))) & found.keys()
+    if unpriced := set(behind) - halted:
+        why = (
+            f"No share orders: there is no price for {name_some(unpriced)} on {day}, only returns."
+        )
+        return Valuation(account, notes=[f"{why} Ingest prices to get orders."])
+    if unknown := set(outside) - found.keys():
+        raise ConflictError(
+            f"The account holds {name_some(unknown)}, for which there is no price. Ingest one, "
+            "import the positions with a price column, or list them in --do-not-trade."
+        )
+    prices = {symbol: price for symbol, (_, price) in found.items()}
+    equity = account.value(prices)
+    if equity <= 0:
+        raise ConflictError(
+            f"Equity is {equity:,.2f}, so there is nothing to invest. Add cash with "
+            "`minvar deposit`, or take over an account with `minvar positions import`."
+        )
+    invested = equity * (1 - mandate.sizing.cash_buffer)
+    remarks = {
+        "Halted, so valued at the last close and not traded": halted,
+        "Outside the universe, so to be closed": set(outside) & account.positions.keys(),
+        "Valued at an earlier day's price": [s for s in outside if found[s][0] < day],
+        "Kept, and left out of equity": whole.positions.keys() - account.positions.keys(),
+    }
+    return Valuation(
+        account,
+        equity,
+        prices,
+        {symbol: price_day for symbol, (price_day, _) in found.items()},
+        {s: float(shares * prices[s] / invested) for s, shares in account.positions.items()},
+        halted,
+        [f"{remark}: {name_some(symbols)}." for remark, symbols in remarks.items() if symbols],
+    )
