@@ -10,6 +10,8 @@ from hypothesis import settings as hypothesis_settings
 
 from minvar.settings import Settings
 from minvar.store.database import Database
+from minvar.workflows.service import Service
+from tests.desk import Desk
 from tests.postgres import running_postgres
 from tests.support import FakeClock
 
@@ -62,8 +64,6 @@ def database_url(request):
 @pytest.fixture
 def open_service(tmp_path, clock):
     """Open a service as a new process would, with cold caches."""
-    from minvar.workflows.service import Service
-
     opened = []
 
     def open_at(url, **settings):
@@ -79,3 +79,8 @@ def open_service(tmp_path, clock):
 @pytest.fixture
 def service(open_service, database_url):
     return open_service(database_url)
+
+
+@pytest.fixture
+def desk(service, clock):
+    return Desk(service, clock)
