@@ -1,0 +1,65 @@
+"""`minvar demo`."""
+
+import os
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from minvar.cli.output import print_note, print_rows, progress_bar
+
+app = typer.Typer()
+
+_COLUMNS = {
+    "portfolio": "",
+    "strategy": "",
+    "rebalances": "d",
+    "volatility": ".2%",
+    "turnover": ".3f",
+}
+
+
+@app.command()
+def demo(
+    folder: Annotated[
+        Path | None, typer.Option(help="A new or empty folder. [default: minvar-demo]")
+    ] = None,
+) -> None:
+    """Run paper portfolios through years of a generated market, offline."""
+    from minvar.workflows.demo import ASSETS, PRICE_FILE, WAITING, YEARS, new_folder, run_demo
+
+    folder = new_folder(folder)
+    typer.echo(
+        f"A generated market, not real prices: {ASSETS} invented stocks, rebalanced monthly for "
+        f"{YEARS} years\nthrough the real store, state machine and paper broker.\n"
+    )
+    with progress_bar("Rebalancing") as progress:
+        scores = run_demo(folder, progress)
+    print_rows([vars(score) for score in scores], _COLUMNS)
+    steps = {
+        "minvar status": f"{WAITING} waits for your approval",
+        "minvar serve": "the dashboard, at http://127.0.0.1:8000",
+        "minvar explain shrinkage": "the last decision in plain words",
+        "minvar audit replay": "recompute every decision",
+        f"minvar backtest {PRICE_FILE} --report report.html": "",
+    }
+    lines = [*_activation(), f"cd {shlex.quote(str(folder))}"]
+    lines += [f"{step:<26}  # {why}" if why else step for step, why in steps.items()]
+    typer.echo(
+        "\nVolatility is a year's, out of sample. Turnover is the sum of absolute changes in "
+        "target\nweights at a rebalance. Lower is better for both.\n\nTry next:"
+    )
+    typer.echo("\n".join(f"  {line}" for line in lines))
+    if "MINVAR_DATABASE_URL" in os.environ:
+        print_note("Unset MINVAR_DATABASE_URL first, or those commands act on your own database.")
+
+
+def _activation() -> list[str]:
+    """After `make demo` the command is in a virtual environment that the shell does not know."""
+    script = Path(sys.prefix, "bin", "activate")
+    return (
+        [f". {shlex.quote(str(script))}"] if script.exists() and not shutil.which("minvar") else []
+    )
