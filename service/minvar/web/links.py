@@ -1,0 +1,38 @@
+"""Addresses. A portfolio's name is one segment of the path, whatever characters it has."""
+
+from typing import Annotated
+from urllib.parse import quote, unquote
+
+from fastapi import Depends, Path, Request
+from starlette.types import Scope
+
+SIGN_IN = "/sign-in"
+SIGN_OUT = "/sign-out"
+
+_FOR_PROGRAMS = ("/v1/", "/healthz", "/readyz", "/metrics", "/openapi.json")
+
+
+def portfolio_link(name: str) -> str:
+    return f"/portfolios/{quote(name, safe='')}"
+
+
+def decision_link(name: str, decision_id: int) -> str:
+    return f"{portfolio_link(name)}/decisions/{decision_id}"
+
+
+def is_for_programs(request: Request) -> bool:
+    return bool(request.scope["path"].startswith(_FOR_PROGRAMS))
+
+
+def routable_path(scope: Scope) -> str:
+    """The decoded path, but with '/' and '%' inside a segment still escaped."""
+    raw = scope.get("raw_path") or quote(scope["path"]).encode()
+    segments = map(unquote, raw.partition(b"?")[0].split(b"/"))
+    return "/".join(segment.replace("%", "%25").replace("/", "%2F") for segment in segments)
+
+
+async def _name(name: Annotated[str, Path(description="Percent-encoded, slashes too.")]) -> str:
+    return unquote(name)
+
+
+Name = Annotated[str, Depends(_name)]
