@@ -1,23 +1,18 @@
 """`minvar backtest`."""
 
-from collections.abc import Sequence
 from dataclasses import fields
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from minvar.cli import options as opt
 from minvar.cli import read_options as reading
-from minvar.cli.output import Json, print_json, print_note, print_rows, progress_bar
-from minvar.cli.study_options import Strategies, check_output, chosen_specs, split_list
-from minvar.errors import SettingsError
+from minvar.cli.output import Json, print_note, progress_bar
+from minvar.cli.study_options import Strategies, chosen_specs, split_list
 from minvar.estimation.spec import Constraints
-from minvar.formats import to_csv, write_atomically
-
-if TYPE_CHECKING:
-    from minvar.research.backtesting import Backtest
+from minvar.formats import write_atomically
 
 app = typer.Typer()
 
@@ -80,6 +75,7 @@ def backtest(
     symbol: reading.Symbol = None,
 ) -> None:
     """Show what strategies would have done on a file, side by side. Needs no database."""
+    from minvar.cli import backtest_output as output
     from minvar.marketdata.calendar import ALWAYS_OPEN, get_calendar
     from minvar.marketdata.complete import complete_returns
     from minvar.marketdata.readers import read_market, read_options
@@ -95,8 +91,8 @@ def backtest(
         formula=formula,
         trading_cost_bps=trading_cost_bps if {"adaptive", "all"} & set(names) else None,
     )
-    weight_files = _weight_files(weights_out, [spec.name for spec in specs])
-    _check_outputs(file, [*weight_files, *([report] if report else [])])
+    weight_files = output.weight_files(weights_out, [spec.name for spec in specs])
+    output.check_outputs(file, [*weight_files, *([report] if report else [])])
 
     settings = load_settings(calendar=calendar)
     sessions = get_calendar(settings.calendar, settings.closures)
@@ -126,63 +122,15 @@ def backtest(
     with progress_bar("Backtesting") as progress:
         result = run_backtest(Market(data.values, data.symbols, data.days), specs, plan, progress)
 
-    _write_weights(result, weight_files)
+    output.write_weights(result, weight_files)
     if report:
         from minvar.research.report import render_report
 
         write_atomically(report, render_report(result, file.name, data.notes))
         print_note(f"Wrote {report}")
     if as_json:
-        _print_json(result, data.notes)
+        output.print_measures(result, data.notes)
     else:
-        _print_table(result)
+        output.print_table(result)
     for note in result.notes():
         print_note(note)
-
-
-def _weight_files(path: Path | None, names: Sequence[str]) -> list[Path]:
-    if path is None:
-        return []
-    check_output(path)
-    return [path] if len(names) == 1 else [path.with_stem(f"{path.stem}.{name}") for name in names]
-
-
-def _check_outputs(source: Path, outputs: Sequence[Path]) -> None:
-    taken = {source.resolve()}
-    for path in outputs:
-        check_output(path)
-        if path.resolve() in taken:
-            raise SettingsError(f"{path} is the input or another output. Choose another name.")
-        taken.add(path.resolve())
-
-
-def _write_weights(result: "Backtest", paths: Sequence[Path]) -> None:
-    for outcome, path in zip(result.outcomes, paths, strict=False):
-        days = result.market.labels[outcome.walk.rows].tolist()
-        rows = ([day, *row] for day, row in zip(days, outcome.weights.tolist(), strict=True))
-        write_atomically(path, to_csv(["date", *result.market.symbols], rows))
-        print_note(f"Wrote {path}")
-
-
-def _print_json(result: "Backtest", data_notes: Sequence[str]) -> None:
-    days = result.market.labels
-    print_json(
-        {
-            "assets": len(result.market.symbols),
-            "first_rebalance": str(days[result.outcomes[0].walk.rows[0]]),
-            "last_day": str(days[-1]),
-            "every": result.plan.every,
-            "costs": result.plan.costs,
-            "strategies": [{"strategy": one.name, **one.measures} for one in result.outcomes],
-            "notes": [*data_notes, *result.notes()],
-        }
-    )
-
-
-def _print_table(result: "Backtest") -> None:
-    columns = {"": ""} | {outcome.name: "s" for outcome in result.outcomes}
-    rows = []
-    for heading, group in result.table().items():
-        rows.append(dict.fromkeys(columns) | {"": heading})
-        rows += [dict(zip(columns, [f"  {row[0]}", *row[1:]], strict=True)) for row in group]
-    print_rows(rows, columns, title=result.summary())

@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from math import sqrt
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from minvar.estimation.degeneracy import checked_factor, require_more_rows_than_assets
 from minvar.estimation.gmv import SampleFit
-from minvar.estimation.moments import Moments, add_outer_products
+from minvar.estimation.moments import Moments
 from minvar.estimation.types import Cache, History, Matrix, Vector
 
-_MOST_UPDATES = 96
+_MOST_UPDATES = 128
 # A row this far outside the anchor's spread would cost the update three digits.
 _MOST_LEVERAGE = 1e3
 # A factorisation costs about as much as one update for every so many assets.
@@ -25,52 +25,50 @@ _ASSETS_PER_UPDATE = 30
 
 class _UpdatedFactor:
     def __init__(self, anchor: Moments, symbols: Sequence[str]) -> None:
-        self._anchor = anchor
-        self._factor = checked_factor(anchor, symbols)
-        self._mean = anchor.mean
-        self._updates = 0
-        self._deviations = np.empty((_MOST_UPDATES, len(symbols)))
+        self.rows = anchor.rows
+        self._anchor, self._mean = anchor, anchor.mean
+        # Solves with L' packed by columns read memory in order, and are a fifth faster.
+        self._packed = lapack.dtrttp(checked_factor(anchor, symbols).T, uplo="U")[0]
+        self._absorbed = np.empty((_MOST_UPDATES, len(symbols)))
         self._corrections = np.empty((_MOST_UPDATES, len(symbols)))
-        self._ones = blas.dtrsv(self._factor, np.ones(len(symbols)), lower=1)
-        self._solution = self._ones
-
-    @property
-    def rows(self) -> int:
-        return self._anchor.rows + self._updates
+        self._ones = self._solution = self._whiten(np.ones(len(symbols)))
 
     def absorb(self, row: Vector) -> bool:
         """Take in one row, unless a fresh factorisation is due."""
-        count, rows = self._updates, self.rows
+        count = self.rows - self._anchor.rows
         shift = row - self._mean
-        deviation = shift * sqrt(rows / (rows + 1))
-        whitened = blas.dtrsv(self._factor, deviation, lower=1)
-        if count == _MOST_UPDATES or not whitened @ whitened < _MOST_LEVERAGE:
+        whitened = self._whiten(shift)
+        if count == _MOST_UPDATES or not whitened.dot(whitened) < _MOST_LEVERAGE:
             return False
         earlier = self._corrections[:count]
-        solved = whitened - (earlier @ whitened) @ earlier
-        correction = solved / sqrt(1 + whitened @ solved)
-        self._solution = self._solution - correction * (correction @ self._ones)
-        self._mean = self._mean + shift / (rows + 1)
-        self._deviations[count], self._corrections[count] = deviation, correction
-        self._updates += 1
+        solved = whitened - earlier.dot(whitened).dot(earlier)
+        correction = solved / sqrt((self.rows + 1) / self.rows + whitened.dot(solved))
+        self._solution = self._solution - correction * correction.dot(self._ones)
+        self._absorbed[count], self._corrections[count] = row, correction
+        self.rows += 1
+        self._mean = self._mean + shift / self.rows
         return True
 
-    def moments(self) -> Moments:
-        if not self._updates:
-            return self._anchor
-        scatter = add_outer_products(self._anchor.scatter, self._deviations[: self._updates])
-        return Moments(self.rows, self._mean, scatter)
+    def moments_with(self, new: Matrix) -> Moments:
+        return self._anchor.extended(np.vstack([self._since_anchor(), new]))
 
     def fit(self) -> SampleFit:
-        direction = blas.dtrsv(self._factor, self._solution, lower=1, trans=1)
+        direction = blas.dtpsv(len(self._mean), self._packed, self._solution)
         return SampleFit(self.rows, direction, self._covariance, self._scatter_along)
 
+    def _whiten(self, vector: Vector) -> Vector:
+        """L⁻¹ times the vector."""
+        return blas.dtpsv(len(vector), self._packed, vector, trans=1)
+
+    def _since_anchor(self) -> Matrix:
+        return self._absorbed[: self.rows - self._anchor.rows]
+
     def _covariance(self) -> Matrix:
-        return self.moments().covariance()
+        return self._anchor.extended(self._since_anchor()).covariance()
 
     def _scatter_along(self, weights: Vector) -> float:
-        added = self._deviations[: self._updates] @ weights
-        return self._anchor.scatter_along(weights) + float(added @ added)
+        earned = self._since_anchor() @ weights[:, None]
+        return float(self._anchor.of_portfolio(weights).extended(earned).scatter.item())
 
 
 class ExpandingSample:
@@ -105,4 +103,4 @@ class ExpandingSample:
                 taken += 1
         if taken == len(new):
             return known
-        return _UpdatedFactor(known.moments().extended(new[taken:]), self._symbols)
+        return _UpdatedFactor(known.moments_with(new[taken:]), self._symbols)

@@ -24,11 +24,13 @@ class Moments:
 
     def extended(self, returns: Matrix) -> "Moments":
         """With further rows, by the pairwise formula of Chan, Golub and LeVeque."""
+        if not len(returns):
+            return self
         added, rows = len(returns), self.rows + len(returns)
         mean = returns.mean(axis=0)
         shift = mean - self.mean
         deviations = np.vstack([returns - mean, sqrt(self.rows * added / rows) * shift])
-        scatter = add_outer_products(self.scatter, deviations)
+        scatter = blas.dsyrk(1.0, deviations.T, beta=1.0, c=self.scatter, lower=1)
         return Moments(rows, self.mean + shift * (added / rows), scatter)
 
     def covariance(self) -> Matrix:
@@ -42,7 +44,7 @@ class Moments:
         """(n − 1) w'Sw."""
         return float(weights @ blas.dsymv(1.0, self.scatter, weights, lower=1))
 
-
-def add_outer_products(scatter: Matrix, deviations: Matrix) -> Matrix:
-    """A new lower triangle, with the outer product of each row of `deviations` added."""
-    return blas.dsyrk(1.0, deviations.T, beta=1.0, c=scatter, lower=1)
+    def of_portfolio(self, weights: Vector) -> "Moments":
+        """The moments of one asset, which is this mix of them all."""
+        scatter = np.array([[self.scatter_along(weights)]])
+        return Moments(self.rows, np.array([self.mean @ weights]), scatter)

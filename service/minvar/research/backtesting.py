@@ -33,6 +33,8 @@ class Plan:
     """Consulted only for a named schedule."""
     constraints: Constraints = field(default_factory=Constraints)
     costs: Costs = field(default_factory=Costs)
+    include_last_row: bool = False
+    """A rebalance on the last row earns nothing, so by default it is made only as the first."""
 
 
 @dataclass(frozen=True)
@@ -91,8 +93,10 @@ class Backtest:
         return [note for outcome in self.outcomes for note in outcome.notes()]
 
     def summary(self) -> str:
-        every, labels, costs = self.plan.every, self.market.labels, self.plan.costs
-        pace = f"every {every} trading days" if str(every).isdigit() else every
+        labels, costs = self.market.labels, self.plan.costs
+        pace = Schedule.parse(self.plan.every).every
+        if isinstance(pace, int):
+            pace = "daily" if pace == 1 else f"every {pace} trading days"
         return (
             f"{len(self.market.symbols)} assets, rebalanced {pace} from "
             f"{labels[self.outcomes[0].walk.rows[0]]}, held to {labels[-1]}. Costs: "
@@ -118,12 +122,13 @@ def run_backtest(
     for spec in specs:
         check_spec(spec, live=False)
     first_stop = _first_stop(market, max(map(least_history, specs)), plan.start)
-    timetable = timetable_of(market, plan)
+    timetable = _timetable(market, plan)
     for spec in specs:
         check_target(spec, market.symbols)
         check_schedule(spec, len(market.symbols), timetable.longest_gap())
 
-    walker = Walker(market, timetable, first_stop, plan.constraints)
+    last_stop = max(first_stop, len(market.returns) - (0 if plan.include_last_row else 1))
+    walker = Walker(market, timetable, first_stop, last_stop, plan.constraints)
     outcomes: list[Outcome] = []
 
     def advance(done: int, total: int) -> None:
@@ -135,7 +140,7 @@ def run_backtest(
     return Backtest(market, plan, outcomes)
 
 
-def timetable_of(market: Market, plan: Plan) -> Timetable:
+def _timetable(market: Market, plan: Plan) -> Timetable:
     schedule = Schedule.parse(plan.every)
     if isinstance(schedule.every, int):
         return EveryRows(schedule.every)

@@ -14,10 +14,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from minvar.estimation.spec import STRATEGIES
+
 PALETTE = (
     "#2563eb", "#ea580c", "#0d9488", "#9333ea", "#dc2626",
-    "#64748b", "#ca8a04", "#db2777", "#111827",
+    "#64748b", "#ca8a04", "#65a30d", "#111827",
 )  # fmt: skip
+STRATEGY_COLOURS = dict(
+    zip(STRATEGIES, (PALETTE[place] for place in (2, 0, 6, 3, 4, 5, 7, 1, 8)), strict=True)
+)
 WIDE = (11.0, 3.6)
 HALF = (5.4, 3.0)
 MUTED = "#57606a"
@@ -36,6 +41,13 @@ class Line:
     colour: str | None = None
     error: ArrayLike | None = None
     """Half the height of an error bar at each point."""
+    dashed: bool = False
+    """For a line that would hide another."""
+
+
+def strategy_line(name: str, x: ArrayLike, y: ArrayLike, error: ArrayLike | None = None) -> Line:
+    """A strategy looks the same in every chart. The reestimated lie close to their originals."""
+    return Line(name, x, y, STRATEGY_COLOURS[name], error, dashed=name.endswith("-reestimated"))
 
 
 def line_chart(
@@ -66,6 +78,7 @@ def draw_lines(axes: Axes, lines: Sequence[Line], *, percent: bool, log: bool) -
         colour = line.colour or PALETTE[index % len(PALETTE)]
         few = len(x) <= _MOST_MARKERS
         style: dict[str, Any] = {"marker": "o" if few else "", "lw": 1.6 if few else 1.1}
+        style["linestyle"] = (0, (4, 3)) if line.dashed else "solid"
         axes.plot(x, y, label=line.name, color=colour, markersize=3.5, **style)
         if line.error is not None:
             axes.errorbar(x, y, line.error, fmt="none", ecolor=colour, elinewidth=1, capsize=2)
@@ -83,7 +96,7 @@ def draw_lines(axes: Axes, lines: Sequence[Line], *, percent: bool, log: bool) -
 def _use_log_scale(axes: Axes) -> None:
     axes.set_yscale("log", nonpositive="mask")
     low, high = axes.get_ylim()
-    if high < 5 * low:
+    if high < 12 * low:
         axes.yaxis.set_major_locator(ticker.AutoLocator())
     elif high < 1000 * low:
         axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))

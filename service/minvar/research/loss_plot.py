@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from minvar.research.charts import MUTED, Line, add_legend, draw_lines, new_figure
+from minvar.research.charts import MUTED, Line, add_legend, draw_lines, new_figure, strategy_line
 from minvar.research.simulation import Score
 
 
@@ -32,5 +32,5 @@ def _lines(scores: Sequence[Score]) -> list[Line]:
     lines = []
     for name, found in points.items():
         ratios, losses, errors = zip(*found, strict=True)
-        lines.append(Line(name, ratios, losses, error=errors))
+        lines.append(strategy_line(name, ratios, losses, errors))
     return lines

@@ -10,17 +10,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from minvar import __version__
-from minvar.estimation.spec import STRATEGIES, Constraints
+from minvar.estimation.spec import Constraints
 from minvar.estimation.types import Vector
 from minvar.research.backtesting import Backtest, Outcome
-from minvar.research.charts import HALF, PALETTE, WIDE, Line, line_chart
+from minvar.research.charts import HALF, STRATEGY_COLOURS, WIDE, Line, line_chart, strategy_line
 from minvar.research.measures import target_turnover
 from minvar.research.performance import drawdown_of, wealth_of
 from minvar.research.weight_charts import weights_chart
 
-_COLOURS = dict(
-    zip(STRATEGIES, (PALETTE[place] for place in (2, 0, 6, 3, 4, 5, 7, 1, 8)), strict=True)
-)
 _VOLATILITY_DAYS = 63
 
 
@@ -103,7 +100,7 @@ def render_report(backtest: Backtest, title: str, data_notes: Sequence[str] = ()
     return pages.get_template("report.html").render(
         title=title,
         backtest=backtest,
-        colours=_COLOURS,
+        colours=STRATEGY_COLOURS,
         settings=_settings(backtest),
         charts=[(chart, svg) for chart, svg in drawn if svg],
         weights=[(one.name, _draw_weights(one, times)) for one in backtest.outcomes],
@@ -119,7 +116,7 @@ def _draw(chart: _Chart, outcomes: Sequence[Outcome], times: NDArray[Any]) -> st
         when = times[one.walk.rows[0] :] if chart.daily else times[one.walk.rows]
         if np.isfinite(values).any():
             x = when[chart.skipped :][: len(values)]
-            lines.append(Line(one.name, x, values, _COLOURS[one.name]))
+            lines.append(strategy_line(one.name, x, values))
     if not lines:
         return None
     size = WIDE if chart.wide else HALF

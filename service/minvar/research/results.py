@@ -29,7 +29,9 @@ class BacktestResult:
     def weights(self) -> pd.DataFrame:
         """As traded, after constraints: a row for each rebalance."""
         places, columns = self._labelled.places, self._labelled.columns
-        return self._by_rebalance(lambda one: pd.DataFrame(one.weights[:, places], columns=columns))
+        return self._by_rebalance(
+            lambda one: pd.DataFrame(one.weights.take(places, axis=1), columns=columns, copy=False)
+        )
 
     @property
     def diagnostics(self) -> pd.DataFrame:

@@ -1,15 +1,15 @@
 """The paper's simulation study: each strategy's true relative loss at the last rebalance."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import product
 from math import sqrt
 
 import numpy as np
-from joblib import Parallel, delayed, parallel_config
+from joblib import Parallel, delayed
 
-from minvar.errors import MissingExtraError, SettingsError
+from minvar.errors import SettingsError
 from minvar.estimation.gmv import gmv_weights
 from minvar.estimation.spec import MEMORYLESS, StrategySpec
 from minvar.estimation.strategies import check_schedule, check_spec, least_history, step
@@ -123,21 +123,9 @@ def _check(study: Study) -> None:
         )
 
 
-@contextmanager
-def _backend(dask: str | None) -> Iterator[None]:
+def _backend(dask: str | None) -> AbstractContextManager[None]:
     if dask is None:
-        yield
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise MissingExtraError("Running on a Dask cluster", "dask") from None
-    try:
-        client = Client(dask, timeout=10)  # type: ignore[no-untyped-call]
-    except (OSError, ValueError) as error:
-        raise SettingsError(
-            f"No Dask scheduler answers at {dask} ({error}). Check the address, as in "
-            "tcp://HOST:8786, or leave out --dask to use this machine's cores."
-        ) from None
-    with client, parallel_config(backend="dask"):
-        yield
+        return nullcontext()
+    from minvar.research.cluster import on_cluster
+
+    return on_cluster(dask)

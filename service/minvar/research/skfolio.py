@@ -55,7 +55,8 @@ class DynamicShrinkage(BaseOptimization):  # type: ignore[misc]
         rows = len(labelled.index)
         forgets = spec.name in MEMORYLESS and constraints.max_turnover is None
         replayed = 0 if forgets else max(0, rows - least_history(spec)) // every
-        plan = Plan(every, start=rows - 1 - replayed * every, constraints=constraints)
+        start = rows - 1 - replayed * every
+        plan = Plan(every, start, constraints=constraints, include_last_row=True)
         walk = run_backtest(labelled.market, [spec], plan).outcomes[0].walk
         self.weights_ = walk.weights[-1][labelled.places]
         self.diagnostics_ = walk.diagnostics[-1]

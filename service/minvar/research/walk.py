@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -55,12 +56,13 @@ class Walker:
     market: Market
     timetable: Timetable
     first_stop: int
+    last_stop: int
     constraints: Constraints = field(default_factory=Constraints)
 
     def walk(self, spec: StrategySpec, progress: Progress | None = None) -> Walk:
         check_constraints(self.constraints, self.market.symbols)
         walk, cache, state = Walk(spec), Cache(), None
-        stop, end = self.first_stop, len(self.market.returns)
+        stop, end = self.first_stop, self.last_stop
         with blas_threads(len(self.market.symbols)):
             while stop <= end:
                 try:
@@ -78,12 +80,16 @@ class Walker:
                 stop = self.timetable.next_stop(stop)
         return walk
 
+    @cached_property
+    def _constrained(self) -> bool:
+        return self.constraints != Constraints()
+
     def _rebalance(self, walk: Walk, stop: int, state: State | None, cache: Cache) -> State:
         symbols, history = self.market.symbols, self.market.returns[:stop]
         made = step(walk.spec, symbols, state, history, cache)
         weights = made.weights
         binding: tuple[str, ...] = ()
-        if self.constraints != _FREE:
+        if self._constrained:
             previous = walk.weights[-1] if walk.weights else None
             held = None if previous is None else _drifted(previous, history[walk.stops[-1] :])
             traded = constrain(weights, made.covariance, self.constraints, symbols, previous, held)
@@ -93,9 +99,6 @@ class Walker:
         walk.diagnostics.append(made.diagnostics)
         walk.binding.append(binding)
         return made.state
-
-
-_FREE = Constraints()
 
 
 def _drifted(weights: Vector, returns: Matrix) -> Vector | None:
