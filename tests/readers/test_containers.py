@@ -102,6 +102,7 @@ def test_an_archive_must_hold_one_file():
         (CLEAN.replace("20.5", '"20.5'), "quotes"),
         (CLEAN.replace("2024-01-02", "2024-02-30"), "'2024-02-30' is not a date"),
         (CLEAN.replace("2024-01-02", "yesterday"), "line 2: 'yesterday' is not a date"),
+        ("date,AAA\nfirst,10\n2024-01-03,11\n", "line 2: 'first' is not a date"),
         (CLEAN.replace("2024-01-03", ""), "line 3: '' is not a date"),
         (CLEAN.replace("AAA", ""), "column 2 has numbers but no name"),
         (CLEAN + "date,BBB,AAA\n2024-01-04,20.7,10.7\n", "line 4 has no date"),

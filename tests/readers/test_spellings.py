@@ -36,7 +36,10 @@ SAME = {
     "two pasted exports": HEADER + FIRST + HEADER + FIRST + SECOND,
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "text column": "date,AAA,BBB,Who\n2024-01-12,1010.5,20.25,desk\n2024-01-16,1011,20.5,desk\n",
+    "units in names": CLEAN.replace("AAA,BBB", "AAA (USD),BBB (USD)"),
+    "time column": "date,time,AAA,BBB\n2024-01-12,16:00,1010.5,20.25\n2024-01-16,,1011,20.5\n",
     "row numbers": f",{HEADER}0,{FIRST}1,{SECOND}",
+    "title like a date name": "Data\n" + CLEAN.removeprefix("date"),
     "unnamed dates": CLEAN.removeprefix("date"),
     "foreign date name": CLEAN.replace("date", "Дата"),
     "long": "Ticker,Date,Price\naaa,2024-01-12,1010.5\nBBB,2024-01-12,20.25\n"
@@ -92,7 +95,20 @@ def test_a_code_page_matters_only_in_what_is_kept():
     assert read(content.decode("cp1252"), encoding="cp1252").symbols == ("NESTLÉ",)
 
 
-TICKERS = ("0700", "600519", "BRK.B", "DAY", "DIV", "LOW", "NA", "NAN", "OPEN", "SYM", "TRUE")
+TICKERS = (
+    "0700",
+    "600519",
+    "BRK.B",
+    "DAY",
+    "DIV",
+    "LOW",
+    "NA",
+    "NAN",
+    "OPEN",
+    "SYM",
+    "TRUE",
+    "YEAR",
+)
 
 
 def test_tickers_stay_text():
@@ -112,6 +128,8 @@ def test_percent_is_rounded_once():
     assert 0.07 / 100 != 0.0007
     signed = read("date,A,B\n2024-01-02,0.07%,(1.1%)\n")
     bare = read("date,A,B\n2024-01-02,0.07,-1.1\n", kind="returns", units="percent")
+    for header in ("date,A (%),B (%)", "date,A,B\n,%,%"):
+        assert series(read(f"{header}\n2024-01-02,0.07,-1.1\n")) == series(signed)
     assert series(signed) == series(bare) == {"returns": {"A": [0.0007], "B": [-0.011]}}
 
 

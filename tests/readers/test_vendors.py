@@ -97,7 +97,7 @@ LAYOUTS = {
         TWO,
     ),
     "actions in columns": (
-        "symbol,pay_date,ex_date,dividend,split\nAAA,2024-02-01,2024-01-02,0.25,\n"
+        "symbol,pay_date,ex_date,amount,ratio\nAAA,2024-02-01,2024-01-02,0.25,\n"
         "AAA,,2024-01-03,,3-for-2\n",
         {"dividends": {"AAA": [0.25, None]}, "splits": {"AAA": [None, 1.5]}},
     ),

@@ -2,6 +2,7 @@ import sqlite3
 from contextlib import closing
 from datetime import date
 
+import psycopg
 import pytest
 
 from tests.readers.reading import days, series
@@ -53,3 +54,17 @@ def test_a_wrong_url_keeps_its_password():
     message = failure("sql", url="nosuchdb://me:hunter2@/prices", query="SELECT 1")
     assert "database url" in message
     assert "hunter2" not in message
+
+
+def test_postgresql_is_read_only_and_ends_slow_queries(postgres):
+    url = postgres.new_database(migrated=False)
+    with psycopg.connect(url) as connection:
+        connection.execute(
+            "CREATE TABLE eod AS SELECT DATE '2024-01-02' AS day, 'NA' AS ticker, 1.234 AS close; "
+            "CREATE SEQUENCE tickets"
+        )
+    table = poll("sql", url=url, query="SELECT * FROM eod WHERE day >= :since")
+    assert series(table) == {"prices": {"NA": [1.234]}}
+    assert "read-only" in failure("sql", url=url, query="SELECT nextval('tickets')")
+    limits = {"timeout_seconds": 0.05, "retries": 0, "options": {"total_seconds": "60"}}
+    assert "timeout" in failure("sql", url=url, query="SELECT pg_sleep(30)", **limits)

@@ -32,8 +32,12 @@ def key(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name))).casefold()
 
 
+def without_unit(name: str) -> str:
+    return re.sub(r"(?<=\w)\s*[(\[][^()\[\]]*[)\]]\s*$", "", name)
+
+
 def key_without_unit(name: str) -> str:
-    return key(re.sub(r"(?<=\w)\s*[(\[][^()\[\]]*[)\]]\s*$", "", name))
+    return key(without_unit(name))
 
 
 def is_missing(cell: str) -> bool:

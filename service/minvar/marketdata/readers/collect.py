@@ -1,13 +1,16 @@
 """One pass over a sheet's rows, a batch at a time, that leaves only numbers in memory."""
 
-from collections.abc import Iterator
-from itertools import islice
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from minvar.errors import DataError
+from minvar.estimation.types import Vector
 from minvar.marketdata.readers import names
-from minvar.marketdata.readers.body import Body
+from minvar.marketdata.readers.body import Batch, Body
 from minvar.marketdata.readers.cells import key, quoted
 from minvar.marketdata.readers.dates import read_dates
 from minvar.marketdata.readers.dialect import Dialect
@@ -16,19 +19,27 @@ from minvar.marketdata.readers.layout import Column, Layout
 from minvar.marketdata.readers.limits import check_limit
 from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.numbers import Mark, MarkEvidence
-from minvar.marketdata.readers.sheet import Row, Sheet
+from minvar.marketdata.readers.sheet import Sheet
 from minvar.marketdata.readers.symbols import read_symbol
 from minvar.marketdata.readers.values import ValueReader
 from minvar.marketdata.table import ReadOptions
 
-_BATCH_CELLS = 30_000
+
+class _Group(NamedTuple):
+    """The columns of one block that share a role."""
+
+    role: Role
+    columns: list[Column]
+    indexes: list[int]
+    symbols: Codes
+    """One code for each column, unless the rows name the symbols."""
 
 
 class Collector:
     def __init__(self, sheet: Sheet, layout: Layout, dialect: Dialect, options: ReadOptions):
         self._sheet, self._layout, self._dialect, self._options = sheet, layout, dialect, options
         self._bodies = {at: Body(sheet, layout, dialect, at) for at in layout.blocks}
-        self._day_codes: dict[str, int] = {}
+        self._day_codes: dict[str, int] = defaultdict(count().__next__)
         self._symbol_codes: dict[str, int] = {}
         self._symbols: list[str] = []
         self.notes: list[str] = []
@@ -43,15 +54,15 @@ class Collector:
                     column.role, mark, self._dialect, in_percent=self._in_percent(column)
                 )
         for date_column, body in self._bodies.items():
-            rows = iter(body)
-            while batch := list(islice(rows, max(1, _BATCH_CELLS // self._layout.width))):
-                self._take(batch, date_column)
+            groups = self._groups(self._layout.blocks[date_column])
+            for batch in body:
+                self._take(batch, date_column, groups)
         return self._grid()
 
     def _decimal_mark(self) -> Mark:
         def cells() -> Iterator[tuple[str, str]]:
             for date_column, body in self._bodies.items():
-                for line, row in body:
+                for line, row in (row for batch in body for row in zip(*batch, strict=True)):
                     for column in self._layout.blocks[date_column]:
                         if (cell := row[column.index]) and not cell.isdigit():
                             yield self._sheet.place(line, column.name), cell
@@ -73,38 +84,49 @@ class Collector:
             self._dialect.percent_returns or (asked and self._options.kind == "returns")
         )
 
-    def _take(self, batch: list[Row], date_column: int) -> None:
-        codes, index = self._day_codes, self._layout.symbol_column
-        days = _upright([codes.setdefault(cells[date_column], len(codes)) for _, cells in batch])
-        lines = _upright([line for line, _ in batch])
-        by_row = None
-        if index is not None:
-            known, code = self._symbol_codes, self._symbol_code
-            by_row = _upright([known.get(row[index]) or code(row[index], at) for at, row in batch])
-        for role, reader in self.readers.items():
-            columns = [column for column in self._layout.blocks[date_column] if column.role == role]
-            if not columns:
-                continue
-            line = self._layout.header.line
-            symbols = by_row
-            if symbols is None:
-                symbols = _upright([self._symbol_code(item.symbol, line) for item in columns]).T
-            values = self._values(batch, columns, reader).reshape(len(batch), len(columns))
-            place = self._sheet.place(0).removesuffix(" 0")
-            self.pieces.setdefault(role, []).append(Piece(days, symbols, values, lines, place))
-        check_limit(self._sheet.source, "values", max(r.nonzero for r in self.readers.values()))
+    def _groups(self, block: list[Column]) -> list[_Group]:
+        groups, line = [], self._layout.header.line
+        for role in dict.fromkeys(column.role for column in block):
+            columns = [column for column in block if column.role == role]
+            named = columns if self._layout.symbol_column is None else []
+            symbols = _upright(self._symbol_code(column.symbol, line) for column in named).T
+            groups.append(_Group(role, columns, [column.index for column in columns], symbols))
+        return groups
 
-    def _values(self, batch: list[Row], columns: list[Column], reader: ValueReader) -> np.ndarray:
+    def _take(self, batch: Batch, date_column: int, groups: list[_Group]) -> None:
+        days = _upright(map(self._day_codes.__getitem__, batch.column(date_column)))
+        lines, by_row = _upright(batch.lines), self._row_symbols(batch)
+        place = self._sheet.place(0).removesuffix(" 0")
+        for group in groups:
+            symbols = group.symbols if by_row is None else by_row
+            values = self._values(batch, group).reshape(len(lines), -1)
+            self.pieces.setdefault(group.role, []).append(
+                Piece(days, symbols, values, lines, place)
+            )
+            check_limit(self._sheet.source, "values", self.readers[group.role].cells_read)
+
+    def _row_symbols(self, batch: Batch) -> Codes | None:
+        if self._layout.symbol_column is None:
+            return None
+        cells = batch.column(self._layout.symbol_column)
+        try:
+            return _upright(map(self._symbol_codes.__getitem__, cells))
+        except KeyError:
+            return _upright(map(self._symbol_code, cells, batch.lines))
+
+    def _values(self, batch: Batch, group: _Group) -> Vector:
         def place(position: int) -> str:
-            row, column = divmod(position, len(columns))
-            return self._sheet.place(batch[row][0], columns[column].name)
+            row, column = divmod(position, len(group.columns))
+            return self._sheet.place(batch.lines[row], group.columns[column].name)
 
-        indexes, action = [column.index for column in columns], self._layout.action_column
-        if action is None:
-            return reader.read([cells[index] for _, cells in batch for index in indexes], place)
-        applies = [self._action(line, cells[action]) == columns[0].role for line, cells in batch]
-        rows = zip(batch, applies, strict=True)
-        return reader.read([row[1][at] if ok else "" for row, ok in rows for at in indexes], place)
+        rows, indexes = batch.rows, group.indexes
+        if (action := self._layout.action_column) is not None:
+            roles = map(self._action, batch.lines, batch.column(action))
+            blank = [""] * self._layout.width
+            rows = [
+                row if role == group.role else blank for row, role in zip(rows, roles, strict=True)
+            ]
+        return self.readers[group.role].read([row[at] for row in rows for at in indexes], place)
 
     def _action(self, line: int, cell: str) -> Role:
         if role := names.ACTION_WORDS.get(key(cell)):
@@ -136,5 +158,5 @@ class Collector:
         return Grid(self._sheet.source, np.array(days, dtype="datetime64[D]"), self._symbols)
 
 
-def _upright(codes: list[int]) -> Codes:
-    return np.array(codes, dtype=np.int32)[:, None]
+def _upright(codes: Iterable[int]) -> Codes:
+    return np.fromiter(codes, np.int32)[:, None]

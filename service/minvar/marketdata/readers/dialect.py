@@ -34,6 +34,7 @@ FRENCH = Dialect(
     missing_returns=("-99.99", "-999"),
     first_table_only=True,
 )
+PERCENT = Dialect("the header says percent", percent_returns=True)
 NASDAQ = Dialect("Nasdaq.com", date_order="mdy")
 STOOQ = Dialect("Stooq bulk file: .US dropped from symbols", symbol_suffix=".US")
 YFINANCE = Dialect("yfinance: closes and dividends come adjusted for splits")
@@ -55,4 +56,10 @@ def find_dialect(layout: Layout) -> Dialect:
         rows = [header.cells, *(cells for _, cells in header.above)]
         if _FRENCH_WORDS.search(" ".join(cell for cells in rows for cell in cells)):
             return FRENCH
-    return PLAIN
+    return PERCENT if _header_says_percent(layout) else PLAIN
+
+
+def _header_says_percent(layout: Layout) -> bool:
+    rows = [layout.header.cells, *(cells for _, cells in layout.header.between)]
+    columns = [column.index for column in layout.columns if column.role == "unlabelled"]
+    return bool(columns) and any(all("%" in cell_at(row, at) for at in columns) for row in rows)

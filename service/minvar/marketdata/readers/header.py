@@ -44,8 +44,10 @@ def find_header(sheet: Sheet) -> Header:
     if header is None:
         raise _no_table(sheet)
     for line, cells in header.between:
-        if not is_comment(cells) and any(map(_is_decimal, cells)):
-            raise not_a_date(sheet.place(line), cell_at(cells, header.date_column))
+        label = cell_at(cells, header.date_column)
+        may_be_symbols = key_without_unit(label) in ("", *names.SURE_SYMBOLS)
+        if not is_comment(cells) and any(map(_is_decimal if may_be_symbols else is_number, cells)):
+            raise not_a_date(sheet.place(line), label)
     return header
 
 
@@ -66,7 +68,8 @@ def _with_named_date(head: list[Row]) -> Header | None:
                 return _header(head, at, index, column)
         keys = [key_without_unit(cell) for cell in cells]
         named = [keys.index(name) for name in names.DATES if name in keys]
-        if named and not any(map(_is_spelled_date, cells)):
+        is_title = sum(map(bool, keys)) == 1 and not {"date", "datetime"}.intersection(keys)
+        if named and not is_title and not any(map(_is_spelled_date, cells)):
             at, columns = index, named
     return None
 

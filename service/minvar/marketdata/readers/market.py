@@ -11,10 +11,11 @@ from minvar.marketdata.readers.cells import listed
 from minvar.marketdata.readers.collect import Collector
 from minvar.marketdata.readers.dialect import CRSP, YFINANCE, Dialect, find_dialect
 from minvar.marketdata.readers.header import find_header
-from minvar.marketdata.readers.layout import Layout, find_layout
+from minvar.marketdata.readers.layout import Layout
 from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.opening import open_sheet
 from minvar.marketdata.readers.options import NO_OPTIONS
+from minvar.marketdata.readers.recognise import find_layout
 from minvar.marketdata.readers.symbols import refuse_look_alikes
 from minvar.marketdata.readers.values import ValueReader
 from minvar.marketdata.table import Conflict, MarketTable, ReadOptions
@@ -74,8 +75,9 @@ def _refuse_mixed_series(matrix: Matrix, conflicts: list[Conflict]) -> None:
     """A few disagreeing rows are for the quality checks; this many mean another layout."""
     if len(conflicts) >= 10 and len(conflicts) > np.count_nonzero(~np.isnan(matrix)) / 2:
         raise DataError(
-            f"{conflicts[0].place}: {conflicts[0].day} has several values, as do most days. If the rows are "
-            "different assets, add a column named symbol; if they are times of day, keep the close."
+            f"{conflicts[0].place}: {conflicts[0].day} has several values, as do most days. "
+            "If the rows are different assets, add a column named symbol; "
+            "if they are times of day, keep the close."
         )
 
 

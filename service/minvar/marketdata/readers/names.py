@@ -9,8 +9,9 @@ def _words(text: str) -> tuple[str, ...]:
     return tuple(text.split())
 
 
-DATES = _words(
-    "exdate exdividenddate date dates tradedate tradingdate pricedate dlycaldt caldt datadate "
+EX_DATES = _words("exdate exdividenddate")
+DATES = EX_DATES + _words(
+    "date dates tradedate tradingdate pricedate dlycaldt caldt datadate "
     "asof asofdate effectivedate timestamp datetime datum fecha data 日付 日期 day time dt period "
     "month"
 )
@@ -44,13 +45,12 @@ FIELDS = frozenset(ROLE_OF) | frozenset(UNUSED_FIELDS)
 
 ACTION_TYPES = _words("action actiontype event eventtype type kind")
 ACTION_VALUES = _words("value amount cashamount ratio factor")
+BESIDE_EX_DATE = {"amount": "dividend", "cashamount": "dividend", "ratio": "split"}
 ACTION_WORDS: dict[str, Role] = {
     **dict.fromkeys((*ROLES["dividends"], "cash", "specialdividend"), "dividends"),
     **dict.fromkeys((*ROLES["splits"], "reversesplit", "forwardsplit"), "splits"),
 }
 
-NOT_SYMBOLS = _words(
-    "index unnamed0 year month weekday volume currency source note notes remark remarks comment "
-    "comments"
-)
-"""Columns of a wide table that hold no prices."""
+# In a wide table these are symbols only if they hold prices, as NOTE and YEAR may.
+COUNTS = _words("index unnamed0 year month day weekday volume")
+REMARKS = _words("time day weekday currency source note notes remark remarks comment comments")

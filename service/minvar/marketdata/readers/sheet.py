@@ -12,6 +12,8 @@ from minvar.marketdata.readers.limits import check_limit
 Row = tuple[int, list[str]]
 """A line number, from 1, and that line's cells."""
 
+SEARCHED_LINES = 100_000
+"""How far down a table may start."""
 _HEAD_ROWS = 100
 
 
@@ -29,9 +31,12 @@ class Sheet:
     def head(self) -> list[Row]:
         """The first rows that are not blank."""
         head = []
-        for row in islice((row for row in self.rows() if not is_blank(row[1])), _HEAD_ROWS):
+        for row in islice(self.rows(), SEARCHED_LINES):
             check_limit(self.source, "columns", len(row[1]))
-            head.append(row)
+            if not is_blank(row[1]):
+                head.append(row)
+            if len(head) == _HEAD_ROWS:
+                break
         if not head:
             raise DataError(f"{self.source} is empty. Export or download it again.")
         return head

@@ -29,9 +29,10 @@ def read_symbol(cell: str, place: str) -> str:
         return bloomberg[1]
     if not symbol:
         raise DataError(f"{place}: the symbol is missing. Add it, or remove the values.")
-    if len(symbol) > _LONGEST or not symbol.isprintable() or "\ufffd" in symbol:
+    if len(symbol) > _LONGEST or not symbol.isprintable() or re.search("^#|\ufffd", symbol):
         raise DataError(
-            f"{place}: {quoted(cell)} is not a symbol. Use up to {_LONGEST} printable characters."
+            f"{place}: {quoted(cell)} is not a symbol. "
+            f"Use up to {_LONGEST} printable characters, not starting with #."
         )
     return symbol
 

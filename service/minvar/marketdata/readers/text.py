@@ -11,7 +11,7 @@ from minvar.errors import DataError
 from minvar.marketdata.readers.dates import written_date
 from minvar.marketdata.readers.limits import LIMITS, check_limit
 from minvar.marketdata.readers.numbers import is_number
-from minvar.marketdata.readers.sheet import Row, Sheet
+from minvar.marketdata.readers.sheet import SEARCHED_LINES, Row, Sheet
 
 # UTF-32 goes first: its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -32,6 +32,9 @@ def text_sheet(content: bytes, source: str, encoding: str | None) -> Sheet:
     _refuse_other_content(content, source)
     declared = re.match(rb'"?sep=([\t;|, ])"?[;,]*[\r\n]', content, re.I)
     separator = declared[1].decode() if declared else _separator(content)
+    if declared:
+        content = content[declared.end() - 1 :]
+    one_row_a_line = b'"' not in content
 
     def rows() -> Iterator[Row]:
         reader = csv.reader(
@@ -39,10 +42,13 @@ def text_sheet(content: bytes, source: str, encoding: str | None) -> Sheet:
         )
         line = 1
         try:
+            if one_row_a_line:
+                yield from enumerate(reader, 1)
             for cells in reader:
                 yield line, cells
                 line = reader.line_num + 1
         except csv.Error as error:
+            line = reader.line_num if one_row_a_line else line
             raise DataError(
                 f"{source}, line {line} cannot be split into cells ({error}). "
                 "Check that its quotes are closed and that the file is complete."
@@ -105,7 +111,8 @@ def _refuse_other_content(content: bytes, source: str) -> None:
 
 def _separator(content: bytes) -> str:
     """The one that frees the most dates and numbers. Commas lose ties: they may be decimal."""
-    sample = [line[:300] for line in islice(filter(str.strip, _lines(content)), 60)]
+    filled = filter(str.strip, islice(_lines(content), SEARCHED_LINES))
+    sample = [line[:300] for line in islice(filled, 60)]
 
     def score(separator: str) -> tuple[int, bool]:
         rows = [next(csv.reader([line], delimiter=separator)) for line in sample]

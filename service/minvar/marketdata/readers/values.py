@@ -22,6 +22,7 @@ class ValueReader:
         self.role, self._mark, self._dialect = role, mark, dialect
         self.in_percent = in_percent
         self._blanks = {""}
+        self.cells_read = 0
         self.nonzero = 0
         self.with_percent_sign = 0
         """How many of the nonzero values."""
@@ -37,13 +38,13 @@ class ValueReader:
         for index in np.flatnonzero(np.isinf(values)).tolist():
             values[index] = self._one(cells[index], index, place)
         if self.role in ("returns", "unlabelled"):
-            scale = "e-2" if self.in_percent else ""
-            codes = [float(code + scale) for code in self._dialect.missing_returns]
-            values[np.isin(values, codes)] = np.nan
+            for code in self._dialect.missing_returns:
+                values[values == float(code + "e-2" * self.in_percent)] = np.nan
         if self.role == "close" and self._dialect is CRSP:
             values = np.where(values == 0, np.nan, np.abs(values))
         if self.role == "splits":
             values[values == 0] = np.nan
+        self.cells_read += len(cells)
         self.nonzero += int(np.count_nonzero(np.abs(values) > 0))
         return values
 
@@ -53,11 +54,11 @@ class ValueReader:
         texts = cells if self._mark == "point" else [cell.translate(_SWAP_MARKS) for cell in cells]
         if self.in_percent:
             texts = [text and f"{text}e-2" for text in texts]
-        blanks = self._blanks
         try:
-            return np.array([math.nan if text in blanks else float(text) for text in texts])
+            return np.array([float(text) if text else math.nan for text in texts])
         except ValueError:
-            return np.array([_float(text) if text else math.nan for text in texts])
+            pairs = zip(cells, texts, strict=True)
+            return np.array([math.nan if cell in self._blanks else _float(t) for cell, t in pairs])
 
     def _one(self, cell: str, index: int, place: Callable[[int], str]) -> float:
         number = parse_number(cell, self._mark)

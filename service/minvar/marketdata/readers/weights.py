@@ -1,5 +1,6 @@
 """A file of target weights: a row per symbol, or one row under a header of symbols."""
 
+import re
 from itertools import dropwhile
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from minvar.marketdata.readers import names
 from minvar.marketdata.readers.cells import (
     is_blank,
     is_missing,
+    is_units_row,
     key_without_unit,
     trim,
 )
@@ -66,12 +68,13 @@ def _under_names(sheet: Sheet) -> tuple[list[Entry], bool] | None:
 
 def _without_names(sheet: Sheet) -> list[Entry]:
     rows = list(dropwhile(lambda row: _is_title(row[1]), rows_below(sheet, (-1, []))))
+    rows = [row for row in rows if not is_units_row(row[1])]
     if _is_wide(rows):
         (_, symbols), (line, cells) = rows[0], _fitted(sheet, rows[1:], _width(rows[0]))[0]
         return [
             (line, symbol, cell)
             for symbol, cell in zip(symbols, cells, strict=False)
-            if trim(symbol) and key_without_unit(symbol) not in ("date", *names.NOT_SYMBOLS)
+            if trim(symbol) and key_without_unit(symbol) not in ("date", *names.REMARKS)
         ]
     if any(_width(row) > 2 for row in rows):
         raise DataError(
@@ -83,9 +86,7 @@ def _without_names(sheet: Sheet) -> list[Entry]:
 
 
 def _is_header(symbol: str, weight: str) -> bool:
-    return not trim(symbol) or not (
-        is_missing(weight) or any(map(str.isdigit, weight)) or "#" in weight
-    )
+    return not trim(symbol) or not (is_missing(weight) or re.search(r"\d|#|\binf", weight, re.I))
 
 
 def _is_title(cells: list[str]) -> bool:
