@@ -1,5 +1,6 @@
 """Settings of the process: flags, then MINVAR_* variables or .env, then minvar.toml."""
 
+import json
 import tomllib
 from datetime import date
 from pathlib import Path
@@ -53,6 +54,7 @@ class Settings(BaseSettings):
         toml_file=CONFIG_FILE,
         # A .env file is shared with other programs; minvar.toml is checked in load_settings.
         extra="ignore",
+        allow_inf_nan=False,
     )
 
     database_url: SecretStr = SecretStr("minvar.db")
@@ -64,12 +66,17 @@ class Settings(BaseSettings):
     sources: dict[str, SourceSettings] = {}
     credentials: dict[str, dict[str, SecretStr]] = {}
 
-    close_delay_minutes: float = Field(30, ge=0)
+    close_delay_minutes: float = Field(30, ge=0, le=24 * 60)
     poll_seconds: float = Field(60, gt=0)
-    overdue_after_hours: float = Field(12, ge=0)
+    overdue_after_hours: float = Field(12, ge=0, le=24 * 366)
     inbox_quiet_seconds: float = Field(2, gt=0)
+    inbox_unfinished_seconds: float = Field(15, ge=0)
+    inbox_read: dict[str, str] = {}
+    # On PostgreSQL each worker needs two of the fifteen pooled connections.
+    workers: int = Field(4, ge=1, le=6)
+    stop_seconds: float = Field(8, gt=0, le=3600)
     log_format: Literal["console", "json"] = "console"
-    notify_urls: list[SecretStr] = []
+    notify_urls: Annotated[list[SecretStr], NoDecode] = []
 
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=0, le=65535)
@@ -81,6 +88,13 @@ class Settings(BaseSettings):
     def _split_dates(cls, value: Any) -> Any:
         if isinstance(value, str):
             return [part.strip(' "') for part in value.strip("[] ").split(",") if part.strip()]
+        return value
+
+    @field_validator("notify_urls", mode="before")
+    @classmethod
+    def _split_urls(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return json.loads(value) if value.lstrip().startswith("[") else value.split()
         return value
 
     @classmethod

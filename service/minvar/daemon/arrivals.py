@@ -1,0 +1,118 @@
+"""Telling when something in the inbox has been written to its end."""
+
+import os
+import re
+import stat
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from minvar.clock import Clock
+from minvar.daemon.stopwatch import Stopwatch
+from minvar.settings import Settings
+
+PROCESSED, REJECTED = "processed", "rejected"
+
+_HIDDEN = re.compile(r"[.~#]|(thumbs\.db|desktop\.ini|lost\+found)$", re.I)
+_TEMPORARY = re.compile(r".*(~|\.(te?mp|part|partial|filepart|crdownload|download|swp))$", re.I)
+# gzip, zip and xlsx, Parquet: their readers notice a missing end.
+_SELF_CHECKING = (b"\x1f\x8b", b"PK\x03\x04", b"PAR1")
+_QUIET_PERIODS_FOR_COMPANY = 5
+
+
+class FileState(NamedTuple):
+    path: Path
+    size: int
+    modified: int
+    changed: int
+
+
+@dataclass
+class Arrival:
+    """A file, or a folder of files, as it was when it last changed."""
+
+    path: Path
+    files: tuple[FileState, ...]
+    rest: Stopwatch
+    not_before: float = 0
+    """Seconds of rest that it needs beyond the usual rule."""
+
+    def is_unchanged(self) -> bool:
+        return _survey(self.path) == self.files
+
+
+class Arrivals:
+    def __init__(self, settings: Settings, clock: Clock) -> None:
+        self._settings = settings
+        self._clock = clock
+        self._known: dict[Path, Arrival] = {}
+
+    def ready(self) -> list[Arrival]:
+        """Oldest first. Files that come together are held, briefly, until all are ready."""
+        self._look()
+        quiet = self._settings.inbox_quiet_seconds
+        candidates = [a for a in self._known.values() if a.rest.seconds() >= a.not_before]
+        rested = [arrival for arrival in candidates if self._has_rested(arrival)]
+        writing = _open_for_writing(self._settings.inbox.resolve()) if rested else set()
+        ready = [a for a in rested if not any(f.path.resolve() in writing for f in a.files)]
+        waited = max((arrival.rest.seconds() for arrival in ready), default=0)
+        if len(ready) < len(candidates) and waited < _QUIET_PERIODS_FOR_COMPANY * quiet:
+            return []
+        return sorted(ready, key=lambda a: (max(f.modified for f in a.files), a.path.name))
+
+    def _look(self) -> None:
+        known, self._known = self._known, {}
+        for path in self._settings.inbox.iterdir():
+            name = path.name
+            if name in (PROCESSED, REJECTED) or _HIDDEN.match(name) or _TEMPORARY.match(name):
+                continue
+            if files := _survey(path):
+                same = path in known and known[path].files == files
+                fresh = Arrival(path, files, Stopwatch(self._clock))
+                self._known[path] = known[path] if same else fresh
+
+    def _has_rested(self, arrival: Arrival) -> bool:
+        seconds = arrival.rest.seconds()
+        if seconds < self._settings.inbox_quiet_seconds:
+            return False
+        paths = [file.path for file in arrival.files if not _HIDDEN.match(file.path.name)]
+        if any(_TEMPORARY.match(path.name) for path in paths):
+            return False
+        return seconds >= self._settings.inbox_unfinished_seconds or all(map(_ends_well, paths))
+
+
+def _survey(path: Path) -> tuple[FileState, ...]:
+    """The regular files at or under the path. Reading a pipe could take for ever."""
+    files = []
+    for member in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        with suppress(OSError):
+            found = member.stat()
+            if stat.S_ISREG(found.st_mode):
+                files.append(FileState(member, found.st_size, found.st_mtime_ns, found.st_ctime_ns))
+    return tuple(files)
+
+
+def _ends_well(path: Path) -> bool:
+    """Text without a last line break may have stopped in the middle of a number."""
+    try:
+        with path.open("rb") as file:
+            if file.read(4).startswith(_SELF_CHECKING):
+                return True
+            file.seek(max(0, file.seek(0, os.SEEK_END) - 2))
+            return file.read().endswith((b"\n", b"\r", b"\n\0"))
+    except OSError:
+        return False
+
+
+def _open_for_writing(folder: Path) -> set[Path]:
+    """As far as Linux shows it: for this user's processes, in this container."""
+    found = set()
+    for handles in Path("/proc").glob("[0-9]*/fd"):
+        with suppress(OSError):
+            for handle in handles.iterdir():
+                with suppress(OSError):
+                    target = handle.readlink()
+                    if target.is_relative_to(folder) and handle.lstat().st_mode & stat.S_IWUSR:
+                        found.add(target)
+    return found
