@@ -6,6 +6,7 @@ The daemon, the backtest, the simulation and the audit replay all call `step`.
 from collections.abc import Callable, Sequence
 
 from minvar.errors import EstimationError
+from minvar.estimation import adaptive
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.strategies import (
     dynamic,
@@ -35,6 +36,7 @@ _STEPS: dict[str, Callable[[StrategySpec, Sequence[str], State | None, History, 
     "target": target.step,
     "single-period": single_period.step,
     "nonlinear": nonlinear.step,
+    "adaptive": adaptive.step,
 }
 
 

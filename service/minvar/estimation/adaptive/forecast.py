@@ -1,0 +1,106 @@
+"""Tomorrow's covariance: the market times each asset's beta, plus correlated residuals.
+
+Betas and residual variances are p numbers each, so a few months of days can follow them.
+Correlations are p²/2 numbers, and take years. Moments are about zero, not the sample mean.
+"""
+
+import numpy as np
+
+from minvar.estimation.adaptive.correlation import forecast_correlation
+from minvar.estimation.adaptive.sample import Sample
+from minvar.estimation.types import Matrix, Vector
+
+CLIP = 4.0
+"""In standard deviations. One jump says little about a stock's next months."""
+TREND_HALF_LIFE = 125
+TREND_SHARE = 0.02
+"""Of residual variance: recent winners move together, and against recent losers."""
+_LEAST_OWN_VARIANCE = 1e-6
+_TINY = float(np.finfo(float).tiny)
+
+
+def forecast(sample: Sample) -> Matrix:
+    """Positive definite, in daily units, shape (p, p)."""
+    slow, fast = sample.slow, sample.fast
+    turbulence = _turbulence(sample)
+    # Half-way to standardised days: crises still count for more, but do not drown the rest.
+    returns = sample.returns / np.sqrt(turbulence)[:, None]
+    level = (fast + slow) @ turbulence**2 / (2 * slow @ turbulence)
+    if returns.shape[1] == 1:
+        return np.array([level * slow @ returns**2])
+    market = sample.over_assets(returns)
+    betas = _betas(sample, returns, market)
+    residuals = _residuals(sample, returns, market, betas)
+    floor = _LEAST_OWN_VARIANCE * _variances(sample, returns)
+    common = slow @ market**2 * np.outer(betas, betas)
+    return np.asarray(level * (common + _residual_covariance(sample, residuals, floor)))
+
+
+def _turbulence(sample: Sample) -> Vector:
+    """The size of each day's moves, in units of each asset's own volatility."""
+    return np.sqrt(sample.over_assets(sample.returns**2 / _variances(sample, sample.returns)))
+
+
+def _variances(sample: Sample, values: Matrix) -> Vector:
+    total = sample.slow @ values**2
+    typical = float(np.median(total[~sample.halted.all(axis=0)]))
+    return sample.over_days(sample.slow, total, typical)
+
+
+def _residuals(sample: Sample, returns: Matrix, market: Vector, betas: Vector) -> Matrix:
+    return np.where(sample.halted, 0.0, returns - np.outer(market, betas))
+
+
+def _betas(sample: Sample, returns: Matrix, market: Vector) -> Vector:
+    if sample.slow @ market**2 == 0:
+        return np.zeros(returns.shape[1])
+
+    def influence(weights: Vector) -> Vector:
+        return weights * market / float(weights @ market**2)
+
+    def fit(weights: Vector, prior: Vector | float) -> Vector:
+        days = influence(weights)
+        return sample.over_days(days * market, days @ returns, prior)
+
+    slow, fast = sample.slow, sample.fast
+    lasting = fit(slow, 1.0)
+    noise = (influence(fast) - influence(slow)) ** 2
+    noise = noise @ _residuals(sample, returns, market, lasting) ** 2
+    scale = _variances(sample, returns)
+    share = _real_share((fit(fast, lasting) - lasting) ** 2 / scale, noise / scale)
+    return fit(share * fast + (1 - share) * slow, lasting)
+
+
+def _residual_covariance(sample: Sample, residuals: Matrix, floor: Vector) -> Matrix:
+    variances = np.maximum(_variances(sample, residuals), floor)
+    scores = np.clip(residuals / np.sqrt(variances), -CLIP, CLIP)
+    ratios = _variance_ratios(sample, scores**2)
+    deviations = np.sqrt(np.maximum(variances * ratios, floor))
+
+    scores /= np.sqrt(np.maximum(sample.slow @ scores**2, _LEAST_OWN_VARIANCE))
+    days = sample.day_weights(TREND_HALF_LIFE)
+    trend = days @ scores / np.sqrt(days @ days)
+    correlation = forecast_correlation(scores, sample.slow) + TREND_SHARE * np.outer(trend, trend)
+    return np.asarray(correlation * np.outer(deviations, deviations))
+
+
+def _variance_ratios(sample: Sample, squares: Matrix) -> Vector:
+    """Each asset's present residual variance over its lasting one, with a mean of 1."""
+    slow, fast = sample.slow, sample.fast
+    lasting = sample.over_days(slow, slow @ squares, 1.0)
+    recent = sample.over_days(fast, fast @ squares, lasting)
+    if not recent.any():
+        return np.ones(len(recent))
+    lasting, recent = lasting / lasting.mean(), recent / recent.mean()
+    noise = (fast - slow) ** 2 @ np.where(sample.halted, 0.0, squares - lasting) ** 2
+    noise /= np.mean(fast @ squares) ** 2
+    return lasting + _real_share((recent - lasting) ** 2, noise) * (recent - lasting)
+
+
+def _real_share(squared_changes: Vector, noise: Vector) -> float:
+    """How much of the gap between fast and slow estimates chance does not explain (James-Stein).
+
+    It is near 0 in a market that does not change, which leaves the slow estimate alone.
+    """
+    total = float(squared_changes.sum())
+    return max(0.0, total - float(noise.sum())) / max(total, _TINY)

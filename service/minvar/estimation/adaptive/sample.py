@@ -1,0 +1,100 @@
+"""The days behind a forecast, with those that say nothing about risk marked as such."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+from minvar.errors import EstimationError
+from minvar.estimation.degeneracy import name_some
+from minvar.estimation.types import Cache, History, Matrix, Vector
+
+MEMORY = 1000
+"""Days read, however long the history is."""
+SLOW_HALF_LIFE = 500
+FAST_HALF_LIFE = 42
+HALT_DAYS = 5
+"""A price that stands still for this many days on which others move is not a real price."""
+UNKNOWN_DAY_WEIGHT = 0.05
+"""A halted day counts as this share of a day on which the asset was a typical one."""
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Sample:
+    returns: Matrix
+    """Shape (n, p), oldest first, without the days on which nothing moved."""
+    halted: NDArray[np.bool_]
+    """Shape (n, p)."""
+
+    @classmethod
+    def of(cls, returns: Matrix, symbols: Sequence[str]) -> "Sample":
+        if not (finite := np.isfinite(returns).all(axis=0)).all():
+            raise EstimationError(
+                f"The returns of {name_some([symbols[i] for i in np.flatnonzero(~finite)])} have "
+                "missing or infinite values. Correct them, or leave the asset out with --symbols."
+            )
+        still = np.abs(returns) < _ROUNDING
+        open_days = ~still.all(axis=1)
+        if not open_days.any():
+            raise EstimationError(
+                f"No price moved in the last {len(returns)} days, so there is no risk to "
+                "estimate. Check the prices."
+            )
+        return cls(returns[open_days], _long_runs(still[open_days]))
+
+    @cached_property
+    def slow(self) -> Vector:
+        return self.day_weights(SLOW_HALF_LIFE)
+
+    @cached_property
+    def fast(self) -> Vector:
+        return self.day_weights(FAST_HALF_LIFE)
+
+    def day_weights(self, half_life: float) -> Vector:
+        weights = 0.5 ** (np.arange(len(self.returns))[::-1] / half_life)
+        return weights / weights.sum()
+
+    def over_days(self, weights: Vector, total: Vector, typical: Vector | float) -> Vector:
+        """Each asset's mean over the days that it traded, from its weighted total over them."""
+        unknown = weights @ self._halted
+        prior = UNKNOWN_DAY_WEIGHT * unknown
+        return (total + prior * typical) / (weights.sum() - unknown + prior)
+
+    def over_assets(self, values: Matrix) -> Vector:
+        """Each day's mean over the assets that traded. `values` is 0 for the others."""
+        return np.asarray(values.sum(axis=1) / self._trading)
+
+    @cached_property
+    def _halted(self) -> Matrix:
+        return self.halted.astype(float)
+
+    @cached_property
+    def _trading(self) -> Vector:
+        return np.asarray(self.halted.shape[1] - self._halted.sum(axis=1))
+
+
+def recent_returns(history: History, cache: Cache) -> Matrix:
+    """The last MEMORY rows, reading from `history` only those that the cache lacks."""
+    stop = len(history)
+    start = max(0, stop - MEMORY)
+    seen, rows = cache.get("adaptive rows", (-1, None))
+    if start < seen <= stop:
+        rows = np.concatenate([rows[start - seen :], history[seen:stop]])
+    else:
+        rows = np.array(history[start:stop], dtype=float)
+    cache["adaptive rows"] = stop, rows
+    return np.ascontiguousarray(rows)
+
+
+def _long_runs(still: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The days in runs of HALT_DAYS or more, and all days of an asset that never moves."""
+    halted = np.zeros_like(still)
+    suspects = still.sum(axis=0) >= HALT_DAYS
+    centres = minimum_filter1d(still[:, suspects], HALT_DAYS, axis=0, mode="constant")
+    halted[:, suspects] = maximum_filter1d(centres, HALT_DAYS, axis=0, mode="constant")
+    halted[:, still.all(axis=0)] = True
+    return halted
