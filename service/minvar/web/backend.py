@@ -5,9 +5,13 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import structlog
-from fastapi import BackgroundTasks, Depends, Request
+from fastapi import BackgroundTasks, Depends, HTTPException, Request
+from starlette.requests import ClientDisconnect
 
 from minvar.errors import MinvarError
+from minvar.store.decisions import Decision
+from minvar.workflows import approval
+from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.run import send_orders
 from minvar.workflows.service import Service
 
@@ -22,10 +26,19 @@ class Backend:
 
 
 @dataclass(frozen=True)
-class Visit:
-    service: Service
-    wake: Callable[[], None] | None
+class Visit(Backend):
     afterwards: BackgroundTasks
+
+    def approve(self, name: str, decision_id: int, reason: str) -> Decision:
+        try:
+            return approval.approve(self.service, name, reason, decision_id)
+        finally:
+            # Also when the proposal turns out to have expired, so that the daemon makes another.
+            self.deliver(name)
+
+    def resume(self, name: str, reason: str) -> None:
+        pause_portfolio(self.service, name, False, reason)
+        self.deliver(name)
 
     def deliver(self, name: str) -> None:
         """Have queued orders sent, without making the caller wait for a broker."""
@@ -42,7 +55,15 @@ def backend_of(request: Request) -> Backend:
 
 async def _visit(request: Request, afterwards: BackgroundTasks) -> Visit:
     backend = backend_of(request)
-    return Visit(backend.service.acting_as(request.state.caller.actor), backend.wake, afterwards)
+    service = backend.service.acting_as(request.state.caller.actor)
+    return Visit(service, backend.wake, backend.problems, afterwards)
+
+
+async def _raw_body(request: Request) -> bytes:
+    try:
+        return await request.body()
+    except ClientDisconnect:
+        raise HTTPException(400, "The body was cut off. Nothing was stored.") from None
 
 
 def _send(service: Service, name: str) -> None:
@@ -53,3 +74,4 @@ def _send(service: Service, name: str) -> None:
 
 
 Visiting = Annotated[Visit, Depends(_visit)]
+RawBody = Annotated[bytes, Depends(_raw_body)]

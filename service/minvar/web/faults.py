@@ -7,6 +7,8 @@ from starlette.exceptions import HTTPException
 
 from minvar.errors import ConflictError, MinvarError, NotFoundError, StoreError
 from minvar.formats import printable
+from minvar.web.links import is_for_programs
+from minvar.web.pages.rendering import render
 
 _STATUSES = {NotFoundError: 404, ConflictError: 409, StoreError: 503}
 _FAULTS_NAMED = 10
@@ -22,7 +24,14 @@ def refusal(request: Request, error: Exception) -> Response:
     status, message = _status_and_message(error)
     message = printable(message[:_LONGEST_MESSAGE])
     headers = error.headers if isinstance(error, HTTPException) else None
-    return JSONResponse({"detail": message}, status, headers)
+    if is_for_programs(request):
+        return JSONResponse({"detail": message}, status, headers)
+    if status == 401:
+        response = render(request, "sign_in.html", status, destination=request.scope["path"])
+    else:
+        response = render(request, "refusal.html", status, message=message)
+    response.headers.update(headers or {})
+    return response
 
 
 def _status_and_message(error: Exception) -> tuple[int, str]:

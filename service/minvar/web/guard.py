@@ -11,7 +11,7 @@ from minvar.web.origins import check_host, check_origin
 from minvar.workflows.service import Service
 
 MIB = 2**20
-BODY_LIMITS = {"/v1/data": 64 * MIB, "/v1/": 8 * MIB, "/": MIB // 16}
+BODY_LIMITS = {"/v1/data/file": 64 * MIB, "/v1/": 8 * MIB, "/": MIB // 16}
 """By the first prefix of the path that matches."""
 
 _OPEN = ("/healthz", "/readyz", SIGN_IN, SIGN_OUT)

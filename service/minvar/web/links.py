@@ -20,6 +20,11 @@ def decision_link(name: str, decision_id: int) -> str:
     return f"{portfolio_link(name)}/decisions/{decision_id}"
 
 
+def page_link(path: str) -> str:
+    """A routable path of the dashboard as a link. Anything else leads to the front page."""
+    return quote(path, safe="/%", errors="replace") if path.startswith("/portfolios/") else "/"
+
+
 def is_for_programs(request: Request) -> bool:
     return bool(request.scope["path"].startswith(_FOR_PROGRAMS))
 

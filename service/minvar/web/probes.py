@@ -9,7 +9,7 @@ from minvar.web.backend import Visiting, backend_of
 from minvar.workflows.health import readiness
 from minvar.workflows.metrics import render_metrics
 
-router = APIRouter(include_in_schema=False)
+router = APIRouter()
 
 
 # Asynchronous, so that it answers even while every worker thread waits for the database.

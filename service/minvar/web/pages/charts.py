@@ -1,0 +1,129 @@
+"""The geometry of the dashboard's charts, in percent of the plot.
+
+A drawn picture would shrink its labels on a phone, ignore dark mode, and need inline styles,
+which the content security policy forbids. Here lines stretch and text keeps its size.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import count
+from math import ceil, floor, log10
+from typing import Literal
+
+import numpy as np
+
+from minvar.estimation.types import Vector
+from minvar.marketdata.calendar import Days
+
+Unit = Literal["amount", "percent", "ratio"]
+Tick = tuple[float, str]
+
+_MOST_TICKS = 5
+_MOST_DOTS = 30
+_DATE_STEPS = (
+    *(("D", step, "{0.day} {0:%b}") for step in (1, 2, 4, 7, 14)),
+    *(("M", step, "{0:%b %Y}") for step in (1, 2, 3, 6)),
+    *(("Y", step, "{0:%Y}") for step in (1, 2, 5, 10, 100)),
+)
+_MAGNITUDES = ((1e9, "bn"), (1e6, "m"), (1e3, "k"))
+
+
+@dataclass(frozen=True)
+class Series:
+    name: str
+    values: Vector
+    """NaN leaves a gap."""
+    shape: Literal["line", "area", "bars"] = "line"
+
+
+@dataclass(frozen=True)
+class Trace:
+    name: str
+    shape: str
+    path: str
+    shade: str
+    dots: list[tuple[float, float]]
+    latest: float
+
+
+@dataclass(frozen=True)
+class Chart:
+    traces: list[Trace]
+    x_ticks: list[Tick]
+    y_ticks: list[Tick]
+    unit: Unit
+    points: int
+
+
+def draw(days: Days, series: Sequence[Series], unit: Unit) -> Chart | None:
+    """None if no series has a value. Only amounts have an axis that does not start at zero."""
+    known = [each for each in series if np.isfinite(each.values).any()]
+    if not known:
+        return None
+    values = np.concatenate([each.values[np.isfinite(each.values)] for each in known])
+    levels = _levels(values.min() if unit == "amount" else min(0, values.min()), values.max())
+    x = _across(days, days)
+    traces = [_trace(each, x, _down(each.values, levels)) for each in known]
+    y_ticks = list(zip(_down(levels, levels).tolist(), _labels(levels, unit), strict=True))
+    return Chart(traces, _date_ticks(days), y_ticks, unit, len(days))
+
+
+def _across(days: Days, span: Days) -> Vector:
+    length = (span[-1] - span[0]).astype(int)
+    share = (days - span[0]).astype(int) / length if length else np.full(len(days), 0.5)
+    return np.round(1 + 98 * share, 2)
+
+
+def _down(values: Vector, levels: Vector) -> Vector:
+    depth: Vector = np.round(100 * (levels[-1] - values) / (levels[-1] - levels[0]), 1)
+    return depth
+
+
+def _trace(series: Series, x: Vector, y: Vector) -> Trace:
+    known = np.isfinite(y)
+    points = list(zip(x[known].tolist(), y[known].tolist(), strict=True))
+    latest = float(series.values[known][-1])
+    if series.shape == "bars":
+        bars = "".join(f"M{across} 100V{down}" for across, down in points)
+        return Trace(series.name, series.shape, bars, "", [], latest)
+    moves = np.where(np.concatenate([[False], known[:-1]]), "L", "M")[known]
+    path = "".join(f"{move}{a} {d}" for move, (a, d) in zip(moves, points, strict=True))
+    shade = ""
+    if series.shape == "area" and path.count("M") == 1:
+        shade = f"{path}V100H{points[0][0]}Z"
+    dots = points if len(points) <= _MOST_DOTS else points[-1:]
+    return Trace(series.name, series.shape, path, shade, dots, latest)
+
+
+def _levels(low: float, high: float) -> Vector:
+    """Round numbers that enclose the values."""
+    if high - low <= 1e-6 * abs(high):
+        margin = abs(high) / 100 or 1
+        low, high = low - margin if low else 0, high + margin
+    start = floor(log10((high - low) / _MOST_TICKS))
+    steps = (digit * 10.0**power for power in count(start) for digit in (1, 2, 5))
+    step = next(step for step in steps if ceil(high / step) - floor(low / step) <= _MOST_TICKS)
+    return np.arange(floor(low / step), ceil(high / step) + 1) * step
+
+
+def _labels(levels: Vector, unit: Unit) -> list[str]:
+    scale, suffix = (0.01, "%") if unit == "percent" else (1.0, "")
+    step = levels[1] - levels[0]
+    if unit == "amount":
+        fitting = (m for m in _MAGNITUDES if np.abs(levels).max() >= m[0] and step >= m[0] / 200)
+        scale, suffix = next(fitting, (scale, suffix))
+    digits = max(0, -floor(log10(step / scale) + 1e-6))
+    return [f"{level / scale:z,.{digits}f}{suffix}".replace("-", "−") for level in levels]
+
+
+def _date_ticks(days: Days) -> list[Tick]:
+    for unit, step, layout in _DATE_STEPS:
+        first, last = days[[0, -1]].astype(f"datetime64[{unit}]")
+        periods = np.arange(first, last + 1)
+        ticks = periods[periods.astype(int) % step == 0].astype("datetime64[D]")
+        ticks = ticks[ticks >= days[0]]
+        if len(ticks) <= _MOST_TICKS:
+            return list(
+                zip(_across(ticks, days).tolist(), map(layout.format, ticks.tolist()), strict=True)
+            )
+    return []

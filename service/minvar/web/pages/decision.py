@@ -1,0 +1,66 @@
+"""One decision: its explanation and orders, and the approval or rejection."""
+
+from collections import Counter
+from typing import Literal
+
+from fastapi import APIRouter, Request, Response
+
+from minvar.store.decisions import weights_of
+from minvar.trading.states import EXECUTING, Status
+from minvar.web.backend import Visiting
+from minvar.web.links import Name, decision_link
+from minvar.web.pages.forms import FormReason, see
+from minvar.web.pages.rendering import render
+from minvar.workflows import approval
+from minvar.workflows.explain import explain
+from minvar.workflows.lookup import find_decision
+from minvar.workflows.snapshot import take_snapshot
+from minvar.workflows.status import status_of
+
+router = APIRouter(prefix="/portfolios/{name}/decisions/{decision_id}")
+
+
+@router.get("")
+def decision(
+    request: Request,
+    visit: Visiting,
+    name: Name,
+    decision_id: int,
+    show: Literal["orders", "weights"] | None = None,
+) -> Response:
+    service = visit.service
+    with service.database.read() as connection:
+        found = find_decision(connection, name, decision_id=decision_id)
+        snapshot = take_snapshot(service, connection, name)
+        waits, executing = found.status is Status.PROPOSED, found.status in EXECUTING
+        outdated = approval.why_outdated(connection, snapshot, found) if waits else None
+        progress = status_of(service, connection, name) if executing else None
+        told, weights = explain(service, connection, found), weights_of(connection, found.id)
+    orders = sorted(told.orders, key=lambda order: -order.quantity * order.price)
+    return render(
+        request,
+        "decision.html",
+        portfolio=snapshot.portfolio,
+        decision=found,
+        told=told,
+        outdated=outdated,
+        progress=progress,
+        orders=orders,
+        tally=Counter(order.status for order in orders),
+        bought=sum(o.quantity * o.price for o in orders if o.side.sign > 0 and not o.replaces),
+        sold=sum(o.quantity * o.price for o in orders if o.side.sign < 0 and not o.replaces),
+        weights=sorted(weights, key=lambda row: -abs(row.delta)),
+        show=show,
+    )
+
+
+@router.post("/approve")
+def approve(visit: Visiting, name: Name, decision_id: int, reason: FormReason) -> Response:
+    visit.approve(name, decision_id, reason)
+    return see(decision_link(name, decision_id))
+
+
+@router.post("/reject")
+def reject(visit: Visiting, name: Name, decision_id: int, reason: FormReason) -> Response:
+    approval.reject(visit.service, name, reason, decision_id)
+    return see(decision_link(name, decision_id))

@@ -1,0 +1,33 @@
+"""The dashboard's forms, which are short and URL-encoded."""
+
+from typing import Annotated
+from urllib.parse import parse_qsl
+
+from fastapi import Depends
+from fastapi.responses import RedirectResponse
+
+from minvar.errors import SettingsError
+from minvar.web.api.fields import LONGEST_REASON
+from minvar.web.backend import RawBody
+
+
+def see(link: str) -> RedirectResponse:
+    """After a form, so that reloading the page does not send it again."""
+    return RedirectResponse(link, 303)
+
+
+async def _fields(body: RawBody) -> dict[str, str]:
+    return dict(parse_qsl(body.decode(errors="replace")))
+
+
+Form = Annotated[dict[str, str], Depends(_fields)]
+
+
+async def _reason(form: Form) -> str:
+    reason = form.get("reason", "")
+    if len(reason) > LONGEST_REASON:
+        raise SettingsError(f"Keep the reason within {LONGEST_REASON:,} characters.")
+    return reason
+
+
+FormReason = Annotated[str, Depends(_reason)]

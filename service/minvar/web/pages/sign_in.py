@@ -1,0 +1,45 @@
+"""Trading a token for a session cookie, which does not contain it."""
+
+from fastapi import APIRouter, Request, Response
+
+from minvar.web.access import SESSION_LENGTH, holder_of, open_session
+from minvar.web.backend import backend_of
+from minvar.web.guard import cookie_name
+from minvar.web.links import SIGN_IN, SIGN_OUT, page_link
+from minvar.web.pages.forms import Form, see
+from minvar.web.pages.rendering import render
+
+router = APIRouter()
+
+
+@router.get(SIGN_IN)
+def sign_in_page() -> Response:
+    """Every page shows the form to whoever is not signed in."""
+    return see("/")
+
+
+@router.post(SIGN_IN)
+def sign_in(request: Request, form: Form) -> Response:
+    service, destination = backend_of(request).service, form.get("destination", "/")
+    caller = holder_of(service.settings, form.get("token", "").strip().encode())
+    if caller is None or caller.token_name is None:
+        return render(request, "sign_in.html", 403, destination=destination)
+    response = see(page_link(destination))
+    response.set_cookie(
+        cookie_name(request),
+        open_session(service.settings, caller.token_name, service.clock()),
+        max_age=int(SESSION_LENGTH.total_seconds()),
+        httponly=True,
+        # The origin tells of HTTPS even when a proxy has ended it.
+        secure=request.headers.get("origin", request.url.scheme).startswith("https"),
+        # Strict would show the form to someone who follows the link in a notification.
+        samesite="lax",
+    )
+    return response
+
+
+@router.post(SIGN_OUT)
+def sign_out(request: Request) -> Response:
+    response = see("/")
+    response.delete_cookie(cookie_name(request))
+    return response
