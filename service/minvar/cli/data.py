@@ -24,15 +24,25 @@ app.add_typer(data, name="data")
 _COVERAGE = {
     **dict.fromkeys(["symbol", "first_day", "last_day"], ""),
     **dict.fromkeys(["returns", "missing", "bridged", "quarantined"], ","),
-    "last_close": "f", "traded": "", "delisted": "",
+    "last_close": "f",
+    "traded": "",
+    "delisted": "",
 }
 _BATCHES = {
-    "id": "d", "created_at": "%Y-%m-%d %H:%M", "actor": "", "source": "", "calendar": "",
-    "observations": ",", "actions": ",", "reason": "",
+    "id": "d",
+    "created_at": "%Y-%m-%d %H:%M",
+    "actor": "",
+    "source": "",
+    "calendar": "",
+    "observations": ",",
+    "actions": ",",
+    "reason": "",
 }
 _QUARANTINE = {
     **dict.fromkeys(["symbol", "day", "cause"], ""),
-    "return": "+.2%", "close": ".10g", "previous_close": ".10g",
+    "return": "+.2%",
+    "close": ".10g",
+    "previous_close": ".10g",
 }
 
 

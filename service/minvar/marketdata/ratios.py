@@ -7,7 +7,7 @@ from minvar.errors import SettingsError
 
 LARGEST_RATIO = 1_000_000
 _VENDOR_NOISE = 5e-5
-_VISIBLE = math.log(1.2)
+LEAST_VISIBLE = 1.2
 
 
 def exact_ratio(factor: float) -> Fraction:
@@ -38,7 +38,7 @@ def parse_ratio(text: str) -> Fraction:
 
 def is_visible(ratio: float) -> bool:
     """A split of this size stands out from an ordinary day's move."""
-    return abs(math.log(ratio)) >= _VISIBLE
+    return max(ratio, 1 / ratio) >= LEAST_VISIBLE
 
 
 def shows_split(move: float, ratio: float) -> bool:

@@ -9,7 +9,6 @@ from sqlalchemy import Connection
 
 from minvar.formats import to_json
 from minvar.marketdata.calendar import Calendar
-from minvar.marketdata.cleaning.dates import MATRICES
 from minvar.marketdata.cleaning.plan import plan_table
 from minvar.marketdata.table import MarketTable
 from minvar.store.market_batches import Origin, Progress, add_batch, has_fingerprint
@@ -75,7 +74,6 @@ def _fingerprint(table: MarketTable, calendar: Calendar, last_closed: date) -> s
         closures = closures[(closures >= table.days[0] - 7) & (closures <= table.days[-1])]
     settings = [table.digest, calendar.name, closures.tolist(), table.symbols, taken]
     digest = sha256(to_json(settings).encode() + table.days.tobytes())
-    for name in MATRICES:
-        if (part := getattr(table, name)) is not None:
-            digest.update(name.encode() + part.tobytes())
+    for name, part in table.matrices.items():
+        digest.update(name.encode() + part.tobytes())
     return digest.hexdigest()

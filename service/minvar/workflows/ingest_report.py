@@ -4,7 +4,6 @@ from dataclasses import asdict, dataclass, field, replace
 from datetime import date
 from typing import Any, Self
 
-from minvar.marketdata.cleaning.dates import MATRICES
 from minvar.marketdata.cleaning.findings import Counts, Finding, Revision, Update
 from minvar.marketdata.table import MarketTable
 from minvar.marketdata.wording import counted, listed
@@ -43,7 +42,7 @@ class IngestReport:
             min(days, default=None),
             max(days, default=None),
             len(days),
-            tuple(name for name in MATRICES if getattr(table, name) is not None),
+            tuple(table.matrices),
             table.understood,
             dry_run,
         )
@@ -92,9 +91,14 @@ class IngestReport:
             return "nothing new."
         counts = asdict(self.counts)
         actions = counts.pop("actions")
+        if counts["new"] == self.rows:
+            del counts["new"]
         parts = [f"{n:,} {name.replace('_', ' ')}" for name, n in counts.items() if n]
-        stored = [counted(self.rows, "value") + (f" ({', '.join(parts)})" if parts else "")]
-        stored = stored[: bool(self.rows)] + [counted(actions, "corporate action")][: bool(actions)]
+        stored = []
+        if self.rows:
+            stored.append(counted(self.rows, "value") + (f" ({', '.join(parts)})" if parts else ""))
+        if actions:
+            stored.append(counted(actions, "corporate action"))
         if self.dry_run:
             return f"would store {' and '.join(stored)}. Nothing was stored."
         return f"stored {' and '.join(stored)} as batch {self.batch_id}."

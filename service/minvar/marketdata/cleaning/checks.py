@@ -14,6 +14,7 @@ from minvar.marketdata.cleaning.grids import (
     unequal,
 )
 from minvar.marketdata.cleaning.scope import Scope
+from minvar.marketdata.ratios import LEAST_VISIBLE
 
 # All in logarithms: how far the day's own move may take a split from its ratio, and the median
 # move of the other symbols from which a halving or doubling is believed.
@@ -52,7 +53,7 @@ def report_unrecorded_splits(scope: Scope, cells: Cells, written: Mask) -> None:
     apart = np.abs(_logs(moves.returns(scope.actions, traded)) - _logs(cells["simple_return"]))
     scope.report(
         "unrecorded split",
-        written & traded & is_one_of(cells, Quality.GOOD) & (apart > np.log(1.2)),
+        written & traded & is_one_of(cells, Quality.GOOD) & (apart > np.log(LEAST_VISIBLE)),
         "The traded closes of {} jump while the return does not, and no split is on record. "
         "Positions follow only a recorded one: `minvar data action SYMBOL DATE --split NEW:OLD`.",
     )

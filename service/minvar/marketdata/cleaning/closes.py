@@ -1,6 +1,6 @@
 """Returns from one close to the next, with the splits and dividends in between."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from minvar.marketdata.cleaning.grids import (
     is_observed,
     previous_rows,
     row_numbers,
+    shifted,
 )
 from minvar.marketdata.cleaning.scope import Scope
 from minvar.marketdata.ratios import is_visible, shows_split
@@ -25,6 +26,7 @@ class Moves:
     def __init__(self, scope: Scope, prices: Matrix, previous: RowNumbers) -> None:
         self.scope = scope
         self.previous = previous
+        self.priced = ~np.isnan(prices)
         self.prices = np.where(prices > 0, prices, np.nan)
         self.plain: Matrix = self.prices / at_rows(self.prices, previous, np.nan)
 
@@ -40,11 +42,23 @@ class Moves:
         found: Mask = chosen | at_rows(chosen, self.previous)
         return found
 
+    def crossing(
+        self, actions: Sequence[CorporateAction]
+    ) -> Iterator[tuple[tuple[int, int], CorporateAction]]:
+        """Each action with the cell whose move it falls into: that of the next price."""
+        days = np.array([action.day for action in actions], "datetime64[D]")
+        rows = np.searchsorted(self.scope.sessions, days).tolist()
+        for row, action in zip(rows, actions, strict=True):
+            column = self.scope.columns[action.symbol]
+            for ahead in np.flatnonzero(self.priced[row : row + LONGEST_HALT + 1, column])[:1]:
+                if not np.isnan(self.plain[row + ahead, column]):
+                    yield (row + int(ahead), column), action
+
     def returns(self, actions: Sequence[CorporateAction], traded: Mask) -> Matrix:
         """Between traded prices all actions count; between others, only a split that shows."""
         growth = self.plain.copy()
         shares: dict[tuple[int, int], float] = {}
-        for cell, action in self.scope.locate(actions, ~np.isnan(self.plain)):
+        for cell, action in self.crossing(actions):
             ratio = float(action.ratio)
             if traded[cell]:
                 held = shares.get(cell, 1)
@@ -55,12 +69,19 @@ class Moves:
                 growth[cell] *= ratio
         return growth - 1
 
+    def carry_over(self, stored: Cells, before: "Moves") -> Matrix:
+        """Stored returns scaled by the change in their prices, which keeps their dividends."""
+        scaled = (1 + stored["simple_return"]) * self.plain / before.plain - 1
+        return np.where(self.previous == before.previous, scaled, np.nan)
+
     def hiding_splits(self, actions: Sequence[CorporateAction]) -> Mask:
         """Cells whose prices do not move as a split on record should make them."""
+        ratios: dict[tuple[int, int], float] = {}
+        for cell, action in self.crossing(actions):
+            ratios[cell] = ratios.get(cell, 1) * float(action.ratio)
         hiding = np.zeros(self.plain.shape, bool)
-        for cell, action in self.scope.locate(actions, ~np.isnan(self.plain)):
-            ratio = float(action.ratio)
-            hiding[cell] |= is_visible(ratio) and not shows_split(self.plain[cell], ratio)
+        for cell, ratio in ratios.items():
+            hiding[cell] = is_visible(ratio) and not shows_split(self.plain[cell], ratio)
         return hiding
 
 
@@ -77,8 +98,9 @@ def demote_adjusted_closes(scope: Scope, cells: Cells) -> None:
     if not any(action.ratio != 1 for action in scope.new_actions):
         return
     moves = Moves.of(scope, cells)
-    hiding = moves.hiding_splits(scope.new_actions) & at_rows(cells["traded"], moves.previous)
-    cells["traded"] &= ~at_or_before(hiding) | (hiding & (hiding[::-1].cumsum(0)[::-1] == 1))
+    hiding = moves.hiding_splits(scope.new_actions) & moves.both(cells["traded"])
+    hiding &= ~np.isnan(cells["simple_return"])
+    cells["traded"] &= ~shifted(at_or_before(hiding), -1)
     scope.report(
         "adjusted closes",
         hiding,

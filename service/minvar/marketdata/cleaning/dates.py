@@ -1,7 +1,5 @@
 """Whether a table's days fit the calendar."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from minvar.errors import DataError
@@ -11,7 +9,6 @@ from minvar.marketdata.cells import Mask
 from minvar.marketdata.table import MarketTable
 from minvar.marketdata.wording import counted, listed
 
-MATRICES = ("returns", "prices", "closes", "dividends", "splits")
 OTHER_CALENDAR = "Name its calendar with --calendar: an exchange's ISO code, weekdays or 24/7."
 _WEEKLY = 4
 _FEW_DAYS = 3
@@ -29,17 +26,9 @@ def filled_rows(table: MarketTable) -> Mask:
     return filled
 
 
-def keep_rows(table: MarketTable, kept: Mask) -> MarketTable:
-    if kept.all():
-        return table
-    parts = {name: part[kept] for name in MATRICES if (part := getattr(table, name)) is not None}
-    return replace(table, days=table.days[kept], **parts)
-
-
 def check_finite(table: MarketTable) -> None:
-    for name in MATRICES:
-        part = getattr(table, name)
-        if part is not None and (huge := np.abs(part) > 1e100).any():
+    for part in table.matrices.values():
+        if (huge := np.abs(part) > 1e100).any():
             row, column = np.argwhere(huge)[0]
             raise DataError(
                 f"{table.source} gives {part[row, column]} for {table.symbols[column]} on "
@@ -49,11 +38,11 @@ def check_finite(table: MarketTable) -> None:
 
 def check_days(table: MarketTable, calendar: Calendar, *, extends_history: bool) -> None:
     """Refuse a table that is not daily, or that plainly follows another calendar."""
-    table = keep_rows(table, filled_rows(table))
-    if len(table.days) < 2:
+    days = table.days[filled_rows(table)]
+    if len(days) < 2:
         return
-    sessions = calendar.sessions(table.days[0].item(), table.days[-1].item())
-    spacing = np.median(np.diff(np.searchsorted(sessions, table.days)))
+    sessions = calendar.sessions(days[0].item(), days[-1].item())
+    spacing = np.median(np.diff(np.searchsorted(sessions, days)))
     # Scattered prices can mend a stored series. Scattered returns may each span a month.
     if spacing >= _WEEKLY and (table.returns is not None or not extends_history):
         raise DataError(
@@ -62,9 +51,9 @@ def check_days(table: MarketTable, calendar: Calendar, *, extends_history: bool)
             "scattered days, give each its own file."
         )
     odd = table.days[~np.isin(table.days, sessions) & _moving_rows(table)]
-    missing = np.setdiff1d(sessions, table.days)
+    missing = np.setdiff1d(sessions, days)
     foreign = min(len(odd), len(missing)) > max(_FEW_DAYS, len(sessions) / 100)
-    if foreign or len(odd) > max(_FEW_DAYS, len(table.days) / 10):
+    if foreign or len(odd) > max(_FEW_DAYS, len(days) / 10):
         raise DataError(
             f"{table.source} does not follow the {calendar.name} calendar: it has moves on "
             f"{counted(len(odd), 'closed day')} ({listed(odd.tolist())}). {OTHER_CALENDAR}"

@@ -15,7 +15,7 @@ from minvar.marketdata.cleaning.merge import Merged
 from minvar.marketdata.cleaning.precision import BILLION, in_billionths, price_errors
 from minvar.marketdata.cleaning.scope import Scope
 
-_UNLINKED = (Quality.CLOSE_ONLY, Quality.NO_OVERLAP)
+_EXACT = 0.001  # In billionths.
 _KEEPS_QUALITY = (Quality.CONFLICT, Quality.IMPOSSIBLE, Quality.REPLACED)
 
 
@@ -35,65 +35,64 @@ def link_closes(scope: Scope, stored: Cells, merged: Merged, open_rows: Mask) ->
 
     Where the two closes may be on different scales, the result is only a candidate.
     """
-    cells = merged.cells
-    now, before = Moves.of(scope, cells), Moves.of(scope, stored)
+    cells, links = merged.cells, _Links(scope, stored, merged.cells)
+    now = links.now
     joined = ~np.isnan(now.plain) & unbroken(now.previous, open_rows) & ~merged.vouched
-    traded = now.both(cells["traded"])
-    returns = now.returns(scope.actions, traded)
-
-    repriced = unequal(cells["close"], stored["close"]) & ~np.isnan(stored["close"])
-    corrected = repriced & stored["traded"] & cells["traded"]
-    split_up = (now.previous != before.previous) & at_rows(_bridged(stored), now.previous)
-    followed = _followed_closes(scope, stored, before) & (now.previous == before.previous)
-    one_scale = traded | (followed & ~now.either(repriced & ~corrected))
-    one_scale &= ~(traded & now.hiding_splits(scope.actions))
-
-    lacking = is_one_of(cells, *_UNLINKED) | np.isnan(cells["simple_return"]) | split_up
-    lacking |= is_one_of(cells, Quality.AFTER_SUSPECT) & now.either(repriced)
-    acted = np.zeros_like(joined)
-    for cell, _ in scope.locate(scope.new_actions, joined):
-        acted[cell] = True
-    outdated = now.either(corrected) | (acted & followed & one_scale)
+    chosen = joined & (links.lacking | now.either(links.corrected) | links.missing_an_action())
     # A return that holds more than its closes show cannot simply be computed again.
-    unsure = outdated & ~lacking & ~followed
-    rescaled = (1 + stored["simple_return"]) * now.plain / before.plain - 1
-    returns = np.where(unsure & ~np.isnan(rescaled), rescaled, returns)
-    noise = np.abs(returns - cells["simple_return"]) * BILLION <= cells["rounding"]
-
-    chosen = joined & (lacking | (outdated & (now.either(corrected) | ~noise)))
-    _put(cells, chosen, returns, now)
-    quality = np.where(one_scale & ~unsure, Quality.GOOD, Quality.NO_OVERLAP).astype(np.uint8)
+    unsure = ~links.lacking & ~links.followed
+    returns = np.where(unsure, now.carry_over(stored, links.before), links.returns)
+    returns = np.where(np.isnan(returns), links.returns, returns)
+    if chosen.any():
+        errors = price_errors(cells["close"])
+        errors = (1 + returns) * (errors + at_rows(errors, now.previous, np.nan))
+        cells["simple_return"][chosen] = returns[chosen]
+        cells["rounding"][chosen] = in_billionths(errors[chosen])
+    quality = np.where(links.one_scale & ~unsure, Quality.GOOD, Quality.NO_OVERLAP).astype(np.uint8)
     np.copyto(cells["quality"], quality, where=chosen & ~is_one_of(cells, *_KEEPS_QUALITY))
-    cells["quality"][split_up & is_observed(stored) & ~joined & ~merged.vouched] = (
-        Quality.NO_OVERLAP
-    )
+    cells["quality"][links.halt_broken & ~joined & ~merged.vouched] = Quality.NO_OVERLAP
+    unused = links.repriced & ~links.corrected & cells["traded"] & ~chosen
     scope.report(
         "close only",
-        repriced & ~corrected & cells["traded"] & ~chosen & _alone(repriced),
+        unused & (links.repriced.sum(axis=0) == 1) & ~merged.vouched,
         "Stored the traded close of {}, but not a new return: the stored closes around it are "
         "adjusted. If this is a correction, ingest a file that includes the days around it.",
     )
 
 
-def _put(cells: Cells, chosen: Mask, returns: np.ndarray, moves: Moves) -> None:
-    if chosen.any():
-        errors = price_errors(cells["close"])
-        errors = (1 + returns) * (errors + at_rows(errors, moves.previous, np.nan))
-        cells["simple_return"][chosen] = returns[chosen]
-        cells["rounding"][chosen] = in_billionths(errors[chosen])
+class _Links:
+    """How each close stands to the one before it, in the store and after the change."""
 
+    def __init__(self, scope: Scope, stored: Cells, cells: Cells) -> None:
+        self.scope, self.stored = scope, stored
+        self.now, self.before = now, before = Moves.of(scope, cells), Moves.of(scope, stored)
+        traded, same_pair = now.both(cells["traded"]), now.previous == before.previous
+        self.returns = now.returns(scope.actions, traded)
+        self.repriced = unequal(cells["close"], stored["close"]) & ~np.isnan(stored["close"])
+        self.corrected = self.repriced & stored["traded"] & cells["traded"]
 
-def _bridged(cells: Cells) -> Mask:
-    return is_one_of(cells, Quality.BRIDGED)
+        # A stored return that follows from the stored closes shows that they share a scale.
+        implied = before.returns(scope.old_actions, before.both(stored["traded"]))
+        self.unexplained = np.abs(implied - stored["simple_return"]) * BILLION
+        self.followed = same_pair & (self.unexplained <= stored["rounding"] + 1)
+        self.followed &= ~is_one_of(stored, Quality.NO_OVERLAP)
+        self.one_scale = traded | (self.followed & ~now.either(self.repriced & ~self.corrected))
+        self.one_scale &= ~(traded & now.hiding_splits(scope.actions))
 
+        # The stored return spans a halt, in which a value has now turned up.
+        self.halt_broken = ~same_pair & at_rows(is_one_of(stored, Quality.BRIDGED), now.previous)
+        self.halt_broken &= is_observed(stored)
+        self.lacking = is_one_of(cells, Quality.NO_OVERLAP) | np.isnan(cells["simple_return"])
+        self.lacking |= is_one_of(cells, Quality.AFTER_SUSPECT) & now.either(self.repriced)
+        self.lacking |= self.halt_broken
 
-def _alone(chosen: Mask) -> Mask:
-    alone: Mask = chosen & (chosen.sum(axis=0) == 1)
-    return alone
-
-
-def _followed_closes(scope: Scope, stored: Cells, moves: Moves) -> Mask:
-    """The stored return is what the stored closes and actions give, so they share a scale."""
-    implied = moves.returns(scope.old_actions, moves.both(stored["traded"]))
-    near: Mask = np.abs(implied - stored["simple_return"]) * BILLION <= stored["rounding"] + 1
-    return near & ~is_one_of(stored, Quality.NO_OVERLAP)
+    def missing_an_action(self) -> Mask:
+        """Returns made from closes alone, across an action that only now applies to them."""
+        acted = np.zeros_like(self.followed)
+        for cell, _ in self.now.crossing(self.scope.actions):
+            acted[cell] = True
+        # A vendor's adjusted return may hold a dividend too small to show beside the rounding.
+        least = np.where(self.unexplained < _EXACT, _EXACT, self.stored["rounding"])
+        matters = np.abs(self.returns - self.stored["simple_return"]) * BILLION > least
+        missing: Mask = acted & self.followed & self.one_scale & matters
+        return missing

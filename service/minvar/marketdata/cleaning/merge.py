@@ -4,17 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from minvar.marketdata.cells import Cells, Mask, Quality, is_ruled, is_usable
+from minvar.marketdata.cells import Cells, Mask, Quality, is_ruled, is_usable, usable_closes
 from minvar.marketdata.cleaning.grids import at_or_before, is_observed, is_one_of, shifted
 from minvar.marketdata.cleaning.offer import Offer
 from minvar.marketdata.cleaning.precision import same_price, same_return
 from minvar.marketdata.cleaning.scope import Scope
+from minvar.marketdata.ratios import LEAST_VISIBLE
 
 _FAULTY = (Quality.CONFLICT, Quality.IMPOSSIBLE)
 _SETTLED = (Quality.GOOD, Quality.ACCEPTED, Quality.REPLACED, Quality.JUMP, Quality.STALE)
 # Closes that all differ by one factor of this size, in logarithms, were adjusted for a split.
 _LEAST_SHIFT = 0.04
 _SHIFT_NOISE = 0.005
+_TWO_CENTS = 0.02
 
 
 @dataclass(frozen=True)
@@ -31,66 +33,77 @@ def merge(scope: Scope, stored: Cells, offer: Offer) -> Merged:
         return Merged(np.where(given, new, stored), ~np.isnan(new["simple_return"]))
     _uphold_rulings(scope, stored, new)
     _demote_shifted_closes(stored, new)
-    worse = is_one_of(new, Quality.IMPOSSIBLE) & is_usable(stored["quality"]) & is_observed(stored)
-    scope.report("impossible", worse, "Kept the stored values of {}: the new ones are impossible.")
-    given &= ~worse
+    given &= ~_spoiling(scope, stored, new)
 
     equal = same_price(new["close"], stored["close"])
     offered = given & ~np.isnan(new["simple_return"])
     settled = is_one_of(stored, *_SETTLED)
     revised = offered & settled & ~same_return(new, stored)
-    kept = _lacking_an_action(stored, offer, revised, equal)
+    corrected = given & _corrects_traded_close(stored, offer, revised, equal)
+    repriced = corrected | shifted(corrected, 1)
+    kept = _lacking_an_action(stored, offer, revised, equal) & ~repriced
     scope.report(
         "kept",
         kept,
         "Kept the stored returns of {}: they differ from these closes on single days, as they "
-        "would by a dividend or split.",
+        "would by a dividend or split. If one is wrong, use `minvar data replace --return`.",
     )
     revised &= ~kept
     renewed = given & (~is_observed(stored) | is_one_of(stored, *_FAULTY))
-    take_return = revised | (offered & ~settled) | renewed
+    take_return = revised | renewed | (offered & (~settled | repriced))
     take_close = given & ~np.isnan(new["close"])
-    corrected = _corrects_traded_close(stored, offer, revised, equal)
-    take_close &= corrected | _improves_close(stored, offer, revised, equal) | renewed
+    take_close &= corrected | renewed | _improves_close(stored, offer, revised, equal)
 
     cells = stored.copy()
     for name in ("simple_return", "rounding", "quality"):
         np.copyto(cells[name], new[name], where=take_return)
     np.copyto(cells["close"], new["close"], where=take_close)
-    np.copyto(
-        cells["traded"], new["traded"] | corrected | (equal & stored["traded"]), where=take_close
-    )
+    traded = new["traded"] | corrected | (equal & stored["traded"])
+    np.copyto(cells["traded"], traded, where=take_close)
     cells["quality"][take_close & ~equal & is_one_of(new, Quality.CONFLICT)] = Quality.CONFLICT
-    return Merged(cells, take_return & offered | (offered & ~offer.from_closes & ~take_close))
+    return Merged(cells, offered & (take_return | ~(offer.from_closes | kept)))
+
+
+def _spoiling(scope: Scope, stored: Cells, new: Cells) -> Mask:
+    """Impossible values for cells that hold sound ones."""
+    spoiling = is_one_of(new, Quality.IMPOSSIBLE) & is_usable(stored["quality"])
+    spoiling &= is_observed(stored)
+    spoiling |= (new["close"] <= 0) & (usable_closes(stored) > 0)
+    scope.report("kept", spoiling, "Kept the stored values of {}: the new ones are impossible.")
+    return spoiling
 
 
 def _lacking_an_action(stored: Cells, offer: Offer, revised: Mask, equal: Mask) -> Mask:
     """A wrong price changes two returns in a row; a dividend or split changes only one."""
-    unadjusted = equal & stored["traded"]
+    unadjusted = equal & stored["traded"] & ~offer.labelled
     plain = offer.from_closes | (unadjusted & shifted(unadjusted, 1))
     alone = revised & ~shifted(revised, 1) & ~shifted(revised, -1)
-    corrected = stored["traded"] & ~equal
-    lacking: Mask = plain & alone & is_usable(stored["quality"])
-    return lacking & ~corrected & ~shifted(corrected, 1)
+    new, old = 1 + offer.cells["simple_return"], 1 + stored["simple_return"]
+    explicable = (old > new) | (old * LEAST_VISIBLE < new)
+    lacking: Mask = plain & alone & explicable & is_usable(stored["quality"])
+    return lacking
 
 
 def _corrects_traded_close(stored: Cells, offer: Offer, revised: Mask, equal: Mask) -> Mask:
     """The new price is evidently as traded too, and differs."""
-    differs = ~equal & ~np.isnan(stored["close"] + offer.cells["close"])
-    labelled = offer.cells["traded"] & ~offer.presumed
-    # If the price before it was not rescaled, neither was this one.
-    unscaled = shifted(equal, 1) & (revised | (offer.presumed & (differs.sum(axis=0) == 1)))
+    close = stored["close"]
+    differs = ~equal & ~np.isnan(close + offer.cells["close"])
     newest = offer.presumed & revised & ~shifted(at_or_before(is_observed(stored)), -1)
-    corrects: Mask = stored["traded"] & differs & (labelled | unscaled | newest)
+    # If the price before it was not rescaled, neither was this one. But a slight rescaling can
+    # leave one rounded price as it was and move the next by a cent.
+    continued = same_price(shifted(close, 1, np.nan) * (1 + stored["simple_return"]), close)
+    unscaled = shifted(equal, 1) & (shifted(stored["traded"], 1) | continued)
+    marked = np.abs(close - offer.cells["close"]) > _TWO_CENTS
+    unscaled &= revised | (offer.presumed & (marked | (differs.sum(axis=0) == 1)))
+    corrects: Mask = stored["traded"] & differs & (offer.labelled | unscaled | newest)
     return corrects
 
 
 def _improves_close(stored: Cells, offer: Offer, revised: Mask, equal: Mask) -> Mask:
-    labelled = offer.cells["traded"] & ~offer.presumed
     wrong = is_one_of(stored, Quality.STALE) | (
         is_one_of(stored, Quality.JUMP) & shifted(revised, -1)
     )
-    improves: Mask = np.isnan(stored["close"]) | (~stored["traded"] & (labelled | revised))
+    improves: Mask = np.isnan(stored["close"]) | (~stored["traded"] & (offer.labelled | revised))
     return improves | (wrong & revised & ~equal)
 
 

@@ -29,6 +29,12 @@ class Offer:
     open_rows: Mask
     """Sessions on which the market evidently traded."""
 
+    @property
+    def labelled(self) -> Mask:
+        """Closes given as traded, and the only price of a symbol."""
+        found: Mask = self.cells["traded"] & ~self.presumed
+        return found
+
 
 def make_offer(scope: Scope, table: MarketTable, factors: Matrix) -> Offer:
     """`factors` are those by which the table's closes were adjusted for later splits."""

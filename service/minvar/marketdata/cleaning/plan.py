@@ -40,9 +40,9 @@ def plan_table(
     if not len(table.days) or not table.symbols:
         raise DataError(f"{table.source} holds no values.")
     check_finite(table)
+    _refuse_disputed_actions(table)
     actions, factors = read_actions(table, panel.action_log)
     if not quoted(table):
-        _refuse_conflicts(table)
         return plan_actions(panel, actions, calendar)
     check_days(table, calendar, extends_history=not set(panel.symbols).isdisjoint(table.symbols))
     end = table.days[-1].item()
@@ -73,7 +73,7 @@ def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Cal
     stored = scope.stored.copy()
     demote_adjusted_closes(scope, stored)
     merged = Merged(stored.copy(), np.zeros(stored.shape, bool))
-    link_closes(scope, stored, merged, _stored_open_rows(stored))
+    link_closes(scope, stored, merged, has_row(stored["quality"]).any(axis=1))
     judge(scope, merged.cells)
     return summarise(scope, merged.cells)
 
@@ -94,11 +94,6 @@ def _plan_quotes(scope: Scope, table: MarketTable, factors: Matrix, end: date) -
     return summarise(scope, merged.cells, closed_days.rows())
 
 
-def _stored_open_rows(stored: Cells) -> Mask:
-    opened: Mask = has_row(stored["quality"]).any(axis=1)
-    return opened
-
-
 def _report_gaps(scope: Scope, cells: Cells, offered: Mask) -> None:
     present = has_row(cells["quality"])
     gaps = ~present & at_or_before(offered) & np.logical_or.accumulate(present, axis=0)
@@ -113,10 +108,11 @@ def _report_gaps(scope: Scope, cells: Cells, offered: Mask) -> None:
     scope.report("gap", gaps & ~whole[:, None], "Missing, and not a short halt: {}.")
 
 
-def _refuse_conflicts(table: MarketTable) -> None:
-    if table.conflicts:
-        first = table.conflicts[0]
+def _refuse_disputed_actions(table: MarketTable) -> None:
+    """An action moves shares or cash at once, so it cannot wait in quarantine."""
+    if disputed := [item for item in table.conflicts if item.field in ("dividends", "splits")]:
+        first = disputed[0]
         raise DataError(
-            f"{table.source} gives two different actions for {first.symbol} on {first.day} "
-            f"({first.place}). Keep one row, with the day's dividends added up."
+            f"{table.source} gives different {first.field} for {first.symbol} on {first.day} "
+            f"({first.place}). Keep one row, and add up a day's dividends."
         )

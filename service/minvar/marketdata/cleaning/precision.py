@@ -10,6 +10,8 @@ BILLION = 1e9
 # Yahoo works in single precision, and prints the result with all the digits of a double.
 _SINGLE_PRECISION = 4e-7
 _SAMPLED_ROWS = 200
+# Of a last digit. The errors of two prices compound; two returns a whole digit apart differ.
+_OVER_HALF, _UNDER_HALF = 0.51, 0.499
 
 
 def price_errors(prices: Matrix) -> Matrix:
@@ -20,13 +22,13 @@ def price_errors(prices: Matrix) -> Matrix:
     prices = np.where(prices > 0, prices, np.nan)
     scale = 10 ** np.floor(np.log10(prices))
     step = np.maximum(_last_place(prices, 2), _last_place(prices / scale, 5) * scale)
-    errors: Matrix = np.maximum(step / 2 / prices, _SINGLE_PRECISION)
+    errors: Matrix = np.maximum(_OVER_HALF * step / prices, _SINGLE_PRECISION)
     return errors
 
 
 def return_errors(returns: Matrix) -> Vector:
     """The greatest error of each column's returns. At least whole basis points are assumed."""
-    return _last_place(returns, 4) / 2
+    return _UNDER_HALF * _last_place(returns, 4)
 
 
 def in_billionths(errors: Matrix) -> NDArray[np.int32]:
@@ -35,8 +37,7 @@ def in_billionths(errors: Matrix) -> NDArray[np.int32]:
 
 def same_return(left: Cells, right: Cells) -> Mask:
     allowed = left["rounding"] / BILLION + right["rounding"] / BILLION
-    # Two figures that are a whole last digit apart differ.
-    same: Mask = np.abs(left["simple_return"] - right["simple_return"]) <= allowed * 0.9999
+    same: Mask = np.abs(left["simple_return"] - right["simple_return"]) <= allowed
     return same
 
 

@@ -1,6 +1,6 @@
 """The part of the known data that one change can reach."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from functools import cached_property
@@ -63,17 +63,6 @@ class Scope:
         """The stored ones as revised by the new, by day."""
         newest = {(a.day, a.symbol): a for a in (*self.old_actions, *self.new_actions)}
         return [newest[key] for key in sorted(newest)]
-
-    def locate(
-        self, actions: Sequence[CorporateAction], priced: Mask
-    ) -> Iterator[tuple[tuple[int, int], CorporateAction]]:
-        """Each action with the cell in which it first shows: that of the next price."""
-        days = np.array([action.day for action in actions], "datetime64[D]")
-        for row, action in zip(np.searchsorted(self.sessions, days).tolist(), actions, strict=True):
-            column = self.columns[action.symbol]
-            ahead = priced[row : row + LONGEST_HALT + 1, column]
-            if ahead.any():
-                yield (row + int(ahead.argmax()), column), action
 
     def market(self, cells: Cells, rows: Sequence[int]) -> Matrix:
         """The returns of these symbols and of all stored others on some rows."""

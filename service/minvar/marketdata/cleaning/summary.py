@@ -60,7 +60,8 @@ def describe_action(action: CorporateAction) -> str:
 def _report_revised_actions(scope: Scope) -> None:
     log = scope.panel.action_log
     changes = [
-        f"{a.symbol} {a.day} from {describe_action(log.on(a.symbol, a.day))} to {describe_action(a)}"
+        f"{a.symbol} {a.day} from {describe_action(log.on(a.symbol, a.day))} "
+        f"to {describe_action(a)}"
         for a in scope.new_actions
         if log.versions(a.symbol, a.day)
     ]

@@ -1,0 +1,118 @@
+"""An operator's word on single values."""
+
+import math
+from collections.abc import Sequence
+from datetime import date
+
+import numpy as np
+
+from minvar.errors import ConflictError, SettingsError
+from minvar.marketdata.calendar import Calendar
+from minvar.marketdata.cells import Cells, Quality, has_row, is_quarantined
+from minvar.marketdata.cleaning.checks import judge
+from minvar.marketdata.cleaning.closes import Moves, unbroken
+from minvar.marketdata.cleaning.findings import Finding, Update
+from minvar.marketdata.cleaning.grids import is_observed, is_one_of
+from minvar.marketdata.cleaning.precision import in_billionths, price_errors
+from minvar.marketdata.cleaning.scope import Scope
+from minvar.marketdata.cleaning.summary import summarise
+from minvar.marketdata.panel import Panel
+from minvar.marketdata.wording import CAUSES, WAYS_OUT
+
+_ACCEPTABLE = (Quality.NO_OVERLAP, Quality.JUMP, Quality.STALE, Quality.CONFLICT)
+
+
+def plan_accept(panel: Panel, symbols: Sequence[str], day: date | None) -> Update:
+    """Take quarantined values as they are: those of one day, or of all."""
+    days = panel.stored_days()
+    days = days[has_row(panel.cells(symbols, days, "quality")).any(axis=1)]
+    scope = Scope(panel, tuple(symbols), days, first_row=0)
+    cells = scope.stored.copy()
+    chosen = is_quarantined(cells["quality"])
+    if day is not None:
+        chosen[days != np.datetime64(day)] = False
+    if not chosen.any():
+        raise ConflictError("Nothing of that is in quarantine. See `minvar data quarantine`.")
+    taken = chosen & is_one_of(cells, *_ACCEPTABLE)
+    if not taken.any():
+        kind = Quality(cells["quality"][chosen][0])
+        raise ConflictError(f"That cannot be accepted: {CAUSES[kind]}. {WAYS_OUT[kind]}")
+    cells["quality"][taken] = Quality.ACCEPTED
+    cells["quality"][taken & np.isnan(cells["simple_return"])] = Quality.CLOSE_ONLY
+    # Of the other verdicts, only those that waited for these values are reconsidered.
+    judged = cells.copy()
+    judge(scope, judged)
+    cells = np.where(is_one_of(cells, Quality.AFTER_SUSPECT), judged, cells)
+    left = chosen & is_quarantined(cells["quality"])
+    scope.report("impossible", left, "Still in quarantine, until replaced: {}.")
+    return summarise(scope, cells)
+
+
+def plan_return(panel: Panel, calendar: Calendar, cell: tuple[str, date], value: float) -> Update:
+    """Set one return. A suspect close is dropped, as the ruling does not vouch for it."""
+    if not -1 < value < math.inf:
+        raise SettingsError("--return takes a fraction above −1, such as -0.012 or -1.2%.")
+    scope, cells = _around(panel, calendar, *cell)
+    ruled = cells[scope.first_row]
+    if is_one_of(ruled, Quality.CLOSED_DAY, Quality.IMPOSSIBLE, Quality.CONFLICT).any():
+        ruled["close"], ruled["traded"] = np.nan, False
+    elif is_one_of(ruled, Quality.JUMP, Quality.STALE).any():
+        message = "The day's close now counts as sound. If it is wrong too, use --price."
+        scope.findings.append(Finding("close kept", message))
+    ruled["simple_return"], ruled["rounding"], ruled["quality"] = value, 0, Quality.REPLACED
+    waiting = _next_observed(cells, scope.first_row)
+    if waiting is not None and cells["quality"][waiting, 0] == Quality.AFTER_SUSPECT:
+        message = "The next return started from that day's price. Replace it too, or use --price."
+        scope.findings.append(Finding("after suspect", message))
+    return summarise(scope, cells)
+
+
+def plan_price(panel: Panel, calendar: Calendar, cell: tuple[str, date], price: float) -> Update:
+    """Set one close, on the scale of the stored ones, and with it two returns."""
+    if not 0 < price < math.inf:
+        raise SettingsError("--price takes a positive number.")
+    scope, cells = _around(panel, calendar, *cell)
+    row, following = scope.first_row, _next_observed(cells, scope.first_row)
+    if not cells["close"][row, 0] > 0:
+        earlier = cells["traded"][:row, 0][cells["close"][:row, 0] > 0]
+        cells["traded"][row] = following is None or earlier[-1:].all()
+    cells["close"][row], cells["quality"][row] = price, Quality.CLOSE_ONLY
+    rows = [row] if following is None else [row, following]
+    _recompute(scope, cells, rows)
+    judge(scope, cells)
+    for ruled in rows:
+        sound = ruled == row or cells["quality"][ruled, 0] == Quality.GOOD
+        if sound and not np.isnan(cells["simple_return"][ruled, 0]):
+            cells["quality"][ruled] = Quality.REPLACED
+    if not cells["traded"][row, 0]:
+        message = "The stored closes around that day are adjusted, so the price is taken as such."
+        scope.findings.append(Finding("adjusted closes", message))
+    return summarise(scope, cells)
+
+
+def _around(panel: Panel, calendar: Calendar, symbol: str, day: date) -> tuple[Scope, Cells]:
+    if not calendar.is_session(day):
+        raise SettingsError(f"{day} is not a trading day of the {calendar.name} calendar.")
+    scope = Scope.around(panel, calendar, (symbol,), (day, day))
+    return scope, scope.stored.copy()
+
+
+def _next_observed(cells: Cells, row: int) -> int | None:
+    later = np.flatnonzero(is_observed(cells[row + 1 :, 0]))
+    return row + 1 + int(later[0]) if len(later) else None
+
+
+def _recompute(scope: Scope, cells: Cells, rows: list[int]) -> None:
+    """Scale a return that the old close gave, which keeps its dividend; else start afresh."""
+    now = Moves.of(scope, cells)
+    scaled = now.carry_over(scope.stored, Moves.of(scope, scope.stored))
+    returns = np.where(
+        np.isnan(scaled), now.returns(scope.actions, now.both(cells["traded"])), scaled
+    )
+    joined = unbroken(now.previous, has_row(cells["quality"][:, 0])) & ~np.isnan(returns)
+    rounding = in_billionths(2 * price_errors(cells["close"]))
+    for row in rows:
+        if joined[row, 0]:
+            cells["simple_return"][row], cells["rounding"][row] = returns[row], rounding[row]
+            if not is_one_of(cells[row], Quality.NO_OVERLAP, Quality.CONFLICT).any():
+                cells["quality"][row] = Quality.GOOD

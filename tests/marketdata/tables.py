@@ -1,0 +1,86 @@
+"""Small market tables, and a market in memory that takes them as the store would."""
+
+from datetime import date
+from functools import cache
+from hashlib import sha256
+
+import numpy as np
+
+from minvar.marketdata.action_log import ActionVersion
+from minvar.marketdata.calendar import get_calendar
+from minvar.marketdata.cells import Quality
+from minvar.marketdata.cleaning.plan import plan_table
+from minvar.marketdata.panel import Panel
+from minvar.marketdata.readers import read_market
+from minvar.marketdata.table import MarketTable
+from tests.support import shared_data
+
+XNYS = get_calendar("XNYS", ())
+DAYS = XNYS.sessions(date(2024, 3, 4), date(2024, 6, 28))
+
+
+def day(number):
+    return DAYS[number].item()
+
+
+def table(start=0, *, days=None, conflicts=(), **parts):
+    """Each part maps symbols to values on consecutive sessions. None is a blank."""
+    symbols = tuple(sorted({symbol for part in parts.values() for symbol in part}))
+    length = len(next(iter(next(iter(parts.values())).values())))
+    matrices = {
+        name: np.array([part.get(symbol, [None] * length) for symbol in symbols], float).T
+        for name, part in parts.items()
+    }
+    days = DAYS[start : start + length] if days is None else np.array(days, "datetime64[D]")
+    digest = sha256(repr((days, parts)).encode()).hexdigest()
+    return MarketTable("test.csv", digest, days, symbols, conflicts=conflicts, **matrices)
+
+
+def prices(start=0, **series):
+    return table(start, prices=series)
+
+
+def closes(start=0, **series):
+    return table(start, closes=series)
+
+
+@cache
+def real_table(name):
+    return read_market(shared_data(name))
+
+
+def stored(panel, symbol, part, count):
+    """One field of a symbol's first sessions."""
+    values = panel.cells([symbol], DAYS[:count], part)[:, 0].tolist()
+    if part == "quality":
+        return [Quality(value).label for value in values]
+    return [None if value != value else value for value in values]
+
+
+class Market:
+    def __init__(self, *tables, calendar=XNYS):
+        self.panel, self.calendar = Panel(), calendar
+        for given in tables:
+            self.add(given)
+
+    def add(self, given, **options):
+        self.last = plan_table(self.panel, given, self.calendar, **options)
+        batch = self.panel.batch_id + 1
+        versions = [ActionVersion(batch, action) for action in self.last.actions]
+        rows = self.last.rows
+        self.panel = self.panel.with_rows(rows, np.full(len(rows), batch))
+        self.panel = self.panel.with_actions(batch, versions)
+        return self.last
+
+    def of(self, part, symbol="A"):
+        count = int(np.searchsorted(DAYS, np.datetime64(self.panel.last_day), "right"))
+        return stored(self.panel, symbol, part, count)
+
+    def returns(self, symbol="A"):
+        return self.of("simple_return", symbol)[1:]
+
+    def qualities(self, symbol="A"):
+        return self.of("quality", symbol)[1:]
+
+    def findings(self):
+        return {finding.kind: finding.message for finding in self.last.findings}
