@@ -86,3 +86,8 @@ def test_weights_read_in_each_form(file, text):
 def test_faulty_weights_are_named(file, text, cause):
     with pytest.raises(DataError, match=cause):
         read_weights(file(text))
+
+
+def test_a_numbered_row_is_not_a_comment(file):
+    found = records(file("id,symbol,qty\n# Monday\n# 1,AAA,5\n"))
+    assert [record.text("symbol") for record in found] == ["AAA"]

@@ -111,7 +111,9 @@ def rows_below(sheet: Sheet, header: Row) -> list[Row]:
     rows = [
         (line, cells)
         for line, cells in sheet.rows()
-        if line > header[0] and cells != header[1] and not is_blank(cells) and not is_comment(cells)
+        if line > header[0] and cells != header[1] and not is_blank(cells)
+        # A whole row that starts with # may be a fill with a number.
+        if not is_comment(cells) or (len(cells) == len(header[1]) and not is_blank(cells[1:]))
     ]
     start = 1 if rows and is_units_row(rows[0][1]) else 0
     return rows[start : -1 if len(rows) > 1 and is_total(rows[-1][1]) else None]
