@@ -1,6 +1,8 @@
 """Settings of the process: flags, then MINVAR_* variables or .env, then minvar.toml."""
 
 import json
+import os
+import re
 import tomllib
 from datetime import date
 from pathlib import Path
@@ -124,6 +126,16 @@ def load_settings(**flags: Any) -> Settings:
         raise SettingsError(f"{error}. Write lists and tables in variables as JSON.") from None
     except ValidationError as error:
         raise SettingsError(f"Wrong setting: {describe_invalid(error)}") from None
+
+
+def unknown_variables() -> list[str]:
+    """MINVAR_* names that set nothing, and so are probably misspelt."""
+    shared = Path(".env")
+    lines = shared.read_text("utf-8") if shared.is_file() else ""
+    names = {*os.environ, *re.findall(r"^\s*(?:export\s+)?(\w+)\s*=", lines, re.MULTILINE)}
+    known = {f"minvar_{field}" for field in Settings.model_fields}
+    ours = [name for name in names if name.lower().startswith("minvar_")]
+    return sorted(name for name in ours if name.lower().partition("__")[0] not in known)
 
 
 def describe_invalid(error: ValidationError) -> str:

@@ -8,12 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import structlog
+
 from minvar.clock import Clock
 from minvar.daemon.stopwatch import Stopwatch
+from minvar.formats import printable
 from minvar.settings import Settings
 
 PROCESSED, REJECTED = "processed", "rejected"
 
+_log = structlog.get_logger()
 _HIDDEN = re.compile(r"[.~#]|(thumbs\.db|desktop\.ini|lost\+found)$", re.I)
 _TEMPORARY = re.compile(r".*(~|\.(te?mp|part|partial|filepart|crdownload|download|swp))$", re.I)
 # gzip, zip and xlsx, Parquet: their readers notice a missing end.
@@ -28,18 +32,26 @@ class FileState(NamedTuple):
     changed: int
 
 
-@dataclass
+@dataclass(eq=False)
 class Arrival:
     """A file, or a folder of files, as it was when it last changed."""
 
     path: Path
     files: tuple[FileState, ...]
     rest: Stopwatch
-    not_before: float = 0
-    """Seconds of rest that it needs beyond the usual rule."""
+    seen_open: Stopwatch | None = None
+    stuck: Stopwatch | None = None
+    """Since it was read and could not be moved away."""
+
+    @property
+    def visible(self) -> list[Path]:
+        return [file.path for file in self.files if not _HIDDEN.match(file.path.name)]
 
     def is_unchanged(self) -> bool:
         return _survey(self.path) == self.files
+
+    def ends_well(self) -> bool:
+        return all(map(_ends_well, self.visible))
 
 
 class Arrivals:
@@ -47,19 +59,24 @@ class Arrivals:
         self._settings = settings
         self._clock = clock
         self._known: dict[Path, Arrival] = {}
+        self.patience = _QUIET_PERIODS_FOR_COMPANY * settings.inbox_quiet_seconds
+        """For how many seconds anything waits for a file that is on its way."""
 
     def ready(self) -> list[Arrival]:
         """Oldest first. Files that come together are held, briefly, until all are ready."""
         self._look()
-        quiet = self._settings.inbox_quiet_seconds
-        candidates = [a for a in self._known.values() if a.rest.seconds() >= a.not_before]
-        rested = [arrival for arrival in candidates if self._has_rested(arrival)]
-        writing = _open_for_writing(self._settings.inbox.resolve()) if rested else set()
-        ready = [a for a in rested if not any(f.path.resolve() in writing for f in a.files)]
+        retry = self._settings.poll_seconds
+        pending = [a for a in self._known.values() if not _within(a.stuck, retry)]
+        ready = self._closed([arrival for arrival in pending if self._has_rested(arrival)])
         waited = max((arrival.rest.seconds() for arrival in ready), default=0)
-        if len(ready) < len(candidates) and waited < _QUIET_PERIODS_FOR_COMPANY * quiet:
+        late = [a for a in pending if a not in ready and _within(a.rest, self.patience)]
+        if late and waited < self.patience:
             return []
         return sorted(ready, key=lambda a: (max(f.modified for f in a.files), a.path.name))
+
+    def is_settling(self) -> bool:
+        """Whether the last look found something that may well be ready soon."""
+        return any(_within(arrival.rest, self.patience) for arrival in self._known.values())
 
     def _look(self) -> None:
         known, self._known = self._known, {}
@@ -73,13 +90,26 @@ class Arrivals:
                 self._known[path] = known[path] if same else fresh
 
     def _has_rested(self, arrival: Arrival) -> bool:
-        seconds = arrival.rest.seconds()
-        if seconds < self._settings.inbox_quiet_seconds:
+        quiet = self._settings.inbox_quiet_seconds
+        if _within(arrival.rest, quiet) or _within(arrival.seen_open, quiet):
             return False
-        paths = [file.path for file in arrival.files if not _HIDDEN.match(file.path.name)]
-        if any(_TEMPORARY.match(path.name) for path in paths):
+        if any(_TEMPORARY.match(path.name) for path in arrival.visible):
             return False
-        return seconds >= self._settings.inbox_unfinished_seconds or all(map(_ends_well, paths))
+        patient = _within(arrival.rest, self._settings.inbox_unfinished_seconds)
+        return not patient or arrival.ends_well()
+
+    def _closed(self, arrivals: list[Arrival]) -> list[Arrival]:
+        writing = _open_for_writing(self._settings.inbox.resolve()) if arrivals else set()
+        for arrival in arrivals:
+            is_open = any(file.path.resolve() in writing for file in arrival.files)
+            if is_open and not arrival.seen_open:
+                _log.info("still open for writing", file=printable(arrival.path.name))
+            arrival.seen_open = Stopwatch(self._clock) if is_open else None
+        return [arrival for arrival in arrivals if not arrival.seen_open]
+
+
+def _within(watch: Stopwatch | None, seconds: float) -> bool:
+    return watch is not None and watch.seconds() < seconds
 
 
 def _survey(path: Path) -> tuple[FileState, ...]:

@@ -9,6 +9,7 @@ import structlog
 from minvar.errors import MinvarError, StoreError
 
 _log = structlog.get_logger()
+_OUTAGE = ("database", "")
 
 
 class Faults:
@@ -19,6 +20,10 @@ class Faults:
     def __contains__(self, part: str) -> bool:
         return part in self._causes
 
+    def is_database_away(self) -> bool:
+        with self._lock:
+            return _OUTAGE in self._causes.values()
+
     @contextmanager
     def contained(self, part: str) -> Iterator[None]:
         """Whatever the block raises is a fault of `part`, which lasts until a block ends well."""
@@ -26,7 +31,7 @@ class Faults:
             yield
         except StoreError as error:
             # An outage is one fault, however many parts meet it and in whatever words.
-            self._begin(part, ("database", ""), reason=str(error))
+            self._begin(part, _OUTAGE, reason=str(error))
         except (MinvarError, OSError) as error:
             self._begin(part, (part, str(error)), reason=str(error))
         except Exception as error:  # noqa: BLE001 (logged with its traceback)

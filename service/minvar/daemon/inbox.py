@@ -9,16 +9,18 @@ import structlog
 
 from minvar.daemon.arrivals import PROCESSED, REJECTED, Arrival, Arrivals
 from minvar.daemon.faults import Faults
-from minvar.errors import MinvarError, SettingsError, StoreError
+from minvar.daemon.stopwatch import Stopwatch
+from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable, write_atomically
 from minvar.marketdata.readers import read_market, read_options
 from minvar.store.marks import get_mark, set_mark
+from minvar.workflows.health import check_inbox
 from minvar.workflows.ingest import ingest
 from minvar.workflows.service import Service
 
 _log = structlog.get_logger()
 _REASON = ".reason.txt"
-# Leaves room for a number, the reason's suffix and a draft's within the usual 255 bytes.
+# Leaves room for the reason's suffix and a draft's within the usual 255 bytes.
 _LONGEST_NAME = 200
 
 
@@ -28,18 +30,14 @@ class Inbox:
         self._faults = faults
         self._folder = service.settings.inbox
         self._options = read_options(service.settings.inbox_read)
-        self._arrivals = Arrivals(service.settings, service.clock)
-        if self._folder.resolve() in (Path.cwd(), service.settings.outbox.resolve()):
-            raise SettingsError(
-                f"The inbox, {self._folder}, needs a folder of its own: whatever is in it is "
-                "read as market data and then moved."
-            )
+        self.arrivals = Arrivals(service.settings, service.clock)
+        check_inbox(service.settings)
         self._folder.mkdir(parents=True, exist_ok=True)
 
     def ready(self) -> list[Arrival]:
         with self._faults.contained("inbox"):
             self._folder.mkdir(exist_ok=True)
-            return self._arrivals.ready()
+            return self.arrivals.ready()
         return []
 
     def take(self, arrivals: list[Arrival], stopping: Callable[[], bool]) -> bool:
@@ -55,9 +53,7 @@ class Inbox:
                 try:
                     self._take(arrival)
                 except OSError as error:
-                    arrival.not_before = (
-                        arrival.rest.seconds() + self._service.settings.poll_seconds
-                    )
+                    arrival.stuck = Stopwatch(self._service.clock)
                     stuck = error
             if stuck:
                 raise stuck
@@ -80,6 +76,8 @@ class Inbox:
             self._reject(arrival, name, f"An unexpected {type(error).__name__}; see the log.")
         else:
             _log.info("ingested", file=name, detail=" ".join(map(str.strip, report.lines())))
+            if not arrival.ends_well():
+                _log.warning("no line break at the end; check the last value", file=name)
             # After a crash just here, the file is read again and found to hold nothing new.
             if arrival.is_unchanged():
                 arrival.path.rename(self._free_path(PROCESSED, arrival))
@@ -99,10 +97,10 @@ class Inbox:
         arrival.path.rename(target)
 
     def _free_path(self, shelf: str, arrival: Arrival) -> Path:
-        """Namesakes go in numbered folders, as a file's name may be all that gives its symbol."""
+        """Namesakes go in dated folders, as a file's name may be all that gives its symbol."""
         name = arrival.path.name.encode(errors="replace")[-_LONGEST_NAME:].decode(errors="ignore")
-        folder = self._folder / shelf
-        paths = (folder / (f"again-{n}" if n > 1 else "") / name for n in count(1))
+        folder, today = self._folder / shelf, self._service.clock().date()
+        paths = (folder / (f"{today}_{n}" if n else "") / name for n in count())
         free = next(path for path in paths if not path.exists())
         free.parent.mkdir(parents=True, exist_ok=True)
         return free

@@ -18,6 +18,7 @@ from minvar.workflows.service import Service
 ACTOR = "minvar serve"
 
 _LOOK_SECONDS = 0.25
+_RETRY_SECONDS = 1
 _PATIENCE_SECONDS = 5
 """How long portfolios wait for a source, and notices for a portfolio."""
 _STUCK_SECONDS = 1800
@@ -38,7 +39,8 @@ class Daemon:
         self._last_poll = Stopwatch(service.clock)
         self._last_look = time.monotonic()
         # What is still to be handed to the workers.
-        self._run_all = self._news = self._check_overdue = False
+        self._all_wanted: Stopwatch | None = None
+        self._news = self._check_overdue = False
         self._touched: set[str] = set()
 
     def tick(self) -> None:
@@ -67,7 +69,7 @@ class Daemon:
             if "loop" in self._faults:
                 # Whatever fell due during an outage is made up for as soon as it ends.
                 self._rung.set()
-            self._woken.wait(_LOOK_SECONDS)
+            self._woken.wait(_RETRY_SECONDS if self._faults.is_database_away() else _LOOK_SECONDS)
         self._alarms.stop()
 
     def wake(self) -> None:
@@ -110,23 +112,27 @@ class Daemon:
 
     def _look(self) -> None:
         inbox_done = self._empty_inbox()
+        is_time = self._last_poll.seconds() >= self._service.settings.poll_seconds
+        if (is_time or self._rung.is_set()) and not self._all_wanted:
+            self._poll()
         changes = self._changes.look()
-        self._run_all |= changes.market
+        if changes.market and not self._all_wanted:
+            self._all_wanted = Stopwatch(self._service.clock)
         self._touched |= changes.portfolios
         self._news |= changes.anything
-        poll = self._last_poll.seconds() >= self._service.settings.poll_seconds
-        if poll or self._rung.is_set():
-            self._rung.clear()
-            self._last_poll = Stopwatch(self._service.clock)
-            self._sources.request(self._service.settings.sources)
-            # Notices that have waited a whole period for calm wait no longer.
-            if self._check_overdue:
-                self._send_notices()
-            self._run_all = self._check_overdue = True
         if inbox_done:
             self._run_portfolios()
-        if not (self._run_all or self._portfolios.workers.is_settling(_PATIENCE_SECONDS)):
+        if not (self._all_wanted or self._portfolios.workers.is_settling(_PATIENCE_SECONDS)):
             self._send_notices()
+
+    def _poll(self) -> None:
+        self._rung.clear()
+        self._last_poll = self._all_wanted = Stopwatch(self._service.clock)
+        self._sources.request(self._service.settings.sources)
+        if self._check_overdue:
+            # They have waited a whole period for the portfolios to come to rest.
+            self._send_notices()
+        self._check_overdue = True
 
     def _empty_inbox(self) -> bool:
         if not (ready := self._inbox.ready()):
@@ -135,17 +141,23 @@ class Daemon:
             return self._inbox.take(ready, self._stopping.is_set)
 
     def _run_portfolios(self) -> None:
-        everyone = self._run_all and not self._sources.is_settling(_PATIENCE_SECONDS)
+        everyone = self._all_wanted and not self._is_data_coming(self._all_wanted.seconds())
         if everyone or self._touched:
             with self._service.database.read() as connection:
                 portfolios = all_portfolios(connection)
             if everyone:
                 self._touched = {portfolio.name for portfolio in portfolios}
-                self._run_all = False
+                self._all_wanted = None
             with self._faults.contained("alarms"):
                 self._alarms.set(portfolio.mandate.calendar for portfolio in portfolios)
         self._portfolios.run(self._touched)
         self._touched = set()
+
+    def _is_data_coming(self, waited: float) -> bool:
+        """Deciding a moment later on all of the day's data beats deciding now on half."""
+        arrivals = self._inbox.arrivals
+        files = waited < arrivals.patience and arrivals.is_settling()
+        return files or self._sources.is_settling(_PATIENCE_SECONDS)
 
     def _send_notices(self) -> None:
         if self._news or self._check_overdue:
