@@ -41,11 +41,11 @@ def make_prices(days=120, symbols=SYMBOLS, seed=1):
 class Desk:
     """The clock stands on the evening of `prices.index[row]`, and the store has rows up to it."""
 
-    def __init__(self, service, clock, prices=None, row=30, name="core"):
+    def __init__(self, service, clock, prices=None, row=30, name="core", feed=True):
         self.service, self.clock, self.name = service, clock, name
         self.prices = make_prices() if prices is None else prices
         self.row, self._fed = row, 0
-        self.next_day(0)
+        self.next_day(0, feed)
 
     @property
     def day(self):

@@ -158,8 +158,7 @@ def test_a_paused_portfolio_decides_nothing(desk):
 
 
 def test_returns_alone_give_weights_and_say_why_there_are_no_orders(service, clock):
-    desk = Desk(service, clock, row=0)
-    desk.next_day(30, feed=False)
+    desk = Desk(service, clock, feed=False)
     desk.feed(desk.prices.pct_change().iloc[1:31], kind="returns")
     desk.create()
     assert "No share orders" in desk.run().notes[0]

@@ -29,8 +29,10 @@ def demo(
     ] = None,
 ) -> None:
     """Run paper portfolios through years of a generated market, offline."""
+    from minvar.logs import configure_logs
     from minvar.workflows.demo import ASSETS, PRICE_FILE, WAITING, YEARS, new_folder, run_demo
 
+    configure_logs()
     folder = new_folder(folder)
     typer.echo(
         f"A generated market, not real prices: {ASSETS} invented stocks, rebalanced monthly for "
