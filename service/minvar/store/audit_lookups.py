@@ -1,14 +1,16 @@
-"""What lies behind one decision: its forerunners and its batches of data."""
+"""What lies behind a decision: its forerunners, its batches of data and its account."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, func, select
 
+from minvar.store.audit_rows import AnyRow, raw
 from minvar.store.decisions import Decision
-from minvar.store.tables import batches, decisions, observations, portfolios
+from minvar.store.tables import batches, decisions, ledger, observations, portfolios
+from minvar.trading.account import Entry, EntryKind
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,12 @@ class Link(NamedTuple):
 
 
 def names_by_id(connection: Connection) -> dict[int, str]:
-    return {row.id: row.name for row in connection.execute(select(portfolios.c["id", "name"]))}
+    return {row.id: row.name for row in connection.execute(select(*portfolios.c["id", "name"]))}
 
 
 def lineage(connection: Connection, decision: Decision) -> Iterator[Link]:
     """The decision, then the one that it builds on, and so on back to the first."""
-    query = select(decisions.c[Link._fields]).where(
+    query = select(*decisions.c[Link._fields]).where(
         decisions.c.portfolio_id == decision.portfolio_id, decisions.c.id <= decision.id
     )
     links = {row.id: Link(*row) for row in connection.execute(query)}
@@ -54,6 +56,28 @@ def batches_in_window(connection: Connection, decision: Decision) -> list[Batch]
         rows.symbol.concat("").in_(decision.mandate.symbols)
     )
     first = select(rows.day).where(rows.batch_id == batches.c.id, inside).limit(1)
-    query = select(batches.c[tuple(Batch.__dataclass_fields__)]).order_by(batches.c.id)
+    query = select(*batches.c[tuple(Batch.__dataclass_fields__)]).order_by(batches.c.id)
     found = connection.execute(query.where(first.scalar_subquery().is_not(None)))
     return [Batch(*row) for row in found]
+
+
+def count_decisions(connection: Connection) -> int:
+    return connection.scalar(select(func.count()).select_from(decisions)) or 0
+
+
+def decisions_by_batch(connection: Connection, portfolio_id: int | None) -> list[AnyRow]:
+    """Ids, portfolio ids and days, in an order that needs each batch of data only once."""
+    query = raw(connection, *decisions.c["id", "portfolio_id", "day"])
+    if portfolio_id is not None:
+        query = query.where(decisions.c.portfolio_id == portfolio_id)
+    return list(connection.execute(query.order_by(decisions.c.batch_id, decisions.c.id)))
+
+
+def entries_between(
+    connection: Connection, portfolio_id: int, after: int, through: int
+) -> Iterator[Entry]:
+    query = select(*ledger.c[tuple(Entry.__dataclass_fields__)]).order_by(ledger.c.id)
+    query = query.where(
+        ledger.c.portfolio_id == portfolio_id, ledger.c.id.between(after + 1, through)
+    )
+    return (Entry(EntryKind(kind), *rest) for kind, *rest in connection.execute(query))

@@ -97,7 +97,7 @@ def propose(inputs: Inputs, cache: Cache | None = None) -> Proposal:
         after,
         rows,
         valuation,
-        _orders(inputs, rows, valuation),
+        orders_for(inputs, rows, valuation),
         [*notes, *made.diagnostics.notes, *valuation.notes],
     )
 
@@ -171,7 +171,7 @@ def _weight_rows(
     ]
 
 
-def _orders(inputs: Inputs, rows: Sequence[WeightRow], valuation: Valuation) -> list[Order]:
+def orders_for(inputs: Inputs, rows: Sequence[WeightRow], valuation: Valuation) -> list[Order]:
     if valuation.equity is None:
         return []
     untouched = {*inputs.mandate.constraints.do_not_trade, *valuation.halted}

@@ -1,0 +1,150 @@
+"""`minvar explain` and `minvar audit`."""
+
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from minvar.cli.decisions import Day, DecisionId
+from minvar.cli.options import Name, date_option
+from minvar.cli.output import Json, print_json, print_note, progress_bar
+from minvar.cli.wiring import open_service
+from minvar.formats import printable
+
+if TYPE_CHECKING:
+    from minvar.workflows.audit import Replay, Verification
+
+app = typer.Typer()
+audit = typer.Typer(help="Prove the record, or hand it to an auditor.", no_args_is_help=True)
+app.add_typer(audit, name="audit")
+
+AnyName = Annotated[
+    str | None, typer.Argument(metavar="[NAME]", help="The portfolio. [default: all]")
+]
+_MISMATCHES_SHOWN = 10
+
+
+@app.command()
+def explain(
+    context: typer.Context,
+    name: Name,
+    day: Day = None,
+    decision_id: DecisionId = None,
+    as_json: Json = False,
+) -> None:
+    """Say why a decision came out as it did, and what became of it."""
+    from minvar.workflows.explain import explain as explain_decision
+    from minvar.workflows.lookup import find_decision
+
+    service = open_service(context)
+    with service.database.read() as connection:
+        decision = find_decision(connection, name, day, decision_id)
+        explanation = explain_decision(service, connection, decision)
+    if as_json:
+        print_json(explanation)
+        return
+    paragraphs = (
+        "\n  ".join([section.title, *map(printable, section.lines)])
+        for section in explanation.sections()
+    )
+    typer.echo("\n\n".join(paragraphs))
+
+
+@audit.command()
+def verify(
+    context: typer.Context,
+    head: Annotated[
+        str | None,
+        typer.Option(metavar="HASH", help="A head printed earlier, which must still be there."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Check that no stored row was changed, removed or inserted. Exits with 1 if one was."""
+    from minvar.workflows import audit
+
+    service = open_service(context)
+    with progress_bar("Verifying") as progress:
+        report = audit.verify(service, head, progress)
+    for warning in report.warnings:
+        print_note(f"Warning: {warning}")
+    (print_json if as_json else _print_verification)(report)
+    raise typer.Exit(not report.ok)
+
+
+@audit.command()
+def replay(context: typer.Context, name: AnyName = None, as_json: Json = False) -> None:
+    """Recompute each decision from what was known then. Exits with 1 if one differs."""
+    from minvar.workflows import audit
+
+    service = open_service(context)
+    with progress_bar("Replaying") as progress:
+        report = audit.replay(service, name, progress)
+    (print_json if as_json else _print_replay)(report)
+    raise typer.Exit(not report.ok)
+
+
+@audit.command()
+def export(
+    context: typer.Context,
+    name: AnyName = None,
+    first: Annotated[date | None, date_option("--from", help="[default: the beginning]")] = None,
+    last: Annotated[date | None, date_option("--to", help="Included. [default: the end]")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="A new folder. [default: minvar-audit-DATE-TIME]"),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Write a period's decisions, trades, events and data as CSV files, with a manifest."""
+    from minvar.workflows import audit
+
+    service = open_service(context)
+    folder = out or Path(f"minvar-audit-{service.clock():%Y%m%d-%H%M%S}")
+    with progress_bar("Exporting"):
+        manifest = audit.export(service, folder, name, first, last)
+    if not manifest.files["decisions.csv"].rows:
+        print_note("No decision falls in this period.")
+    if as_json:
+        print_json({"folder": str(folder), **vars(manifest)})
+        return
+    typer.echo(f"Wrote {folder}, with manifest.json and these rows:")
+    for file, written in manifest.files.items():
+        typer.echo(f"  {file:<14}{written.rows:>12,}")
+    typer.echo(f"Head: {manifest.head.hash}")
+
+
+def _print_verification(report: "Verification") -> None:
+    from minvar.workflows.audit.verifying import MOST_PROBLEMS
+
+    if report.ok and report.head:
+        typer.echo(
+            f"OK: {report.head.event_id:,} events and all the rows that they seal are intact."
+        )
+    else:
+        typer.echo("FAILED: the record is not as minvar wrote it.")
+    for problem in report.problems:
+        typer.echo(f"  {problem.table}: {problem.message}")
+    if len(report.problems) >= MOST_PROBLEMS:
+        typer.echo("  The check stopped here; there may be more.")
+    if report.known_head_event is not None:
+        typer.echo(f"The head that you gave is that of event {report.known_head_event:,}.")
+    if report.head:
+        typer.echo(f"Head: {printable(report.head.hash)}")
+
+
+def _print_replay(report: "Replay") -> None:
+    if report.ok:
+        typer.echo(f"OK: {report.decisions:,} of {report.decisions:,} decisions match the record.")
+        return
+    failed = len(report.mismatches)
+    typer.echo(f"FAILED: {failed:,} of {report.decisions:,} decisions do not match the record.")
+    for mismatch in report.mismatches[:_MISMATCHES_SHOWN]:
+        which = f"Decision {mismatch.decision_id} ({mismatch.portfolio}, {mismatch.day})"
+        typer.echo(printable(f"{which}. {mismatch.note}"))
+        for each in mismatch.differences:
+            field = printable(each.field)
+            typer.echo(f"  {field}: {each.stored} on record, {each.recomputed} recomputed")
+    if failed > _MISMATCHES_SHOWN:
+        typer.echo(f"And {failed - _MISMATCHES_SHOWN:,} more, which --json lists.")
+    print_note("`minvar audit verify` tells whether the record was altered.")
