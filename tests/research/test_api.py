@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,17 @@ def test_importing_the_package_loads_no_numerical_library():
     code = "import sys, minvar; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
     assert all(getattr(minvar, name) for name in minvar.__all__)
+
+
+@pytest.mark.parametrize(
+    ("module", "package", "extra"),
+    [("cluster", "distributed", "dask"), ("skfolio", "skfolio.optimization", "skfolio")],
+)
+def test_a_missing_extra_comes_with_its_install_command(monkeypatch, module, package, extra):
+    monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.delitem(sys.modules, f"minvar.research.{module}", raising=False)
+    with pytest.raises(MinvarError, match=rf"pip install '\.\[{extra}\]'"):
+        import_module(f"minvar.research.{module}")
 
 
 def test_results_keep_the_callers_order_of_columns():

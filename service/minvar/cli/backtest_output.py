@@ -11,6 +11,7 @@ from minvar.cli.output import print_json, print_note, print_rows
 from minvar.cli.study_options import check_output
 from minvar.errors import SettingsError
 from minvar.formats import to_csv, write_atomically
+from minvar.marketdata.schedule import Schedule
 from minvar.research.backtesting import Backtest
 
 
@@ -45,9 +46,12 @@ def print_measures(result: Backtest, data_notes: Sequence[str]) -> None:
             "assets": len(result.market.symbols),
             "first_rebalance": str(days[result.outcomes[0].walk.rows[0]]),
             "last_day": str(days[-1]),
-            "every": result.plan.every,
+            "every": Schedule.parse(result.plan.every).every,
             "costs": result.plan.costs,
-            "strategies": [{"strategy": one.name, **one.measures} for one in result.outcomes],
+            "strategies": [
+                {"strategy": one.name, "settings": one.walk.spec, **one.measures}
+                for one in result.outcomes
+            ],
             "notes": [*data_notes, *result.notes()],
         }
     )

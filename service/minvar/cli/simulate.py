@@ -88,6 +88,8 @@ def simulate(
         scores = simulation.simulate(study, workers or -1, dask, progress)
 
     title = f"Relative loss at rebalance {rebalances}: mean of {runs} runs, seed {seed}"
+    if formula == "published":
+        title += ", published formula"
     rows = [asdict(score) for score in scores]
     print_rows(rows, _COLUMNS, as_json=as_json, as_csv=as_csv, title=title)
     if plot:

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from minvar.estimation.spec import STRATEGIES
 
 PALETTE = (
-    "#2563eb", "#ea580c", "#0d9488", "#9333ea", "#dc2626",
+    "#2563eb", "#f97316", "#0d9488", "#9333ea", "#be123c",
     "#64748b", "#ca8a04", "#65a30d", "#111827",
 )  # fmt: skip
 STRATEGY_COLOURS = dict(
