@@ -1,7 +1,10 @@
+from decimal import Decimal
+
 import pandas as pd
 import pytest
 
 from minvar.trading.orders import OrderStatus, StatusReport
+from minvar.workflows.accounts import Statement, import_positions
 from tests.desk import Desk
 from tests.support import shared_data
 
@@ -98,6 +101,17 @@ def test_a_late_fill_takes_part_in_a_split_that_is_already_booked(desk):
     desk.run()
     desk.report(desk.fill(order))
     assert desk.account().positions["AAA"] == 2 * order.quantity
+
+
+def test_positions_imported_after_a_split_wait_for_prices_after_it(desk):
+    desk.create(HALVES)
+    announce(desk, desk.prices.index[desk.row + 1])
+    desk.clock.advance(hours=16)
+    import_positions(desk.service, "core", Statement("broker", {"AAA": Decimal(200)}))
+    assert "AAA split" in desk.run().message
+    split_tomorrow(desk)
+    desk.run()
+    assert desk.weights()["AAA"].held_shares == 200
 
 
 class LongTableDesk(Desk):

@@ -70,6 +70,21 @@ def unbooked_entries(connection: Connection, snapshot: Snapshot) -> list[Entry]:
     ]
 
 
+def split_ahead_of_prices(
+    connection: Connection, snapshot: Snapshot, held: Sequence[str], day: date
+) -> str | None:
+    """Find a holding that is already counted in new shares, while its close is of old ones."""
+    import_day = last_import(connection, snapshot.portfolio.id)[1]
+    counted_on = max(import_day, _span(snapshot)[1] or day)
+    for action in snapshot.panel.actions(day, counted_on, held):
+        if action.ratio != 1:
+            return (
+                f"{action.symbol} split on {action.day}, which its position shows and the close of "
+                f"{day} does not. Ingest prices up to {action.day}."
+            )
+    return None
+
+
 def unexplained_jump(
     connection: Connection, snapshot: Snapshot, held: Sequence[str], day: date
 ) -> str | None:

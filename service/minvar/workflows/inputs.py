@@ -13,7 +13,11 @@ from minvar.store.accounts import imported_prices, load_account
 from minvar.store.decisions import Decision, WeightRow, adopted_days, weights_of
 from minvar.store.orders import open_orders
 from minvar.trading.tracked import working_shares
-from minvar.workflows.corporate_actions import unbooked_entries, unexplained_jump
+from minvar.workflows.corporate_actions import (
+    split_ahead_of_prices,
+    unbooked_entries,
+    unexplained_jump,
+)
 from minvar.workflows.due import Due, Waiting
 from minvar.workflows.proposal import Inputs
 from minvar.workflows.snapshot import Snapshot
@@ -23,8 +27,9 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
     portfolio, adopted, latest = snapshot.portfolio, snapshot.adopted, snapshot.latest
     account = load_account(connection, portfolio.id).after(unbooked_entries(connection, snapshot))
     account = replace(account, working=working_shares(open_orders(connection, portfolio.id)))
-    if doubt := unexplained_jump(connection, snapshot, sorted(account.positions), due.day):
-        raise Waiting(doubt)
+    for check in (split_ahead_of_prices, unexplained_jump):
+        if doubt := check(connection, snapshot, sorted(account.positions), due.day):
+            raise Waiting(doubt)
     rows = weights_of(connection, adopted.id) if adopted else []
     state, replay_days = None, list[date]()
     if adopted and _continues(adopted, snapshot, due):

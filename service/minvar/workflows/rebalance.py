@@ -20,6 +20,7 @@ from minvar.trading.limits import Check, Exposure, check_against_broker, check_l
 from minvar.trading.states import Status
 from minvar.workflows.approval import adopt, drop_proposal
 from minvar.workflows.due import Due, Waiting
+from minvar.workflows.estimate_cache import Estimates
 from minvar.workflows.inputs import gather_inputs, require_clean_data
 from minvar.workflows.mandates import check_fit, check_known
 from minvar.workflows.proposal import Inputs, Proposal, propose
@@ -52,7 +53,8 @@ def draft_decision(
     """Compute outside any write transaction, so that other portfolios are not held up."""
     portfolio_id, mandate = snapshot.portfolio.id, due.mandate
     basis = (mandate.strategy, mandate.symbols, snapshot.calendar, due.history_start)
-    estimates = service.estimates.take(portfolio_id, basis, snapshot.panel)
+    fresh = Estimates(basis, len(mandate.symbols))
+    estimates = service.estimates.take(portfolio_id, fresh, snapshot.panel)
     try:
         require_clean_data(snapshot, due, estimates.checked_through)
         with service.database.read() as connection:

@@ -1,0 +1,93 @@
+"""One daily rebalance of 451 stocks in a running daemon, with 2 and with 20 years stored.
+
+A pass reads the new day from SQLite, decides, stores weights and orders, and settles them with the
+paper broker. The real returns span ten years, so earlier ones are drawn from them at random.
+"""
+
+import statistics
+import tempfile
+import time
+from datetime import date, timedelta
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import structlog
+
+from benchmarks.harness import Scorecard, load_returns, parser
+from minvar.daemon.loop import Daemon
+from minvar.marketdata.calendar import get_calendar
+from minvar.marketdata.table import MarketTable
+from minvar.settings import Settings
+from minvar.workflows.ingest import ingest
+from minvar.workflows.portfolios import create_portfolio
+from minvar.workflows.service import Service
+from minvar.workflows.status import all_statuses
+from tests.support import FakeClock
+
+WARM_UP, TIMED = 3, 30
+
+
+class RunningDaemon:
+    def __init__(self, folder: Path, returns: pd.DataFrame, years: int, strategy: str) -> None:
+        self.row = 252 * years
+        rows = self.row + WARM_UP + TIMED + 1
+        drawn = np.random.default_rng(0).integers(len(returns), size=max(0, rows - len(returns)))
+        values = np.vstack([returns.to_numpy()[drawn], returns.to_numpy()])[-rows:]
+        growth = np.cumprod(1 + values, axis=0)
+        self.prices, self.symbols = 100 * growth / growth[self.row], tuple(returns.columns)
+        self.days = get_calendar().sessions(date(1995, 1, 1), date(2021, 3, 1))[-rows:]
+        self.clock = FakeClock()
+        settings = Settings(database_url=str(folder / f"{years}.db"), inbox=folder / "inbox")
+        self.service = Service.open(settings, "benchmark", self.clock)
+        self._feed(0)
+        daily = {"every": "daily", "strategy.name": strategy}
+        create_portfolio(self.service, "daily", Decimal(100_000_000), daily)
+        self.daemon = Daemon(self.service)
+        self.daemon.tick()
+
+    def next_day(self) -> float:
+        self.row += 1
+        self._feed(self.row - 1)
+        started = time.perf_counter()
+        self.daemon.tick()
+        seconds = time.perf_counter() - started
+        (status,) = all_statuses(self.service)
+        if (status.last_rebalance, status.state) != (self.days[self.row].item(), "ok"):
+            raise SystemExit(f"The rebalance did not settle: {status.message}")
+        return seconds
+
+    def _feed(self, first: int) -> None:
+        self.clock.now = get_calendar().close(self.days[self.row].item()) + timedelta(hours=1)
+        rows = slice(first, self.row + 1)
+        name = f"day {self.row}"
+        ingest(
+            self.service,
+            MarketTable(name, name, self.days[rows], self.symbols, prices=self.prices[rows]),
+        )
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--strategy", default="overlapping")
+    arguments = options.parse_args()
+    structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
+    returns = load_returns(arguments.data, "sp500-adjusted.csv.gz")
+    card = Scorecard(f"Live daily {arguments.strategy}, {returns.shape[1]} stocks, {TIMED} days")
+    with tempfile.TemporaryDirectory() as folder:
+        daemons = [
+            RunningDaemon(Path(folder), returns, years, arguments.strategy) for years in (2, 20)
+        ]
+        # In turns, so that both meet the same state of the machine.
+        timings = [[daemon.next_day() for daemon in daemons] for _ in range(WARM_UP + TIMED)]
+    short, long = ([1000 * day[which] for day in timings[WARM_UP:]] for which in (0, 1))
+    card.below("median, 2 years stored", statistics.median(short), 250, "ms")
+    card.below("median, 20 years stored", statistics.median(long), 250, "ms")
+    card.show("slowest of all", max(short + long), "ms")
+    card.below("20 years over 2", statistics.median(long) / statistics.median(short), 1.3, "×")
+    card.finish()
+
+
+if __name__ == "__main__":
+    main()
