@@ -1,57 +1,81 @@
-"""The correlations of what the market leaves unexplained."""
+"""The correlations of what the market leaves unexplained.
+
+Shrinking eigenvalues finds broad factors but keeps the sample's noisy eigenvectors, and so blurs
+small groups such as an industry. Clustering finds those groups but misjudges their risk. Here
+cross-validation sets the variance along each eigenvector, and the clusters say how the
+eigenvectors covary.
+"""
 
 import numpy as np
 from scipy.cluster.hierarchy import cophenet, linkage
 from scipy.spatial.distance import squareform
 
-from minvar.estimation.nonlinear import from_spectrum, spectrum
+from minvar.estimation.nonlinear import spectrum
 from minvar.estimation.types import Matrix, Vector
 
-CLUSTER_SHARE = 1 / 3
+CLUSTER_SHARE = 0.5
 BANDWIDTH = 0.5
 """Of the kernel over eigenvalues, relative to the eigenvalue and times p^(−1/3)."""
 EIGENVALUE_OFFSET = 0.3
 """Keeps the kernel from narrowing to nothing at the null eigenvalues of p > n."""
+_LEAST_VARIANCE = 1e-6
+
+
+class Kernel:
+    """A Cauchy kernel around each eigenvalue λ: the imaginary part of 1/(x − z), z = λ + iη."""
+
+    def __init__(self, eigenvalues: Vector) -> None:
+        self._sizes = eigenvalues + EIGENVALUE_OFFSET
+        widths = BANDWIDTH * len(eigenvalues) ** (-1 / 3) * self._sizes
+        gaps = eigenvalues[:, None] - eigenvalues
+        inverse_squares = 1 / (gaps**2 + widths**2)
+        self.real, self.imaginary = gaps * inverse_squares, widths * inverse_squares
+
+    def variances(self, sums: Vector) -> Vector:
+        """From sums of variances under each kernel to a variance for each eigenvalue.
+
+        Smoothing their ratio to the eigenvalue keeps many small ones from diluting a large one.
+        """
+        return np.maximum(self._sizes * sums / (self._sizes @ self.imaginary), _LEAST_VARIANCE)
 
 
 def forecast_correlation(scores: Matrix, weights: Vector) -> Matrix:
-    """From residuals of unit variance, shape (n, p), and a weight for each day.
-
-    Shrinkage finds broad factors but blurs small groups; clustering does the opposite.
-    """
+    """From residuals of unit variance, shape (n, p), and a weight for each day."""
     weighted = scores * np.sqrt(weights)[:, None]
     sample = weighted.T @ weighted
-    shrunk = cross_validated(sample, weighted)
-    scale = 1 / np.sqrt(np.diag(shrunk))
-    return (1 - CLUSTER_SHARE) * shrunk * np.outer(scale, scale) + CLUSTER_SHARE * clustered(sample)
+    eigenvalues, eigenvectors = spectrum(sample)
+    kernel = Kernel(eigenvalues)
+    variances = cross_validated(weighted @ eigenvectors, kernel)
+
+    groups = eigenvectors.T @ clustered(sample) @ eigenvectors
+    # Smoothed, the result does not depend on the basis chosen among equal eigenvalues.
+    rescale = np.sqrt(variances / kernel.variances(np.diag(groups) @ kernel.imaginary))
+    blend = CLUSTER_SHARE * groups * np.outer(rescale, rescale)
+    blend += np.diag((1 - CLUSTER_SHARE) * variances)
+
+    factor = eigenvectors @ np.linalg.cholesky(blend)
+    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+    return np.asarray(factor @ factor.T)
 
 
-def cross_validated(sample: Matrix, weighted: Matrix) -> Matrix:
-    """Give each eigenvector of S = Y'Y the variance that it has on days left out of S.
+def cross_validated(components: Matrix, kernel: Kernel) -> Vector:
+    """The variance of each eigenvector of S = Y'Y on days left out of S. `components` is YU.
 
     The closed form of `nonlinear` assumes days of equal weight, and fails as p nears the
-    effective size of a weighted sample. This needs no sample size. With G(z) = (S − z)⁻¹ and
-    q = y'Gy, leaving day y out of S turns q into q/(1 − q). The sum of that over the days
-    estimates tr(ΣG), whose imaginary part is a kernel mean of u'Σu over the eigenvectors near z.
+    effective size of a weighted sample. This needs no sample size. With G = (S − z)⁻¹ and
+    q = y'Gy, leaving day y out of S turns q into q/(1 − q). Summed over the days that estimates
+    tr(ΣG), whose imaginary part is the kernel's sum of the true variances u'Σu.
     """
-    eigenvalues, eigenvectors = spectrum(sample)
-    size = np.maximum(eigenvalues, 0) + EIGENVALUE_OFFSET
-    widths = BANDWIDTH * len(sample) ** (-1 / 3) * size
-    gaps = eigenvalues[:, None] - eigenvalues
-    kernel = 1 / (gaps**2 + widths**2)
-    energy = (weighted @ eigenvectors) ** 2
-    real, imaginary = energy @ (gaps * kernel), energy @ (widths * kernel)
-    left_out = (imaginary / ((1 - real) ** 2 + imaginary**2)).sum(axis=0)
-    # Smoothing the ratio to `size`, not the variance, keeps the many small eigenvalues from
-    # diluting a lone large one.
-    variances = size * left_out / (size @ (widths * kernel))
-    return from_spectrum(np.maximum(variances, np.finfo(float).eps), eigenvectors)
+    energy = components**2
+    real, imaginary = energy @ kernel.real, energy @ kernel.imaginary
+    return kernel.variances((imaginary / ((1 - real) ** 2 + imaginary**2)).sum(axis=0))
 
 
 def clustered(correlation: Matrix) -> Matrix:
-    """Replace each correlation by the mean between the two clusters that its assets join."""
-    # Rounding can take a correlation past 1, and a distance must not be negative.
-    distances = squareform(2 - correlation, checks=False)
-    filtered: Matrix = 2 - squareform(cophenet(linkage(distances, "average")))
-    np.fill_diagonal(filtered, 1)
-    return filtered
+    """Replace each correlation by the mean between the two clusters that its assets join.
+
+    Means below 0 become 0, which keeps the result positive semidefinite.
+    """
+    distances = squareform(np.maximum(1 - correlation, 0), checks=False)
+    filtered: Matrix = 1 - squareform(cophenet(linkage(distances, "average")))
+    return np.maximum(filtered, 0)

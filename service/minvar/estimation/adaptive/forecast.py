@@ -78,10 +78,16 @@ def _residual_covariance(sample: Sample, residuals: Matrix, floor: Vector) -> Ma
     deviations = np.sqrt(np.maximum(variances * ratios, floor))
 
     scores /= np.sqrt(np.maximum(sample.slow @ scores**2, _LEAST_OWN_VARIANCE))
-    days = sample.day_weights(TREND_HALF_LIFE)
-    trend = days @ scores / np.sqrt(days @ days)
+    trend = _trend(sample, scores)
     correlation = forecast_correlation(scores, sample.slow) + TREND_SHARE * np.outer(trend, trend)
     return np.asarray(correlation * np.outer(deviations, deviations))
+
+
+def _trend(sample: Sample, scores: Matrix) -> Vector:
+    """Each asset's recent residual return as a t-statistic, with a mean square of at most 1."""
+    days = sample.day_weights(TREND_HALF_LIFE)
+    trend = days @ scores / np.sqrt(days @ days)
+    return np.asarray(trend / max(1.0, np.sqrt(np.mean(trend**2))))
 
 
 def _variance_ratios(sample: Sample, squares: Matrix) -> Vector:
