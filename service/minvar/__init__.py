@@ -4,28 +4,9 @@ The names below load on first use, so that importing the package, as the command
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from minvar.errors import MinvarError
-    from minvar.estimation.spec import STRATEGIES, Constraints, StrategySpec
-    from minvar.research.api import Rebalance, backtest, step
-    from minvar.research.performance import Costs
-    from minvar.research.results import BacktestResult
+from typing import Any
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "STRATEGIES",
-    "BacktestResult",
-    "Constraints",
-    "Costs",
-    "MinvarError",
-    "Rebalance",
-    "StrategySpec",
-    "backtest",
-    "step",
-]
 
 _HOMES = {
     "errors": ("MinvarError",),
@@ -34,6 +15,7 @@ _HOMES = {
     "research.performance": ("Costs",),
     "research.results": ("BacktestResult",),
 }
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,19 @@
+# For type checkers: __init__.py loads these names on first use.
+from minvar.errors import MinvarError
+from minvar.estimation.spec import STRATEGIES, Constraints, StrategySpec
+from minvar.research.api import Rebalance, backtest, step
+from minvar.research.performance import Costs
+from minvar.research.results import BacktestResult
+
+__version__: str
+__all__ = [
+    "STRATEGIES",
+    "BacktestResult",
+    "Constraints",
+    "Costs",
+    "MinvarError",
+    "Rebalance",
+    "StrategySpec",
+    "backtest",
+    "step",
+]
