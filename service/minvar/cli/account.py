@@ -10,7 +10,7 @@ from typer.core import TyperGroup
 
 from minvar.cli.options import Name, date_option, parse_amount
 from minvar.cli.output import Csv, Json, print_json, print_note, print_rows
-from minvar.cli.read_options import DateOrder, DecimalMark, Encoding
+from minvar.cli.read_options import DateOrder, DecimalMark, Encoding, Sheet
 from minvar.cli.rebalance import report_outcomes
 from minvar.cli.wiring import open_service
 from minvar.errors import SettingsError
@@ -81,6 +81,7 @@ def import_positions(
     ] = None,
     decimal: DecimalMark = None,
     encoding: Encoding = None,
+    sheet: Sheet = None,
 ) -> None:
     """Take over an account. What is not listed is no longer held."""
     from minvar.marketdata.readers import read_options
@@ -89,7 +90,7 @@ def import_positions(
     if bool(file) == from_broker:
         raise SettingsError("Give either a file or --from-broker.")
     service = open_service(context)
-    options = read_options({"decimal": decimal, "encoding": encoding})
+    options = read_options({"decimal": decimal, "encoding": encoding, "sheet": sheet})
     found = (
         accounts.read_statement(file, options) if file else accounts.broker_statement(service, name)
     )
@@ -110,6 +111,7 @@ def import_fills(
     date_order: DateOrder = None,
     decimal: DecimalMark = None,
     encoding: Encoding = None,
+    sheet: Sheet = None,
 ) -> None:
     """Record fills, and send the orders that waited for them. Safe to repeat.
 
@@ -120,7 +122,9 @@ def import_fills(
     from minvar.workflows.fills import import_fills
     from minvar.workflows.run import send_orders
 
-    options = read_options({"date_order": date_order, "decimal": decimal, "encoding": encoding})
+    options = read_options(
+        {"date_order": date_order, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    )
     service = open_service(context)
     result = import_fills(service, name, read_fills(file, options))
     typer.echo(f"Recorded {result.fills} fills; {result.repeats} were on record already.")

@@ -1,6 +1,5 @@
 """The `minvar` command."""
 
-import os
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -33,8 +32,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _name in _COMMAND_MODULES:
-    if os.path.exists(os.path.join(os.path.dirname(__file__), f"{_name}.py")):  # TEMPORARY
-        app.add_typer(import_module(f"minvar.cli.{_name}").app)
+    app.add_typer(import_module(f"minvar.cli.{_name}").app)
 
 
 def _show_version(wanted: bool) -> None:

@@ -72,7 +72,7 @@ DoNotTrade = Annotated[
 
 
 def split_symbols(text: str | None) -> tuple[str, ...]:
-    return tuple(sorted({part.strip() for part in (text or "").split(",") if part.strip()}))
+    return tuple(sorted({part.strip().upper() for part in (text or "").split(",") if part.strip()}))
 
 
 def parse_pairs(items: Sequence[str] | None, option: str) -> dict[str, str]:
@@ -95,7 +95,7 @@ def parse_bounds(items: Sequence[str] | None) -> dict[str, tuple[float | None, f
             symbol = ""
         if not symbol.strip():
             raise SettingsError(f"--bound {item!r}: write SYMBOL=LOW:HIGH, as in AAPL=0:0.05.")
-        bounds[symbol.strip()] = (low, high)
+        bounds[symbol.strip().upper()] = (low, high)
     return bounds
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from minvar.errors import ConflictError, DataError, SettingsError
 from minvar.formats import printable
 from minvar.marketdata.readers import Record, read_records
+from minvar.marketdata.readers.symbols import read_symbol
 from minvar.marketdata.table import ReadOptions
 from minvar.store.accounts import find_transfer, load_account, post
 from minvar.store.portfolios import get_portfolio, rewind_actions
@@ -72,9 +73,9 @@ def read_statement(path: Path, options: ReadOptions = ReadOptions()) -> Statemen
     positions: dict[str, Decimal] = {}
     prices = {}
     for record in read_records(path, _COLUMNS, ("symbol", "shares"), options):
-        symbol, price = record.text("symbol"), record.decimal("price")
-        if not symbol or not symbol.isprintable() or symbol in positions:
-            raise DataError(f"{record.place}: the symbol {symbol!r} is missing, odd or repeated.")
+        symbol, price = read_symbol(record.text("symbol"), record.place), record.decimal("price")
+        if symbol in positions:
+            raise DataError(f"{record.place}: {symbol} is listed twice. Give its total once.")
         positions[symbol] = _signed_shares(record)
         if price is not None:
             if not 0 < price < LARGEST:
@@ -97,6 +98,8 @@ def import_positions(
     service: Service, name: str, statement: Statement, day: date | None = None
 ) -> int:
     """Make the account equal the statement as of `day`. Returns how many positions changed."""
+    if not statement.positions and statement.cash is None:
+        raise DataError(f"{statement.source} lists no position. If all is in cash, give --cash.")
     if statement.cash is not None:
         check_amount(abs(statement.cash), "The size of --cash", zero=True)
     with changing(service, name) as (transaction, snapshot):

@@ -7,6 +7,7 @@ from pathlib import Path
 from minvar.brokers.fix_reports import looks_like_fix, read_execution_reports
 from minvar.errors import DataError
 from minvar.marketdata.readers import Record, read_records
+from minvar.marketdata.readers.symbols import read_symbol
 from minvar.marketdata.table import ReadOptions
 from minvar.trading.orders import OrderStatus, Report, Side, StatusReport
 from minvar.workflows.fills import FillLine
@@ -76,7 +77,7 @@ def _reports_in(record: Record) -> Iterator[Report | FillLine]:
         record.day("day"),
         # Statements write a commission with either sign, and it is a cost both ways.
         abs(record.decimal("fee") or Decimal(0)),
-        record.text("symbol") or None,
+        read_symbol(symbol, record.place) if (symbol := record.text("symbol")) else None,
         _SIGNS.get(side, -1 if quantity < 0 else None),
         record.text("replaces") or None,
     )

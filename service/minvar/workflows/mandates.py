@@ -68,8 +68,8 @@ def check_known(mandate: Mandate, known: set[str]) -> None:
     """A misspelt do-not-trade symbol would otherwise be traded."""
     if unknown := {*mandate.symbols, *mandate.constraints.do_not_trade} - known:
         raise SettingsError(
-            f"There is no data or holding for {name_some(unknown)}. Symbols are matched exactly "
-            "as `minvar data list` shows them. Ingest their prices, or import the positions, first."
+            f"There is no data or holding for {name_some(unknown)}. `minvar data list` shows "
+            "the symbols. Ingest their prices, or import the positions, first."
         )
 
 
