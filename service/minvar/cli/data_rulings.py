@@ -43,8 +43,8 @@ Reason = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the record."
 @app.command()
 def accept(
     context: typer.Context,
-    symbol: Annotated[str | None, typer.Argument(metavar="[SYMBOL]")] = None,
-    day: Annotated[date | None, typer.Argument(parser=parse_date, metavar="[DATE]")] = None,
+    symbol: Annotated[str | None, typer.Argument(metavar="SYMBOL")] = None,
+    day: Annotated[date | None, typer.Argument(parser=parse_date, metavar="DATE")] = None,
     everything: Annotated[
         bool, typer.Option("--all", help="All of the symbol's days, or all symbols.")
     ] = False,

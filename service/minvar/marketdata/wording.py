@@ -45,7 +45,7 @@ def listed(items: Sequence[object], total: int | None = None) -> str:
 
 def places(chosen: Mask, symbols: Sequence[str], days: Days) -> str:
     """Name the chosen cells of a (days, symbols) grid."""
-    columns = np.flatnonzero(chosen.any(axis=0))
+    columns = np.flatnonzero(chosen.any(axis=0)).tolist()
     if len(columns) > 1 and (chosen[:, columns] == chosen[:, columns[:1]]).all():
         return f"{listed([symbols[c] for c in columns])} {_when(days[chosen[:, columns[0]]])}"
     named = [f"{symbols[c]} {_when(days[chosen[:, c]])}" for c in columns[:_LISTED]]

@@ -1,7 +1,9 @@
 """Reading stored market data into a panel."""
 
+from collections.abc import Iterable
 from contextlib import closing
 from fractions import Fraction
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,7 +64,7 @@ def _read_rows(connection: Connection, after: int, through: int) -> tuple[Rows, 
         day=_DAY_NUMBER[connection.dialect.name], quality=_QUALITY, after=after, through=through
     )
     with closing(connection.exec_driver_sql(query)) as result:
-        fetched = np.fromiter(result.cursor, _FETCHED)
+        fetched = np.fromiter(cast("Iterable[Any]", result.cursor), _FETCHED)
     sizes = select(batches.c.id, batches.c.observations).order_by(batches.c.id)
     counts = connection.execute(sizes.where(batches.c.id.between(after + 1, through))).all()
     batch_ids = np.repeat([row[0] for row in counts], [row[1] for row in counts])

@@ -6,6 +6,7 @@ from minvar.errors import DataError
 from minvar.estimation.types import Matrix
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.cells import Mask
+from minvar.marketdata.cleaning.grids import any_in_row
 from minvar.marketdata.table import MarketTable
 from minvar.marketdata.wording import counted, listed
 
@@ -64,5 +65,4 @@ def _moving_rows(table: MarketTable) -> Mask:
     """Rows that do more than carry the last prices over a holiday."""
     values = quoted(table)[0]
     moves = values if table.returns is not None else np.diff(values, axis=0, prepend=np.nan)
-    moving: Mask = (np.abs(moves) > 0).any(axis=1)
-    return moving
+    return any_in_row(np.abs(moves) > 0)

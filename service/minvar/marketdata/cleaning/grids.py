@@ -38,6 +38,10 @@ def at_or_before(chosen: Mask) -> Mask:
     return np.logical_or.accumulate(chosen[::-1], axis=0)[::-1]
 
 
+def any_in_row(chosen: Mask) -> Mask:
+    return np.asarray(chosen.any(axis=1))
+
+
 def is_one_of(cells: Cells, *kinds: Quality) -> Mask:
     wanted = np.zeros(len(Quality), bool)
     wanted[list(kinds)] = True

@@ -104,7 +104,8 @@ def _improves_close(stored: Cells, offer: Offer, revised: Mask, equal: Mask) -> 
         is_one_of(stored, Quality.JUMP) & shifted(revised, -1)
     )
     improves: Mask = np.isnan(stored["close"]) | (~stored["traded"] & (offer.labelled | revised))
-    return improves | (wrong & revised & ~equal)
+    improves |= wrong & revised & ~equal
+    return improves
 
 
 def _demote_shifted_closes(stored: Cells, new: Cells) -> None:

@@ -8,6 +8,7 @@ from minvar.estimation.types import Matrix
 from minvar.marketdata.cells import Cells, Mask, Quality, blank_cells, has_row
 from minvar.marketdata.cleaning.closes import Moves, unbroken
 from minvar.marketdata.cleaning.grids import (
+    any_in_row,
     at_or_before,
     at_rows,
     is_observed,
@@ -84,8 +85,7 @@ def _open_rows(scope: Scope, observed: Mask) -> Mask:
     """Only a table's own symbols vouch for a day: another feed's say nothing about this one."""
     witnesses = scope.symbols if len(scope.symbols) > 1 else scope.panel.symbols
     stored = has_row(scope.panel.cells(witnesses, scope.sessions, "quality"))
-    opened: Mask = observed.any(axis=1) | stored.any(axis=1)
-    return opened
+    return any_in_row(observed) | any_in_row(stored)
 
 
 def _put_moves(cells: Cells, moves: Moves, errors: Matrix, traded: Mask) -> Mask:

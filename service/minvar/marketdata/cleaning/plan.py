@@ -15,7 +15,7 @@ from minvar.marketdata.cleaning.closed_days import ClosedDays, check_stored_cale
 from minvar.marketdata.cleaning.closes import demote_adjusted_closes
 from minvar.marketdata.cleaning.dates import check_days, check_finite, filled_rows, quoted
 from minvar.marketdata.cleaning.findings import Finding, Update
-from minvar.marketdata.cleaning.grids import at_or_before, is_observed
+from minvar.marketdata.cleaning.grids import any_in_row, at_or_before, is_observed
 from minvar.marketdata.cleaning.linking import bridge_halts, link_closes
 from minvar.marketdata.cleaning.merge import Merged, merge
 from minvar.marketdata.cleaning.offer import make_offer
@@ -73,7 +73,7 @@ def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Cal
     stored = scope.stored.copy()
     demote_adjusted_closes(scope, stored)
     merged = Merged(stored.copy(), np.zeros(stored.shape, bool))
-    link_closes(scope, stored, merged, has_row(stored["quality"]).any(axis=1))
+    link_closes(scope, stored, merged, any_in_row(has_row(stored["quality"])))
     judge(scope, merged.cells)
     return summarise(scope, merged.cells)
 
@@ -97,7 +97,7 @@ def _plan_quotes(scope: Scope, table: MarketTable, factors: Matrix, end: date) -
 def _report_gaps(scope: Scope, cells: Cells, offered: Mask) -> None:
     present = has_row(cells["quality"])
     gaps = ~present & at_or_before(offered) & np.logical_or.accumulate(present, axis=0)
-    whole = gaps.any(axis=1) & ~present.any(axis=1)
+    whole = any_in_row(gaps) & ~any_in_row(present)
     if whole.any():
         days = scope.sessions[whole].tolist()
         message = (

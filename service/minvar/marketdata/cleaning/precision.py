@@ -32,7 +32,7 @@ def return_errors(returns: Matrix) -> Vector:
 
 
 def in_billionths(errors: Matrix) -> NDArray[np.int32]:
-    return np.ceil(np.nan_to_num(errors).clip(0, 1) * BILLION).astype(np.int32)
+    return np.asarray(np.ceil(np.nan_to_num(errors).clip(0, 1) * BILLION), np.int32)
 
 
 def same_return(left: Cells, right: Cells) -> Mask:
@@ -46,7 +46,8 @@ def same_price(left: Matrix, right: Matrix) -> Mask:
     apart = np.abs(left - right)
     in_cents = (left.round(2) == left) | (right.round(2) == right)
     same: Mask = apart <= 2 * _SINGLE_PRECISION * np.abs(left)
-    return same | (in_cents & (apart < 0.00501) & (left >= 1))
+    same |= in_cents & (apart < 0.00501) & (left >= 1)
+    return same
 
 
 def _last_place(values: Matrix, fewest: int) -> Vector:

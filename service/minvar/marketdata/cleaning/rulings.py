@@ -49,7 +49,7 @@ def plan_accept(panel: Panel, symbols: Sequence[str], day: date | None) -> Updat
 
 
 def plan_return(panel: Panel, calendar: Calendar, cell: tuple[str, date], value: float) -> Update:
-    """Set one return. A suspect close is dropped, as the ruling does not vouch for it."""
+    """Set one return. The ruling does not vouch for a suspect close."""
     if not -1 < value < math.inf:
         raise SettingsError("--return takes a fraction above −1, such as -0.012 or -1.2%.")
     scope, cells = _around(panel, calendar, *cell)
@@ -57,8 +57,9 @@ def plan_return(panel: Panel, calendar: Calendar, cell: tuple[str, date], value:
     if is_one_of(ruled, Quality.CLOSED_DAY, Quality.IMPOSSIBLE, Quality.CONFLICT).any():
         ruled["close"], ruled["traded"] = np.nan, False
     elif is_one_of(ruled, Quality.JUMP, Quality.STALE).any():
-        message = "The day's close now counts as sound. If it is wrong too, use --price."
-        scope.findings.append(Finding("close kept", message))
+        ruled["traded"] = False
+        message = "The day's close no longer counts as traded. To settle it too, use --price."
+        scope.findings.append(Finding("suspect close", message))
     ruled["simple_return"], ruled["rounding"], ruled["quality"] = value, 0, Quality.REPLACED
     waiting = _next_observed(cells, scope.first_row)
     if waiting is not None and cells["quality"][waiting, 0] == Quality.AFTER_SUSPECT:
@@ -73,9 +74,8 @@ def plan_price(panel: Panel, calendar: Calendar, cell: tuple[str, date], price: 
         raise SettingsError("--price takes a positive number.")
     scope, cells = _around(panel, calendar, *cell)
     row, following = scope.first_row, _next_observed(cells, scope.first_row)
-    if not cells["close"][row, 0] > 0:
-        earlier = cells["traded"][:row, 0][cells["close"][:row, 0] > 0]
-        cells["traded"][row] = following is None or earlier[-1:].all()
+    earlier = cells["traded"][:row, 0][cells["close"][:row, 0] > 0]
+    cells["traded"][row] |= following is None or earlier[-1:].any()
     cells["close"][row], cells["quality"][row] = price, Quality.CLOSE_ONLY
     rows = [row] if following is None else [row, following]
     _recompute(scope, cells, rows)
@@ -106,6 +106,7 @@ def _recompute(scope: Scope, cells: Cells, rows: list[int]) -> None:
     """Scale a return that the old close gave, which keeps its dividend; else start afresh."""
     now = Moves.of(scope, cells)
     scaled = now.carry_over(scope.stored, Moves.of(scope, scope.stored))
+    scaled[is_one_of(scope.stored, Quality.REPLACED)] = np.nan
     returns = np.where(
         np.isnan(scaled), now.returns(scope.actions, now.both(cells["traded"])), scaled
     )
