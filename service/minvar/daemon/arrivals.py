@@ -74,6 +74,9 @@ class Arrivals:
             return []
         return sorted(ready, key=lambda a: (max(f.modified for f in a.files), a.path.name))
 
+    def __len__(self) -> int:
+        return len(self._known)
+
     def is_settling(self) -> bool:
         """Whether the last look found something that may well be ready soon."""
         return any(_within(arrival.rest, self.patience) for arrival in self._known.values())

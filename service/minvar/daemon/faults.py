@@ -37,7 +37,7 @@ class Faults:
         except Exception as error:  # noqa: BLE001 (logged with its traceback)
             self._begin(part, (part, type(error).__name__), exc_info=error)
         else:
-            self._end(part)
+            self.end(part)
 
     def _begin(self, part: str, cause: tuple[str, str], **details: object) -> None:
         with self._lock:
@@ -45,7 +45,7 @@ class Faults:
                 _log.error("failing", part=cause[0], **details)
             self._causes[part] = cause
 
-    def _end(self, part: str) -> None:
+    def end(self, part: str) -> None:
         with self._lock:
             cause = self._causes.pop(part, None)
             if cause and cause not in self._causes.values():

@@ -35,6 +35,9 @@ class Inbox:
         self._folder.mkdir(parents=True, exist_ok=True)
 
     def ready(self) -> list[Arrival]:
+        if not self.arrivals:
+            # A person or a replica may have taken away the file that could not be dealt with.
+            self._faults.end("ingest")
         with self._faults.contained("inbox"):
             self._folder.mkdir(exist_ok=True)
             return self.arrivals.ready()

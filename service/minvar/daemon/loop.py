@@ -143,13 +143,12 @@ class Daemon:
     def _run_portfolios(self) -> None:
         everyone = self._all_wanted and not self._is_data_coming(self._all_wanted.seconds())
         if everyone or self._touched:
+            with self._faults.contained("alarms"), self._service.database.read() as connection:
+                self._alarms.set(p.mandate.calendar for p in all_portfolios(connection))
+        if everyone:
             with self._service.database.read() as connection:
-                portfolios = all_portfolios(connection)
-            if everyone:
-                self._touched = {portfolio.name for portfolio in portfolios}
-                self._all_wanted = None
-            with self._faults.contained("alarms"):
-                self._alarms.set(portfolio.mandate.calendar for portfolio in portfolios)
+                self._touched = set(portfolio_names(connection))
+            self._all_wanted = None
         self._portfolios.run(self._touched)
         self._touched = set()
 

@@ -96,7 +96,7 @@ def _portfolios(statuses: list[PortfolioStatus]) -> Iterator[Metric]:
 
 def _failures(connection: Connection) -> Metric:
     query = select(events.c.kind, func.count()).where(events.c.kind.in_(_FAILURES))
-    counts = dict(connection.execute(query.group_by(events.c.kind)).tuples().all())
+    counts = dict(connection.execute(query.group_by(events.c.kind)).all())
     family = CounterMetricFamily("minvar_failures", "Failures on record.", labels=["kind"])
     for kind in _FAILURES:
         family.add_metric([kind], counts.get(kind, 0))

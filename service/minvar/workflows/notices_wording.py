@@ -2,12 +2,12 @@
 
 from shlex import quote
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
 from minvar.formats import printable
 from minvar.store.decisions import get_decision
 from minvar.store.events import Event, read_events
-from minvar.store.portfolios import all_portfolios
+from minvar.store.tables import portfolios
 from minvar.trading.states import Status
 
 _HEADLINES = {
@@ -29,7 +29,7 @@ def digest(connection: Connection, after: int) -> str:
     events = read_events(connection, after=after, kinds=list(_HEADLINES))
     if not events:
         return ""
-    names = {portfolio.id: portfolio.name for portfolio in all_portfolios(connection)}
+    names = dict(connection.execute(select(portfolios.c.id, portfolios.c.name)).all())
     news: dict[tuple[str, str], str] = {}
     for event in reversed(events):
         subject = names[event.portfolio_id] if event.portfolio_id else event.payload["file"]
