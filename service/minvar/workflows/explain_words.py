@@ -30,7 +30,8 @@ _RULES = {
     "target": "holds fixed weights, whatever the returns",
     "single-period": "blends its starting portfolio with the least risky mix in this window",
     "nonlinear": "holds the least risky mix in this window, after damping the noise in the data",
-    "adaptive": "moves towards the least risky mix by an estimate that favours recent returns",
+    "adaptive": "forecasts risk with more heed to recent returns, and moves towards the least "
+    "risky mix only as far as the gain is worth the trading",
 }
 
 

@@ -107,7 +107,7 @@ class HistoryCheck:
         self, unclaimed: _Unclaimed, sealed: Mapping[str, str], event: Stored
     ) -> Iterator[Problem]:
         table = unclaimed.table
-        last_id = int(next(reversed(list(sealed))).partition("|")[0])
+        last_id = int(list(sealed)[-1].partition("|")[0])
         rows = list(unclaimed.through(last_id))
         found = digests_of(table, rows)
         if found == sealed:
