@@ -64,13 +64,20 @@ def test_a_return_can_be_replaced_or_supplied(service):
     assert usable(service, 4).tolist() == [-0.012, 0, 0.01, 0.02]
 
 
-def test_replacing_only_the_return_leaves_a_suspect_close_untrusted(service):
+def test_replacing_only_the_return_drops_a_suspect_close(service):
     ingest(service, closes(A=[100, 10.1]))
     Rulings(service).replace_return("A", day(1), 0.01)
-    assert not cold(service).quotes(["A"], day(1))["A"].traded
+    assert cold(service).quotes(["A"], day(1))["A"].day == day(0)
     Rulings(service).replace_price("A", day(1), 101)
     assert cold(service).quotes(["A"], day(1))["A"].traded
     assert usable(service, 1) == approx([0.01])
+
+
+def test_a_replaced_return_survives_a_download_of_the_same_jump(service):
+    ingest(service, prices(A=[100, 50, 51]))
+    Rulings(service).replace_return("A", day(1), 0.001)
+    ingest(service, prices(A=[100, 50, 51, 52]))
+    assert usable(service, 3) == approx([0.001, 0.02, 1 / 51])
 
 
 def test_a_price_for_a_missing_day_gives_both_returns(service):

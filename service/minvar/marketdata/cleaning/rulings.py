@@ -8,7 +8,7 @@ import numpy as np
 
 from minvar.errors import ConflictError, SettingsError
 from minvar.marketdata.calendar import Calendar
-from minvar.marketdata.cells import Cells, Quality, has_row, is_quarantined
+from minvar.marketdata.cells import Cells, Quality, has_row, is_quarantined, usable_closes
 from minvar.marketdata.cleaning.checks import judge
 from minvar.marketdata.cleaning.closes import Moves, unbroken
 from minvar.marketdata.cleaning.findings import Finding, Update
@@ -54,11 +54,9 @@ def plan_return(panel: Panel, calendar: Calendar, cell: tuple[str, date], value:
         raise SettingsError("--return takes a fraction above −1, such as -0.012 or -1.2%.")
     scope, cells = _around(panel, calendar, *cell)
     ruled = cells[scope.first_row]
-    if is_one_of(ruled, Quality.CLOSED_DAY, Quality.IMPOSSIBLE, Quality.CONFLICT).any():
+    if np.isnan(usable_closes(ruled)[0]) and not np.isnan(ruled["close"][0]):
         ruled["close"], ruled["traded"] = np.nan, False
-    elif is_one_of(ruled, Quality.JUMP, Quality.STALE).any():
-        ruled["traded"] = False
-        message = "The day's close no longer counts as traded. To settle it too, use --price."
+        message = "The day's suspect close was dropped. To settle it too, use --price."
         scope.findings.append(Finding("suspect close", message))
     ruled["simple_return"], ruled["rounding"], ruled["quality"] = value, 0, Quality.REPLACED
     waiting = _next_observed(cells, scope.first_row)
