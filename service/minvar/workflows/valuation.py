@@ -9,7 +9,7 @@ import numpy as np
 
 from minvar.errors import ConflictError
 from minvar.formats import name_some
-from minvar.marketdata.panel import Panel
+from minvar.marketdata.panel import Panel, Quote
 from minvar.trading.account import Account
 from minvar.trading.mandate import Mandate
 
@@ -31,11 +31,11 @@ class Valuation:
 
 
 def latest_prices(
-    panel: Panel, symbols: Sequence[str], day: date, given: DatedPrices
+    symbols: Sequence[str], quotes: Mapping[str, Quote], given: DatedPrices
 ) -> dict[str, tuple[date, Decimal]]:
     """The last stored close of each symbol, or the price imported with it if there is none."""
     found = {symbol: given[symbol] for symbol in symbols if symbol in given}
-    return found | {s: (quote.day, quote.price) for s, quote in panel.quotes(symbols, day).items()}
+    return found | {s: (quote.day, quote.price) for s, quote in quotes.items()}
 
 
 def managed_part(account: Account, mandate: Mandate, universe: Collection[str]) -> Account:
@@ -53,7 +53,8 @@ def value_account(
     universe = mandate.symbols
     account = managed_part(whole, mandate, universe)
     outside = sorted({*account.positions, *account.working} - set(universe))
-    found = latest_prices(panel, [*universe, *outside], day, given)
+    quotes = panel.quotes([*universe, *outside], day)
+    found = latest_prices(outside, quotes, given)
     behind = [symbol for symbol in universe if symbol not in found or found[symbol][0] < day]
     halted = set(panel.bridged(behind, np.array([day], "datetime64[D]"))) & found.keys()
     if unpriced := set(behind) - halted:
@@ -78,6 +79,9 @@ def value_account(
         "Halted, so valued at the last close and not traded": halted,
         "Outside the universe, so to be closed": set(outside) & account.positions.keys(),
         "Valued at an earlier day's price": [s for s in outside if found[s][0] < day],
+        "Sized at a close that may be adjusted": [
+            symbol for symbol, quote in quotes.items() if not quote.traded
+        ],
         "Kept, and left out of equity": whole.positions.keys() - account.positions.keys(),
     }
     return Valuation(
