@@ -1,42 +1,40 @@
 """A portfolio's past in bulk, as floats: for charts and measures, never for sizing orders."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from datetime import date
 
-from sqlalchemy import ColumnElement, Connection, Double, cast, func, select
+from sqlalchemy import ColumnElement, Connection, Double, cast, func, literal, select
 
 from minvar.store.tables import decisions, ledger, weights
 from minvar.trading.states import ADOPTED
 
 Dated = tuple[date, str, float]
-"""A day, a symbol and an amount."""
+"""A day, a symbol or CASH, and an amount."""
+
+CASH = ""
 
 
 def share_changes(
-    connection: Connection, portfolio_id: int, *, after: date, after_id: int
-) -> Sequence[Dated]:
+    connection: Connection, portfolio_id: int, after: date, after_id: int
+) -> Iterable[Dated]:
     query = select(ledger.c.day, ledger.c.symbol, cast(ledger.c.shares, Double))
-    query = query.where(*_later_entries(portfolio_id, after, after_id), ledger.c.symbol != "")
-    return connection.execute(query).tuples().all()
+    query = query.where(*_later_entries(portfolio_id, after, after_id))
+    return connection.execute(query.where(ledger.c.symbol.is_not(None)))
 
 
 def cash_changes(
-    connection: Connection, portfolio_id: int, *, after: date, after_id: int
-) -> Sequence[tuple[date, float]]:
-    query = select(ledger.c.day, func.sum(cast(ledger.c.cash, Double))).group_by(ledger.c.day)
-    return (
-        connection.execute(query.where(*_later_entries(portfolio_id, after, after_id)))
-        .tuples()
-        .all()
-    )
+    connection: Connection, portfolio_id: int, after: date, after_id: int
+) -> Iterable[Dated]:
+    query = select(ledger.c.day, literal(CASH), func.sum(cast(ledger.c.cash, Double)))
+    query = query.where(*_later_entries(portfolio_id, after, after_id))
+    return connection.execute(query.group_by(ledger.c.day))
 
 
-def adopted_targets(connection: Connection, portfolio_id: int, since: date) -> Sequence[Dated]:
-    query = select(decisions.c.day, weights.c.symbol, weights.c.target_weight).join_from(
-        decisions, weights
-    )
-    query = query.where(decisions.c.portfolio_id == portfolio_id, decisions.c.day >= since)
-    return connection.execute(query.where(decisions.c.status.in_(ADOPTED))).tuples().all()
+def adopted_targets(connection: Connection, portfolio_id: int, since: date) -> Iterable[Dated]:
+    query = select(decisions.c.day, weights.c.symbol, weights.c.target_weight)
+    query = query.join_from(decisions, weights).where(decisions.c.portfolio_id == portfolio_id)
+    query = query.where(decisions.c.day >= since, decisions.c.status.in_(ADOPTED))
+    return connection.execute(query)
 
 
 def _later_entries(portfolio_id: int, day: date, entry_id: int) -> list[ColumnElement[bool]]:

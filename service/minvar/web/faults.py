@@ -27,7 +27,10 @@ def refusal(request: Request, error: Exception) -> Response:
     if is_for_programs(request):
         return JSONResponse({"detail": message}, status, headers)
     if status == 401:
-        response = render(request, "sign_in.html", status, destination=request.scope["path"])
+        # A form sent after the session ended is not repeated: signing in leads back to its page.
+        path = request.scope["path"]
+        page = path if request.method == "GET" else path.rpartition("/")[0]
+        response = render(request, "sign_in.html", status, destination=page)
     else:
         response = render(request, "refusal.html", status, message=message)
     response.headers.update(headers or {})

@@ -13,12 +13,12 @@ router = APIRouter()
 
 
 # Asynchronous, so that it answers even while every worker thread waits for the database.
-@router.get("/healthz")
+@router.api_route("/healthz", methods=["GET", "HEAD"])
 async def healthz(request: Request) -> Response:
     return _verdict(request, backend_of(request).problems())
 
 
-@router.get("/readyz")
+@router.api_route("/readyz", methods=["GET", "HEAD"])
 def readyz(request: Request) -> Response:
     backend = backend_of(request)
     return _verdict(request, [*backend.problems(), *readiness(backend.service)])

@@ -4,9 +4,9 @@ A day's return is the stored total returns, weighted by what was held at the clo
 transfer, import or split can pass for a return. Fees and slippage show in the value only.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date
+from itertools import chain
 from math import sqrt
 from typing import Any
 
@@ -17,7 +17,7 @@ from sqlalchemy import Connection
 from minvar.estimation.types import Matrix, Vector
 from minvar.marketdata.calendar import Days
 from minvar.store.accounts import imported_prices, load_account
-from minvar.store.timeline import Dated, adopted_targets, cash_changes, share_changes
+from minvar.store.timeline import CASH, Dated, adopted_targets, cash_changes, share_changes
 from minvar.trading.states import ADOPTED
 from minvar.workflows.corporate_actions import unbooked_entries
 from minvar.workflows.snapshot import Snapshot
@@ -59,8 +59,8 @@ class Performance:
 
     @property
     def rolling_volatility(self) -> Vector:
-        daily = pd.Series(self.returns).rolling(RISK_DAYS, LEAST_RISK_DAYS).std().to_numpy(float)
-        return daily * sqrt(self.days_per_year)
+        daily = pd.Series(self.returns).rolling(RISK_DAYS, LEAST_RISK_DAYS).std()
+        return (daily * sqrt(self.days_per_year)).to_numpy(float)
 
 
 def performance_of(
@@ -83,7 +83,8 @@ def performance_of(
     else:
         values, returns = _of_targets(connection, snapshot, days)
     forecasts = np.array([decision["volatility_after"] for decision in shown])
-    in_force = np.searchsorted(_as_days([d["day"] for d in shown]), days, side="right") - 1
+    decided = np.array([decision["day"] for decision in shown], "datetime64[D]")
+    in_force = np.searchsorted(decided, days, side="right") - 1
     whole, year = len(shown) == len(adopted), snapshot.calendar.days_per_year
     return Performance(days, values, returns, forecasts[in_force], in_money, whole, year)
 
@@ -93,23 +94,26 @@ def _of_account(
 ) -> tuple[Vector, Vector]:
     """Walks back from the present. Entries up to `opening_id` came before the first rebalance,
     whatever their dates: `--as-of` starts in the past with cash that was deposited today."""
-    portfolio_id, first = snapshot.portfolio.id, days[0].item()
-    account = load_account(connection, portfolio_id)
-    trades = [*share_changes(connection, portfolio_id, after=first, after_id=opening_id)]
-    payments = [*cash_changes(connection, portfolio_id, after=first, after_id=opening_id)]
+    span = (snapshot.portfolio.id, days[0].item(), opening_id)
     unbooked = unbooked_entries(connection, snapshot)
-    trades += [(entry.day, entry.symbol or "", float(entry.shares)) for entry in unbooked]
-    payments += [(entry.day, float(entry.cash)) for entry in unbooked]
-    account = account.after(unbooked)
+    account = load_account(connection, snapshot.portfolio.id).after(unbooked)
+    changes = chain(
+        share_changes(connection, *span),
+        cash_changes(connection, *span),
+        ((entry.day, entry.symbol or CASH, float(entry.shares)) for entry in unbooked),
+        ((entry.day, CASH, float(entry.cash)) for entry in unbooked),
+    )
+    now = {**account.positions, CASH: account.cash}
+    names, grid = _tabulate(changes, days, list(now))
+    later = np.cumsum(grid[:0:-1], axis=0)[::-1]
+    # Rounded, so that what float sums leave of a closed position is not taken for a holding.
+    held = np.round(np.array([float(now.get(name, 0)) for name in names]) - later, 6)
 
     kept_apart = set(snapshot.mandate.constraints.do_not_trade) - set(snapshot.symbols)
-    symbols = sorted({*account.positions, *(symbol for _, symbol, _ in trades)} - kept_apart)
-    now = np.array([float(account.positions.get(symbol, 0)) for symbol in symbols])
-    # Rounded, so that what float sums leave of a closed position is not taken for a holding.
-    shares = np.round(now - _later(_grid(trades, days, symbols)), 6)
-    paid = _grid([(day, "", amount) for day, amount in payments], days, [""])
+    counted = [i for i, name in enumerate(names) if name != CASH and name not in kept_apart]
+    symbols, shares = [names[i] for i in counted], held[:, counted]
     worth = np.where(shares != 0, shares * _closes(connection, snapshot, symbols, days), 0)
-    values = float(account.cash) - _later(paid)[:, 0] + worth.sum(axis=1)
+    values = held[:, names.index(CASH)] + worth.sum(axis=1)
     weights = worth / np.where(values > 0, values, np.nan)[:, None]
     return values, _earned(weights, snapshot.panel.returns(symbols, days))
 
@@ -117,9 +121,8 @@ def _of_account(
 def _of_targets(connection: Connection, snapshot: Snapshot, days: Days) -> tuple[Vector, Vector]:
     """Without prices there are no shares, so the target weights are held constant."""
     targets = adopted_targets(connection, snapshot.portfolio.id, days[0].item())
-    symbols = sorted({symbol for _, symbol, _ in targets})
-    grid = _grid(targets, days, symbols)[:-1]
-    in_force = np.maximum.accumulate(np.where(grid.any(axis=1), np.arange(len(days)), 0))
+    symbols, grid = _tabulate(targets, days)
+    in_force = np.maximum.accumulate(np.where(grid[:-1].any(axis=1), np.arange(len(days)), 0))
     returns = _earned(grid[in_force], snapshot.panel.returns(symbols, days))
     return 100 * np.nancumprod(1 + returns), returns
 
@@ -133,27 +136,23 @@ def _earned(weights: Matrix, returns: Matrix) -> Vector:
 def _closes(connection: Connection, snapshot: Snapshot, symbols: list[str], days: Days) -> Matrix:
     """The last close known on each day, as the holdings are valued."""
     given = imported_prices(connection, snapshot.portfolio.id)
-    opening = latest_prices(snapshot.panel, symbols, days[0].item(), given)
+    opening = latest_prices(symbols, snapshot.panel.quotes(symbols, days[0].item()), given)
     closes = snapshot.panel.closes(symbols, days)
     closes[0] = [float(opening[symbol][1]) if symbol in opening else np.nan for symbol in symbols]
     return pd.DataFrame(closes).ffill().to_numpy(float)
 
 
-def _grid(amounts: Sequence[Dated], days: Days, symbols: Sequence[str]) -> Matrix:
-    """Sums by trading day and symbol, with one more row for what is dated after the last day."""
-    grid = np.zeros((len(days) + 1, len(symbols) + 1))
-    distinct = list({day for day, _, _ in amounts})
-    rows = dict(zip(distinct, np.searchsorted(days, _as_days(distinct)).tolist(), strict=True))
-    columns = {symbol: column for column, symbol in enumerate(symbols)}
-    places = [rows[day] for day, _, _ in amounts], [columns.get(s, -1) for _, s, _ in amounts]
-    np.add.at(grid, tuple(np.array(places, np.intp)), [amount for _, _, amount in amounts])
-    return grid[:, :-1]
-
-
-def _later(grid: Matrix) -> Matrix:
-    """For each day, the sum of the rows after it."""
-    return np.cumsum(grid[:0:-1], axis=0)[::-1]
-
-
-def _as_days(dates: Sequence[date]) -> Days:
-    return np.array(dates, "datetime64[D]")
+def _tabulate(
+    amounts: Iterable[Dated], days: Days, names: Sequence[str] = ()
+) -> tuple[list[str], Matrix]:
+    """Sums by trading day and name, with one more row for what is dated after the last day."""
+    columns = {name: column for column, name in enumerate(names)}
+    # Packed as they arrive: a million rows kept as objects would take half a gigabyte.
+    packed = np.fromiter(
+        ((day.toordinal(), columns.setdefault(name, len(columns)), n) for day, name, n in amounts),
+        [("day", int), ("column", int), ("amount", float)],
+    )
+    rows = np.searchsorted([day.toordinal() for day in days.tolist()], packed["day"])
+    grid = np.zeros((len(days) + 1, len(columns)))
+    np.add.at(grid, (rows, packed["column"]), packed["amount"])
+    return list(columns), grid

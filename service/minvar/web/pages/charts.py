@@ -34,12 +34,12 @@ class Series:
     values: Vector
     """NaN leaves a gap."""
     shape: Literal["line", "area", "bars"] = "line"
+    ink: Literal["first", "second"] = "first"
 
 
 @dataclass(frozen=True)
 class Trace:
-    name: str
-    shape: str
+    series: Series
     path: str
     shade: str
     dots: list[tuple[float, float]]
@@ -56,9 +56,9 @@ class Chart:
 
 
 def draw(days: Days, series: Sequence[Series], unit: Unit) -> Chart | None:
-    """None if no series has a value. Only amounts have an axis that does not start at zero."""
+    """None while there is no course to show. Only amounts have an axis that may leave out zero."""
     known = [each for each in series if np.isfinite(each.values).any()]
-    if not known:
+    if len(days) < 2 or not known:
         return None
     values = np.concatenate([each.values[np.isfinite(each.values)] for each in known])
     levels = _levels(values.min() if unit == "amount" else min(0, values.min()), values.max())
@@ -69,9 +69,8 @@ def draw(days: Days, series: Sequence[Series], unit: Unit) -> Chart | None:
 
 
 def _across(days: Days, span: Days) -> Vector:
-    length = (span[-1] - span[0]).astype(int)
-    share = (days - span[0]).astype(int) / length if length else np.full(len(days), 0.5)
-    return np.round(1 + 98 * share, 2)
+    across: Vector = np.round(1 + 98 * ((days - span[0]) / (span[-1] - span[0])), 2)
+    return across
 
 
 def _down(values: Vector, levels: Vector) -> Vector:
@@ -85,14 +84,14 @@ def _trace(series: Series, x: Vector, y: Vector) -> Trace:
     latest = float(series.values[known][-1])
     if series.shape == "bars":
         bars = "".join(f"M{across} 100V{down}" for across, down in points)
-        return Trace(series.name, series.shape, bars, "", [], latest)
+        return Trace(series, bars, "", [], latest)
     moves = np.where(np.concatenate([[False], known[:-1]]), "L", "M")[known]
     path = "".join(f"{move}{a} {d}" for move, (a, d) in zip(moves, points, strict=True))
     shade = ""
     if series.shape == "area" and path.count("M") == 1:
         shade = f"{path}V100H{points[0][0]}Z"
     dots = points if len(points) <= _MOST_DOTS else points[-1:]
-    return Trace(series.name, series.shape, path, shade, dots, latest)
+    return Trace(series, path, shade, dots, latest)
 
 
 def _levels(low: float, high: float) -> Vector:
@@ -100,10 +99,13 @@ def _levels(low: float, high: float) -> Vector:
     if high - low <= 1e-6 * abs(high):
         margin = abs(high) / 100 or 1
         low, high = low - margin if low else 0, high + margin
+    # So that a rounding error, as in a ψ of 1.0000000002, adds no level.
+    slack = (high - low) * 1e-6
+    low, high = low + slack, high - slack
     start = floor(log10((high - low) / _MOST_TICKS))
     steps = (digit * 10.0**power for power in count(start) for digit in (1, 2, 5))
     step = next(step for step in steps if ceil(high / step) - floor(low / step) <= _MOST_TICKS)
-    return np.arange(floor(low / step), ceil(high / step) + 1) * step
+    return np.arange(floor(low / step), ceil(high / step) + 1, dtype=float) * step
 
 
 def _labels(levels: Vector, unit: Unit) -> list[str]:

@@ -36,7 +36,7 @@ def decision(
         outdated = approval.why_outdated(connection, snapshot, found) if waits else None
         progress = status_of(service, connection, name) if executing else None
         told, weights = explain(service, connection, found), weights_of(connection, found.id)
-    orders = sorted(told.orders, key=lambda order: -order.quantity * order.price)
+    orders = sorted(told.orders, key=lambda o: (o.remaining == 0, -o.quantity * o.price))
     return render(
         request,
         "decision.html",

@@ -74,9 +74,10 @@ def _performance_charts(past: Performance | None) -> dict[str, Chart | None]:
     if past is None:
         return {}
     realised = Series("Realised", past.rolling_volatility)
+    forecast = Series("Forecast", past.forecasts, ink="second")
     return {
         "value": draw(past.days, [Series("Value", past.values, "area")], "amount"),
-        "risk": draw(past.days, [realised, Series("Forecast", past.forecasts)], "percent"),
+        "risk": draw(past.days, [realised, forecast], "percent"),
     }
 
 

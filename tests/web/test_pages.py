@@ -1,0 +1,130 @@
+import re
+from html import unescape
+
+import numpy as np
+import pytest
+
+from minvar.web.pages import portfolio
+from minvar.web.pages.charts import Series, draw
+from minvar.workflows.portfolios import pause_portfolio
+from tests.desk import Desk, make_prices
+from tests.web.serving import MANUAL, client_of
+
+DECISION = "/portfolios/core/decisions/1"
+
+
+def text_of(reply):
+    return " ".join(unescape(re.sub("<[^>]*>", " ", reply.text)).split())
+
+
+def crawl(client):
+    """Every page that links lead to, by address."""
+    pages, unseen = {}, {"/"}
+    while unseen:
+        reply = pages[address] = client.get(address := unseen.pop())
+        assert reply.status_code == 200, address
+        found = re.findall('(?:href|src)="([^"#]*)', reply.text)
+        unseen |= set(map(unescape, found)) - pages.keys()
+    return pages
+
+
+def test_an_empty_dashboard_says_how_to_start(open_service, sqlite_url):
+    assert "minvar ingest" in crawl(client_of(open_service(sqlite_url)))["/"].text
+
+
+def test_the_front_page_says_whether_all_is_well(waiting):
+    problems = []
+    client = client_of(waiting.service, problems=lambda: problems)
+    assert "1 portfolio waits for you" in text_of(client.get("/"))
+    client.post(f"{DECISION}/approve")
+    page = text_of(client.get("/"))
+    assert "All is well" in page
+    assert "22 Feb 2024 core proposes a rebalance" in page
+    problems.append("the loop is stuck")
+    assert "1 fault to put right" in text_of(client.get("/"))
+    problems.clear()
+    waiting.next_day(10, feed=False)
+    page = text_of(client.get("/"))
+    assert "1 fault to put right" in page
+    assert "core Overdue" in page
+
+
+def test_a_proposal_is_not_hidden_by_a_pause(waiting):
+    pause_portfolio(waiting.service, "core")
+    assert f'href="{DECISION}">Review' in client_of(waiting.service).get("/").text
+
+
+def test_an_outdated_proposal_has_no_approve_button(waiting):
+    client = client_of(waiting.service)
+    assert "/approve" in client.get(DECISION).text
+    waiting.next_day()
+    assert "/approve" not in client.get(DECISION).text
+    late = client.post(f"{DECISION}/approve")
+    assert (late.status_code, "newer prices" in text_of(late)) == (409, True)
+
+
+def test_forms_reject_pause_and_resume(waiting):
+    client = client_of(waiting.service)
+    page = client.post(f"{DECISION}/reject", data={"reason": "<b>no</b> `<i>` \0"})
+    assert waiting.statuses() == ["rejected"]
+    assert "<b>no</b> <i>" in text_of(page)
+    assert "Resume" in text_of(client.post("/portfolios/core/pause"))
+    client.post("/portfolios/core/resume")
+    assert not waiting.portfolio().paused
+
+
+def test_long_tables_are_folded_and_links_reach_all_of_them(
+    open_service, sqlite_url, clock, monkeypatch
+):
+    monkeypatch.setattr(portfolio, "_FIRST_HISTORY_PAGE", 2)
+    symbols = [f"S{number}" for number in range(14)]
+    desk = Desk(open_service(sqlite_url), clock, make_prices(symbols=symbols), name="a/b?%")
+    desk.create()
+    for _ in range(3):
+        desk.run()
+        desk.next_day(5)
+    home, pages = "/portfolios/a%2Fb%3F%25", crawl(client_of(desk.service))
+    for folded, whole in ((home, "holdings"), (f"{home}/decisions/3", "weights")):
+        assert (
+            pages[f"{folded}?show={whole}"].text.count("<tr>")
+            == pages[folded].text.count("<tr>") + 2
+        )
+    assert f'{home}/decisions/1"' not in pages[home].text
+    assert f'{home}/decisions/1"' in pages[f"{home}?before=2"].text
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [(MANUAL, "All in cash"), ({"limits.turnover": 0.1}, "Over the turnover limit")],
+)
+def test_pages_render_before_any_rebalance_is_approved(lite, settings, expected):
+    lite.create(settings)
+    client = client_of(lite.service)
+    assert "No decisions yet" in crawl(client)["/portfolios/core"].text
+    lite.run()
+    assert expected in crawl(client)["/portfolios/core"].text
+
+
+def test_a_portfolio_without_prices_shows_weights_and_no_money(lite):
+    lite.feed(lite.prices.add_suffix("R").pct_change()[1 : lite.row + 1], kind="returns")
+    lite.create({"symbols": ["AAAR", "BBBR"]})
+    lite.run()
+    pages = crawl(client_of(lite.service))
+    assert "Weights only" in pages["/"].text
+    assert "Growth of 100" in pages["/portfolios/core"].text
+    assert "sets weights only" in pages[DECISION].text
+
+
+@pytest.mark.parametrize("unit", ["amount", "percent", "ratio"])
+@pytest.mark.parametrize(
+    "values",
+    [[np.nan, 1], [0, 0], [1e6, 1e6], [1e6, 1e6 + 3], [-5, np.nan, 2e9], [1e-9, 3e-9], [-2, -1]],
+)
+def test_a_chart_keeps_its_points_inside_distinctly_labelled_axes(values, unit):
+    days = np.datetime64("2024-01-02") + 200 * np.arange(len(values))
+    chart = draw(days, [Series("x", np.array(values, float))], unit)
+    labels = [label for _, label in chart.y_ticks]
+    assert len(set(labels)) == len(labels) >= 2
+    assert chart.x_ticks
+    assert len(chart.traces[0].dots) == np.isfinite(values).sum()
+    assert all(0 <= x <= 100 and 0 <= y <= 100 for x, y in chart.traces[0].dots)

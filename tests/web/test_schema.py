@@ -1,0 +1,54 @@
+import schemathesis
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+from schemathesis.checks import not_a_server_error
+from schemathesis.specs.openapi.checks import response_schema_conformance, status_code_conformance
+
+from minvar.web.app import create_app
+from tests.desk import REAL_LIMITS, Desk
+from tests.web.serving import listening
+
+EXAMPLES = 8
+CHECKS = [not_a_server_error, status_code_conformance, response_schema_conformance]
+
+
+def test_generated_requests_get_documented_answers_and_no_server_error(
+    open_service, postgres, clock
+):
+    """On PostgreSQL, which is the stricter about text and the size of numbers."""
+    desk = Desk(open_service(postgres.new_database()), clock)
+    desk.create(REAL_LIMITS | {"broker": "file"})
+    desk.run()
+    desk.report(desk.fill(desk.orders()[0], 1))
+    with listening(create_app(desk.service)) as address:
+        schema = schemathesis.openapi.from_url(f"{address}/openapi.json")
+        operations = [result.ok() for result in schema.get_all_operations()]
+        statuses = {op.label: explore(op, desk.orders()[0].client_order_id) for op in operations}
+    assert [
+        label for label in statuses if label.startswith("GET") and 200 not in statuses[label]
+    ] == []
+    assert {404, 422} <= set().union(*statuses.values())
+
+
+def explore(operation, order_id):
+    """Half the requests name things that exist, so that they get past the look-ups."""
+    statuses = set()
+
+    @settings(
+        max_examples=EXAMPLES, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
+    )
+    @given(st.data())
+    def call(mode, data):
+        case = data.draw(operation.as_strategy(generation_mode=mode))
+        statuses.add(case.call_and_validate(checks=CHECKS).status_code)
+        real = {"name": "core", "decision_id": 1}
+        case.path_parameters = {name: real[name] for name in case.path_parameters or {}}
+        if mode.is_positive and operation.path.endswith("/fills"):
+            for report in (*case.body.get("fills", ()), *case.body.get("endings", ())):
+                report["client_order_id"] = order_id
+        statuses.add(case.call_and_validate(checks=CHECKS).status_code)
+
+    call(schemathesis.GenerationMode.POSITIVE)
+    if operation.body or operation.query:
+        call(schemathesis.GenerationMode.NEGATIVE)
+    return statuses
