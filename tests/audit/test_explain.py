@@ -73,15 +73,15 @@ def test_other_strategies_say_only_what_they_have(desk, strategy):
     assert [beta.share for beta in told.estimate.betas] == pytest.approx(shares)
 
 
-def test_it_tells_who_approved_and_which_fills_stand(told):
-    explanation = explained(told, "filed", 4)
+def test_it_tells_who_approved_and_which_fills_stand(on_sqlite):
+    explanation = explained(on_sqlite, "filed", 4)
     said = words(explanation)
     assert explanation.approved_by == "approver"
     assert "approved by approver: looks right" in said["Approval and progress"]
     assert "Within the order value limit" in said["Limits"]
     assert [each.fill.execution_id for each in explanation.fills if not each.stands] == ["first"]
     assert "corrected or cancelled 1 other fill" in said["Orders and fills"]
-    rejected = explained(told, "filed", 3)
+    rejected = explained(on_sqlite, "filed", 3)
     assert rejected.approved_by is None
     assert "rejected by approver: wait for the deposit" in words(rejected)["Approval and progress"]
 
@@ -118,6 +118,6 @@ def test_the_words_stay_short_with_many_assets(open_service, sqlite_url, clock):
     told = explained(desk.service)
     assert len(told.orders) > 50
     assert sum(len(section.lines) for section in told.sections()) < 45
-    assert "3 other estimates" in words(told)["Estimate"]
+    assert words(told)["Estimate"].count("the estimate of") <= 3 < len(told.estimate.betas)
     largest = max(abs(row.delta) for row in desk.weights().values())
     assert abs(told.largest_changes[0].delta) == largest

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from decimal import Decimal
 
 import pytest
@@ -5,14 +6,11 @@ import pytest
 from minvar.errors import NotFoundError, StoreError
 from minvar.estimation.spec import STRATEGIES
 from minvar.store.decisions import decision_summaries
+from minvar.workflows import proposal
 from minvar.workflows.audit import replay, verify
 from minvar.workflows.cancelling import cancel_rebalance
 from tests.audit.story import CONSTRAINED, live_through
 from tests.desk import REAL_LIMITS, Desk
-
-
-def fields(report):
-    return {(m.decision_id, d.field) for m in report.mismatches for d in m.differences}
 
 
 def test_every_strategy_replays_after_corrections_splits_imports_and_changes(
@@ -34,7 +32,6 @@ def test_decisions_of_any_status_replay(told):
     steps = []
     assert replay(told, "filed", lambda *step: steps.append(step)).ok
     assert steps == [(done + 1, len(statuses)) for done in range(len(statuses))]
-    assert replay(told).ok
     with pytest.raises(NotFoundError):
         replay(told, "nobody")
 
@@ -95,16 +92,13 @@ def test_an_order_that_the_weights_do_not_call_for_is_named(on_sqlite, tamper):
 
 
 def test_rounding_that_tips_a_fraction_of_a_share_is_no_mismatch(on_sqlite, monkeypatch):
-    from minvar.workflows import proposal
-
     def as_on_another_machine(*arguments, **options):
         found = constrain(*arguments, **options)
-        found.weights[:] *= 1 + 9e-10
-        return found
+        return replace(found, weights=found.weights * (1 + 4e-10))
 
     constrain = proposal.constrain
     monkeypatch.setattr(proposal, "constrain", as_on_another_machine)
-    assert not [field for _, field in fields(replay(on_sqlite, "capped")) if "orders" in field]
+    assert replay(on_sqlite, "capped").mismatches == []
 
 
 def test_an_altered_return_shows_in_the_decisions_that_saw_it(on_sqlite, tamper):

@@ -1,3 +1,4 @@
+from datetime import date
 from decimal import Decimal
 
 import pytest
@@ -10,7 +11,7 @@ from minvar.trading.account import Entry, EntryKind
 from minvar.workflows.accounts import transfer
 from minvar.workflows.audit import verify
 from minvar.workflows.audit.verifying import MOST_PROBLEMS
-from tests.audit.story import CORRECTED_DAY
+from tests.audit.story import SPLIT_ROW, Market
 
 FIRST = "core, 2024-02-14"
 WEIGHT = "decision_id = 1 AND symbol = 'BBB'"
@@ -50,6 +51,15 @@ ALTERATIONS = {
     "INSERT INTO positions VALUES (1, 'ZZZ', 5)": "(core, ZZZ) is 5, but by the ledger it is 0",
     "INSERT INTO positions VALUES (9, 'ZZZ', 5)": "portfolio 9, which does not exist",
 }
+
+
+@pytest.fixture
+def small(open_service, sqlite_url, clock):
+    """One rebalance, after a split: a row in every table."""
+    market = Market(open_service(sqlite_url), clock, SPLIT_ROW)
+    market.create()
+    market.run()
+    return market.service
 
 
 def test_an_untouched_record_passes(told):
@@ -93,17 +103,17 @@ def test_postgresql_names_altered_state_and_values_that_python_lacks(on_postgres
 
 
 @pytest.mark.parametrize("table", HISTORY, ids=lambda table: table.name)
-def test_garbage_in_any_sealed_column_is_found_without_a_crash(on_sqlite, tamper, table):
+def test_garbage_in_any_sealed_column_is_found_without_a_crash(small, tamper, table):
     garbage = ["'\x1b[2J{'", "x'ff00'", "CAST(x'ff' AS TEXT)", "9e999"]
     key = ", ".join(column.name for column in table.primary_key)
     first = f"({key}) IN (SELECT {key} FROM {table.name} ORDER BY {key} LIMIT 1)"
-    tamper(on_sqlite, f"CREATE TABLE kept AS SELECT * FROM {table.name} WHERE {first}")
+    tamper(small, f"CREATE TABLE kept AS SELECT * FROM {table.name} WHERE {first}")
     for number, column in enumerate(c.name for c in sealed_columns(table) if not c.primary_key):
         change = f'UPDATE {table.name} SET "{column}" = {{}} WHERE {first}'
-        tamper(on_sqlite, change.format(garbage[number % len(garbage)]))
-        problem = verify(on_sqlite).problems[0]
+        tamper(small, change.format(garbage[number % len(garbage)]))
+        problem = verify(small).problems[0]
         assert (problem.table, problem.message.isprintable()) == (table.name, True), column
-        tamper(on_sqlite, change.format(f'(SELECT "{column}" FROM kept)'))
+        tamper(small, change.format(f'(SELECT "{column}" FROM kept)'))
 
 
 @pytest.mark.parametrize(
@@ -113,24 +123,24 @@ def test_garbage_in_any_sealed_column_is_found_without_a_crash(on_sqlite, tamper
         (f"UPDATE observations SET batch_id = 1.5 WHERE {RETURN}", "observations"),
         ("UPDATE portfolios SET settings = x'ff', cash = 'much'", "portfolios"),
         ("UPDATE positions SET symbol = x'ff', shares = 'few' WHERE symbol = 'AAA'", "positions"),
-        ("UPDATE events SET seal = '{\"weights\": {}}' WHERE id = 9", "events"),
+        ("UPDATE events SET seal = '{\"weights\": {}}' WHERE id = 5", "events"),
         ("DROP TABLE fills", "fills"),
     ],
 )
-def test_garbage_in_keys_and_state_is_found_without_a_crash(on_sqlite, tamper, statement, table):
-    tamper(on_sqlite, statement)
-    assert {problem.table for problem in verify(on_sqlite).problems} == {table}
+def test_garbage_in_keys_and_state_is_found_without_a_crash(small, tamper, statement, table):
+    tamper(small, statement)
+    assert {problem.table for problem in verify(small).problems} == {table}
 
 
-def test_wholesale_damage_gives_the_oldest_few(told, tamper):
-    tamper(told, "UPDATE weights SET delta = 7")
-    problems = verify(told).problems
+def test_wholesale_damage_gives_the_oldest_few(on_postgres, tamper):
+    tamper(on_postgres, "UPDATE weights SET delta = 7")
+    problems = verify(on_postgres).problems
     assert len(problems) == MOST_PROBLEMS
     assert f"({FIRST}, " in problems[0].message
 
 
 def test_a_sealed_trade_in_the_ledger_without_a_fill_is_found(on_sqlite):
-    day = CORRECTED_DAY.replace(month=4)
+    day = date(2024, 4, 8)
     with on_sqlite.database.write("tester") as transaction:
         post(transaction, 1, [Entry(EntryKind.FILL, day, "AAA", Decimal(1))])
         transaction.record("fills_recorded", {}, portfolio_id=1)

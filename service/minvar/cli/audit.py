@@ -96,7 +96,7 @@ def export(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Write a period's decisions, trades, events and data as CSV files, with a manifest."""
+    """Write a period's record as CSV files. A manifest lists their hashes."""
     from minvar.workflows import audit
 
     service = open_service(context)

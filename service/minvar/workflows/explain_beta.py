@@ -38,7 +38,7 @@ def betas_of(service: Service, connection: Connection, decision: Decision) -> li
     return [Beta(day, share) for day, share in zip(days, shares, strict=True)]
 
 
-def calendar_of(decision: Decision) -> Calendar:
+def calendar_then(decision: Decision) -> Calendar:
     """With the closures that were set when it was made."""
     closures = tuple(map(date.fromisoformat, decision.details["closures"]))
     return get_calendar(decision.mandate.calendar, closures)
@@ -66,7 +66,7 @@ def _recomputed_path(
     if corrected and corrected <= decision.day:
         panel = load_panel(connection, decision.batch_id)
     spec, symbols = decision.mandate.strategy, decision.mandate.symbols
-    sessions = calendar_of(decision).sessions(decision.history_start, decision.day)
+    sessions = calendar_then(decision).sessions(decision.history_start, decision.day)
     stops = unpack_stops(decision.state["carried"]["stops"])
     before = None
     if earlier := stops[:-1]:

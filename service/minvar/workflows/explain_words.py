@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from minvar.workflows.explain import Explanation
 
 _FEW = 3
+_VISIBLE = 0.0005
 _ORDERS_NAMED = 5
 _RULES = {
     "non-overlapping": "blends its earlier weights with the least risky mix on the returns since "
@@ -96,7 +97,7 @@ def _estimate(told: "Explanation") -> Iterator[str]:
         rest = "the starting portfolio" if made.restarted else "what it had learned before"
         yield (
             f"The new estimate got {made.psi:.2%} of the say (ψ = {made.psi:.4g}), and {rest} "
-            f"{1 - made.psi:.2%}."
+            f"{1 - made.psi:z.2%}."
         )
     if made.relative_loss is not None:
         yield (
@@ -107,16 +108,17 @@ def _estimate(told: "Explanation") -> Iterator[str]:
         shared = "no error" if made.k == 1 else "errors, as their returns overlap"
         yield f"The old weights and the new estimate share {shared} (K = {made.k:.4g})."
     if made.betas:
-        yield f"What the weights are made of (β): {_blend(made.betas)}."
+        yield f"Before any constraints, the weights are a blend (β): {_blend(made.betas)}."
 
 
 def _blend(betas: Sequence[Beta]) -> str:
     start, *samples = betas
     largest = nlargest(_FEW, samples, key=lambda beta: abs(beta.share))
-    parts = [f"{start.share:.1%} the starting portfolio"]
-    parts += [f"{beta.share:.1%} the estimate of {beta.day}" for beta in largest]
+    largest = [beta for beta in largest if abs(beta.share) >= _VISIBLE]
+    parts = [f"{start.share:z.1%} from the starting portfolio"]
+    parts += [f"{beta.share:.1%} from the estimate of {beta.day}" for beta in largest]
     if others := [beta.share for beta in samples if beta not in largest]:
-        parts.append(f"{fsum(others):.1%} {_count(len(others), 'other estimate')}")
+        parts.append(f"{fsum(others):z.1%} from {_count(len(others), 'other estimate')}")
     return ", ".join(parts)
 
 
@@ -128,11 +130,11 @@ def _risk(told: "Explanation") -> Iterator[str]:
 
 
 def _changes(told: "Explanation") -> Iterator[str]:
-    yield f"All changes of weight, up and down, add up to {told.turnover:.1%} of the portfolio."
+    yield f"All changes of weight, up and down, add up to {told.turnover:.2%} of the portfolio."
     for row in told.largest_changes:
         yield (
-            f"{row.symbol}: from {row.previous_weight:.2%} to {row.target_weight:.2%} "
-            f"({row.delta:+.2%})"
+            f"{row.symbol}: from {row.previous_weight:z.2%} to {row.target_weight:z.2%} "
+            f"({row.delta:+z.2%})"
         )
 
 

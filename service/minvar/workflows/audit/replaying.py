@@ -20,7 +20,7 @@ from minvar.store.portfolios import get_portfolio
 from minvar.trading.account import ZERO, Account
 from minvar.workflows.audit.comparing import Difference, Recorded, differences
 from minvar.workflows.audit.problems import shown
-from minvar.workflows.explain_beta import calendar_of
+from minvar.workflows.explain_beta import calendar_then
 from minvar.workflows.inputs import stored_state
 from minvar.workflows.proposal import Inputs, propose
 from minvar.workflows.service import Service
@@ -108,7 +108,7 @@ class _Past:
             decision.attempt,
             decision.history_start,
             self._panel,
-            calendar_of(decision),
+            calendar_then(decision),
             state,
             replay_days=[date.fromisoformat(day) for day in details["replay_days"]],
             previous_targets=targets,
