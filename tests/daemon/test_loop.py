@@ -1,14 +1,12 @@
 import threading
 import time
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import pytest
 from sqlalchemy import make_url
 
-from minvar.clock import system_clock
-from minvar.daemon import loop, portfolios
+from minvar.daemon import loop, resting
 from minvar.daemon.alarms import AfterClose, Alarms
 from minvar.daemon.loop import Daemon
 from minvar.daemon.workers import Workers
@@ -16,7 +14,7 @@ from minvar.marketdata.calendar import get_calendar
 from minvar.workflows.approval import approve
 from minvar.workflows.health import readiness
 from minvar.workflows.metrics import render_metrics
-from minvar.workflows.portfolios import create_portfolio
+from minvar.workflows.portfolios import create_portfolio, pause_portfolio
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.daemon.driving import eventually, logged
 from tests.desk import REAL_LIMITS
@@ -26,16 +24,16 @@ WEBHOOK = {"strategy.window": 20, "broker": "webhook", "approval": "auto", **REA
 
 @pytest.fixture
 def runs(monkeypatch):
-    """The names of the portfolios that the daemon has run."""
-    names = []
+    """The result of each run that the daemon has made."""
+    results = []
 
-    def counted(service, name, request, run=portfolios.run_portfolio):
+    def counted(service, name, request, run=resting.run_portfolio):
         outcome = run(service, name, request)
-        names.append(name)
+        results.append(outcome.result)
         return outcome
 
-    monkeypatch.setattr(portfolios, "run_portfolio", counted)
-    return names
+    monkeypatch.setattr(resting, "run_portfolio", counted)
+    return results
 
 
 @pytest.mark.parametrize(
@@ -69,10 +67,10 @@ def test_the_scheduler_rings_on_a_portfolios_calendar_and_after_the_clock_is_set
 
 def test_an_alarm_starts_a_pass(make_desk, start, runs):
     desk = make_desk(poll_seconds=3600)
-    desk.create()
+    desk.create({"approval": "manual"})
     desk.run()
-    ahead = get_calendar().close(desk.day) + timedelta(minutes=30, seconds=-1) - system_clock()
-    start(replace(desk.service, clock=lambda: system_clock() + ahead))
+    desk.clock.now = get_calendar().close(desk.day) + timedelta(minutes=30, seconds=-0.2)
+    start(desk.service)
     eventually(lambda: len(runs) >= 2)
 
 
@@ -88,7 +86,7 @@ def test_it_wakes_on_other_processes_changes_and_not_on_its_own(
     desk.next_day()
     eventually(lambda: desk.statuses() == ["settled", "proposed"])
     time.sleep(0.8)
-    assert len(runs) <= 4
+    assert len(runs) - runs.count("busy") <= 4
     assert desk.events("rebalance_proposed")[-1].actor == "minvar serve"
 
 
@@ -186,18 +184,42 @@ def test_an_outage_is_logged_once_and_made_up_for(make_desk, postgres, start, lo
     postgres.execute(f"ALTER DATABASE {name} ALLOW_CONNECTIONS true")
     eventually(lambda: desk.statuses() == ["settled"] * 2)
     assert [entry["part"] for entry in logged(logs, "failing")] == ["database"]
-    assert len(logged(logs, "working again")) == 1
+    assert len(eventually(lambda: logged(logs, "working again"))) == 1
 
 
-def test_idle_ticks_write_and_log_nothing(make_desk, logs):
+def test_idle_ticks_run_write_and_log_nothing(make_desk, logs, runs):
     desk = make_desk()
     desk.create()
     daemon = Daemon(desk.service)
     daemon.tick()
     daemon.tick()
-    before = len(desk.events()), len(logs)
+    before = len(desk.events()), len(logs), len(runs)
     for _ in range(3):
         desk.clock.advance(minutes=1)
         daemon.tick()
     assert desk.statuses() == ["settled"]
-    assert (len(desk.events()), len(logs)) == before
+    assert (len(desk.events()), len(logs), len(runs)) == before
+
+
+def test_a_close_ends_a_rest_even_if_nothing_was_stored(make_desk):
+    desk = make_desk()
+    desk.create({"every": "1"})
+    desk.next_day()
+    desk.clock.advance(days=-1)
+    daemon = Daemon(desk.service)
+    for hours in (0, 0, 22, 1):
+        assert len(desk.statuses()) <= 1
+        desk.clock.advance(hours=hours)
+        daemon.tick()
+    assert desk.statuses() == ["settled"] * 2
+
+
+def test_a_portfolio_with_orders_out_never_rests(make_desk, runs):
+    desk = make_desk()
+    desk.create({"broker": "file", "approval": "auto"})
+    desk.run()
+    pause_portfolio(desk.service, "core")
+    daemon = Daemon(desk.service)
+    for _ in range(3):
+        daemon.tick()
+    assert len(runs) == 3

@@ -12,7 +12,7 @@ from minvar.daemon.portfolios import Portfolios
 from minvar.daemon.sources import poll_if_due
 from minvar.daemon.stopwatch import Stopwatch
 from minvar.daemon.workers import Workers
-from minvar.store.portfolios import all_portfolios, portfolio_names
+from minvar.store.portfolios import all_portfolios
 from minvar.workflows.service import Service
 
 ACTOR = "minvar serve"
@@ -51,8 +51,8 @@ class Daemon:
         self._empty_inbox()
         self._sources.request(self._service.settings.sources)
         self._sources.wait()
-        with self._faults.contained("loop"), self._service.database.read() as connection:
-            self._portfolios.run(portfolio_names(connection))
+        with self._faults.contained("loop"):
+            self._portfolios.run_all()
         self._portfolios.workers.wait()
         self._notifier.send(thorough=True)
         self._notifier.workers.wait()
@@ -146,10 +146,10 @@ class Daemon:
             with self._faults.contained("alarms"), self._service.database.read() as connection:
                 self._alarms.set(p.mandate.calendar for p in all_portfolios(connection))
         if everyone:
-            with self._service.database.read() as connection:
-                self._touched = set(portfolio_names(connection))
+            self._portfolios.run_all()
             self._all_wanted = None
-        self._portfolios.run(self._touched)
+        else:
+            self._portfolios.run(self._touched)
         self._touched = set()
 
     def _is_data_coming(self, waited: float) -> bool:

@@ -6,9 +6,10 @@ from collections.abc import Iterable
 import structlog
 
 from minvar.daemon.faults import Faults
+from minvar.daemon.resting import Resting
 from minvar.daemon.workers import Workers
 from minvar.errors import MinvarError
-from minvar.workflows.run import Outcome, Request, run_portfolio
+from minvar.workflows.run import Outcome
 from minvar.workflows.service import Service
 
 _log = structlog.get_logger()
@@ -16,11 +17,14 @@ _log = structlog.get_logger()
 
 class Portfolios:
     def __init__(self, service: Service, faults: Faults) -> None:
-        self._service = service
+        self._resting = Resting(service)
         self._faults = faults
         self._said: dict[str, str] = {}
         self._busy: set[str] = set()
         self.workers = Workers(self._run, service.settings.workers)
+
+    def run_all(self) -> None:
+        self.run(self._resting.awake())
 
     def run(self, names: Iterable[str]) -> None:
         """Also tries again those that another process held: it may have died since."""
@@ -33,7 +37,7 @@ class Portfolios:
     def _run(self, name: str) -> bool:
         part = f"portfolio {name}"
         with self._faults.contained(part):
-            outcome = run_portfolio(self._service, name, Request(wait=False))
+            outcome = self._resting.run(name)
             if outcome.result == "failed":
                 raise MinvarError(outcome.message)
             if outcome.result == "busy":
