@@ -21,18 +21,17 @@ _TINY = float(np.finfo(float).tiny)
 
 def forecast(sample: Sample) -> Matrix:
     """Positive definite, in daily units, shape (p, p)."""
-    slow, fast = sample.slow, sample.fast
     turbulence = _turbulence(sample)
     # Half-way to standardised days: crises still count for more, but do not drown the rest.
     returns = sample.returns / np.sqrt(turbulence)[:, None]
-    level = (fast + slow) @ turbulence**2 / (2 * slow @ turbulence)
+    level = sample.present @ turbulence
     if returns.shape[1] == 1:
-        return np.array([level * slow @ returns**2])
+        return np.array([level * sample.present @ returns**2])
     market = sample.over_assets(returns)
     betas = _betas(sample, returns, market)
     residuals = _residuals(sample, returns, market, betas)
     floor = _LEAST_OWN_VARIANCE * _variances(sample, returns)
-    common = slow @ market**2 * np.outer(betas, betas)
+    common = sample.present @ market**2 * np.outer(betas, betas)
     return np.asarray(level * (common + _residual_covariance(sample, residuals, floor)))
 
 
@@ -91,16 +90,18 @@ def _trend(sample: Sample, scores: Matrix) -> Vector:
 
 
 def _variance_ratios(sample: Sample, squares: Matrix) -> Vector:
-    """Each asset's present residual variance over its lasting one, with a mean of 1."""
+    """Each asset's present residual variance over its lasting one."""
     slow, fast = sample.slow, sample.fast
     lasting = sample.over_days(slow, slow @ squares, 1.0)
     recent = sample.over_days(fast, fast @ squares, lasting)
     if not recent.any():
         return np.ones(len(recent))
+    level = (1 + recent.mean() / lasting.mean()) / 2
     lasting, recent = lasting / lasting.mean(), recent / recent.mean()
     noise = (fast - slow) ** 2 @ np.where(sample.halted, 0.0, squares - lasting) ** 2
     noise /= np.mean(fast @ squares) ** 2
-    return lasting + _real_share((recent - lasting) ** 2, noise) * (recent - lasting)
+    change = recent - lasting
+    return np.asarray(level * (lasting + _real_share(change**2, noise) * change))
 
 
 def _real_share(squared_changes: Vector, noise: Vector) -> float:

@@ -54,6 +54,11 @@ class Sample:
     def fast(self) -> Vector:
         return self.day_weights(FAST_HALF_LIFE)
 
+    @cached_property
+    def present(self) -> Vector:
+        """For levels of risk, which move fast and then return to their mean."""
+        return (self.slow + self.fast) / 2
+
     def day_weights(self, half_life: float) -> Vector:
         weights = 0.5 ** (np.arange(len(self.returns))[::-1] / half_life)
         return weights / weights.sum()
