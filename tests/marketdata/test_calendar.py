@@ -70,3 +70,12 @@ def test_the_longest_gap_is_known(every, gap):
 def test_other_schedules_are_refused(text):
     with pytest.raises(SettingsError, match="--every"):
         Schedule.parse(text)
+
+
+def test_days_beyond_an_exchanges_known_holidays_are_refused():
+    shanghai = Calendar("XSHG")
+    last = shanghai.sessions(date(2020, 1, 1), date(2030, 1, 1))[-1].item()
+    with pytest.raises(SettingsError, match="not known"):
+        shanghai.after(last)
+    with pytest.raises(SettingsError, match="not known"):
+        shanghai.on_or_before(date(last.year + 1, 1, 20))

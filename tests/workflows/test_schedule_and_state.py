@@ -9,6 +9,7 @@ from minvar.errors import ConflictError, InfeasibleError, SettingsError
 from minvar.store import tables
 from minvar.workflows.portfolios import create_portfolio, pause_portfolio, update_portfolio
 from minvar.workflows.run import run_all, run_portfolio
+from minvar.workflows.status import all_statuses
 from tests.desk import REAL_LIMITS, Desk, make_prices
 
 
@@ -206,3 +207,12 @@ def test_a_name_is_taken_once(desk):
     desk.create()
     with pytest.raises(ConflictError, match="exists"):
         desk.create()
+
+
+def test_a_calendar_that_has_run_out_fails_one_status_and_not_all(desk):
+    desk.create()
+    create_portfolio(desk.service, "shanghai", Decimal(1), {"calendar": "XSHG"})
+    desk.clock.advance(days=20 * 365)
+    core, shanghai = all_statuses(desk.service)
+    assert (core.state, shanghai.state) == ("overdue", "failed")
+    assert "holidays of XSHG" in shanghai.message

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from minvar.cli.output import Json, print_json
-from minvar.cli.wiring import _user_name, settings_for
+from minvar.cli.wiring import settings_for, user_name
 from minvar.errors import SettingsError
 from minvar.formats import name_some
 
@@ -100,7 +100,7 @@ def restore(
     """Make a backup the database, with every portfolio paused. Move the old one away first."""
     from minvar.workflows import backup as workflow
 
-    paused = workflow.restore(settings_for(context), source, _user_name())
+    paused = workflow.restore(settings_for(context), source, user_name())
     typer.echo(f"Restored {source}.")
     if paused:
         typer.echo(

@@ -47,13 +47,18 @@ class Calendar:
         return len(self.sessions(after + timedelta(days=1), through))
 
     def on_or_before(self, day: date) -> date:
-        found: date = self.sessions(day - _LONGEST_CLOSURE, day)[-1].item()
+        days, exchange = self.sessions(day - _LONGEST_CLOSURE, day), self._covering(day, day)[1]
+        if not len(days) or (exchange is not None and day.year > exchange.last_session.year):
+            raise self._unknown(day)
+        found: date = days[-1].item()
         return found
 
     def after(self, day: date, count: int = 1) -> date:
         """The `count`-th trading day after `day`."""
         horizon = day + timedelta(days=2 * count) + _LONGEST_CLOSURE
-        found: date = self.sessions(day + timedelta(days=1), horizon)[count - 1].item()
+        if len(days := self.sessions(day + timedelta(days=1), horizon)) < count:
+            raise self._unknown(horizon)
+        found: date = days[count - 1].item()
         return found
 
     def close(self, session: date) -> datetime:
@@ -79,16 +84,22 @@ class Calendar:
         _, exchange = self._covering(now.date(), now.date())
         return now.astimezone(UTC if exchange is None else ZoneInfo(str(exchange.tz))).date()
 
+    def _unknown(self, day: date) -> SettingsError:
+        return SettingsError(
+            f"The holidays of {self.name} around {day} are not known. Upgrade exchange_calendars, "
+            f"or use the '{WEEKDAYS}' calendar and list the holidays in the `closures` setting."
+        )
+
     def _covering(self, first: date, last: date) -> tuple[Days, Any]:
         built = self._built
         if built is None or first.year not in built[0] or last.year not in built[0]:
             known = [built[0][0], built[0][-1]] if built else []
             # Building is slow whatever the span, so take in the usual years at once.
             years = range(min([first.year, 2005, *known]), max([last.year + 2, 2030, *known]) + 1)
-            built = self._built = (years, *self._build(first, last, years))
+            built = self._built = (years, *self._build(years))
         return built[1], built[2]
 
-    def _build(self, first: date, last: date, years: range) -> tuple[Days, Any]:
+    def _build(self, years: range) -> tuple[Days, Any]:
         start, end = date(years[0], 1, 1), date(years[-1], 12, 31)
         exchange = None
         if self.name in _WEEKMASKS:
@@ -97,11 +108,6 @@ class Calendar:
         else:
             exchange = _exchange(self.name, start, end)
             days = exchange.sessions.to_numpy().astype("datetime64[D]")
-            if not len(days) or np.datetime64(last) < days[0] or np.datetime64(first) > days[-1]:
-                raise SettingsError(
-                    f"The holidays of {self.name} are not known from {first} to {last}. Use the "
-                    f"'{WEEKDAYS}' calendar and list its holidays in the `closures` setting."
-                )
         return days[~np.isin(days, np.array(self.closures, dtype="datetime64[D]"))], exchange
 
 

@@ -8,9 +8,10 @@ from typing import Literal
 from sqlalchemy import Connection
 
 from minvar.errors import MinvarError
+from minvar.store.decisions import latest_decision
 from minvar.store.outbox import pending_messages
-from minvar.store.portfolios import portfolio_names
-from minvar.trading.states import Status
+from minvar.store.portfolios import get_portfolio, portfolio_names
+from minvar.trading.states import ADOPTED, Status
 from minvar.workflows.due import Waiting, find_due, next_rebalance
 from minvar.workflows.inputs import gather_inputs, require_clean_data
 from minvar.workflows.service import Service
@@ -68,29 +69,34 @@ def all_statuses(service: Service) -> list[PortfolioStatus]:
 
 def status_of(service: Service, connection: Connection, name: str) -> PortfolioStatus:
     """Reads only: it neither writes nor calls a broker."""
-    snapshot = snapshot_for_run(service, connection, name)
-    latest, mandate = snapshot.latest, snapshot.mandate
-    earliest = next_rebalance(connection, snapshot)
-    data_day = snapshot.data_day(snapshot.last_close)
+    portfolio = get_portfolio(connection, name)
+    latest = latest_decision(connection, portfolio.id)
+    adopted = latest_decision(connection, portfolio.id, ADOPTED)
+    data_day = data_age = earliest = None
     try:
+        snapshot = snapshot_for_run(service, connection, name)
+        earliest = next_rebalance(connection, snapshot)
+        if data_day := snapshot.data_day(snapshot.last_close):
+            data_age = snapshot.calendar.sessions_between(data_day, snapshot.last_close)
         state, message = _situation(service, connection, snapshot, earliest)
     except MinvarError as error:
+        # Such as a calendar whose holidays have run out. The other portfolios are still shown.
         state, message = "failed", str(error)
     return PortfolioStatus(
         name,
         state,
         _LEVELS.get(state, Level.OK),
         message,
-        mandate.strategy.name,
-        mandate.broker,
+        portfolio.mandate.strategy.name,
+        portfolio.mandate.broker,
         data_day,
-        snapshot.calendar.sessions_between(data_day, snapshot.last_close) if data_day else None,
-        snapshot.adopted.day if snapshot.adopted else None,
+        data_age,
+        adopted.day if adopted else None,
         earliest,
         latest.id if latest else None,
         latest.status if latest else None,
-        len(pending_messages(connection, snapshot.portfolio.id)),
-        snapshot.today if snapshot.simulated else None,
+        len(pending_messages(connection, portfolio.id)),
+        portfolio.as_of,
     )
 
 

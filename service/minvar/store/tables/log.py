@@ -20,6 +20,7 @@ events = Table(
     required("seal", Text),
     Index(None, "portfolio_id", "id"),
     Index(None, "decision_id"),
+    Index(None, "kind", "id"),
 )
 
 marks = Table(

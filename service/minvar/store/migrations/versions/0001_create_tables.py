@@ -175,6 +175,7 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id", name="pk_events"),
     )
     op.create_index("ix_events_decision_id", "events", ["decision_id"], unique=False)
+    op.create_index("ix_events_kind_id", "events", ["kind", "id"], unique=False)
     op.create_index("ix_events_portfolio_id_id", "events", ["portfolio_id", "id"], unique=False)
     op.create_table(
         "orders",
