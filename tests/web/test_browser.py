@@ -57,12 +57,15 @@ def test_a_waiting_rebalance_is_approved_and_seen_to_settle(
         check_page("Needs approval", NAME, SYMBOL)
         page.get_by_role("button", name="Approve").click()
         expect(page.locator("#orders")).to_contain_text("Queued")
+        page.context.set_offline(True)
+        expect(page.get_by_role("alert")).to_contain_text("may be out of date")
+        page.context.set_offline(False)
         send_orders(desk.service, NAME)
         expect(page.locator("#status")).to_have_text("Settled")
         expect(page.locator("#orders .badge")).to_have_text(["Filled"] * 3)
         page.get_by_role("navigation").get_by_role("link").click()
         check_page("Holdings against target", NAME, SYMBOL)
-    assert complaints == []
+    assert [text for text in complaints if "DISCONNECTED" not in text] == []
     assert [event.actor for event in desk.events("rebalance_approved")] == ["ops (token)"]
 
 
