@@ -36,7 +36,8 @@ class Kernel:
 
         Smoothing their ratio to the eigenvalue keeps many small ones from diluting a large one.
         """
-        return np.maximum(self._sizes * sums / (self._sizes @ self.imaginary), _LEAST_VARIANCE)
+        variances: Vector = self._sizes * sums / (self._sizes @ self.imaginary)
+        return np.maximum(variances, _LEAST_VARIANCE)
 
 
 def forecast_correlation(scores: Matrix, weights: Vector) -> Matrix:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +35,7 @@ class Sample:
     def of(cls, returns: Matrix, symbols: Sequence[str]) -> "Sample":
         if not (finite := np.isfinite(returns).all(axis=0)).all():
             raise EstimationError(
-                f"The returns of {name_some([symbols[i] for i in np.flatnonzero(~finite)])} have "
+                f"The returns of {name_some(list(compress(symbols, ~finite)))} have "
                 "missing or infinite values. Correct them, or leave the asset out with --symbols."
             )
         still = np.abs(returns) < _ROUNDING
@@ -61,13 +62,13 @@ class Sample:
 
     def day_weights(self, half_life: float) -> Vector:
         weights = 0.5 ** (np.arange(len(self.returns))[::-1] / half_life)
-        return weights / weights.sum()
+        return np.asarray(weights / weights.sum())
 
     def over_days(self, weights: Vector, total: Vector, typical: Vector | float) -> Vector:
         """Each asset's mean over the days that it traded, from its weighted total over them."""
         unknown = weights @ self._halted
         prior = UNKNOWN_DAY_WEIGHT * unknown
-        return (total + prior * typical) / (weights.sum() - unknown + prior)
+        return np.asarray((total + prior * typical) / (weights.sum() - unknown + prior))
 
     def over_assets(self, values: Matrix) -> Vector:
         """Each day's mean over the assets that traded. `values` is 0 for the others."""

@@ -1,6 +1,7 @@
 """One rebalance: least forecast variance, less what the move from the held weights costs."""
 
 from collections.abc import Sequence
+from itertools import compress
 from math import sqrt
 
 import numpy as np
@@ -14,7 +15,7 @@ from minvar.estimation.qp import Ball, Problem, Region, minimise
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.types import Cache, Diagnostics, History, Matrix, State, Step, Vector
 
-MONTHLY_PENALTY = 0.15
+MONTHLY_PENALTY = 0.125
 """A unit of turnover must cut the variance by this share of the least, at the usual cost."""
 USUAL_COST_BPS = 10.0
 MONTH = 21
@@ -67,5 +68,5 @@ def _notes(symbols: Sequence[str], halted: NDArray[np.bool_]) -> tuple[str, ...]
         return ()
     return (
         f"No price change for {HALT_DAYS} days or more, so treated as halted and kept at the "
-        f"previous model weight: {name_some([symbols[i] for i in np.flatnonzero(halted)])}.",
+        f"previous model weight: {name_some(list(compress(symbols, halted)))}.",
     )

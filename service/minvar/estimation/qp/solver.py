@@ -22,6 +22,7 @@ BATCH = 32
 LEAST_GAIN = 1e-14
 SNAP = 1e-11
 ACCEPTED_ERROR = 1e-9
+MOST_TIDIED = 1e-7
 TOLERANCES = (1e-13, 1e-12, 1e-11, 1e-10, 1e-9)
 DAQP_EQUALITY = 5
 DAQP_OPTIMAL = 1
@@ -38,7 +39,7 @@ def make_definite(covariance: Matrix) -> Matrix:
     try:
         np.linalg.cholesky(risk - ridge)
     except np.linalg.LinAlgError:
-        return risk + ridge
+        return np.asarray(risk + ridge)
     return risk
 
 
@@ -57,7 +58,7 @@ def minimise(problem: Problem) -> Vector:
         gains = np.where(released, -np.inf, _gains(problem, rest, weights, multipliers))
         wanted = int(np.sum(gains > LEAST_GAIN))
         if not wanted:
-            return _verified(_tidy(weights, region), region)
+            return _verified(weights, region)
         # The runners-up come too: most would be wanted a round later.
         released = _release(released, gains, region, wanted + BATCH)
 
@@ -133,8 +134,10 @@ def _tidy(weights: Vector, region: Region) -> Vector:
     return region.clip(weights)
 
 
-def _verified(weights: Vector, region: Region) -> Vector:
-    if region.contains(weights, ACCEPTED_ERROR) and abs(weights.sum() - 1) < ACCEPTED_ERROR:
+def _verified(solved: Vector, region: Region) -> Vector:
+    weights = _tidy(solved, region)
+    exact = region.contains(weights, ACCEPTED_ERROR) and abs(weights.sum() - 1) < ACCEPTED_ERROR
+    if exact and np.abs(weights - solved).max() < MOST_TIDIED:
         return weights
     raise _failure("returned weights that break the constraints")
 
