@@ -7,7 +7,7 @@ from fastapi import APIRouter, Query
 from minvar.store.events import read_events
 from minvar.store.portfolios import get_portfolio
 from minvar.web.api.fields import LARGEST_ID, Limit
-from minvar.web.api.replies import Event, EventPage
+from minvar.web.api.replies import EventPage
 from minvar.web.backend import Visiting
 
 router = APIRouter(tags=["events"])
@@ -23,6 +23,5 @@ def events(
     """Oldest first. Ids commit in order, so following the cursor skips and repeats nothing."""
     with visit.service.database.read() as connection:
         portfolio_id = None if portfolio is None else get_portfolio(connection, portfolio).id
-        found = read_events(connection, after=after, limit=limit, portfolio_id=portfolio_id)
-    page = [Event.model_validate(event) for event in found]
+        page = read_events(connection, after=after, limit=limit, portfolio_id=portfolio_id)
     return EventPage(events=page, next_after=page[-1].id if page else after)

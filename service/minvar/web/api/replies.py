@@ -1,9 +1,9 @@
 """What the API answers. Weights and volatilities are fractions; money and shares are strings."""
 
 from datetime import date, datetime
-from typing import Any
 
 from minvar.marketdata.cleaning.findings import Counts, Finding, Revision
+from minvar.store.events import Event
 from minvar.trading.mandate import Mandate
 from minvar.trading.orders import OrderStatus, Side
 from minvar.trading.states import Status
@@ -141,17 +141,6 @@ class Ingested(Reply):
     counts: Counts
     revisions: list[Revision]
     findings: list[Finding]
-
-
-class Event(Reply):
-    id: int
-    at: datetime
-    kind: str
-    actor: str
-    portfolio_id: int | None
-    decision_id: int | None
-    hash: str
-    payload: dict[str, Any]
 
 
 class EventPage(Reply):
