@@ -26,7 +26,7 @@ def open_service(
     """Open the database until the command ends, acting as the user who is logged in."""
     from minvar.workflows.service import Service
 
-    actor = f"{printable(on_behalf_of)} (by {user_name()})" if on_behalf_of else _user_name()
+    actor = f"{printable(on_behalf_of)} (by {user_name()})" if on_behalf_of else user_name()
     service = Service.open(settings_for(context, **flags), actor)
     context.call_on_close(service.close)
     return service
