@@ -1,0 +1,56 @@
+"""Kill a real daemon 200 times in mid-work, and compare the outcome with an undisturbed run."""
+
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from itertools import count
+from pathlib import Path
+
+from benchmarks.harness import Scorecard, parser
+from tests.postgres import running_postgres
+from tests.reliability.books import WEIGHT_TOLERANCE
+from tests.reliability.crashes import Result, run_with_kills
+from tests.reliability.probes import PHASES
+
+DATABASES = ("sqlite", "postgresql")
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--database", choices=DATABASES, help="by default both")
+    options.add_argument("--kills", type=int, default=200)
+    options.add_argument("--seed", type=int, default=1)
+    given = options.parse_args()
+    card = Scorecard(f"SIGKILL at random moments, seed {given.seed}")
+    for kind in [given.database] if given.database else DATABASES:
+        with ExitStack() as stack:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            new_database = _databases(kind, folder, stack)
+            result = run_with_kills(folder, new_database, given.kills, given.seed)
+        _report(card, kind, result, given.kills)
+    card.finish()
+
+
+def _databases(kind: str, folder: Path, stack: ExitStack) -> Callable[[], str]:
+    if kind == "postgresql":
+        return stack.enter_context(running_postgres()).new_database
+    numbers = count()
+    return lambda: str(folder / f"{next(numbers)}.db")
+
+
+def _report(card: Scorecard, kind: str, result: Result, kills: int) -> None:
+    card.at_least(f"{kind}: kills that hit work in progress", result.kills["busy"], kills)
+    for phase in PHASES:
+        card.at_least(f"  during {phase}", result.kills[phase], kills / 4)
+    card.show("    with a message on its way to a broker", result.kills["sending"])
+    card.show("other kills, not counted", result.kills["idle"])
+    for name in ("decisions", "orders"):
+        card.show(f"{name} compared", len(result.books[name]))
+    card.below("largest difference in a weight", result.weight_gap, WEIGHT_TOLERANCE)
+    card.below("differences, audit faults, orders not taken once", len(result.faults), 1)
+    for fault in result.faults[:10]:
+        print(f"    {fault}")
+
+
+if __name__ == "__main__":
+    main()

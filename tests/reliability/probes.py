@@ -1,0 +1,156 @@
+"""What runs inside a daemon's process: the real `serve`, with probes that the parent can read.
+
+The fork server imports this module, so a new daemon costs a fork and not an interpreter.
+"""
+
+import ctypes
+import functools
+import gc
+import os
+import signal
+import sys
+import threading
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from sqlalchemy import Engine, event
+
+from minvar.clock import system_clock
+from minvar.daemon import inbox, loop, runner
+from minvar.logs import configure_logs
+from minvar.marketdata.calendar import get_calendar
+from minvar.store import schema
+from minvar.store.database import Database
+from minvar.workflows import delivery, run
+from minvar.workflows.service import Service
+
+PHASES = ("ingest", "decision", "delivery")
+_PLACES = (
+    ("ingest", inbox.Inbox, "_take"),
+    ("decision", run, "draft_decision"),
+    ("decision", run, "record_decision"),
+    ("delivery", delivery.Courier, "work"),
+    ("sending", delivery.Courier, "_send"),
+)
+
+get_calendar().last_closed(system_clock())
+schema.head()
+gc.freeze()
+
+
+class Gauges(ctypes.Structure):
+    """Shared with the parent, so it outlives a kill.
+
+    How many threads are in each phase or `sending`; totals of queries and write transactions;
+    and the seconds spent `writing`, that is, holding the database's write lock.
+    """
+
+    _fields_ = (
+        *((name, ctypes.c_int) for name in (*PHASES, "sending")),
+        *((name, ctypes.c_long) for name in ("statements", "market_reads", "writes")),
+        ("writing", ctypes.c_double),
+    )
+
+
+@dataclass(frozen=True)
+class Fuse:
+    """SIGKILL comes `delay` seconds after that many steps within the phase.
+
+    A step is an SQL statement, a commit, a rename or a new connection. Counting them, rather than
+    time, finds the narrow gaps between two effects however busy the machine is.
+    """
+
+    phase: str
+    steps: int
+    delay: float = 0
+
+
+class Probes:
+    def __init__(self, gauges, fuse):
+        self.gauges, self.fuse = gauges, fuse
+        self.steps = 0
+        self.lock = threading.Lock()
+        self.inside = threading.local()
+
+    def install(self):
+        for name, owner, attribute in _PLACES:
+            setattr(owner, attribute, self._watched(name, getattr(owner, attribute)))
+        event.listen(Engine, "before_cursor_execute", self._on_statement)
+        Database.write = self._timed(Database.write)
+        if self.fuse:
+            event.listen(Engine, "commit", lambda _: self._step())
+            sys.addaudithook(
+                lambda name, _: name in ("os.rename", "socket.connect") and self._step()
+            )
+
+    def _watched(self, name, function):
+        @functools.wraps(function)
+        def watched(*arguments):
+            self._count(name, 1)
+            setattr(self.inside, name, True)
+            try:
+                return function(*arguments)
+            finally:
+                setattr(self.inside, name, False)
+                self._count(name, -1)
+
+        return watched
+
+    def _timed(self, write):
+        @contextmanager
+        def timed(database, actor):
+            with write(database, actor) as transaction:
+                started = time.perf_counter()
+                yield transaction
+            self._count("writes", 1)
+            self._count("writing", time.perf_counter() - started)
+
+        return timed
+
+    def _count(self, name, change):
+        with self.lock:
+            setattr(self.gauges, name, getattr(self.gauges, name) + change)
+
+    def _on_statement(self, _connection, _cursor, statement, *_):
+        self._count("statements", 1)
+        if "FROM observations" in statement:
+            self._count("market_reads", 1)
+        if self.fuse:
+            self._step()
+
+    def _step(self):
+        if getattr(self.inside, self.fuse.phase, False):
+            with self.lock:
+                self.steps += 1
+                if self.steps != self.fuse.steps:
+                    return
+            if self.fuse.delay:
+                threading.Timer(self.fuse.delay, _die).start()
+            else:
+                _die()
+
+
+def _die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def _obey_permissions():
+    """Give up CAP_DAC_OVERRIDE, with which root writes to a read-only folder."""
+    libc = ctypes.CDLL(None)
+    header, sets = (ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()
+    assert libc.capget(header, sets) == 0
+    sets[0] &= ~0b10
+    assert libc.capset(header, sets) == 0
+
+
+def serve(settings, clock, log, gauges, options):
+    with log.open("a") as file:
+        os.dup2(file.fileno(), sys.stderr.fileno())
+    configure_logs("json")
+    Probes(gauges, options.fuse).install()
+    if options.unprivileged:
+        _obey_permissions()
+    if options.hurried:
+        loop._LOOK_SECONDS = 0.04
+    runner.serve(Service.open(settings, "daemon", clock), web=options.web)
