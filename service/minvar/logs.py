@@ -1,8 +1,18 @@
 """Logs go to standard error, for people or as JSON lines."""
 
 import sys
+from contextlib import suppress
 
 import structlog
+
+
+class _Logger(structlog.WriteLogger):
+    def msg(self, message: str) -> None:
+        # A full disk or a closed pipe must not end the thread that had something to say.
+        with suppress(OSError):
+            super().msg(message)
+
+    debug = info = warning = error = critical = exception = msg
 
 
 def configure_logs(log_format: str = "console") -> None:
@@ -19,5 +29,5 @@ def configure_logs(log_format: str = "console") -> None:
             structlog.processors.format_exc_info,
             render,
         ],
-        logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
+        logger_factory=lambda *_: _Logger(sys.stderr),
     )

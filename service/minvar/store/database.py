@@ -13,7 +13,7 @@ from minvar.clock import Clock, system_clock
 from minvar.errors import StoreError
 from minvar.store import schema
 from minvar.store.engine import begin_reading, begin_writing, make_engine, parse_url
-from minvar.store.locks import try_lock
+from minvar.store.locks import connect_to_write, try_lock
 from minvar.store.transaction import Transaction
 
 
@@ -50,7 +50,7 @@ class Database:
     @contextmanager
     def write(self, actor: str) -> Iterator[Transaction]:
         """Commit if the block ends normally; otherwise nothing was written."""
-        with self._explained(), self.engine.connect() as connection:
+        with self._explained(), connect_to_write(self.engine) as connection:
             begin_writing(connection, self.lock_timeout)
             transaction = Transaction(connection, self.clock(), actor)
             yield transaction
