@@ -101,6 +101,12 @@ class Broker(ABC):
     def cancel(self, batch: Batch) -> Sequence[Report]:
         """Ask to cancel the orders. Report one as cancelled only once the broker confirms it."""
 
+    def finish(self, batch: Batch) -> None:  # noqa: B027
+        """Tidy up after a `submit` that was cut short, whose orders have all been reported on.
+
+        It must be quick, and must not send a batch that never left.
+        """
+
     def poll(self, orders: Sequence[Order], since: datetime) -> Sequence[Report]:
         """All fills and the status of these orders, none of which was sent before `since`.
 

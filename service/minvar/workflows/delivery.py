@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from datetime import timedelta
 from typing import Literal
 
 from sqlalchemy import Connection
@@ -82,9 +81,10 @@ class Courier:
             sent = [order for order in sent if order.client_order_id not in untried]
             if not sent:
                 return
-            since = get_decision(connection, sent[0].decision_id).created_at
-        # Allow for a clock that runs ahead of the broker's.
-        reports = self.broker.poll([order.as_sent() for order in sent], since - timedelta(hours=1))
+            day = get_decision(connection, sent[0].decision_id).day
+        # No order is older than its prices, whatever our clock said at the time.
+        since = self.snapshot.calendar.close(self.snapshot.calendar.on_or_before(day))
+        reports = self.broker.poll([order.as_sent() for order in sent], since)
         with self._write() as transaction:
             record_reports(transaction, self.portfolio, reports)
             self._expire_lost(transaction)
@@ -110,15 +110,21 @@ class Courier:
             connection = transaction.connection
             if is_paused(connection, self.portfolio.id):
                 return None
-            for message in pending_messages(connection, self.portfolio.id):
-                if batch := self._batch(connection, message):
+            while waiting := pending_messages(connection, self.portfolio.id):
+                message = waiting[0]
+                batch, is_answered = self._batch(connection, message)
+                if not is_answered:
                     begin_attempt(transaction, message)
                     return message, batch
-                status: Literal["delivered", "dropped"] = (
-                    "delivered" if message.attempts else "dropped"
-                )
-                close_message(transaction, message, status, "every order in it has been answered")
+                self._close_answered(transaction, message, batch)
         return None
+
+    def _close_answered(self, transaction: Transaction, message: Message, batch: Batch) -> None:
+        status: Literal["delivered", "dropped"] = "delivered" if message.attempts else "dropped"
+        if message.attempts and message.kind == "orders":
+            self.broker.finish(batch)
+        close_message(transaction, message, status, "every order in it has been answered")
+        advance_orders(transaction, self.snapshot)
 
     def _send(self, message: Message, batch: Batch) -> None:
         if message.kind == "cancel":
@@ -159,19 +165,17 @@ class Courier:
         ]
         move_orders(transaction, lost, OrderStatus.EXPIRED, "never reached the broker")
 
-    def _batch(self, connection: Connection, message: Message) -> Batch | None:
-        """None if the broker has nothing left to hear."""
+    def _batch(self, connection: Connection, message: Message) -> tuple[Batch, bool]:
+        """Also whether the broker has nothing left to hear."""
         decision = get_decision(connection, message.decision_id)
         tracked = {order.client_order_id: order for order in orders_of(connection, decision.id)}
         orders = [tracked[name] for name in message.order_ids]
         awaited = OrderStatus.QUEUED if message.kind == "orders" else OrderStatus.CANCELLING
         unanswered = [order for order in orders if order.status is awaited]
-        if orders and not unanswered:
-            return None
         earlier = messages_of(connection, decision.id)[: message.sequence - 1]
         first = message.kind == "orders" and not any(other.attempts for other in earlier)
         name = self.portfolio.name
-        return Batch(
+        batch = Batch(
             id=stable_id(decision.day, name, decision.attempt, message.sequence),
             portfolio=name,
             day=decision.day,
@@ -184,6 +188,7 @@ class Courier:
             notes=decision.details["notes"],
             retry=message.attempts > 0,
         )
+        return batch, bool(orders) and not unanswered
 
     def _write(self) -> AbstractContextManager[Transaction]:
         return self.service.database.write(self.service.actor)

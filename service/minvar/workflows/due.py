@@ -58,6 +58,7 @@ def find_due(snapshot: Snapshot, earliest: date | None) -> Due:
 
 def _decision_day(snapshot: Snapshot, earliest: date | None) -> date:
     day, last_close = snapshot.data_day(snapshot.last_close), snapshot.last_close
+    _require_sound_clock(snapshot)
     if day is None:
         raise Waiting(f"there is no data up to {last_close}. Load some with `minvar ingest FILE`.")
     if not snapshot.is_current(day, last_close) or (earliest and day < earliest):
@@ -73,6 +74,17 @@ def _decision_day(snapshot: Snapshot, earliest: date | None) -> date:
     if latest and (day < latest.day or (day == latest.day and latest.status in ADOPTED)):
         raise Waiting(f"it has already decided on {latest.day}, and needs a later day's data.")
     return day
+
+
+def _require_sound_clock(snapshot: Snapshot) -> None:
+    """Ingest takes no day before its close, so later data shows that the clock was set back."""
+    newest = None if snapshot.simulated else snapshot.data_day(date.max)
+    # Another exchange may be a day ahead.
+    if newest and newest > snapshot.calendar.after(snapshot.last_close):
+        raise Waiting(
+            f"the data reaches {newest}, but by this machine's clock the last close was "
+            f"{snapshot.last_close}. Set the clock right."
+        )
 
 
 def _resolve_universe(snapshot: Snapshot, day: date) -> tuple[Mandate, list[str]]:

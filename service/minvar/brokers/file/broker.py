@@ -54,6 +54,10 @@ class FileBroker(Broker):
         self._publish(batch, "cancel")
         return ()
 
+    def finish(self, batch: Batch) -> None:
+        if self._outbox.has(key := f"{_stem(batch)}_submit"):
+            self._outbox.release(key)
+
     def check(self) -> str:
         self._outbox.probe()
         return f"wrote and removed a hidden file in {self._outbox.folder}"

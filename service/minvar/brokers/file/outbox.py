@@ -24,10 +24,14 @@ class Outbox:
         self._receipts = folder / ".minvar"
         self._drafts = self._receipts / ".drafts"
 
+    def has(self, key: str) -> bool:
+        with self._reporting_failure():
+            return (self._receipts / key).exists()
+
     def commit(self, key: str, files: Mapping[str, str], note: dict[str, Any]) -> dict[str, Any]:
         """Fix what goes out under `key`. Return the note of the first call to have done so."""
         with self._reporting_failure():
-            if not (self._receipts / key).exists():
+            if not self.has(key):
                 with self._draft(key) as draft:
                     for number, content in enumerate(files.values()):
                         write_atomically(draft / f".{number}", content)

@@ -1,0 +1,88 @@
+"""Clocks that are wrong, and daemons that were away."""
+
+from datetime import timedelta
+
+from sqlalchemy import select
+
+from minvar.store.tables import decisions
+from tests.brokers.alpaca_server import AlpacaServer
+from tests.desk import REAL_LIMITS, Desk
+from tests.reliability.books import faults_of
+from tests.reliability.site import BROKERS
+
+
+def days_decided(site):
+    return sorted(day for (day,) in site.rows(select(decisions.c.day)))
+
+
+def test_a_clock_that_jumps_forward_and_back_decides_nothing_twice(sqlite_url, make_site):
+    site = make_site(sqlite_url, poll_seconds=0.3)
+    site.create("alpaca", "alpaca")
+    site.feed()
+    daemon = site.start()
+    site.settle(1)
+    first, true_time = site.day, site.clock()
+
+    def says(event, words):
+        return [entry for entry in daemon.logged(event) if words in entry["detail"]]
+
+    site.clock.set(true_time + timedelta(days=400))
+    site.wait_until(lambda: says("waiting", "stale"))
+    rests = len(says("idle", "Nothing is due"))
+    site.clock.set(true_time - timedelta(days=400))
+    site.wait_until(lambda: len(says("idle", "Nothing is due")) > rests)
+    site.next_day()
+    site.settle(1)
+    assert (days_decided(site), faults_of(site)) == ([first, site.day], [])
+    assert not daemon.logged("failing")
+
+
+def test_a_clock_that_is_behind_the_data_does_not_trade_on_old_prices(
+    open_service, sqlite_url, clock
+):
+    desk = Desk(open_service(sqlite_url), clock, row=40)
+    desk.create()
+    desk.next_day(-10, feed=False)
+    outcome = desk.run()
+    assert (outcome.result, desk.statuses()) == ("waiting", [])
+    assert "clock" in outcome.message
+    desk.next_day(10, feed=False)
+    assert desk.run().result == "decided"
+
+
+def test_fills_are_found_although_the_clock_is_a_weekend_ahead_of_the_brokers(
+    open_service, sqlite_url, clock
+):
+    with AlpacaServer(100_000, lambda: clock() - timedelta(days=2)) as alpaca:
+        service = open_service(sqlite_url, credentials={"alpaca": alpaca.credentials})
+        desk = Desk(service, clock, row=32)
+        assert desk.day.strftime("%A") == "Friday"
+        clock.advance(days=2)
+        desk.create(
+            REAL_LIMITS | {"broker": "alpaca", "broker_options": alpaca.options, "approval": "auto"}
+        )
+        desk.run()
+    assert desk.statuses() == ["settled"]
+
+
+def test_after_weeks_away_it_decides_once_and_sends_no_old_order(sqlite_url, make_site):
+    site = make_site(sqlite_url)
+    for broker in BROKERS:
+        site.create(broker, broker)
+    site.receiver.down = True
+    site.feed()
+    daemon = site.start()
+    site.settle(3)
+    site.wait_until(site.failures)
+    daemon.kill()
+    first, site.receiver.down = site.day, False
+    for _ in range(25):
+        site.next_day()
+    site.start()
+    site.settle(4)
+    assert days_decided(site) == [first] * 4 + [site.day] * 4
+    assert {m["data"]["day"] for m in site.receiver.messages.values()} == {str(site.day)}
+    unsent = f"order mv-{first:%Y%m%d}"
+    faults = faults_of(site)
+    assert len(faults) == len(site.prices.columns)
+    assert all(fault.startswith(unsent) and fault.endswith(" 0 times") for fault in faults)
