@@ -1,3 +1,4 @@
+from datetime import date
 from decimal import Decimal
 
 import pytest
@@ -64,7 +65,13 @@ def test_an_overfill_is_booked_and_flagged(sent):
 
 @pytest.mark.parametrize(
     "fault",
-    [{"symbol": "BBB"}, {"sign": -1}, {"price": Decimal(0)}, {"execution_id": "e1", "quantity": 4}],
+    [
+        {"symbol": "BBB"},
+        {"sign": -1},
+        {"trade_date": date(2199, 1, 1)},
+        {"price": Decimal(0)},
+        {"execution_id": "e1", "quantity": 4},
+    ],
 )
 def test_one_bad_fill_stores_none(sent, fault):
     order = sent.orders()[0]

@@ -37,9 +37,20 @@ def import_fills(service: Service, name: str, reports: Sequence[Report | FillLin
     """All or nothing, and safe to repeat. Orders that the fills release go at the next run."""
     with changing(service, name) as (transaction, snapshot):
         complete = _completed(transaction, snapshot, reports)
+        _refuse_future(complete, snapshot.calendar.after(snapshot.last_close))
         result = record_reports(transaction, snapshot.portfolio, complete)
         advance_orders(transaction, snapshot)
         return result
+
+
+def _refuse_future(reports: Sequence[Report], session: date) -> None:
+    """A fill's date decides which splits and dividends it takes part in."""
+    for report in reports:
+        if isinstance(report, Fill) and report.trade_date > session:
+            raise DataError(
+                f"Fill {report.execution_id!r} of order {report.client_order_id} is dated "
+                f"{report.trade_date}, after the coming session of {session}. Nothing was recorded."
+            )
 
 
 def _completed(
