@@ -18,16 +18,21 @@ BANDWIDTH = 0.5
 """Of the kernel over eigenvalues, relative to the eigenvalue and times p^(−1/3)."""
 EIGENVALUE_OFFSET = 0.3
 """Keeps the kernel from narrowing to nothing at the null eigenvalues of p > n."""
+_NODES = 64
 _LEAST_VARIANCE = 1e-6
 
 
 class Kernel:
-    """A Cauchy kernel around each eigenvalue λ: the imaginary part of 1/(x − z), z = λ + iη."""
+    """1/(λ − z) for each eigenvalue λ and each z = x + iη, with x on a grid across them.
+
+    Its imaginary part is a Cauchy kernel of width η around x.
+    """
 
     def __init__(self, eigenvalues: Vector) -> None:
         self._sizes = eigenvalues + EIGENVALUE_OFFSET
-        widths = BANDWIDTH * len(eigenvalues) ** (-1 / 3) * self._sizes
-        gaps = eigenvalues[:, None] - eigenvalues
+        self._nodes = np.geomspace(self._sizes[0], self._sizes[-1], _NODES)
+        widths = BANDWIDTH * len(eigenvalues) ** (-1 / 3) * self._nodes
+        gaps = self._sizes[:, None] - self._nodes
         inverse_squares = 1 / (gaps**2 + widths**2)
         self.real, self.imaginary = gaps * inverse_squares, widths * inverse_squares
 
@@ -36,7 +41,8 @@ class Kernel:
 
         Smoothing their ratio to the eigenvalue keeps many small ones from diluting a large one.
         """
-        variances: Vector = self._sizes * sums / (self._sizes @ self.imaginary)
+        ratios = sums / (self._sizes @ self.imaginary)
+        variances: Vector = self._sizes * np.interp(self._sizes, self._nodes, ratios)
         return np.maximum(variances, _LEAST_VARIANCE)
 
 

@@ -28,29 +28,35 @@ def forecast(sample: Sample) -> Matrix:
     if returns.shape[1] == 1:
         return np.array([level * sample.present @ returns**2])
     market = sample.over_assets(returns)
-    betas = _betas(sample, returns, market)
+    variances = _variances(sample, returns)
+    betas = _betas(sample, returns, market, variances)
     residuals = _residuals(sample, returns, market, betas)
-    floor = _LEAST_OWN_VARIANCE * _variances(sample, returns)
+    floor = _LEAST_OWN_VARIANCE * variances
     common = sample.present @ market**2 * np.outer(betas, betas)
     return np.asarray(level * (common + _residual_covariance(sample, residuals, floor)))
 
 
 def _turbulence(sample: Sample) -> Vector:
     """The size of each day's moves, in units of each asset's own volatility."""
-    return np.sqrt(sample.over_assets(sample.returns**2 / _variances(sample, sample.returns)))
+    squares = sample.returns**2
+    squares /= _variances(sample, sample.returns)
+    return np.sqrt(sample.over_assets(squares))
 
 
 def _variances(sample: Sample, values: Matrix) -> Vector:
-    total = sample.slow @ values**2
+    total = np.einsum("t,ti,ti->i", sample.slow, values, values)
     typical = float(np.median(total[~sample.halted.all(axis=0)]))
     return sample.over_days(sample.slow, total, typical)
 
 
 def _residuals(sample: Sample, returns: Matrix, market: Vector, betas: Vector) -> Matrix:
-    return np.where(sample.halted, 0.0, returns - np.outer(market, betas))
+    residuals = np.outer(market, -betas)
+    residuals += returns
+    residuals[sample.halted] = 0
+    return residuals
 
 
-def _betas(sample: Sample, returns: Matrix, market: Vector) -> Vector:
+def _betas(sample: Sample, returns: Matrix, market: Vector, variances: Vector) -> Vector:
     if sample.slow @ market**2 == 0:
         return np.zeros(returns.shape[1])
 
@@ -65,8 +71,7 @@ def _betas(sample: Sample, returns: Matrix, market: Vector) -> Vector:
     lasting = fit(slow, 1.0)
     noise = (influence(fast) - influence(slow)) ** 2
     noise = noise @ _residuals(sample, returns, market, lasting) ** 2
-    scale = _variances(sample, returns)
-    share = _real_share((fit(fast, lasting) - lasting) ** 2 / scale, noise / scale)
+    share = _real_share((fit(fast, lasting) - lasting) ** 2 / variances, noise / variances)
     return fit(share * fast + (1 - share) * slow, lasting)
 
 
@@ -94,12 +99,13 @@ def _variance_ratios(sample: Sample, squares: Matrix) -> Vector:
     slow, fast = sample.slow, sample.fast
     lasting = sample.over_days(slow, slow @ squares, 1.0)
     recent = sample.over_days(fast, fast @ squares, lasting)
-    if not recent.any():
+    if recent.mean() < _LEAST_OWN_VARIANCE:  # The market explains all; the rest is rounding.
         return np.ones(len(recent))
     level = (1 + recent.mean() / lasting.mean()) / 2
+    surprises = squares - lasting
+    surprises[sample.halted] = 0
+    noise = (fast - slow) ** 2 @ surprises**2 / recent.mean() ** 2
     lasting, recent = lasting / lasting.mean(), recent / recent.mean()
-    noise = (fast - slow) ** 2 @ np.where(sample.halted, 0.0, squares - lasting) ** 2
-    noise /= np.mean(fast @ squares) ** 2
     change = recent - lasting
     return np.asarray(level * (lasting + _real_share(change**2, noise) * change))
 

@@ -33,9 +33,9 @@ class Sample:
 
     @classmethod
     def of(cls, returns: Matrix, symbols: Sequence[str]) -> "Sample":
-        if not (finite := np.isfinite(returns).all(axis=0)).all():
+        if (broken := np.asarray(~np.isfinite(returns).all(axis=0))).any():
             raise EstimationError(
-                f"The returns of {name_some(list(compress(symbols, ~finite)))} have "
+                f"The returns of {name_some(list(compress(symbols, broken)))} have "
                 "missing or infinite values. Correct them, or leave the asset out with --symbols."
             )
         still = np.abs(returns) < _ROUNDING
@@ -45,7 +45,9 @@ class Sample:
                 f"No price moved in the last {len(returns)} days, so there is no risk to "
                 "estimate. Check the prices."
             )
-        return cls(returns[open_days], _long_runs(still[open_days]))
+        if not open_days.all():
+            returns, still = returns[open_days], still[open_days]
+        return cls(returns, _long_runs(still))
 
     @cached_property
     def slow(self) -> Vector:
