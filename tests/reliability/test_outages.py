@@ -6,7 +6,7 @@ from contextlib import closing
 from threading import Event
 
 import pytest
-from sqlalchemy import make_url
+from sqlalchemy import make_url, text
 
 from tests.postgres import running_postgres
 from tests.reliability.books import faults_of
@@ -80,6 +80,13 @@ def test_of_a_lost_lock_only_the_request_under_way_is_left_to_the_broker(postgre
     assert faults_of(site) == []
     posts = [request for request in site.alpaca.requests if request.method == "POST"]
     assert len(posts) == len(site.alpaca.orders) + 1
+
+
+def test_every_session_asks_postgresql_to_probe_for_a_vanished_client(postgres, open_service):
+    asked = text("SELECT name FROM pg_settings WHERE name LIKE 'tcp_keep%' AND source = 'session'")
+    database = open_service(postgres.new_database()).database
+    with database.read() as first, database.read() as second:
+        assert len(first.scalars(asked).all()) == len(second.scalars(asked).all()) == 3
 
 
 def test_a_full_disk_under_the_outbox_and_the_log_delays_orders(postgres, make_site):

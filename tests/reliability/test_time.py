@@ -10,6 +10,8 @@ from tests.desk import REAL_LIMITS, Desk
 from tests.reliability.books import faults_of
 from tests.reliability.site import BROKERS
 
+AT_ALPACA = REAL_LIMITS | {"broker": "alpaca", "approval": "auto"}
+
 
 def days_decided(site):
     return sorted(day for (day,) in site.rows(select(decisions.c.day)))
@@ -58,11 +60,27 @@ def test_fills_are_found_although_the_clock_is_a_weekend_ahead_of_the_brokers(
         desk = Desk(service, clock, row=32)
         assert desk.day.strftime("%A") == "Friday"
         clock.advance(days=2)
-        desk.create(
-            REAL_LIMITS | {"broker": "alpaca", "broker_options": alpaca.options, "approval": "auto"}
-        )
+        desk.create(AT_ALPACA | {"broker_options": alpaca.options})
         desk.run()
     assert desk.statuses() == ["settled"]
+
+
+def test_a_jump_forward_gives_up_open_orders_and_the_books_stay_right(
+    open_service, sqlite_url, clock
+):
+    with AlpacaServer(100_000, clock) as alpaca:
+        alpaca.unique_ids, alpaca.fill_share = False, 0.5
+        desk = Desk(open_service(sqlite_url, credentials={"alpaca": alpaca.credentials}), clock)
+        desk.create(AT_ALPACA | {"broker_options": alpaca.options})
+        desk.run()
+        clock.advance(days=400)
+        desk.run()
+        assert not alpaca.open_orders()
+        desk.next_day(5)
+        alpaca.fill_share = 1
+        desk.run()
+    assert (desk.statuses(), set(alpaca.accepted.values())) == (["incomplete", "settled"], {1})
+    assert desk.account().positions == {s: n for s, n in alpaca.positions.items() if n}
 
 
 def test_after_weeks_away_it_decides_once_and_sends_no_old_order(sqlite_url, make_site):

@@ -11,6 +11,7 @@ from sqlalchemy.exc import ArgumentError
 from minvar.errors import SettingsError
 
 _WRITE_LOCK = int.from_bytes(b"minvar")
+_KEEPALIVES = {"keepalives_idle": 30, "keepalives_interval": 10, "keepalives_count": 3}
 
 
 def parse_url(given: str) -> URL:
@@ -41,8 +42,7 @@ def lock_folder(url: URL) -> Path:
 
 def make_engine(url: URL, lock_timeout: float) -> Engine:
     if url.get_backend_name() != "sqlite":
-        waiting = {} if "connect_timeout" in url.query else {"connect_timeout": 10}
-        return create_engine(url, pool_pre_ping=True, hide_parameters=True, connect_args=waiting)
+        return _postgres_engine(url)
     engine = create_engine(url, hide_parameters=True, connect_args={"timeout": lock_timeout})
 
     @event.listens_for(engine, "connect")
@@ -55,6 +55,21 @@ def make_engine(url: URL, lock_timeout: float) -> Engine:
                 connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute("PRAGMA foreign_keys = ON")
+
+    return engine
+
+
+def _postgres_engine(url: URL) -> Engine:
+    defaults = {"connect_timeout": 10, **_KEEPALIVES}
+    waiting = {name: value for name, value in defaults.items() if name not in url.query}
+    engine = create_engine(url, pool_pre_ping=True, hide_parameters=True, connect_args=waiting)
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _record: Any) -> None:
+        # Otherwise the server keeps the locks of a machine that has vanished for two hours.
+        for name, value in _KEEPALIVES.items():
+            connection.execute(f"SET tcp_{name} = {value}")
+        connection.commit()
 
     return engine
 
