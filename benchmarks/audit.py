@@ -1,12 +1,10 @@
 """Time and memory of the audit commands on ten years of 504 stocks and 2,000 daily decisions."""
 
-import os
 import subprocess
 import sys
 import tempfile
 import time
 from decimal import Decimal
-from multiprocessing import Process
 from pathlib import Path
 
 from benchmarks.harness import Scorecard, load_returns, parser
@@ -17,6 +15,14 @@ from minvar.workflows.ingest import ingest
 from minvar.workflows.portfolios import create_portfolio
 from minvar.workflows.run import Request, run_portfolio
 from minvar.workflows.service import Service
+
+# A child's peak memory starts at its parent's, so a small process stands in between.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss)
+"""
 
 
 def build(database: Path, data: Path, decisions: int) -> None:
@@ -37,13 +43,11 @@ def build(database: Path, data: Path, decisions: int) -> None:
 def measure(card: Scorecard, database: Path, label: str, *arguments: str) -> None:
     command = [sys.executable, "-m", "minvar", "--database-url", str(database), *arguments]
     started = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, used = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{label} failed.")
+    used = subprocess.check_output([sys.executable, "-c", _LAUNCHER, *command])
+    seconds, kilobytes = map(float, used.split())
     card.show(label, time.perf_counter() - started, "s")
-    card.show("  processor time", used.ru_utime + used.ru_stime, "s")
-    card.show("  peak memory", used.ru_maxrss / 1024, "MB")
+    card.show("  processor time", seconds, "s")
+    card.show("  peak memory", kilobytes / 1024, "MB")
 
 
 def main() -> None:
@@ -54,12 +58,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         database = given.keep or Path(folder, "minvar.db")
         if not database.exists():
-            # A child's peak memory counts its parent's, so the parent stays small.
-            builder = Process(target=build, args=(database, given.data, given.decisions))
-            builder.start()
-            builder.join()
-            if builder.exitcode:
-                raise SystemExit(1)
+            build(database, given.data, given.decisions)
         card = Scorecard(f"Audit of a {database.stat().st_size / 1e6:,.0f} MB SQLite store")
         measure(card, database, "explain", "explain", "core")
         measure(card, database, "audit verify", "audit", "verify")

@@ -8,9 +8,9 @@ from minvar.store.accounts import post
 from minvar.store.audit_checks import HISTORY
 from minvar.store.seals import sealed_columns
 from minvar.trading.account import Entry, EntryKind
-from minvar.workflows.accounts import transfer
 from minvar.workflows.audit import verify
 from minvar.workflows.audit.verifying import MOST_PROBLEMS
+from minvar.workflows.transfers import transfer
 from tests.audit.story import SPLIT_ROW, Market
 
 FIRST = "core, 2024-02-14"
@@ -123,13 +123,13 @@ def test_garbage_in_any_sealed_column_is_found_without_a_crash(small, tamper, ta
         (f"UPDATE observations SET batch_id = 1.5 WHERE {RETURN}", "observations"),
         ("UPDATE portfolios SET settings = x'ff', cash = 'much'", "portfolios"),
         ("UPDATE positions SET symbol = x'ff', shares = 'few' WHERE symbol = 'AAA'", "positions"),
-        ("UPDATE events SET seal = '{\"weights\": {}}' WHERE id = 5", "events"),
+        ("UPDATE events SET seal = '{\"weights\": {}}' WHERE id = 9", "events"),
         ("DROP TABLE fills", "fills"),
     ],
 )
-def test_garbage_in_keys_and_state_is_found_without_a_crash(small, tamper, statement, table):
-    tamper(small, statement)
-    assert {problem.table for problem in verify(small).problems} == {table}
+def test_garbage_in_keys_and_state_is_found_without_a_crash(on_sqlite, tamper, statement, table):
+    tamper(on_sqlite, statement)
+    assert {problem.table for problem in verify(on_sqlite).problems} == {table}
 
 
 def test_wholesale_damage_gives_the_oldest_few(on_postgres, tamper):
