@@ -23,6 +23,10 @@ def decimal_text(value: Decimal) -> str:
     return "0" if text == "-0" else text
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def name_some(names: Iterable[str], most: int = 8) -> str:
     """A list for a message, sorted and cut short."""
     listed = sorted(names)

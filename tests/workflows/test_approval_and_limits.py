@@ -3,10 +3,11 @@ from decimal import Decimal
 import pytest
 
 from minvar.errors import ConflictError
-from minvar.workflows.accounts import transfer
 from minvar.workflows.approval import approve, reject
 from minvar.workflows.portfolios import pause_portfolio, update_portfolio
+from minvar.workflows.quarantine import Rulings
 from minvar.workflows.run import send_orders
+from minvar.workflows.transfers import transfer
 
 
 @pytest.fixture
@@ -64,6 +65,7 @@ CHANGES = {
     "closed again": lambda desk: desk.next_day(feed=False),
     "positions or cash": lambda desk: transfer(desk.service, "core", Decimal(5)),
     "was changed": lambda desk: desk.feed(f"date,AAA\n{desk.day},0.05\n", kind="returns"),
+    "delisting": lambda desk: Rulings(desk.service).delist("AAA", desk.day, Decimal(1)),
     "settings": lambda desk: update_portfolio(desk.service, "core", {"sizing.lot": 10}),
 }
 

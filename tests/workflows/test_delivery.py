@@ -3,6 +3,7 @@ from decimal import Decimal
 import pytest
 
 from minvar.workflows.accounts import broker_statement, import_positions
+from minvar.workflows.cancelling import cancel_rebalance
 from minvar.workflows.portfolios import pause_portfolio
 from tests.brokers.alpaca_server import AlpacaServer
 from tests.brokers.loopback import DROP
@@ -58,7 +59,20 @@ def test_orders_that_went_stale_while_the_broker_was_down_are_not_sent(at_webhoo
     at_webhook.next_day()
     receiver.down = False
     at_webhook.run()
+    # The request was dropped without a reply, so for all we know the orders are working.
+    assert (receiver.messages, at_webhook.statuses()) == ({}, ["submitted"])
+    at_webhook.next_day(2)
+    at_webhook.run()
     assert (receiver.messages, at_webhook.statuses()) == ({}, ["incomplete"])
+
+
+def test_stale_orders_that_could_not_even_connect_end_at_once(at_webhook, receiver):
+    receiver.__exit__(None, None, None)
+    at_webhook.run()
+    at_webhook.next_day()
+    at_webhook.run()
+    assert at_webhook.statuses() == ["incomplete"]
+    assert "never sent" in at_webhook.decision().reason
 
 
 def test_a_receiver_that_is_gone_pauses_the_portfolio(at_webhook, receiver):
@@ -123,3 +137,32 @@ def test_positions_that_disagree_with_the_brokers_block_until_taken_over(at_alpa
     import_positions(at_alpaca.service, "core", broker_statement(at_alpaca.service, "core"))
     at_alpaca.run(again=True)
     assert at_alpaca.statuses() == ["blocked", "settled"]
+
+
+def test_orders_whose_reply_was_lost_are_not_bought_again_and_can_be_cancelled(
+    at_webhook, receiver
+):
+    receiver.fail_after = [DROP]
+    at_webhook.run()
+    at_webhook.next_day()
+    at_webhook.run(again=True)
+    assert (receiver.accepted, at_webhook.statuses()) == (once_each(at_webhook), ["submitted"])
+    cancel_rebalance(at_webhook.service, "core", "stop")
+    at_webhook.run()
+    assert [message["type"] for message in receiver.messages.values()][1] == "orders.cancel"
+
+
+def test_a_cancellation_passes_a_pause_and_reaches_an_order_whose_reply_was_lost(at_alpaca, alpaca):
+    alpaca.fill_share, alpaca.fail_after = 0, [504]
+    alpaca.on_accept = lambda order: alpaca.fail_reads.append(503)
+    assert at_alpaca.run().result == "failed"
+    pause_portfolio(at_alpaca.service, "core")
+    cancel_rebalance(at_alpaca.service, "core", "stop")
+    at_alpaca.run()
+    assert (len(alpaca.accepted), alpaca.open_orders()) == (1, [])
+
+
+def test_somebody_elses_open_order_blocks(at_alpaca, alpaca):
+    alpaca.place({"client_order_id": "by hand", "symbol": "AAA", "side": "buy", "qty": "500"})
+    assert "AAA (0 here, 500 there)" in at_alpaca.run().message
+    assert at_alpaca.statuses() == ["blocked"]

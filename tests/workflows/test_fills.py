@@ -3,20 +3,21 @@ from decimal import Decimal
 
 import pytest
 
-from minvar.errors import ConflictError, DataError
+from minvar.errors import ConflictError, DataError, SettingsError
 from minvar.trading.orders import OrderStatus, StatusReport
-from minvar.workflows.accounts import Statement, import_positions, read_statement, transfer
+from minvar.workflows.accounts import Statement, import_positions, read_statement
 from minvar.workflows.cancelling import cancel_rebalance, confirm_cancellations
 from minvar.workflows.fill_files import read_fills
+from minvar.workflows.fills import FillLine
 from minvar.workflows.portfolios import update_portfolio
+from minvar.workflows.transfers import transfer
 from tests.desk import Desk, make_prices
-
-HALVES = {"strategy.name": "target", "symbols": ["AAA", "BBB"], "broker": "file"}
+from tests.workflows.scenes import FILED, HALVES, start_with_one_sell_and_two_held_buys
 
 
 @pytest.fixture
 def sent(desk):
-    desk.create(HALVES)
+    desk.create(FILED)
     desk.run()
     return desk
 
@@ -121,7 +122,7 @@ def test_a_refused_first_leg_strands_the_second(sent):
 
 
 def test_long_only_buys_wait_for_the_cash_and_shrink_to_it(desk):
-    desk.create(HALVES | {"constraints.long_only": True})
+    desk.create(FILED | {"constraints.long_only": True})
     desk.run()
     desk.fill_all()
     orders = retarget(desk, 0.1)
@@ -165,7 +166,7 @@ def test_a_partial_fill_without_an_id_is_refused_with_its_line(sent, tmp_path):
 
 
 def test_an_imported_account_sells_what_is_outside_the_universe_unless_it_is_kept(desk, tmp_path):
-    desk.create(HALVES | {"broker": "paper"}, cash=0)
+    desk.create(HALVES, cash=0)
     path = tmp_path / "held.csv"
     path.write_text("Ticker,Quantity,Price\nAAA,100,\nDDD,-10,\nOLD,50,20\nKEEP,7,\n")
     import_positions(desk.service, "core", read_statement(path))
@@ -190,12 +191,12 @@ def test_positions_are_not_imported_over_open_orders_nor_fills_counted_twice(sen
 
 
 def test_transfers_are_booked_once_and_the_next_rebalance_follows_them(desk):
-    desk.create(HALVES | {"broker": "paper", "constraints.long_only": True})
+    desk.create(HALVES | {"constraints.long_only": True})
     desk.run()
     for _ in range(2):
         transfer(desk.service, "core", Decimal(40_000), withdraw=True, reference="wire 7")
     assert desk.holdings().equity == 60_000
-    with pytest.raises(ConflictError, match="less than the withdrawal"):
+    with pytest.raises(ConflictError, match="first sell everything"):
         transfer(desk.service, "core", Decimal(70_000), withdraw=True)
     desk.next_day(5)
     desk.run()
@@ -222,3 +223,65 @@ def test_reordering_the_columns_changes_no_order(open_service, clock, tmp_path):
 
     prices = make_prices()
     assert orders(prices, "a.db") == orders(prices[prices.columns[::-1]], "b.db") != []
+
+
+def test_buys_that_went_late_get_their_own_days(desk):
+    start_with_one_sell_and_two_held_buys(desk, {"every": "daily"})
+    desk.run()
+    desk.next_day(2)
+    desk.report(desk.fill(desk.orders()[0]))
+    desk.next_day(2)
+    desk.run()
+    assert desk.statuses() == ["submitted"]
+    desk.next_day()
+    desk.run()
+    assert desk.statuses()[0] == "incomplete"
+
+
+def test_a_fill_without_an_id_is_not_booked_again_with_one(sent):
+    order = sent.orders()[0]
+    sent.report(FillLine("line 2", order.client_order_id, order.quantity, order.price))
+    with pytest.raises(DataError, match="on top of a whole fill"):
+        sent.report(sent.fill(order))
+
+
+def test_a_repeat_with_a_new_fee_is_refused_and_an_odd_price_is_flagged(sent):
+    order = sent.orders()[0]
+    pence = sent.fill(order, price=100 * order.price)
+    assert "Check the price" in sent.report(pence).warnings[0]
+    with pytest.raises(DataError, match="fee of 0"):
+        sent.report(sent.fill(order, price=pence.price, fee=Decimal(25)))
+
+
+def test_an_import_may_not_erase_later_fills_or_leave_the_cash_behind(sent):
+    decided = sent.day
+    sent.next_day()
+    sent.report(*(sent.fill(order, trade_date=sent.day) for order in sent.orders()))
+    with pytest.raises(ConflictError, match="would erase the fill"):
+        import_positions(sent.service, "core", Statement("month end", {}, Decimal(1)), decided)
+    with pytest.raises(SettingsError, match="--cash"):
+        import_positions(sent.service, "core", Statement("today", {"AAA": Decimal(1)}))
+
+
+def test_an_imported_price_beats_an_older_close(service, clock):
+    prices = make_prices()
+    prices.iloc[5:, 3] = float("nan")
+    desk = Desk(service, clock, prices)
+    desk.create(HALVES, cash=0)
+    statement = Statement("broker", {"DDD": Decimal(1000)}, prices={"DDD": Decimal(20)})
+    import_positions(service, "core", statement)
+    desk.run()
+    assert desk.decision().equity == 20_000
+
+
+def test_a_withdrawal_is_covered_despite_the_band_and_a_full_buffer_sells_all(desk):
+    desk.create(HALVES | {"constraints.long_only": True, "sizing.no_trade_band": "0.1"})
+    desk.run()
+    transfer(desk.service, "core", Decimal(10_000), withdraw=True)
+    desk.next_day(5)
+    desk.run()
+    assert desk.account().cash >= 0
+    update_portfolio(desk.service, "core", {"sizing.cash_buffer": 1})
+    desk.next_day(5)
+    desk.run()
+    assert desk.account().positions == {}

@@ -122,8 +122,9 @@ def test_as_of_sees_no_later_data_and_goes_only_forward(desk):
     days = desk.prices.index
     desk.run(as_of=days[25])
     assert (desk.decision().day, desk.decision().window_rows) == (days[25], 25)
+    desk.run(as_of=days[28])
     with pytest.raises(ConflictError, match="backward"):
-        desk.run(as_of=days[24])
+        desk.run(as_of=days[27])
     with pytest.raises(ConflictError, match="still to come"):
         desk.run(as_of=desk.day + timedelta(days=7))
     desk.run()
@@ -139,6 +140,14 @@ def test_as_of_never_reaches_a_real_account(open_service, database_url, clock):
     assert desk.create(broker | REAL_LIMITS).mandate.approval == "manual"
     with pytest.raises(ConflictError, match="real account"):
         desk.run(as_of=desk.day)
+
+
+def test_as_of_leaves_a_file_portfolio_in_live_use_alone(desk):
+    desk.create({"broker": "file"})
+    desk.run()
+    desk.next_day(20)
+    with pytest.raises(ConflictError, match="live use"):
+        desk.run(as_of=desk.prices.index[40])
 
 
 def test_a_dry_run_shows_the_orders_and_stores_nothing(desk):

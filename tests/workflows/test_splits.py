@@ -1,18 +1,22 @@
 from decimal import Decimal
+from fractions import Fraction
 
 import pandas as pd
 import pytest
 
 from minvar.trading.orders import OrderStatus, StatusReport
 from minvar.workflows.accounts import Statement, import_positions
+from minvar.workflows.portfolios import update_portfolio
+from minvar.workflows.quarantine import Rulings
 from tests.desk import Desk
 from tests.support import shared_data
-
-HALVES = {"strategy.name": "target", "symbols": ["AAA", "BBB"], "every": "10"}
-
-
-def announce(desk, day, split="2", dividend=""):
-    desk.feed(f"date,symbol,split,dividend\n{day},AAA,{split},{dividend}\n")
+from tests.workflows.scenes import (
+    FILED,
+    HALVES,
+    announce,
+    in_days,
+    start_with_one_sell_and_two_held_buys,
+)
 
 
 def split_tomorrow(desk):
@@ -22,10 +26,10 @@ def split_tomorrow(desk):
 
 
 def test_a_split_and_a_dividend_are_booked_once(desk):
-    desk.create(HALVES)
+    desk.create(HALVES | {"every": "10"})
     desk.run()
     before = desk.account()
-    announce(desk, desk.prices.index[desk.row + 1], dividend="0.1")
+    announce(desk, in_days(desk, 1), dividend="0.1")
     desk.run()
     assert desk.account() == before
     split_tomorrow(desk)
@@ -61,7 +65,7 @@ def test_a_simulation_at_adjusted_prices_does_not_split_twice(desk):
 
 
 def test_an_open_order_is_planned_again_only_once_its_cancellation_is_confirmed(desk):
-    desk.create(HALVES | {"broker": "file"})
+    desk.create(FILED)
     desk.run()
     old = desk.orders()[0]
     desk.report(desk.fill(old, 100))
@@ -81,8 +85,8 @@ def test_an_open_order_is_planned_again_only_once_its_cancellation_is_confirmed(
 
 
 def test_orders_for_tomorrow_allow_for_a_split_announced_for_it(desk, tmp_path):
-    desk.create(HALVES | {"broker": "file"})
-    announce(desk, desk.prices.index[desk.row + 1])
+    desk.create(FILED)
+    announce(desk, in_days(desk, 1))
     desk.run()
     old, _, new = desk.orders()
     assert (old.status, new.quantity) == ("cancelled", 2 * old.quantity)
@@ -91,7 +95,7 @@ def test_orders_for_tomorrow_allow_for_a_split_announced_for_it(desk, tmp_path):
 
 
 def test_a_late_fill_takes_part_in_a_split_that_is_already_booked(desk):
-    desk.create(HALVES | {"broker": "file"})
+    desk.create(FILED)
     desk.run()
     order = desk.orders()[0]
     desk.next_day(3)
@@ -105,13 +109,102 @@ def test_a_late_fill_takes_part_in_a_split_that_is_already_booked(desk):
 
 def test_positions_imported_after_a_split_wait_for_prices_after_it(desk):
     desk.create(HALVES)
-    announce(desk, desk.prices.index[desk.row + 1])
+    announce(desk, in_days(desk, 1))
     desk.clock.advance(hours=16)
     import_positions(desk.service, "core", Statement("broker", {"AAA": Decimal(200)}))
     assert "AAA split" in desk.run().message
     split_tomorrow(desk)
     desk.run()
     assert desk.weights()["AAA"].held_shares == 200
+
+
+def test_paper_orders_at_yesterdays_close_are_split_once(desk):
+    desk.create(HALVES | {"data_lag": 1})
+    announce(desk, in_days(desk, 1))
+    desk.next_day(feed=False)
+    desk.run()
+    split_tomorrow(desk)
+    desk.run()
+    assert abs(desk.holdings().equity - 100_000) < 5000
+
+
+def test_a_split_does_not_revive_an_order_that_somebody_cancelled(desk):
+    desk.create(FILED)
+    desk.run()
+    desk.report(StatusReport(desk.orders()[0].client_order_id, OrderStatus.CANCELLED, "compliance"))
+    announce(desk, in_days(desk, 1))
+    desk.run()
+    assert [order.status for order in desk.orders()] == ["cancelled", "working"]
+
+
+def test_an_order_planned_again_keeps_to_lots(desk):
+    desk.create(FILED | {"sizing.lot": 100})
+    announce(desk, in_days(desk, 1), "1.5")
+    desk.run()
+    assert [order.quantity for order in desk.orders()] == [500, 500, 700]
+
+
+def test_an_order_planned_by_a_mistyped_split_is_never_sent(desk):
+    start_with_one_sell_and_two_held_buys(desk)
+    announce(desk, in_days(desk, 1), "20")
+    desk.run()
+    Rulings(desk.service).record_action("AAA", in_days(desk, 1), Fraction(2))
+    desk.report(desk.fill(desk.orders()[0]))
+    assert [order.status for order in desk.orders()] == ["filled"] + ["cancelled"] * 3
+
+
+def test_a_held_buy_is_dropped_when_its_symbol_is_delisted(desk):
+    start_with_one_sell_and_two_held_buys(desk)
+    desk.run()
+    Rulings(desk.service).delist("AAA", in_days(desk, 1), Decimal(100))
+    desk.report(desk.fill(desk.orders()[0]))
+    assert [order.status for order in desk.orders()] == ["filled", "cancelled", "working"]
+
+
+def test_a_recorded_split_that_the_prices_do_not_show_means_waiting_until_it_is_withdrawn(desk):
+    desk.create(HALVES)
+    desk.run()
+    held, mistaken = desk.account().positions["AAA"], in_days(desk, 2)
+    announce(desk, mistaken)
+    desk.next_day(5)
+    assert "do not explain" in desk.run().message
+    Rulings(desk.service).record_action("AAA", mistaken)
+    desk.run()
+    assert desk.weights()["AAA"].held_shares == held
+
+
+def test_a_split_hidden_after_an_import_means_waiting(desk):
+    desk.create(HALVES)
+    desk.run()
+    account = desk.account()
+    desk.next_day(2, feed=False)
+    import_positions(desk.service, "core", Statement("broker", account.positions, account.cash))
+    desk.prices["AAA"] /= 2
+    desk.next_day(3)
+    assert "do not explain" in desk.run().message
+
+
+@pytest.mark.parametrize("recorded", [True, False])
+def test_a_holding_that_left_the_universe_is_not_sold_across_a_doubtful_split(desk, recorded):
+    desk.create(HALVES | {"symbols": ["AAA", "BBB", "CCC"]})
+    desk.run()
+    update_portfolio(desk.service, "core", {}, remove=["CCC"])
+    desk.prices.loc[in_days(desk, 2) :, "CCC"] /= float("nan") if recorded else 4
+    if recorded:
+        announce(desk, in_days(desk, 2), "4", symbol="CCC")
+    desk.next_day(5)
+    outcome = desk.run()
+    assert outcome.result == "waiting" and "CCC" in outcome.message
+
+
+def test_as_of_does_not_split_imported_positions_again(desk):
+    desk.create(HALVES)
+    eve = desk.day
+    announce(desk, in_days(desk, 1))
+    desk.next_day(feed=False)
+    import_positions(desk.service, "core", Statement("broker", {"AAA": Decimal(1000)}))
+    assert "from after the split" in desk.run(as_of=eve).message
+    assert desk.account().positions == {"AAA": 1000}
 
 
 class LongTableDesk(Desk):

@@ -100,10 +100,37 @@ def test_a_correction_reaches_later_decisions_only(desk, open_service, database_
     assert np.abs(cold - uncorrected).max() > 0.01
 
 
-def test_a_halted_stock_is_valued_but_not_traded(service, clock):
+def test_a_halt_on_the_day_means_waiting_whatever_later_rows_show(service, clock):
     prices = make_prices()
     prices.iloc[30, 0] = np.nan
     desk = Desk(service, clock, prices, row=33)
     desk.create()
-    assert any("Halted" in note for note in desk.run(as_of=prices.index[30]).notes)
-    assert sorted(desk.account().positions) == ["BBB", "CCC", "DDD"]
+    assert "no close for AAA" in desk.run(as_of=prices.index[30]).message
+    assert "Bridged 1 halted day: AAA." in desk.run(as_of=prices.index[31]).notes
+
+
+def test_a_delisting_is_not_held_up_by_the_turnover_cap(desk):
+    desk.create({"strategy.name": "target", "constraints.max_turnover": 0.2})
+    rebalance(desk, 1)
+    Rulings(desk.service).delist("AAA", desk.day, Decimal(100))
+    desk.run()
+    assert desk.decision().turnover == pytest.approx(0.5)
+    assert "forces 0.5" in desk.decision().details["binding"][-1]
+
+
+def test_a_newcomer_with_a_long_gap_is_refused(service, clock):
+    prices = make_prices()
+    prices.iloc[5:15, 3] = np.nan
+    desk = Desk(service, clock, prices)
+    desk.create()
+    desk.run()
+    with pytest.raises(SettingsError, match="missing for DDD"):
+        update_portfolio(service, "core", {}, add=["DDD"])
+
+
+def test_one_missing_close_means_waiting_and_not_a_rebalance_without_orders(desk):
+    desk.create()
+    desk.prices.loc[desk.prices.index[desk.row + 1], "AAA"] = -1
+    desk.next_day()
+    Rulings(desk.service).replace_return("AAA", desk.day, 0.001)
+    assert "no close for AAA" in desk.run().message

@@ -18,6 +18,10 @@ class BrokerError(MinvarError):
     """The call failed, perhaps after taking effect. It will be made again."""
 
 
+class BrokerUnreachedError(BrokerError):
+    """The call failed, and certainly before any part of it left."""
+
+
 class BrokerGoneError(BrokerError):
     """The broker asked not to be called again. The portfolio is paused."""
 

@@ -7,7 +7,14 @@ from collections.abc import Iterator, Sequence
 
 import httpx
 
-from minvar.brokers.base import Batch, Broker, BrokerConfig, BrokerError, BrokerGoneError
+from minvar.brokers.base import (
+    Batch,
+    Broker,
+    BrokerConfig,
+    BrokerError,
+    BrokerGoneError,
+    BrokerUnreachedError,
+)
 from minvar.brokers.message import batch_json
 from minvar.brokers.transport import Connection, read_timeout, secure_url
 from minvar.errors import SettingsError
@@ -58,7 +65,8 @@ class WebhookBroker(Broker):
             ) as response:
                 _require_success(response, connection.host)
         except httpx.RequestError as error:
-            raise BrokerError(
+            unreached = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+            raise (BrokerUnreachedError if unreached else BrokerError)(
                 f"The webhook was not acknowledged: {connection.describe_failure(error)}. "
                 "Check that the receiver is running."
             ) from None

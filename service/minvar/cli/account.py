@@ -71,7 +71,8 @@ def import_positions(
     name: Name,
     file: Annotated[Path | None, typer.Argument(help="Columns: symbol, shares, [price].")] = None,
     cash: Annotated[
-        str | None, typer.Option(metavar="AMOUNT", help="The account's cash. [default: unchanged]")
+        str | None,
+        typer.Option(metavar="AMOUNT", help="The account's cash. Needed once it has traded."),
     ] = None,
     from_broker: Annotated[
         bool, typer.Option("--from-broker", help="Take positions and cash from the broker.")
@@ -98,9 +99,9 @@ def import_positions(
         found = replace(found, cash=parse_amount(cash, "--cash"))
     changed = accounts.import_positions(service, name, found, day)
     cash_note = (
-        "Cash is unchanged (see --cash)" if found.cash is None else f"Cash is {found.cash:,}"
+        "Cash is unchanged (see --cash)" if found.cash is None else f"Cash is {found.cash:,f}"
     )
-    typer.echo(f"Imported {len(found.positions)} positions; {changed} changed. {cash_note}.")
+    typer.echo(f"Positions imported: {len(found.positions)}, changed: {changed}. {cash_note}.")
 
 
 @fills.command("import")
@@ -127,7 +128,7 @@ def import_fills(
     )
     service = open_service(context)
     result = import_fills(service, name, read_fills(file, options))
-    typer.echo(f"Recorded {result.fills} fills; {result.repeats} were on record already.")
+    typer.echo(f"Fills recorded: {result.fills}. On record already: {result.repeats}.")
     for warning in result.warnings:
         print_note(f"Warning: {warning}")
     report_outcomes([send_orders(service, name)])
@@ -160,7 +161,7 @@ def ledger(context: typer.Context, name: Name, as_json: Json = False, as_csv: Cs
 def _transfer(
     context: typer.Context, name: str, amount: str, reference: str, *, withdraw: bool
 ) -> None:
-    from minvar.workflows.accounts import transfer
+    from minvar.workflows.transfers import transfer
 
     value = parse_amount(amount, "The amount")
     cash = transfer(open_service(context), name, value, withdraw=withdraw, reference=reference)

@@ -47,7 +47,7 @@ def create(
         print_json(_described(portfolio))
     else:
         typer.echo(
-            f"Created {name}: {mandate.strategy.name}, every {mandate.every}, {amount:,} in cash, "
+            f"Created {name}: {mandate.strategy.name}, every {mandate.every}, {amount:,f} in cash, "
             f"{mandate.broker} broker, {mandate.approval} approval. Next: minvar run"
         )
 
@@ -77,7 +77,7 @@ def update(
             "Give an option to change. `minvar portfolio update --help` lists them."
         )
     update_portfolio(open_service(context), name, changes, added, removed)
-    typer.echo(f"Updated {name}, from its next decision on. `minvar run --again` decides now.")
+    typer.echo(f"Updated {name}, from its next decision on. `minvar status` says when.")
 
 
 @group.command("list")

@@ -1,6 +1,7 @@
 """`minvar run`, `status`, `approve`, `reject` and `cancel`."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import date
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,7 +9,7 @@ import typer
 
 from minvar.cli.decisions import DRAFT_ORDER_COLUMNS
 from minvar.cli.options import Name, date_option
-from minvar.cli.output import Json, print_json, print_note, print_rows
+from minvar.cli.output import Csv, Json, print_json, print_note, print_rows
 from minvar.cli.wiring import open_service
 from minvar.errors import MinvarError
 
@@ -52,13 +53,15 @@ def run(
 
 
 @app.command()
-def status(context: typer.Context, name: AnyName = None, as_json: Json = False) -> None:
+def status(
+    context: typer.Context, name: AnyName = None, as_json: Json = False, as_csv: Csv = False
+) -> None:
     """Say how each portfolio stands.
 
     Exit code: 0 all is well, 1 something waits for a person, 2 blocked, failed or overdue,
     3 unknown.
     """
-    from minvar.workflows.status import all_statuses, status_of
+    from minvar.workflows.status import PortfolioStatus, all_statuses, status_of
 
     try:
         service = open_service(context)
@@ -70,8 +73,9 @@ def status(context: typer.Context, name: AnyName = None, as_json: Json = False) 
     except MinvarError as error:
         print_note(f"Error: {error}")
         raise typer.Exit(_UNKNOWN) from None
-    if as_json:
-        print_json(statuses)
+    if as_json or as_csv:
+        columns = dict.fromkeys(PortfolioStatus.__dataclass_fields__, "")
+        print_rows([vars(each) for each in statuses], columns, as_json=as_json, as_csv=as_csv)
     elif statuses:
         shown = ("portfolio", "state", "data_through", "last_rebalance", "next_rebalance")
         print_rows([vars(each) for each in statuses], dict.fromkeys(shown, ""))
@@ -88,6 +92,7 @@ def approve(
     reason: Annotated[str, typer.Option(help="Goes on record.")] = "",
     by: By = None,
     decision: Exactly = None,
+    as_json: Json = False,
 ) -> None:
     """Approve the waiting rebalance and send its orders."""
     from minvar.workflows import approval
@@ -95,8 +100,8 @@ def approve(
 
     service = open_service(context, on_behalf_of=by)
     approved = approval.approve(service, name, reason, decision)
-    typer.echo(f"Approved decision {approved.id} of {approved.day}.")
-    report_outcomes([send_orders(service, name)])
+    typer.echo(f"Approved decision {approved.id} of {approved.day}.", err=as_json)
+    report_outcomes([replace(send_orders(service, name), decision_id=approved.id)], as_json)
 
 
 @app.command()
@@ -131,7 +136,7 @@ def cancel(
 
     service = open_service(context)
     if confirm:
-        typer.echo(f"{confirm_cancellations(service, name)} orders are now cancelled.")
+        typer.echo(f"Cancellations confirmed: {confirm_cancellations(service, name)}.")
     else:
         cancel_rebalance(service, name, reason)
     report_outcomes([send_orders(service, name)])

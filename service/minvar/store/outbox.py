@@ -67,6 +67,11 @@ def begin_attempt(transaction: Transaction, message: Message) -> None:
     _set(transaction, message, attempts=outbox.c.attempts + 1)
 
 
+def forget_attempt(transaction: Transaction, message: Message) -> None:
+    """`attempts` counts only the calls that may have arrived."""
+    _set(transaction, message, attempts=message.attempts)
+
+
 def note_failure(transaction: Transaction, message: Message, error: str) -> None:
     _set(transaction, message, last_error=error)
     if message.last_error is None:

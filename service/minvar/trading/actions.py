@@ -22,6 +22,3 @@ class CorporateAction:
     def is_nothing(self) -> bool:
         """An operator's word that the share count did not change, whatever the prices suggest."""
         return self.ratio == 1 and not self.dividend and self.payout is None
-
-    def dividend_yield(self, price: Decimal) -> Fraction:
-        return Fraction(self.dividend) / Fraction(price)

@@ -8,6 +8,8 @@ from minvar.trading.account import LARGEST, ZERO, Entry, EntryKind
 from minvar.trading.orders import Fill, OrderStatus, StatusReport
 from minvar.trading.tracked import TrackedOrder, standing
 
+WHOLE = "whole"
+"""The execution id of a fill of the whole order that came without one."""
 _ENDED_UNFILLED = (OrderStatus.CANCELLED, OrderStatus.REFUSED, OrderStatus.EXPIRED)
 
 
@@ -16,12 +18,15 @@ def check_fill(order: TrackedOrder, fill: Fill, earlier: Sequence[Fill], decided
     fault = _fault(order, fill, decided)
     for twin in earlier:
         if (twin.execution_id, twin.trade_date) == (fill.execution_id, fill.trade_date):
-            if not fault and (twin.quantity, twin.price) == (fill.quantity, fill.price):
+            same = (twin.quantity, twin.price) == (fill.quantity, fill.price)
+            if not fault and same and fill.fee in (twin.fee, ZERO):
                 return False
             fault = fault or (
-                f"is on record as {twin.quantity} at {twin.price}, not {fill.quantity} at "
-                f"{fill.price}; a correction needs its own id, and names the fill it replaces"
+                f"is on record as {twin.quantity} at {twin.price} with a fee of {twin.fee}; "
+                "a correction needs its own id, and names the fill it replaces"
             )
+    if not fill.replaces and any(each.execution_id == WHOLE for each in standing(earlier)):
+        fault = fault or f"comes on top of a whole fill; to correct that, give replaces={WHOLE}"
     if fault:
         raise DataError(
             f"Fill {fill.execution_id!r} of order {order.client_order_id} {fault}. "

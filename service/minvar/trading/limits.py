@@ -4,10 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
+from minvar.formats import name_some
 from minvar.trading.account import ZERO, Account
 from minvar.trading.mandate import Limits
 from minvar.trading.orders import Order
 
+Shares = Mapping[str, Decimal]
+
+_CLEAR_ORDERS = "Cancel the orders that were placed outside minvar, or let them fill"
 _ROUNDING = 1e-9
 _TAKE_OVER = "Import the missing fills, or run `minvar positions import --from-broker`"
 
@@ -69,23 +73,28 @@ def check_against_broker(
     limits: Limits, ours: Account, theirs: Account, equity: Decimal
 ) -> list[Check]:
     """Orders sized from books that the broker disagrees with would be wrong."""
-    pairs = {
-        symbol: (ours.positions.get(symbol, ZERO), theirs.positions.get(symbol, ZERO))
-        for symbol in sorted({*ours.positions, *theirs.positions})
-    }
-    gaps = {symbol: abs(here - there) for symbol, (here, there) in pairs.items()}
-    apart = [symbol for symbol, gap in gaps.items() if gap > limits.position_gap]
-    listed = ", ".join(f"{s} ({pairs[s][0]} here, {pairs[s][1]} there)" for s in apart[:5])
-    shares = "positions agree with the broker's"
-    if apart:
-        shares = f"{len(apart)} positions differ from the broker's: {listed}. {_TAKE_OVER}"
     # More cash at the broker than here does no harm: the portfolio may use part of an account.
-    missing = max(ZERO, ours.cash - theirs.cash) / equity if equity > 0 else ZERO
+    missing = max(ZERO, ours.cash - theirs.cash) / equity
     cash = f"cash is {ours.cash:,.2f} here and {theirs.cash:,.2f} at the broker"
     return [
-        _check("position gap", max(gaps.values(), default=ZERO), limits.position_gap, shares),
+        _check_gap("position gap", ours.positions, theirs.positions, limits, _TAKE_OVER),
+        _check_gap("open order gap", ours.working, theirs.working, limits, _CLEAR_ORDERS),
         _check("cash gap", missing, limits.cash_gap, cash),
     ]
+
+
+def _check_gap(name: str, ours: Shares, theirs: Shares, limits: Limits, way_out: str) -> Check:
+    pairs = {s: (ours.get(s, ZERO), theirs.get(s, ZERO)) for s in {*ours, *theirs}}
+    gaps = {symbol: abs(here - there) for symbol, (here, there) in pairs.items()}
+    apart = [
+        f"{symbol} ({here} here, {there} there)"
+        for symbol, (here, there) in pairs.items()
+        if gaps[symbol] > limits.position_gap
+    ]
+    detail = (
+        f"the broker differs on {name_some(apart)}. {way_out}" if apart else "the broker agrees"
+    )
+    return _check(name, max(gaps.values(), default=ZERO), limits.position_gap, detail)
 
 
 def _check(name: str, value: Decimal | float, limit: Decimal | float, detail: str) -> Check:

@@ -20,7 +20,7 @@ class Sizing(_Frozen):
     min_order_value: Decimal = Field(default=Decimal(0), ge=0)
     no_trade_band: Decimal = Field(default=Decimal(0), ge=0, lt=1)
     """A holding this close to its target, as a fraction of equity, is left alone."""
-    cash_buffer: Decimal = Field(default=Decimal(0), ge=0, lt=1)
+    cash_buffer: Decimal = Field(default=Decimal(0), ge=0, le=1)
     price_band: Decimal | None = Field(default=None, ge=0, lt=1)
     """Send limit orders, this fraction beyond the close, in place of market orders."""
     wait_for_cash: bool = True

@@ -42,6 +42,27 @@ def size_trades(
     Shares are weight × equity ÷ price, rounded toward zero, less positions and working orders.
     Without a negative target, buys are cut to the cash that there will be.
     """
+    trades = _toward(targets, account, prices, equity, sizing)
+    if all(weight >= 0 for weight in targets.values()):
+        committed = sum(shares * prices[name] for name, shares in account.working.items())
+        cash = account.cash - committed
+        if cash + _proceeds(trades) < 0:
+            # After a withdrawal even small sells are needed.
+            eager = sizing.model_copy(update={"no_trade_band": ZERO, "min_order_value": ZERO})
+            every = _toward(targets, account, prices, equity, eager)
+            trades = [t for t in trades if t.side is not Side.SELL]
+            trades += [t for t in every if t.side is Side.SELL]
+        trades = _within_budget(trades, cash - equity * sizing.cash_buffer, sizing)
+    return sorted(trades, key=lambda trade: (_SENDING_ORDER[trade.side], trade.symbol))
+
+
+def _toward(
+    targets: Mapping[str, float],
+    account: Account,
+    prices: Mapping[str, Decimal],
+    equity: Decimal,
+    sizing: Sizing,
+) -> list[Trade]:
     invested = equity * (1 - sizing.cash_buffer)
     trades = []
     for symbol, weight in targets.items():
@@ -51,16 +72,19 @@ def size_trades(
         target = round_shares(exact + _NOISE.copy_sign(exact), sizing)
         held, working = account.positions.get(symbol, ZERO), account.working.get(symbol, ZERO)
         distance = abs(target - held - working) * price
-        if weight == 0 or distance >= max(sizing.no_trade_band * equity, sizing.min_order_value):
+        if not exact or distance >= max(sizing.no_trade_band * equity, sizing.min_order_value):
             trades += [
                 Trade(symbol, side, quantity, price, limit_price(side, price, sizing))
                 for side, quantity in _legs(target, held, working, sizing)
                 if quantity * price >= sizing.min_order_value or quantity == abs(held)
             ]
-    if all(weight >= 0 for weight in targets.values()):
-        committed = sum(shares * prices[name] for name, shares in account.working.items())
-        trades = _within_budget(trades, account.cash - committed - (equity - invested), sizing)
-    return sorted(trades, key=lambda trade: (_SENDING_ORDER[trade.side], trade.symbol))
+    return trades
+
+
+def _proceeds(trades: list[Trade]) -> Decimal:
+    """What all but the buys bring in."""
+    others = (trade for trade in trades if trade.side is not Side.BUY)
+    return -sum((t.side.sign * t.quantity * t.worst_price for t in others), ZERO)
 
 
 def round_shares(shares: Decimal, sizing: Sizing) -> Decimal:
@@ -105,7 +129,7 @@ def _within_budget(trades: list[Trade], cash: Decimal, sizing: Sizing) -> list[T
     """Sells that were too small to send leave less cash than the buys count on."""
     buys = [trade for trade in trades if trade.side is Side.BUY]
     others = [trade for trade in trades if trade.side is not Side.BUY]
-    budget = cash - sum(trade.side.sign * trade.quantity * trade.worst_price for trade in others)
+    budget = cash + _proceeds(trades)
     cost = sum(trade.quantity * trade.worst_price for trade in buys)
     if not buys or cost <= budget:
         return trades

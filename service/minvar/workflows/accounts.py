@@ -1,22 +1,24 @@
-"""Changes to an account that come from outside: transfers, and taking over positions."""
+"""Taking over an account from a statement."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 from pathlib import Path
+
+from sqlalchemy import Connection
 
 from minvar.errors import ConflictError, DataError, SettingsError
 from minvar.formats import printable
 from minvar.marketdata.readers import Record, read_records
 from minvar.marketdata.readers.symbols import read_symbol
 from minvar.marketdata.table import ReadOptions
-from minvar.store.accounts import find_transfer, load_account, post
+from minvar.store.accounts import entries_since, last_import, load_account, post
 from minvar.store.portfolios import get_portfolio, rewind_actions
+from minvar.store.transaction import Transaction
 from minvar.trading.account import LARGEST, ZERO, Entry, EntryKind, check_amount
 from minvar.workflows.connect import open_broker
 from minvar.workflows.delivery import has_unfinished_orders
-from minvar.workflows.holdings import holdings_of
 from minvar.workflows.locking import changing
 from minvar.workflows.service import Service
 from minvar.workflows.snapshot import Snapshot
@@ -27,6 +29,7 @@ _COLUMNS = {
     "price": ("price", "last price", "last", "close", "mark price", "current price"),
     "side": ("side",),
 }
+_NOT_BOOKED_AGAIN = (EntryKind.FILL, EntryKind.DEPOSIT, EntryKind.WITHDRAWAL)
 
 
 @dataclass(frozen=True)
@@ -38,35 +41,6 @@ class Statement:
     cash: Decimal | None = None
     """None leaves the cash as it is."""
     prices: Mapping[str, Decimal] = field(default_factory=dict)
-
-
-def transfer(
-    service: Service, name: str, amount: Decimal, *, withdraw: bool = False, reference: str = ""
-) -> Decimal:
-    """Returns the cash afterwards. A transfer with a reference is booked only once."""
-    check_amount(amount, "The amount")
-    change, reference = -amount if withdraw else amount, printable(reference)
-    with changing(service, name) as (transaction, snapshot):
-        portfolio = snapshot.portfolio
-        earlier = (
-            find_transfer(transaction.connection, portfolio.id, reference) if reference else None
-        )
-        if earlier == change:
-            return portfolio.cash
-        if earlier is not None:
-            raise ConflictError(f"The reference {reference!r} is on record with {earlier}.")
-        # More than the cash is allowed: that is how one asks the next rebalance to sell.
-        equity = holdings_of(service, transaction.connection, name).equity if withdraw else None
-        if equity is not None and amount > equity:
-            raise ConflictError(f"{name} is worth {equity:,.2f}, less than the withdrawal.")
-        kind = EntryKind.WITHDRAWAL if withdraw else EntryKind.DEPOSIT
-        entry = Entry(kind, _booking_day(service, snapshot), cash=change, reference=reference)
-        post(transaction, portfolio.id, [entry])
-        event = "cash_withdrawn" if withdraw else "cash_deposited"
-        transaction.record(
-            event, {"amount": amount, "reference": reference}, portfolio_id=portfolio.id
-        )
-        return portfolio.cash + change
 
 
 def read_statement(path: Path, options: ReadOptions = ReadOptions()) -> Statement:
@@ -98,21 +72,13 @@ def import_positions(
     service: Service, name: str, statement: Statement, day: date | None = None
 ) -> int:
     """Make the account equal the statement as of `day`. Returns how many positions changed."""
-    if not statement.positions and statement.cash is None:
-        raise DataError(f"{statement.source} lists no position. If all is in cash, give --cash.")
     if statement.cash is not None:
         check_amount(abs(statement.cash), "The size of --cash", zero=True)
     with changing(service, name) as (transaction, snapshot):
         portfolio_id = snapshot.portfolio.id
-        if has_unfinished_orders(transaction.connection, snapshot):
-            raise ConflictError(
-                f"{name} has open orders, whose fills could be counted twice. Import their fills, "
-                "or end them with `minvar cancel`, first."
-            )
-        today = _booking_day(service, snapshot)
+        today = snapshot.booking_day(service.clock())
         day = day or today
-        if day > today or (snapshot.adopted and day < snapshot.adopted.day):
-            raise ConflictError(f"--date {day} is after {today}, or before the last rebalance.")
+        _check_statement(transaction.connection, snapshot, statement, day, today)
         account = load_account(transaction.connection, portfolio_id)
         source = printable(statement.source)
         changes = {
@@ -135,6 +101,47 @@ def import_positions(
         return changed
 
 
+def redate_import(transaction: Transaction, snapshot: Snapshot) -> None:
+    """Positions imported "today" are where a simulation starts, whatever its first date."""
+    portfolio_id, day = snapshot.portfolio.id, snapshot.today
+    imported = last_import(transaction.connection, portfolio_id)[1]
+    if imported <= day:
+        return
+    held = load_account(transaction.connection, portfolio_id).positions
+    if splits := [a for a in snapshot.panel.actions(day, imported, held) if a.ratio != 1]:
+        raise ConflictError(
+            f"The positions imported for {imported} are from after the split of {splits[0].symbol} "
+            f"on {splits[0].day}. Import those of {day}, with `minvar positions import --date`."
+        )
+    post(transaction, portfolio_id, [Entry(EntryKind.IMPORT, day, reference="redated")])
+    transaction.record("import_redated", {"day": day}, portfolio_id=portfolio_id)
+
+
+def _check_statement(
+    connection: Connection, snapshot: Snapshot, statement: Statement, day: date, today: date
+) -> None:
+    name = snapshot.portfolio.name
+    if has_unfinished_orders(connection, snapshot):
+        raise ConflictError(
+            f"{name} has open orders, whose fills could be counted twice. Import their fills, "
+            "or end them with `minvar cancel`, first."
+        )
+    if statement.cash is None and (snapshot.adopted or not statement.positions):
+        raise SettingsError(
+            "Give the account's --cash too: the statement takes the place of all that went before."
+        )
+    if day > today or (snapshot.adopted and day < snapshot.adopted.day):
+        raise ConflictError(f"--date {day} is after {today}, or before the last rebalance.")
+    if day < today and snapshot.adopted:
+        after = snapshot.adopted.ledger_id
+        later = entries_since(connection, snapshot.portfolio.id, day + timedelta(days=1), after)
+        if lost := [entry for entry in later if entry.kind in _NOT_BOOKED_AGAIN]:
+            raise ConflictError(
+                f"A statement of {day} would erase the {lost[0].kind} of {lost[0].day}. "
+                "Import a newer one."
+            )
+
+
 def _signed_shares(record: Record) -> Decimal:
     shares, side = record.decimal("shares"), record.text("side").lower()
     if shares is None or abs(shares) >= LARGEST:
@@ -142,7 +149,3 @@ def _signed_shares(record: Record) -> Decimal:
     if side not in ("", "long", "short") or (side == "long" and shares < 0):
         raise DataError(f"{record.place}: the side {side!r} does not fit {shares} shares.")
     return -abs(shares) if side == "short" else shares
-
-
-def _booking_day(service: Service, snapshot: Snapshot) -> date:
-    return snapshot.today if snapshot.simulated else snapshot.calendar.local_date(service.clock())

@@ -3,7 +3,7 @@
 from sqlalchemy import Connection
 
 from minvar.errors import ConflictError, SettingsError
-from minvar.formats import printable
+from minvar.formats import name_some, printable
 from minvar.store.accounts import newest_entry_id
 from minvar.store.decisions import Decision, move_decision
 from minvar.store.orders import move_orders, orders_of
@@ -79,6 +79,8 @@ def why_outdated(connection: Connection, snapshot: Snapshot, proposal: Decision)
     corrected = snapshot.panel.changed_since(proposal.batch_id)
     if corrected and corrected <= proposal.day:
         return f"data from {corrected} on was changed before approval"
+    if gone := snapshot.panel.delistings(proposal.day).keys() & set(proposal.mandate.symbols):
+        return f"the delisting of {name_some(gone)} was recorded before approval"
     moved = newest_entry_id(connection, proposal.portfolio_id) != proposal.ledger_id
     if moved or unbooked_entries(connection, snapshot):
         return "positions or cash changed before approval"

@@ -1,10 +1,9 @@
 """Booking splits, dividends and delistings to an account, each once."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 from datetime import date, timedelta
 from decimal import Decimal
-from math import isclose, prod
+from math import isclose
 
 import numpy as np
 from sqlalchemy import Connection
@@ -20,8 +19,6 @@ from minvar.trading.states import ADOPTED
 from minvar.workflows.snapshot import Snapshot
 
 _DAY = timedelta(days=1)
-# Above what unrecorded dividends add up to in a year, and below a 5-for-4 split.
-_SUSPECT_FACTOR = 1.2
 
 
 def actions_to_book(snapshot: Snapshot) -> bool:
@@ -70,57 +67,9 @@ def unbooked_entries(connection: Connection, snapshot: Snapshot) -> list[Entry]:
     ]
 
 
-def split_ahead_of_prices(
-    connection: Connection, snapshot: Snapshot, held: Sequence[str], day: date
-) -> str | None:
-    """Find a holding that is already counted in new shares, while its close is of old ones."""
-    import_day = last_import(connection, snapshot.portfolio.id)[1]
-    counted_on = max(import_day, _span(snapshot)[1] or day)
-    for action in snapshot.panel.actions(day, counted_on, held):
-        if action.ratio != 1:
-            return (
-                f"{action.symbol} split on {action.day}, which its position shows and the close of "
-                f"{day} does not. Ingest prices up to {action.day}."
-            )
-    return None
-
-
-def unexplained_jump(
-    connection: Connection, snapshot: Snapshot, held: Sequence[str], day: date
-) -> str | None:
-    """Find a holding whose close has moved far from what its returns and actions imply.
-
-    That is how a split shows when only adjusted prices are fed: the returns are right, but the
-    share count is not, and orders sized from it would be wrong.
-    """
-    panel, import_day = snapshot.panel, last_import(connection, snapshot.portfolio.id)[1]
-    since = max(import_day, snapshot.adopted.day if snapshot.adopted else date.min)
-    if not held or not date.min < since < day:
-        return None
-    then, now = panel.quotes(held, since), panel.quotes(held, day)
-    growth = np.prod(1 + panel.returns(held, snapshot.calendar.sessions(since + _DAY, day)), axis=0)
-    for symbol, grown in zip(held, growth.tolist(), strict=True):
-        if symbol not in then or now[symbol].day != day or then[symbol].day == day:
-            continue
-        factor = grown * float(then[symbol].price / now[symbol].price)
-        if not _is_suspect(factor):
-            continue
-        actions = panel.actions(since, day, [symbol])
-        explained = prod(
-            float(a.ratio * (1 + a.dividend_yield(now[symbol].price))) for a in actions
-        )
-        if _is_suspect(factor / explained) and not any(action.is_nothing for action in actions):
-            return (
-                f"the close of {symbol} went from {then[symbol].price} on {since} to "
-                f"{now[symbol].price} on {day}, but its returns imply {factor:.3g} times as much. "
-                f"Record the split with `minvar data action {symbol} DATE --split NEW:OLD`, or, "
-                f"if the share count is right, `minvar data action {symbol} {day}`."
-            )
-    return None
-
-
-def _is_suspect(factor: float) -> bool:
-    return factor > _SUSPECT_FACTOR or factor < 1 / _SUSPECT_FACTOR
+def counted_on(connection: Connection, snapshot: Snapshot) -> date:
+    """The account's shares allow for every split up to this day."""
+    return max(last_import(connection, snapshot.portfolio.id)[1], _span(snapshot)[1] or date.min)
 
 
 def _span(snapshot: Snapshot) -> tuple[date, date | None]:

@@ -6,7 +6,14 @@ from typing import Literal
 
 from sqlalchemy import Connection
 
-from minvar.brokers.base import Batch, Broker, BrokerError, BrokerGoneError, WeightChange
+from minvar.brokers.base import (
+    Batch,
+    Broker,
+    BrokerError,
+    BrokerGoneError,
+    BrokerUnreachedError,
+    WeightChange,
+)
 from minvar.formats import printable
 from minvar.store.decisions import Decision, get_decision, latest_decision, weights_of
 from minvar.store.orders import move_orders, open_orders, orders_of
@@ -14,6 +21,7 @@ from minvar.store.outbox import (
     Message,
     begin_attempt,
     close_message,
+    forget_attempt,
     messages_of,
     note_failure,
     pending_messages,
@@ -98,7 +106,11 @@ class Courier:
             except BrokerError as error:
                 with self._write() as transaction:
                     note_failure(transaction, message, printable(str(error)))
+                    if isinstance(error, BrokerUnreachedError):
+                        forget_attempt(transaction, message)
                     if isinstance(error, BrokerGoneError):
+                        if message.kind == "cancel":
+                            close_message(transaction, message, "dropped", "the broker is gone")
                         set_paused(transaction, self.portfolio.id, True, printable(str(error)))
                 raise
 
@@ -108,9 +120,13 @@ class Courier:
                 return None
         with self._write() as transaction:
             connection = transaction.connection
-            if is_paused(connection, self.portfolio.id):
-                return None
-            while waiting := pending_messages(connection, self.portfolio.id):
+            # A pause holds back orders, but not the requests to cancel them.
+            kinds = (
+                ("cancel",) if is_paused(connection, self.portfolio.id) else ("cancel", "orders")
+            )
+            while waiting := [
+                m for m in pending_messages(connection, self.portfolio.id) if m.kind in kinds
+            ]:
                 message = waiting[0]
                 batch, is_answered = self._batch(connection, message)
                 if not is_answered:

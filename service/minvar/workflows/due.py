@@ -5,14 +5,13 @@ from datetime import date, timedelta
 
 from sqlalchemy import Connection
 
-from minvar.brokers.registry import broker_class
 from minvar.estimation.strategies import least_history
-from minvar.formats import name_some
+from minvar.formats import counted, name_some
 from minvar.marketdata.schedule import Schedule
 from minvar.store.decisions import latest_decision
 from minvar.trading.mandate import Mandate
 from minvar.trading.states import ADOPTED, Status
-from minvar.workflows.snapshot import Snapshot
+from minvar.workflows.snapshot import Snapshot, why_not_as_of
 from minvar.workflows.universe import common_start, with_full_history, without
 
 
@@ -64,7 +63,7 @@ def _decision_day(snapshot: Snapshot, earliest: date | None) -> date:
     if not snapshot.is_current(day, last_close) or (earliest and day < earliest):
         behind = snapshot.calendar.sessions_between(day, last_close)
         way_out = "Ingest newer data"
-        if not broker_class(snapshot.mandate.broker).reaches_real_account:
+        if not why_not_as_of(snapshot):
             way_out += f", or step through old data with `minvar run --as-of {day}`"
         raise Waiting(
             f"the data is {'late' if behind == 1 else 'stale'}: it ends on {day}, and the last "
@@ -125,8 +124,8 @@ def _require_rows(snapshot: Snapshot, mandate: Mandate, start: date, day: date) 
     if rows < needed:
         ready = calendar.after(start - timedelta(days=1), needed)
         raise Waiting(
-            f"there are {rows} returns from {start} to {day}, and it needs {needed}: enough on "
-            f"{ready}. Ingest more history, or use a shorter --window."
+            f"it has {counted(rows, 'return')} from {start} to {day}, and needs {needed}: "
+            f"enough on {ready}. Ingest more history, or use a shorter --window."
         )
     if snapshot.adopted and spec.name.startswith("non-overlapping"):
         since = snapshot.adopted.day

@@ -8,6 +8,7 @@ from decimal import Decimal
 from minvar.errors import DataError
 from minvar.store.orders import fills_of, find_orders
 from minvar.store.transaction import Transaction
+from minvar.trading.fills import WHOLE
 from minvar.trading.orders import Fill, Report
 from minvar.trading.tracked import TrackedOrder
 from minvar.workflows.execution import advance_orders
@@ -82,14 +83,14 @@ def _as_fill(
     execution_id = line.execution_id
     if not execution_id:
         # Two equal parts without ids could not be told from one part reported twice.
-        if line.quantity != order.quantity or any(fill.execution_id != "whole" for fill in known):
+        if line.quantity != order.quantity or any(fill.execution_id != WHOLE for fill in known):
             raise DataError(
                 f"{line.place}: only the one fill of a whole order ({order.quantity} shares) can "
                 "do without an execution_id. Give each fill its own. Nothing was recorded."
             )
-        execution_id = "whole"
+        execution_id = WHOLE
     twin = next((fill.trade_date for fill in known if fill.execution_id == execution_id), None)
     day = line.trade_date if line.execution_id else twin or line.trade_date
     fields = {name: getattr(line, name) for name in ("fee", "symbol", "sign", "replaces")}
-    day = day or twin or snapshot.calendar.after(order.day)
+    day = day or twin or snapshot.calendar.after(min(order.day, snapshot.last_close))
     return Fill(line.client_order_id, execution_id, day, line.quantity, line.price, **fields)

@@ -53,7 +53,9 @@ def holdings_of(service: Service, connection: Connection, name: str) -> Holdings
     targets = {row.symbol: row.target_weight for row in rows if row.target_weight}
     symbols = sorted({*account.positions, *targets, *working})
     given = imported_prices(connection, portfolio_id)
-    dated = latest_prices(symbols, snapshot.panel.quotes(symbols, snapshot.today), given)
+    dated = latest_prices(
+        symbols, snapshot.panel.quotes(symbols, snapshot.today), given, snapshot.today
+    )
     prices = {symbol: price for symbol, (_, price) in dated.items()}
     managed = managed_part(account, mandate, snapshot.symbols)
     equity = managed.value(prices) if managed.positions.keys() <= prices.keys() else None

@@ -9,27 +9,28 @@ from sqlalchemy import Connection
 
 from minvar.estimation.spec import MEMORYLESS
 from minvar.estimation.types import State
-from minvar.store.accounts import imported_prices, load_account
+from minvar.store.accounts import imported_prices, last_import, load_account
 from minvar.store.decisions import Decision, WeightRow, adopted_days, weights_of
 from minvar.store.orders import open_orders
 from minvar.trading.tracked import working_shares
-from minvar.workflows.corporate_actions import (
-    split_ahead_of_prices,
-    unbooked_entries,
+from minvar.workflows.corporate_actions import counted_on, unbooked_entries
+from minvar.workflows.due import Due, Waiting
+from minvar.workflows.price_checks import (
+    last_traded_day,
+    missing_close,
+    outdated_price,
+    suspect_outsider,
     unexplained_jump,
 )
-from minvar.workflows.due import Due, Waiting
 from minvar.workflows.proposal import Inputs
 from minvar.workflows.snapshot import Snapshot
+from minvar.workflows.valuation import managed_part
 
 
 def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Inputs:
     portfolio, adopted, latest = snapshot.portfolio, snapshot.adopted, snapshot.latest
     account = load_account(connection, portfolio.id).after(unbooked_entries(connection, snapshot))
     account = replace(account, working=working_shares(open_orders(connection, portfolio.id)))
-    for check in (split_ahead_of_prices, unexplained_jump):
-        if doubt := check(connection, snapshot, sorted(account.positions), due.day):
-            raise Waiting(doubt)
     rows = weights_of(connection, adopted.id) if adopted else []
     state, replay_days = None, list[date]()
     if adopted and _continues(adopted, snapshot, due):
@@ -37,7 +38,7 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
     elif adopted and due.mandate.strategy.name not in MEMORYLESS:
         replay_days = adopted_days(connection, portfolio.id)
     given = imported_prices(connection, portfolio.id)
-    return Inputs(
+    inputs = Inputs(
         portfolio.name,
         due.mandate,
         due.day,
@@ -54,6 +55,9 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
             for symbol in sorted(given.keys() & account.positions.keys() - set(due.mandate.symbols))
         },
     )
+    if doubt := _doubt_about_prices(connection, snapshot, inputs):
+        raise Waiting(doubt)
+    return inputs
 
 
 def stored_state(decision: Decision, rows: Sequence[WeightRow]) -> State:
@@ -67,6 +71,23 @@ def require_clean_data(snapshot: Snapshot, due: Due, checked_through: date | Non
     sessions = snapshot.calendar.sessions(first, due.day)
     if len(sessions) and (problems := snapshot.panel.problems(due.mandate.symbols, sessions)):
         raise Waiting(" ".join(problems))
+
+
+def _doubt_about_prices(connection: Connection, snapshot: Snapshot, inputs: Inputs) -> str | None:
+    universe = inputs.mandate.symbols
+    held = sorted(managed_part(inputs.account, inputs.mandate, universe).positions)
+    quotes = inputs.panel.quotes(sorted({*universe, *held}), inputs.day)
+    if (doubt := missing_close(inputs, quotes)) or not held:
+        return doubt
+    # When the share counts were last known to fit the prices.
+    since = snapshot.adopted.day if snapshot.adopted else date.min
+    if since < (imported := last_import(connection, snapshot.portfolio.id)[1]):
+        since = max(since, last_traded_day(inputs, held, min(imported, inputs.day)))
+    return (
+        outdated_price(inputs, quotes, held, counted_on(connection, snapshot))
+        or suspect_outsider(inputs, held, since)
+        or unexplained_jump(inputs, quotes, held, since)
+    )
 
 
 def _continues(adopted: Decision, snapshot: Snapshot, due: Due) -> bool:

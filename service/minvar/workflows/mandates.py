@@ -100,6 +100,9 @@ def check_newcomers(
             f"{youngest} has {rows} returns up to {day}, and {spec.name} needs {needed}. It will "
             f"qualify on {calendar.after(start - timedelta(days=1), needed)}. Nothing was changed."
         )
+    start = common_start(panel, mandate.symbols, mandate.history_from) or start
+    if problems := panel.problems(sorted(newcomers), calendar.sessions(start, day)):
+        raise SettingsError(f"Nothing was changed. {' '.join(problems)}")
 
 
 def _check_execution(service: Service, mandate: Mandate) -> None:

@@ -136,7 +136,9 @@ def _earned(weights: Matrix, returns: Matrix) -> Vector:
 def _closes(connection: Connection, snapshot: Snapshot, symbols: list[str], days: Days) -> Matrix:
     """The last close known on each day, as the holdings are valued."""
     given = imported_prices(connection, snapshot.portfolio.id)
-    opening = latest_prices(symbols, snapshot.panel.quotes(symbols, days[0].item()), given)
+    opening = latest_prices(
+        symbols, snapshot.panel.quotes(symbols, days[0].item()), given, days[0].item()
+    )
     closes = snapshot.panel.closes(symbols, days)
     closes[0] = [float(opening[symbol][1]) if symbol in opening else np.nan for symbol in symbols]
     return pd.DataFrame(closes).ffill().to_numpy(float)

@@ -27,6 +27,8 @@ from minvar.trading.orders import Order
 from minvar.trading.sizing import size_trades
 from minvar.workflows.valuation import Valuation, value_account
 
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -135,10 +137,17 @@ def _constrain(
     held: Mapping[str, float] | None,
 ) -> Constrained:
     symbols, constraints = mandate.symbols, mandate.universe_constraints
+    forced: tuple[str, ...] = ()
     if constraints.max_turnover is not None:
         sold = fsum(abs(previous[symbol]) for symbol in previous.keys() - set(symbols))
-        constraints = replace(constraints, max_turnover=max(0.0, constraints.max_turnover - sold))
-    return constrain(
+        # The weight of what left has to go somewhere, even if that alone is over the cap.
+        least = abs(1 - fsum(previous.get(symbol, 0.0) for symbol in symbols))
+        allowed = constraints.max_turnover - sold
+        if previous and allowed < least - _ROUNDING:
+            allowed = least + _ROUNDING
+            forced = (f"max turnover is passed: the change of holdings forces {sold + least:.3g}",)
+        constraints = replace(constraints, max_turnover=max(0.0, allowed))
+    target = constrain(
         model,
         lambda: covariance,
         constraints,
@@ -146,6 +155,7 @@ def _constrain(
         previous=_vector(previous, symbols) if previous else None,
         held=_vector(previous if held is None else held, symbols),
     )
+    return Constrained(target.weights, (*target.binding, *forced))
 
 
 def _weight_rows(
@@ -174,7 +184,7 @@ def _weight_rows(
 def orders_for(inputs: Inputs, rows: Sequence[WeightRow], valuation: Valuation) -> list[Order]:
     if valuation.equity is None:
         return []
-    untouched = {*inputs.mandate.constraints.do_not_trade, *valuation.halted}
+    untouched = inputs.mandate.constraints.do_not_trade
     targets = {
         row.symbol: row.target_weight
         for row in rows

@@ -1,7 +1,7 @@
 """Making a decision and putting it on record."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import timedelta
 from math import fsum
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from minvar import __version__
 from minvar.brokers.base import BrokerAccount
 from minvar.errors import ConflictError
-from minvar.formats import name_some
+from minvar.formats import counted, name_some
 from minvar.store.accounts import newest_entry_id
 from minvar.store.decisions import Decision, add_decision, latest_decision
 from minvar.store.orders import add_orders
@@ -67,9 +67,7 @@ def draft_decision(
         # The portfolio may have been created before there was data to check it against.
         check_known(mandate, {*snapshot.panel.symbols, *inputs.account.positions})
         check_fit(mandate, snapshot.calendar, due.day)
-    if (at_broker := ask_broker()) is not None:
-        # The broker also knows of orders that were placed by hand.
-        inputs = replace(inputs, account=replace(inputs.account, working=at_broker.working))
+    at_broker = ask_broker()
     proposal = propose(inputs, estimates.cache)
     estimates.batch_id, estimates.checked_through = snapshot.panel.batch_id, due.day
     service.estimates.keep(portfolio_id, estimates)
@@ -119,7 +117,7 @@ def _checks(
     turnover, gross = exposure_of(proposal.orders, valued.account, valued.prices, valued.equity)
     checks = check_limits(limits, Exposure(turnover, gross, proposal.orders, ages))
     if at_broker is not None:
-        theirs = Account(at_broker.cash, at_broker.positions)
+        theirs = Account(at_broker.cash, at_broker.positions, at_broker.working)
         checks += check_against_broker(limits, inputs.account, theirs, valued.equity)
     return checks
 
@@ -129,7 +127,9 @@ def _history_notes(snapshot: Snapshot, due: Due) -> list[str]:
     first = adopted.day + timedelta(days=1) if adopted else due.history_start
     sessions = snapshot.calendar.sessions(first, due.day)
     if bridged := snapshot.panel.bridged(due.mandate.symbols, sessions):
-        notes.append(f"{sum(bridged.values())} halted days are bridged, in {name_some(bridged)}.")
+        notes.append(
+            f"Bridged {counted(sum(bridged.values()), 'halted day')}: {name_some(bridged)}."
+        )
     if adopted and adopted.status is Status.INCOMPLETE:
         notes.append(
             f"The rebalance of {adopted.day} was incomplete. These orders take it that nothing "

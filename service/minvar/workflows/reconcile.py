@@ -140,6 +140,10 @@ def _disagreements(new: Sequence[tuple[TrackedOrder, Fill]]) -> list[str]:
         what = f"{order.side} {order.quantity} {order.symbol} ({order.client_order_id})"
         if order.filled > order.quantity:
             warnings[order.id] = f"Overfill: {order.filled} shares were traded on {what}."
+        elif fill.quantity and not order.price / 2 < fill.price < order.price * 2:
+            warnings[order.id] = (
+                f"Check the price: {what} was sized at {order.price}, not {fill.price}."
+            )
         elif fill.cumulative is not None and fill.cumulative > order.filled and not fill.replaces:
             warnings[order.id] = (
                 f"A fill is missing: the broker counts {fill.cumulative} shares on {what}, and "

@@ -9,10 +9,9 @@ import structlog
 
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable
-from minvar.store.accounts import last_import, post
 from minvar.store.portfolios import portfolio_names, set_portfolio
-from minvar.trading.account import Entry, EntryKind
 from minvar.trading.states import Status
+from minvar.workflows.accounts import redate_import
 from minvar.workflows.approval import drop_proposal, why_outdated
 from minvar.workflows.connect import open_broker
 from minvar.workflows.corporate_actions import actions_to_book, book_actions
@@ -135,10 +134,8 @@ def _move_to_its_day(service: Service, snapshot: Snapshot) -> None:
         return
     with service.database.write(service.actor) as transaction:
         set_portfolio(transaction, portfolio.id, as_of=as_of)
-        if as_of and last_import(transaction.connection, portfolio.id)[1] > as_of:
-            # Positions imported "today" are where a simulation starts, whatever its first date.
-            post(transaction, portfolio.id, [Entry(EntryKind.IMPORT, as_of, reference="redated")])
-            transaction.record("import_redated", {"day": as_of}, portfolio_id=portfolio.id)
+        if as_of:
+            redate_import(transaction, snapshot)
 
 
 def _settle(service: Service, snapshot: Snapshot) -> Snapshot:

@@ -1,7 +1,7 @@
 """One portfolio as it stands, and the trading day that it is on."""
 
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, datetime
 
 from sqlalchemy import Connection
 
@@ -48,6 +48,9 @@ class Snapshot:
         """The newest trading day up to `through` with data for the portfolio."""
         newest = self.panel.newest_day(self.symbols, through)
         return newest and self.calendar.on_or_before(newest)
+
+    def booking_day(self, now: datetime) -> date:
+        return self.today if self.simulated else self.calendar.local_date(now)
 
     def is_current(self, day: date, last_close: date) -> bool:
         return self.calendar.sessions_between(day, last_close) <= self.mandate.data_lag
@@ -102,19 +105,28 @@ def _decisions(
     return latest, latest_decision(connection, portfolio_id, ADOPTED)
 
 
+def why_not_as_of(snapshot: Snapshot) -> str | None:
+    broker, latest = snapshot.mandate.broker, snapshot.latest
+    if broker_class(broker).reaches_real_account:
+        return f"--as-of never reaches a real account, and the broker is {broker}."
+    if broker != "paper" and latest and not latest.simulated:
+        return f"--as-of would send orders at old prices to a {broker} broker that is in live use."
+    return None
+
+
 def _checked_as_of(found: Snapshot, as_of: date) -> date:
     portfolio = found.portfolio
-    if broker_class(found.mandate.broker).reaches_real_account:
-        raise ConflictError(
-            f"--as-of never reaches a real account, and the broker is {found.mandate.broker}. "
-            "Use a paper portfolio, or `minvar backtest`."
-        )
+    if reason := why_not_as_of(found):
+        raise ConflictError(f"{reason} Use a paper portfolio, or `minvar backtest`.")
     day = found.calendar.on_or_before(as_of)
     if day > found.last_close:
         raise ConflictError(
             f"--as-of {as_of} is still to come: the last close was {found.last_close}."
         )
     reached = max(found.latest.day if found.latest else day, portfolio.actions_through or day)
+    if found.latest and portfolio.as_of:
+        # A date beyond the data was waited at, but not reached.
+        reached = max(reached, found.data_day(portfolio.as_of) or day)
     if day < reached:
         raise ConflictError(
             f"--as-of never goes backward, and {portfolio.name} has reached {reached}. See the "

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
 
-import numpy as np
-
 from minvar.errors import ConflictError
 from minvar.formats import name_some
 from minvar.marketdata.panel import Panel, Quote
@@ -26,16 +24,18 @@ class Valuation:
     price_days: Mapping[str, date] = field(default_factory=dict)
     weights: Mapping[str, float] | None = None
     """Of the holdings, as fractions of equity less the cash buffer."""
-    halted: Collection[str] = ()
     notes: Sequence[str] = ()
 
 
 def latest_prices(
-    symbols: Sequence[str], quotes: Mapping[str, Quote], given: DatedPrices
+    symbols: Sequence[str], quotes: Mapping[str, Quote], given: DatedPrices, day: date
 ) -> dict[str, tuple[date, Decimal]]:
-    """The last stored close of each symbol, or the price imported with it if there is none."""
-    found = {symbol: given[symbol] for symbol in symbols if symbol in given}
-    return found | {s: (quote.day, quote.price) for s, quote in quotes.items()}
+    """Each symbol's last close up to `day`, or the price imported with it if that is newer."""
+    found = {symbol: (quote.day, quote.price) for symbol, quote in quotes.items()}
+    for symbol in given.keys() & set(symbols):
+        if symbol not in found or found[symbol][0] < min(given[symbol][0], day):
+            found[symbol] = given[symbol]
+    return found
 
 
 def managed_part(account: Account, mandate: Mandate, universe: Collection[str]) -> Account:
@@ -54,10 +54,8 @@ def value_account(
     account = managed_part(whole, mandate, universe)
     outside = sorted({*account.positions, *account.working} - set(universe))
     quotes = panel.quotes([*universe, *outside], day)
-    found = latest_prices(outside, quotes, given)
-    behind = [symbol for symbol in universe if symbol not in found or found[symbol][0] < day]
-    halted = set(panel.bridged(behind, np.array([day], "datetime64[D]"))) & found.keys()
-    if unpriced := set(behind) - halted:
+    found = latest_prices(outside, quotes, given, day)
+    if unpriced := [symbol for symbol in universe if symbol not in found or found[symbol][0] < day]:
         why = (
             f"No share orders: there is no price for {name_some(unpriced)} on {day}, only returns."
         )
@@ -76,7 +74,6 @@ def value_account(
         )
     invested = equity * (1 - mandate.sizing.cash_buffer)
     remarks = {
-        "Halted, so valued at the last close and not traded": halted,
         "Outside the universe, so to be closed": set(outside) & account.positions.keys(),
         "Valued at an earlier day's price": [s for s in outside if found[s][0] < day],
         "Sized at a close that may be adjusted": [
@@ -89,7 +86,6 @@ def value_account(
         equity,
         prices,
         {symbol: price_day for symbol, (price_day, _) in found.items()},
-        {s: float(shares * prices[s] / invested) for s, shares in account.positions.items()},
-        halted,
+        {s: float(n * prices[s] / invested) for s, n in account.positions.items() if invested},
         [f"{remark}: {name_some(symbols)}." for remark, symbols in remarks.items() if symbols],
     )

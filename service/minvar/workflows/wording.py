@@ -7,6 +7,7 @@ from shlex import quote
 from sqlalchemy import Connection
 
 from minvar.brokers.registry import broker_class
+from minvar.formats import counted
 from minvar.store.orders import count_orders
 from minvar.store.outbox import pending_messages
 from minvar.trading.orders import OrderStatus
@@ -21,7 +22,7 @@ def describe_decision(connection: Connection, snapshot: Snapshot) -> str:
     if decision is None:
         return "no decision yet."
     counts = count_orders(connection, decision.id)
-    size = f"turnover {decision.turnover:.3f}, {counts.total()} orders"
+    size = f"turnover {decision.turnover:.3f}, {counted(counts.total(), 'order')}"
     head = f"the rebalance of {decision.day}"
     again = f"`minvar run {name} --again`"
     match decision.status:
@@ -53,7 +54,7 @@ def describe_draft(draft: Draft) -> str:
     blocked = f" It would be blocked. {draft.blocked_by}" if draft.blocked_by else ""
     return (
         f"would rebalance on {draft.inputs.day} (turnover {proposal.turnover:.3f}, "
-        f"{len(proposal.orders)} orders). Nothing was stored or sent.{blocked}"
+        f"{counted(len(proposal.orders), 'order')}). Nothing was stored or sent.{blocked}"
     )
 
 
