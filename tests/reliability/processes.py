@@ -74,8 +74,9 @@ class DaemonProcess:
 
 
 def wait_until(condition, explain=lambda: ""):
-    deadline = time.monotonic() + PATIENCE
+    started = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"It never happened. {explain()}"
-        time.sleep(0.02)
+        waited = time.monotonic() - started
+        assert waited < PATIENCE, f"It never happened. {explain()}"
+        time.sleep(min(0.02 + waited / 50, 0.25))
     return result

@@ -19,7 +19,7 @@ from tests.brokers.alpaca_server import AlpacaServer
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.desk import REAL_LIMITS, make_prices
 from tests.reliability.counterparties import Consumer
-from tests.reliability.processes import DaemonProcess, Options, SharedClock, wait_until
+from tests.reliability.processes import PATIENCE, DaemonProcess, Options, SharedClock, wait_until
 
 CASH = 1_000_000
 BROKERS = ("paper", "file", "webhook", "alpaca")
@@ -58,6 +58,7 @@ class Site:
             "inbox_quiet_seconds": 0.01,
             # So that no poll covers up work that a daemon has lost sight of.
             "poll_seconds": 3600,
+            "lock_timeout_seconds": PATIENCE,
             "port": 0,
         }
         defaults["inbox"].mkdir(parents=True)
@@ -123,9 +124,11 @@ class Site:
 
     def is_settled(self, portfolios):
         """Fill what has been sent, and tell whether today's work is done."""
-        self.consumer.trade(self.service)
         inbox_is_empty = not any(self.settings.inbox.glob("*.csv"))
-        return inbox_is_empty and self.statuses()["settled"] >= portfolios
+        is_done = inbox_is_empty and self.statuses()["settled"] >= portfolios
+        # Last, so that a day that is done leaves no file behind.
+        self.consumer.trade(self.service)
+        return is_done
 
     def settle(self, portfolios):
         self.wait_until(lambda: self.is_settled(portfolios))

@@ -59,7 +59,7 @@ def test_postgresql_restarts_while_orders_are_being_sent(own_postgres, make_site
     site = make_site(own_postgres.new_database())
     first, second = take_over(site, Delay(site.alpaca, before_arrival=False), restart)
     assert faults_of(site) == []
-    assert second.logged("working again")
+    site.wait_until(lambda: second.logged("working again"))
     second.kill()
     site.next_day()
     site.settle(1)
