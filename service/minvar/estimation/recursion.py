@@ -24,13 +24,13 @@ class Shrinkage(NamedTuple):
     psi: float = 0.0
     k: float = 1.0
 
-    def advanced(self, ratio: float, k: float = 1.0) -> "Shrinkage":
-        """After a sample with c = `ratio`."""
+    def advanced(self, ratio: float, excess: float = 0.0) -> "Shrinkage":
+        """After a sample with c = `ratio`. `excess` is K − 1, which keeps its digits when tiny."""
         sample_loss = ratio / (1 - ratio)
-        psi = (self.loss + 1 - k) / (self.loss + 2 + sample_loss - 2 * k)
+        psi = (self.loss - excess) / (self.loss + sample_loss - 2 * excess)
         kept = 1 - psi
-        loss = psi * psi * sample_loss + kept * kept * self.loss + 2 * psi * kept * (k - 1)
-        return Shrinkage(loss, kept * self.beta0, psi, k)
+        loss = psi * psi * sample_loss + kept * kept * self.loss + 2 * psi * kept * excess
+        return Shrinkage(loss, kept * self.beta0, psi, 1 + excess)
 
 
 def beta_from_psi(psis: Sequence[float]) -> Vector:
@@ -54,10 +54,11 @@ def published_d(earlier: Vector, ratio: float) -> Vector:
     return printed
 
 
-def corrected_k(beta0: float, ratio: float) -> float:
-    return beta0 + (1 - beta0) * corrected_d(ratio)
+def corrected_excess(beta0: float, ratio: float) -> float:
+    """K − 1, where K = β₀ + (1 − β₀) D."""
+    return (1 - beta0) * ratio * corrected_d(ratio)
 
 
-def published_k(psis: Sequence[float], earlier: Sequence[float], ratio: float) -> float:
+def published_excess(psis: Sequence[float], earlier: Sequence[float], ratio: float) -> float:
     beta = beta_from_psi(psis)
-    return float(beta[0] + beta[1:] @ published_d(np.array(earlier), ratio))
+    return float(beta[0] + beta[1:] @ published_d(np.array(earlier), ratio)) - 1

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import accumulate, groupby, pairwise
 
-from minvar.estimation.recursion import Shrinkage, corrected_k, published_k
+from minvar.estimation.recursion import Shrinkage, corrected_excess, published_excess
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.types import Diagnostics, State
 
@@ -31,8 +31,8 @@ def advance(
     if not overlaps(spec):
         return last.advanced(ratio)
     if spec.formula == "published":
-        return last.advanced(ratio, published_k(psis, ratios[: len(psis)], ratio))
-    return last.advanced(ratio, corrected_k(last.beta0, ratio))
+        return last.advanced(ratio, published_excess(psis, ratios[: len(psis)], ratio))
+    return last.advanced(ratio, corrected_excess(last.beta0, ratio))
 
 
 def diagnose(
