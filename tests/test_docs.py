@@ -1,0 +1,66 @@
+"""The manual's commands work, in the order in which each page gives them."""
+
+import re
+from datetime import timedelta
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from markdown_it import MarkdownIt
+
+from minvar.clock import system_clock
+from minvar.marketdata.calendar import get_calendar
+from minvar.marketdata.generated import generate_prices
+from tests.cli.invoking import minvar
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These run for ever or for minutes, or need the reader's own paths. Only their options are checked.
+NOT_RUN = re.compile(r"^(serve|simulate)|sp500|/backups/")
+
+
+def commands_in(page):
+    blocks = [t for t in MarkdownIt().parse(page.read_text()) if t.type in ("fence", "code_block")]
+    lines = "".join(block.content for block in blocks).replace("\\\n", "").splitlines()
+    return [
+        line.split(" #")[0].removeprefix("minvar ").strip(" &")
+        for line in lines
+        if line.startswith("minvar ")
+    ]
+
+
+def write_a_readers_files():
+    calendar = get_calendar()
+    last = calendar.last_closed(system_clock())
+    days = pd.Index(calendar.sessions(last - timedelta(days=600), last)[-320:], name="date")
+    symbols = ["AAPL", *(f"S{number:02}" for number in range(24))]
+    prices = pd.DataFrame(generate_prices(len(days), len(symbols), seed=2), days, symbols)
+    prices.to_csv("prices.csv")
+    prices[:-1].to_csv("history.csv")
+    prices[-1:].to_csv("today.csv")
+    prices.pct_change()[1:].to_csv("returns.csv")
+    Path("holdings.csv").write_text("symbol,shares\nAAPL,100\n")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if commands_in(p)], ids=lambda page: page.name)
+def test_the_commands_on_a_page_work(page):
+    write_a_readers_files()
+    commands = commands_in(page)
+    if not any(command.startswith("ingest") for command in commands):
+        minvar("ingest prices.csv")
+        if not any(command.startswith("portfolio create") for command in commands):
+            minvar("portfolio create core --cash 100000")
+            minvar("run")
+    for command in commands:
+        printed = minvar(f"{command} --help" if NOT_RUN.search(command) else command).stdout
+        if command.startswith("orders"):
+            assert "mv-" in printed
+        if command.startswith("orders") and "--csv" in command:
+            Path("fills.csv").write_text(printed)
+            pd.read_csv("fills.csv").iloc[:, :5].to_csv("fills.csv", index=False)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
