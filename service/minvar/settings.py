@@ -120,8 +120,8 @@ def load_settings(**flags: Any) -> Settings:
     try:
         _refuse_unknown_keys(Path(CONFIG_FILE))
         return Settings(**{name: value for name, value in flags.items() if value is not None})
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise SettingsError(f"{CONFIG_FILE} or .env cannot be read: {error}") from None
+    except UnicodeDecodeError:
+        raise SettingsError(".env cannot be read. Save it as UTF-8.") from None
     except UnreadableSettingError as error:
         raise SettingsError(f"{error}. Write lists and tables in variables as JSON.") from None
     except ValidationError as error:
@@ -145,9 +145,20 @@ def describe_invalid(error: ValidationError) -> str:
     )
 
 
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text("utf-8"))
+    except UnicodeDecodeError:
+        raise SettingsError(f"{path} cannot be read. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise SettingsError(
+            f'{path} cannot be read: {error}. Write each setting as in calendar = "XNYS".'
+        ) from None
+
+
 def _refuse_unknown_keys(path: Path) -> None:
     if path.is_file():
-        unknown = set(tomllib.loads(path.read_text("utf-8"))) - set(Settings.model_fields)
+        unknown = set(_read_toml(path)) - set(Settings.model_fields)
         if unknown:
             raise SettingsError(
                 f"{path} has unknown settings: {', '.join(sorted(unknown))}. "

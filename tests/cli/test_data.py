@@ -5,7 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 from minvar.cli.app import app
-from minvar.errors import DataError, SettingsError
+from minvar.errors import DataError, NotFoundError, SettingsError
 
 PRICES = "date,B,A\n2024-03-04,30,100\n2024-03-05,31,50.5\n2024-03-06,32,51\n"
 
@@ -78,3 +78,35 @@ def test_a_bad_path_stops_the_rest_and_says_what_was_stored(minvar):
 def test_incomplete_commands_say_what_is_needed(minvar, command):
     with pytest.raises(SettingsError, match=r"Give|Add"):
         minvar(f"data {command}")
+
+
+def test_export_takes_csv_like_the_other_commands(minvar):
+    minvar("ingest prices.csv")
+    assert minvar("data export --csv") == minvar("data export")
+
+
+def test_the_ways_out_after_a_dropped_close_lead_to_whole_data(minvar):
+    Path("today.csv").write_text("date,A\n2024-03-07,7.4\n")
+    Path("next.csv").write_text("date,A\n2024-03-08,7.77\n")
+    minvar("ingest prices.csv today.csv")
+    assert "--price" in minvar("data replace A 2024-03-07 --return 0.016")
+    assert "No return for A on 2024-03-08" in minvar("ingest next.csv")
+    minvar("data action A 2024-03-07 --split 7:1")
+    minvar("data replace A 2024-03-07 --price 7.4")
+    found = [float(row.split(",")[1]) for row in minvar("data export").splitlines()[-2:]]
+    assert found == pytest.approx([7.4 * 7 / 51 - 1, 0.05])
+
+
+def test_a_database_without_events_is_not_called_intact(minvar):
+    with pytest.raises(NotFoundError, match="no events"):
+        minvar("audit verify")
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("minvar.toml", b"calendar = XNYS"), ("minvar.toml", b"# \xe9"), (".env", b"A=\xe9")],
+)
+def test_unreadable_settings_name_their_file(minvar, name, content):
+    Path(name).write_bytes(content)
+    with pytest.raises(SettingsError, match=f"^{name} cannot be read"):
+        minvar("data list")

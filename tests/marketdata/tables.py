@@ -6,10 +6,10 @@ from hashlib import sha256
 
 import numpy as np
 
-from minvar.marketdata.action_log import ActionVersion
 from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.cells import Quality
 from minvar.marketdata.cleaning.plan import plan_table
+from minvar.marketdata.complete import with_update
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.readers import read_market
 from minvar.marketdata.table import MarketTable
@@ -65,11 +65,7 @@ class Market:
 
     def add(self, given, **options):
         self.last = plan_table(self.panel, given, self.calendar, **options)
-        batch = self.panel.batch_id + 1
-        versions = [ActionVersion(batch, action) for action in self.last.actions]
-        rows = self.last.rows
-        self.panel = self.panel.with_rows(rows, np.full(len(rows), batch))
-        self.panel = self.panel.with_actions(batch, versions)
+        self.panel = with_update(self.panel, self.last)
         return self.last
 
     def of(self, part, symbol="A"):

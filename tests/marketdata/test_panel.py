@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from minvar.errors import DataError
-from minvar.marketdata.complete import complete_returns
+from minvar.marketdata.complete import Choice, complete_returns
 from minvar.marketdata.panel import Panel, Quote, default_universe
 from tests.marketdata.tables import DAYS, XNYS, Market, day, prices, real_table, table
 
@@ -76,24 +76,24 @@ def test_the_default_universe_knows_nothing_of_later_days():
 
 def test_a_backtest_is_refused_where_a_portfolio_would_wait():
     with pytest.raises(DataError, match=r"SLOW on .* JUMP on .* --symbols") as caught:
-        complete_returns(mixed(), XNYS)
+        complete_returns([mixed()], XNYS)
     assert "minvar data" not in str(caught.value)
     with pytest.raises(DataError, match="no returns for NONE"):
-        complete_returns(mixed(), XNYS, symbols=["NONE"])
+        complete_returns([mixed()], XNYS, Choice(symbols=["NONE"]))
     with pytest.raises(DataError, match="earlier --history-from"):
-        complete_returns(mixed(), XNYS, history_from=day(40))
+        complete_returns([mixed()], XNYS, Choice(history_from=day(40)))
 
 
 def test_named_symbols_get_their_common_history():
-    found = complete_returns(mixed(), XNYS, symbols=["LATE", "FULL"])
+    found = complete_returns([mixed()], XNYS, Choice(symbols=["LATE", "FULL"]))
     assert (found.symbols, found.days.tolist()) == (("FULL", "LATE"), DAYS[9:20].tolist())
-    later = complete_returns(mixed(), XNYS, symbols=["JUMP"], history_from=day(11))
+    later = complete_returns([mixed()], XNYS, Choice(symbols=["JUMP"], history_from=day(11)))
     assert later.days[0] == DAYS[11]
 
 
 def test_returns_pass_through_bit_for_bit():
     values = np.random.default_rng(1).normal(0, 0.01, 30).tolist()
-    assert complete_returns(table(returns={"A": values}), XNYS).values[:, 0].tolist() == values
+    assert complete_returns([table(returns={"A": values})], XNYS).values[:, 0].tolist() == values
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from minvar.errors import DataError, SettingsError
 from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.cells import is_quarantined
 from minvar.marketdata.ratios import exact_ratio, parse_ratio
-from minvar.marketdata.table import Conflict
+from minvar.marketdata.table import Conflict, MarketTable
 from tests.marketdata.tables import DAYS, Market, closes, day, prices, real_table, table
 
 OTHER = [20 + n / 10 for n in range(12)]
@@ -39,16 +39,19 @@ def test_stored_symbols_tell_a_lone_file_that_the_market_crashed():
     assert market.qualities() == ["good"]
 
 
-def test_real_traded_closes_are_quarantined_at_their_splits_and_nowhere_else():
+@pytest.mark.parametrize("field", ["closes", "prices"])
+def test_real_traded_closes_are_quarantined_at_their_splits_and_nowhere_else(field):
     real = real_table("sp500-30-actions.csv.gz")
-    market = Market(replace(real, prices=None, splits=None, dividends=None))
+    market = Market(MarketTable("bare.csv", "", real.days, real.symbols, **{field: real.closes}))
     held = is_quarantined(market.panel.cells(real.symbols, real.days, "quality"))
     splits = np.abs(np.log(real.splits)) > 0.5
     assert splits.sum() == 12
     assert (held == splits).all()
     market.add(replace(real, prices=None, closes=None))
-    found = market.panel.returns(real.symbols, real.days[1:])
-    np.testing.assert_allclose(found, real.prices[1:] / real.prices[:-1] - 1, atol=3e-6)
+    assert not is_quarantined(market.panel.cells(real.symbols, real.days, "quality")).any()
+    if field == "closes":
+        found = market.panel.returns(real.symbols, real.days[1:])
+        np.testing.assert_allclose(found, real.prices[1:] / real.prices[:-1] - 1, atol=3e-6)
 
 
 def test_impossible_values_are_quarantined_and_never_replace_sound_ones():

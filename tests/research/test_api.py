@@ -90,7 +90,7 @@ def test_a_step_that_does_not_continue_the_previous_is_refused(returns, strategy
         (100 * RETURNS, "below −100%"),
         (np.zeros(5), "shape"),
         (RETURNS.iloc[:0], "empty"),
-        (RETURNS.iloc[:30], "There are 30 returns"),
+        (RETURNS.iloc[:30], "history has 30 returns"),
         (RETURNS.to_numpy(), "needs one row for each date"),
     ],
 )

@@ -1,3 +1,4 @@
+import io
 import json
 
 import pandas as pd
@@ -74,6 +75,8 @@ def test_a_target_file_is_matched_by_name(tmp_path):
         (["--trading-cost-bps=nan"], "trading cost"),
         (["--max-weight=0.01"], "0.01|1%"),
         (["--report=absent/r.html"], "make the folder"),
+        (["--weights-out=-"], "standard output"),
+        (["--json", "--csv"], "not both"),
         (["--report=w.csv"], "another output"),
     ],
 )
@@ -110,3 +113,34 @@ def test_simulate_covers_the_grid_and_plots_it(tmp_path):
 def test_simulate_refuses_a_study_that_cannot_run(option, message):
     with pytest.raises(MinvarError, match=message):
         invoke(simulate, option)
+
+
+@pytest.mark.parametrize("strategy", ["non-overlapping", "overlapping", "sample"])
+def test_simulate_names_its_own_options_for_too_many_assets(strategy):
+    with pytest.raises(MinvarError, match="--window 301 or more, fewer --assets") as caught:
+        invoke(simulate, "--assets=300", f"--strategy={strategy}")
+    assert "--every" not in str(caught.value)
+    assert "--symbols" not in str(caught.value)
+
+
+@pytest.fixture
+def halving(tmp_path):
+    rows = zip(range(4, 9), [100, 101, 102, 51, 52], strict=True)
+    (tmp_path / "p.csv").write_text("date,A\n" + "".join(f"2024-03-0{d},{p}\n" for d, p in rows))
+    return ["p.csv", "--strategy=target", "--window=2", "--every=1"]
+
+
+def test_a_suspect_move_stops_a_backtest_until_it_is_accepted(halving):
+    with pytest.raises(MinvarError, match="--accept-suspect") as caught:
+        invoke(backtest, *halving)
+    assert "--calendar" not in str(caught.value)
+    done = invoke(backtest, *halving, "--accept-suspect")
+    assert "Accepted though suspect (jump): A on 2024-03-07" in done.stderr
+    assert done.stdout.startswith("1 asset,")
+
+
+def test_a_second_file_gives_the_splits_and_csv_gives_the_measures(halving, tmp_path):
+    (tmp_path / "s.csv").write_text("date,symbol,split\n2024-03-07,A,2\n")
+    printed = invoke(backtest, *halving, "s.csv", "--csv").stdout
+    measures = pd.read_csv(io.StringIO(printed), index_col="strategy")
+    assert measures.wealth["target"] == pytest.approx(52 / 51)

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from minvar import __version__
+from minvar.cli.streams import protect_streams
 from minvar.errors import MinvarError
 
 # Each module has a Typer `app`. Help lists the commands in this order.
@@ -57,6 +58,7 @@ def _global_options(
 
 
 def main() -> None:
+    protect_streams()
     try:
         app(prog_name="minvar")
     except (MinvarError, OSError) as error:

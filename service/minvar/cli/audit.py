@@ -10,6 +10,7 @@ from minvar.cli.decisions import Day, DecisionId
 from minvar.cli.options import Name, date_option
 from minvar.cli.output import Json, print_json, print_note, progress_bar
 from minvar.cli.wiring import open_service
+from minvar.errors import NotFoundError
 from minvar.formats import printable
 
 if TYPE_CHECKING:
@@ -66,6 +67,11 @@ def verify(
     service = open_service(context)
     with progress_bar("Verifying") as progress:
         report = audit.verify(service, head, progress)
+    if report.ok and report.head and not report.head.event_id:
+        raise NotFoundError(
+            f"{service.database.label} has no events, so there is nothing to verify. Is it the "
+            "database that you meant? Name another with --database-url."
+        )
     for warning in report.warnings:
         print_note(f"Warning: {warning}")
     (print_json if as_json else _print_verification)(report)

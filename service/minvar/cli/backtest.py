@@ -9,13 +9,21 @@ import typer
 
 from minvar.cli import options as opt
 from minvar.cli import read_options as reading
-from minvar.cli.output import Json, print_note, progress_bar
+from minvar.cli.output import Csv, Json, check_one_format, print_note, progress_bar
 from minvar.cli.study_options import Strategies, chosen_specs, split_list
 from minvar.estimation.spec import Constraints
-from minvar.formats import write_atomically
+from minvar.formats import name_some, write_atomically
 
 app = typer.Typer()
 
+Paths = Annotated[
+    list[Path],
+    typer.Argument(metavar="PATH...", help="Prices or returns, and any splits and dividends."),
+]
+AcceptSuspect = Annotated[
+    bool,
+    typer.Option("--accept-suspect", help="Take jumps, flat runs and the like as they are."),
+]
 Start = Annotated[
     date | None,
     opt.date_option(help="First rebalance. [default: the day that completes the window]"),
@@ -43,13 +51,14 @@ Report = Annotated[Path | None, typer.Option(metavar="R.html", help="Write a pag
 @app.command()
 def backtest(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Prices or returns.")],
+    paths: Paths,
     strategy: Strategies = None,
     every: opt.Every = None,
     window: opt.Window = None,
     start: Start = None,
     history_from: opt.HistoryFrom = None,
     symbols: opt.Symbols = None,
+    accept_suspect: AcceptSuspect = False,
     target: opt.Target = None,
     formula: opt.Formula = None,
     calendar: opt.CalendarName = None,
@@ -65,6 +74,7 @@ def backtest(
     weights_out: WeightsOut = None,
     report: Report = None,
     as_json: Json = False,
+    as_csv: Csv = False,
     kind: reading.Kind = None,
     date_order: reading.DateOrder = None,
     decimal: reading.DecimalMark = None,
@@ -74,15 +84,17 @@ def backtest(
     sheet: reading.Sheet = None,
     symbol: reading.Symbol = None,
 ) -> None:
-    """Show what strategies would have done on a file, side by side. Needs no database."""
+    """Show what strategies would have done on files, side by side. Needs no database."""
     from minvar.cli import backtest_output as output
+    from minvar.estimation.strategies import least_history
     from minvar.marketdata.calendar import ALWAYS_OPEN, get_calendar
-    from minvar.marketdata.complete import complete_returns
+    from minvar.marketdata.complete import Choice, complete_returns
     from minvar.marketdata.readers import read_market, read_options
     from minvar.marketdata.table import ReadOptions
     from minvar.research.backtesting import Costs, Market, Plan, run_backtest
     from minvar.settings import load_settings
 
+    check_one_format(as_json=as_json, as_csv=as_csv)
     names = split_list(strategy) or ["overlapping"]
     specs = chosen_specs(
         names,
@@ -92,7 +104,7 @@ def backtest(
         trading_cost_bps=trading_cost_bps if {"adaptive", "all"} & set(names) else None,
     )
     weight_files = output.weight_files(weights_out, [spec.name for spec in specs])
-    output.check_outputs(file, [*weight_files, *([report] if report else [])])
+    output.check_outputs(paths, [*weight_files, *([report] if report else [])])
 
     settings = load_settings(calendar=calendar)
     sessions = get_calendar(settings.calendar, settings.closures)
@@ -113,10 +125,10 @@ def backtest(
     plan = Plan("monthly" if every is None else every, start, sessions, constraints, costs)
 
     answers = {field.name: context.params[field.name] for field in fields(ReadOptions)}
-    table = read_market(file, read_options(answers))
-    data = complete_returns(
-        table, sessions, symbols=opt.split_symbols(symbols), history_from=history_from
-    )
+    tables = [read_market(path, read_options(answers)) for path in paths]
+    least = max(map(least_history, specs))
+    choice = Choice(opt.split_symbols(symbols), history_from, accept_suspect, least)
+    data = complete_returns(tables, sessions, choice)
     for note in data.notes:
         print_note(note)
     with progress_bar("Backtesting") as progress:
@@ -126,10 +138,13 @@ def backtest(
     if report:
         from minvar.research.report import render_report
 
-        write_atomically(report, render_report(result, file.name, data.notes))
+        title = name_some(path.name for path in paths)
+        write_atomically(report, render_report(result, title, data.notes))
         print_note(f"Wrote {report}")
     if as_json:
         output.print_measures(result, data.notes)
+    elif as_csv:
+        output.print_measure_rows(result)
     else:
         output.print_table(result)
     for note in result.notes():

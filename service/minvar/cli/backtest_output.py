@@ -7,7 +7,7 @@ from pathlib import Path
 
 import typer
 
-from minvar.cli.output import print_json, print_note, print_rows
+from minvar.cli.output import print_csv, print_json, print_note, print_rows
 from minvar.cli.study_options import check_output
 from minvar.errors import SettingsError
 from minvar.formats import to_csv, write_atomically
@@ -22,12 +22,12 @@ def weight_files(path: Path | None, names: Sequence[str]) -> list[Path]:
     return [path] if len(names) == 1 else [path.with_stem(f"{path.stem}.{name}") for name in names]
 
 
-def check_outputs(source: Path, outputs: Sequence[Path]) -> None:
-    taken = {source.resolve()}
+def check_outputs(sources: Sequence[Path], outputs: Sequence[Path]) -> None:
+    taken = {source.resolve() for source in sources}
     for path in outputs:
         check_output(path)
         if path.resolve() in taken:
-            raise SettingsError(f"{path} is the input or another output. Choose another name.")
+            raise SettingsError(f"{path} is an input or another output. Choose another name.")
         taken.add(path.resolve())
 
 
@@ -55,6 +55,12 @@ def print_measures(result: Backtest, data_notes: Sequence[str]) -> None:
             "notes": [*data_notes, *result.notes()],
         }
     )
+
+
+def print_measure_rows(result: Backtest) -> None:
+    keys = list(result.outcomes[0].measures)
+    rows = ([one.name, *(one.measures[key] for key in keys)] for one in result.outcomes)
+    print_csv(["strategy", *keys], rows)
 
 
 def print_table(result: Backtest) -> None:

@@ -8,10 +8,9 @@ import typer
 from minvar.cli import data_rulings
 from minvar.cli import options as opt
 from minvar.cli import read_options as reading
-from minvar.cli.output import Csv, Json, print_json, print_note, print_rows, progress_bar
+from minvar.cli.output import Csv, Json, print_csv, print_json, print_note, print_rows, progress_bar
 from minvar.cli.wiring import open_service
 from minvar.errors import DataError, MinvarError, NotFoundError, SettingsError
-from minvar.formats import to_csv
 
 if TYPE_CHECKING:
     from minvar.marketdata.panel import Panel
@@ -109,6 +108,7 @@ def ingest(
 def export(
     context: typer.Context,
     symbols: Annotated[str | None, typer.Option(metavar="A,B", help="[default: all]")] = None,
+    _as_csv: Annotated[bool, typer.Option("--csv", help="The only format, so optional.")] = False,
 ) -> None:
     """Print the stored returns as wide CSV. Missing and quarantined cells are empty."""
     from minvar.marketdata.coverage import return_rows
@@ -117,7 +117,7 @@ def export(
     chosen = opt.split_symbols(symbols) or panel.symbols
     if unknown := sorted(set(chosen) - set(panel.symbols)):
         raise NotFoundError(f"No data is stored for {', '.join(unknown)}. See `minvar data list`.")
-    typer.echo(to_csv(["date", *chosen], return_rows(panel, chosen)), nl=False)
+    print_csv(["date", *chosen], return_rows(panel, chosen))
 
 
 @data.command("list")
@@ -155,7 +155,7 @@ def quarantine(
 ) -> None:
     """List the suspect values, and how to settle them."""
     from minvar.marketdata import coverage
-    from minvar.marketdata.wording import CAUSES, WAYS_OUT
+    from minvar.marketdata.wording import CAUSES, way_out
 
     rows = coverage.quarantine(_current_panel(context), closed_days=closed_days)
     if not (rows or as_json or as_csv):
@@ -163,8 +163,8 @@ def quarantine(
         return
     print_rows(rows, _QUARANTINE, as_json=as_json, as_csv=as_csv)
     for kind, cause in CAUSES.items():
-        if any(row["cause"] == kind.label for row in rows):
-            print_note(f"{kind.label}: {cause}. {WAYS_OUT[kind]}")
+        if values := sum(row["cause"] == kind.label for row in rows):
+            print_note(f"{kind.label}: {cause}. {way_out(kind, values)}")
 
 
 @data.command()

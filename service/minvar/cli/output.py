@@ -1,7 +1,7 @@
 """Results on standard output, as tables for people or JSON and CSV for programs."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Any
 
@@ -21,6 +21,16 @@ def print_json(value: Any) -> None:
     typer.echo(to_json(value, indent=2))
 
 
+def print_csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """In UTF-8, whatever the terminal's encoding."""
+    typer.echo(to_csv(header, rows).encode(errors="backslashreplace"), nl=False)
+
+
+def check_one_format(*, as_json: bool, as_csv: bool) -> None:
+    if as_json and as_csv:
+        raise SettingsError("Give --json or --csv, not both.")
+
+
 def print_note(text: str) -> None:
     """Say something beside the result, on standard error."""
     typer.echo(text, err=True)
@@ -34,12 +44,11 @@ def print_rows(
     as_csv: bool = False,
     title: str | None = None,
 ) -> None:
-    if as_json and as_csv:
-        raise SettingsError("Give --json or --csv, not both.")
+    check_one_format(as_json=as_json, as_csv=as_csv)
     if as_json:
         print_json(rows)
     elif as_csv:
-        typer.echo(to_csv(list(columns), ([row[c] for c in columns] for row in rows)), nl=False)
+        print_csv(list(columns), ([row[c] for c in columns] for row in rows))
     else:
         _print_table(rows, columns, title)
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from minvar.cli import options as opt
-from minvar.cli.output import Csv, Json, print_note, print_rows, progress_bar
+from minvar.cli.output import Csv, Json, check_one_format, print_note, print_rows, progress_bar
 from minvar.cli.study_options import Strategies, check_output, chosen_specs, split_list
 from minvar.errors import SettingsError
 from minvar.estimation.spec import STRATEGIES
@@ -74,8 +74,7 @@ def simulate(
     from minvar.research import simulation
     from minvar.research.scenarios import SCENARIOS
 
-    if as_json and as_csv:
-        raise SettingsError("Give --json or --csv, not both.")
+    check_one_format(as_json=as_json, as_csv=as_csv)
     if plot:
         _check_plot(plot)
     names = split_list(strategy) or _PAPER_STRATEGIES

@@ -36,6 +36,8 @@ def chosen_specs(names: Sequence[str], **options: Any) -> list[StrategySpec]:
 
 def check_output(path: Path) -> None:
     """Find a mistyped path before the long work, not after it."""
+    if str(path) == "-":
+        raise SettingsError("This output cannot go to standard output (-). Give a file's name.")
     if path.is_dir():
         raise SettingsError(f"{path} is a folder. Give the name of a file to write.")
     if not path.parent.is_dir():

@@ -104,10 +104,11 @@ class Rows:
         return cls(symbols, columns, days[rows], cells[rows, columns])
 
     def followed_by(self, others: "Rows") -> "Rows":
-        """Both lists must name the same symbols."""
+        symbols = tuple(sorted({*self.symbols, *others.symbols}))
+        places = [np.searchsorted(symbols, rows.symbols)[rows.columns] for rows in (self, others)]
         return Rows(
-            self.symbols,
-            np.concatenate([self.columns, others.columns]),
+            symbols,
+            np.concatenate(places),
             np.concatenate([self.days, others.days]),
             np.concatenate([self.cells, others.cells]),
         )

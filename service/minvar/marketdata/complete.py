@@ -8,18 +8,28 @@ import numpy as np
 
 from minvar.errors import DataError
 from minvar.estimation.types import Matrix
+from minvar.marketdata.action_log import ActionVersion
 from minvar.marketdata.calendar import Calendar, Days
+from minvar.marketdata.cleaning.findings import Update
 from minvar.marketdata.cleaning.plan import plan_table
+from minvar.marketdata.cleaning.rulings import plan_accept
 from minvar.marketdata.panel import Panel, default_universe
-from minvar.marketdata.problems import find_problems
+from minvar.marketdata.problems import USUAL_HISTORY, explain_for_files
 from minvar.marketdata.table import MarketTable
-from minvar.marketdata.wording import listed
+from minvar.marketdata.wording import ACCEPTABLE, listed, places
 
-_WAY_OUT = (
-    "Correct the file, start after those days with --history-from, or choose other symbols with "
-    "--symbols. If the market was shut, use another --calendar or the `closures` setting."
-)
 _NOTED = ("halt", "closed day")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Which of the returns to take."""
+
+    symbols: Sequence[str] = ()
+    history_from: date | None = None
+    accept_suspect: bool = False
+    least_history: int = USUAL_HISTORY
+    """A later start is suggested only if it leaves this many returns."""
 
 
 @dataclass(frozen=True)
@@ -32,48 +42,57 @@ class CompleteReturns:
 
 
 def complete_returns(
-    table: MarketTable,
-    calendar: Calendar,
-    *,
-    symbols: Sequence[str] = (),
-    history_from: date | None = None,
+    tables: Sequence[MarketTable], calendar: Calendar, choice: Choice = Choice()
 ) -> CompleteReturns:
-    """The returns that a live portfolio on these symbols would see, had the table been ingested."""
-    update = plan_table(Panel(), table, calendar)
-    panel = Panel().with_rows(update.rows, np.ones(len(update.rows), np.int64))
-    chosen = tuple(sorted(set(symbols)))
-    sessions = _sessions(panel, table, calendar, chosen, history_from)
-    notes = [finding.message for finding in update.findings if finding.kind in _NOTED]
+    """The returns that a live portfolio would see, had the tables been ingested in this order."""
+    source, panel, notes = listed([table.source for table in tables]), Panel(), list[str]()
+    for table in tables:
+        update = plan_table(panel, table, calendar)
+        panel = with_update(panel, update)
+        notes += [finding.message for finding in update.findings if finding.kind in _NOTED]
+    chosen = tuple(sorted(set(choice.symbols)))
+    sessions = _sessions(panel, source, calendar, choice)
     if not chosen:
         chosen, left_out = default_universe(panel, sessions)
         notes += left_out
     if not chosen:
-        raise DataError(
-            f"No symbol of {table.source} has full history. {' '.join(notes)} {_WAY_OUT}"
-        )
-    if problems := find_problems(panel, chosen, sessions):
-        raise DataError(f"{table.source}: {' '.join(p.fault for p in problems)} {_WAY_OUT}")
+        raise DataError(f"{source} has no rows from {sessions[0]}. Give an earlier --history-from.")
+    if choice.accept_suspect and (accepted := _acceptance_notes(panel, chosen, sessions)):
+        panel = with_update(panel, plan_accept(panel, chosen, None))
+        notes += accepted
+    if explanation := explain_for_files(panel, chosen, sessions, choice.least_history):
+        raise DataError(f"{source}: {explanation}")
     return CompleteReturns(sessions, chosen, panel.returns(chosen, sessions), tuple(notes))
 
 
-def _sessions(
-    panel: Panel,
-    table: MarketTable,
-    calendar: Calendar,
-    symbols: Sequence[str],
-    history_from: date | None,
-) -> Days:
+def with_update(panel: Panel, update: Update) -> Panel:
+    """As if the update had been stored as the next batch."""
+    batch = panel.batch_id + 1
+    panel = panel.with_rows(update.rows, np.full(len(update.rows), batch))
+    return panel.with_actions(batch, [ActionVersion(batch, action) for action in update.actions])
+
+
+def _acceptance_notes(panel: Panel, symbols: Sequence[str], sessions: Days) -> list[str]:
+    quality = panel.cells(symbols, sessions, "quality")
+    return [
+        f"Accepted though suspect ({kind.label}): {places(held, symbols, sessions)}."
+        for kind in ACCEPTABLE
+        if (held := quality == kind.value).any()
+    ]
+
+
+def _sessions(panel: Panel, source: str, calendar: Calendar, choice: Choice) -> Days:
     """From the first day on which all the named symbols have a return, or else any symbol."""
     if panel.first_day is None:
-        raise DataError(f"{table.source} yields no returns: it needs prices on consecutive days.")
-    firsts = {symbol: panel.first_return_day(symbol) for symbol in symbols}
+        raise DataError(f"{source} yields no returns: it needs prices on consecutive days.")
+    firsts = {symbol: panel.first_return_day(symbol) for symbol in choice.symbols}
     if unknown := [symbol for symbol, day in firsts.items() if day is None]:
         raise DataError(
-            f"{table.source} has no returns for {listed(unknown)}. It has {listed(panel.symbols)}."
+            f"{source} has no returns for {listed(unknown)}. It has {listed(panel.symbols)}."
         )
-    first = max(day for day in (panel.first_day, history_from, *firsts.values()) if day)
-    last = panel.newest_day(symbols, date.max) or first
+    first = max(day for day in (panel.first_day, choice.history_from, *firsts.values()) if day)
+    last = panel.newest_day(choice.symbols, date.max) or first
     sessions = calendar.sessions(first, last)
     if not len(sessions):
-        raise DataError(f"{table.source} ends on {last}. Give an earlier --history-from.")
+        raise DataError(f"{source} ends on {last}. Give an earlier --history-from.")
     return sessions

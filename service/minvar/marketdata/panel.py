@@ -26,7 +26,7 @@ from minvar.marketdata.cells import (
     is_usable,
     usable_closes,
 )
-from minvar.marketdata.problems import find_problems
+from minvar.marketdata.problems import USUAL_HISTORY, find_problems
 from minvar.marketdata.universe import default_universe
 from minvar.trading.actions import CorporateAction
 
@@ -104,9 +104,12 @@ class Panel:
     def history(self, symbols: Sequence[str], sessions: Days) -> History:
         return _LazyHistory(self, tuple(symbols), sessions)
 
-    def problems(self, symbols: Sequence[str], sessions: Days) -> list[str]:
+    def problems(
+        self, symbols: Sequence[str], sessions: Days, least_history: int = USUAL_HISTORY
+    ) -> list[str]:
         """Why these returns cannot be used yet, and what mends it. Empty if they can."""
-        return [f"{p.fault} {p.way_out}" for p in find_problems(self, symbols, sessions)]
+        found = find_problems(self, symbols, sessions, least_history)
+        return [f"{problem.fault} {problem.way_out}" for problem in found]
 
     def bridged(self, symbols: Sequence[str], sessions: Days) -> dict[str, int]:
         counts = (self.cells(symbols, sessions, "quality") == Quality.BRIDGED.value).sum(axis=0)

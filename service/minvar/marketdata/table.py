@@ -64,6 +64,10 @@ class MarketTable:
     conflicts: tuple[Conflict, ...] = ()
     understood: tuple[str, ...] = ()
     """How the source was read (layout, encoding, units, what was skipped), a phrase each."""
+    adjusted: frozenset[str] = frozenset()
+    """Symbols whose returns allow for splits, by a column's name or by a column of splits."""
+    declared_adjusted: bool = False
+    """The user calls `prices` adjusted, perhaps for actions after the table's last day."""
 
     @property
     def matrices(self) -> dict[str, Matrix]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from minvar.formats import counted
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import LONGEST_HALT, Mask, Quality
 
@@ -13,28 +14,38 @@ CAUSES = {
     Quality.NO_OVERLAP: "the return is unknowable, as it joins two files whose prices may be "
     "adjusted differently",
     Quality.AFTER_SUSPECT: "the return starts from a suspect price",
-    Quality.JUMP: "the move looks like an unadjusted split",
+    Quality.JUMP: "the move looks like an unadjusted split, or one recorded with a wrong ratio",
     Quality.STALE: f"the series is stale (unchanged for over {LONGEST_HALT} sessions, or on the "
     "same day as all others)",
     Quality.CONFLICT: "the day was given twice, with different values",
     Quality.IMPOSSIBLE: "the price is not positive, or the return is −100% or less",
 }
-_ACCEPT = "`minvar data accept SYMBOL DATE`"
-_REPLACE = "`minvar data replace SYMBOL DATE --price P` (or --return R)"
-WAYS_OUT = {
-    Quality.NO_OVERLAP: "Ingest a file that overlaps the day before, or this one with `--prices "
-    f"traded`, or take the candidate value with {_ACCEPT}.",
+ACCEPTABLE = (Quality.NO_OVERLAP, Quality.JUMP, Quality.STALE, Quality.CONFLICT)
+
+_REPLACE = "`minvar data replace SYMBOL DATE --price P` (in a feed of returns, --return R)"
+_WAYS_OUT = {
+    Quality.NO_OVERLAP: "Ingest a file that overlaps the day before, or both files with `--prices "
+    "traded` if they are, or take the candidate value with {accept}.",
     Quality.AFTER_SUSPECT: "Settling that price settles this too.",
     Quality.JUMP: "If it was one, run `minvar data action SYMBOL DATE --split NEW:OLD`; if the "
-    f"move is real, {_ACCEPT}; if the price is wrong, {_REPLACE}.",
-    Quality.STALE: f"Ingest a corrected file, or run {_ACCEPT}.",
-    Quality.CONFLICT: f"Ingest a corrected file, or run {_ACCEPT} or {_REPLACE}.",
-    Quality.IMPOSSIBLE: f"Ingest a corrected file, or run {_REPLACE}.",
+    "move is real, {accept}; if the value is wrong, {replace}.",
+    Quality.STALE: "Ingest a corrected file, or run {accept}.",
+    Quality.CONFLICT: "Ingest a corrected file, or run {accept} or {replace}.",
+    Quality.IMPOSSIBLE: "Ingest a corrected file, or run {replace}.",
 }
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def way_out(kind: Quality, values: int) -> str:
+    """How to settle so many stored values that are in quarantine for one cause."""
+    accept = "`minvar data accept SYMBOL DATE`"
+    if values > 1:
+        accept += " (for all of a symbol's days, `minvar data accept SYMBOL --all`)"
+    return _WAYS_OUT[kind].format(accept=accept, replace=_REPLACE)
+
+
+def history_from(day: np.datetime64, sessions: Days) -> str:
+    left = counted(int((sessions >= day).sum()), "return")
+    return f"--history-from {day} (which leaves {left})"
 
 
 def listed(items: Sequence[object], total: int | None = None) -> str:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from minvar.errors import DataError, SettingsError
 from minvar.estimation import strategies
-from minvar.estimation.degeneracy import name_some
 from minvar.estimation.spec import Constraints, StrategySpec
 from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Diagnostics, State
+from minvar.formats import name_some
 from minvar.research.backtesting import Plan, run_backtest
 from minvar.research.frames import Labelled, Returns, require_no_loss_beyond_all
 from minvar.research.performance import Costs
@@ -122,9 +122,7 @@ def _require_continuation(previous: Rebalance, spec: StrategySpec, labelled: Lab
             f"{previous.spec.window}). Leave out the strategy to go on, or `previous` to restart."
         )
     if changed := set(map(str, previous.weights.index)) ^ set(labelled.market.symbols):
-        raise DataError(
-            f"The assets differ from those of `previous`: {name_some(sorted(changed))}."
-        )
+        raise DataError(f"The assets differ from those of `previous`: {name_some(changed)}.")
     rows, day = previous.state.rows, previous.weights.name
     if rows > len(labelled.index) or labelled.index[rows - 1] != day:
         raise DataError(

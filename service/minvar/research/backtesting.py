@@ -12,6 +12,7 @@ from minvar.errors import EstimationError, SettingsError
 from minvar.estimation.spec import Constraints, StrategySpec
 from minvar.estimation.strategies import check_schedule, check_spec, check_target, least_history
 from minvar.estimation.types import Matrix
+from minvar.formats import counted
 from minvar.marketdata.calendar import Calendar, get_calendar
 from minvar.marketdata.schedule import Schedule
 from minvar.research.measures import LAYOUT, Measures, measure
@@ -64,18 +65,19 @@ class Outcome:
 
     def notes(self) -> list[str]:
         """What a reader of the measures should know."""
-        walk, count = self.walk, len(self.walk.stops)
+        walk, count = self.walk, counted(len(self.walk.stops), "rebalance")
         said = Counter(note for made in walk.diagnostics for note in made.notes)
-        notes = [f"at {times} of {count} rebalances: {note}" for note, times in said.most_common(5)]
+        notes = [f"at {times} of {count}: {note}" for note, times in said.most_common(5)]
         if len(said) > len(notes):
             notes.append(
                 f"{len(said) - len(notes)} rarer notes on single rebalances are not shown."
             )
         if bound := sum(map(bool, walk.binding)):
-            notes.append(f"constraints changed the weights at {bound} of {count} rebalances.")
+            notes.append(f"constraints changed the weights at {bound} of {count}.")
         if walk.postponed_days:
             notes.append(
-                f"rebalances waited {walk.postponed_days} days in all for more returns than assets."
+                f"rebalances waited {counted(walk.postponed_days, 'day')} in all for more returns "
+                "than assets."
             )
         if self.performance.ruined:
             day = self.market.labels[walk.stops[0] + len(self.performance.net) - 1]
@@ -98,7 +100,7 @@ class Backtest:
         if isinstance(pace, int):
             pace = "daily" if pace == 1 else f"every {pace} trading days"
         return (
-            f"{len(self.market.symbols)} assets, rebalanced {pace} from "
+            f"{counted(len(self.market.symbols), 'asset')}, rebalanced {pace} from "
             f"{labels[self.outcomes[0].walk.rows[0]]}, held to {labels[-1]}. Costs: "
             f"{costs.trading_bps:g} bp of each trade, {costs.borrowing_bps:g} bp a year of shorts."
         )
@@ -156,15 +158,16 @@ def _timetable(market: Market, plan: Plan) -> Timetable:
 def _first_stop(market: Market, least: int, start: date | int | None) -> int:
     if least > len(market.returns):
         raise EstimationError(
-            f"There are {len(market.returns)} returns, and the first rebalance needs {least}. "
-            "Supply more history, or use a shorter --window."
+            f"The history has {counted(len(market.returns), 'return')}, and the first rebalance "
+            f"needs {least}. Supply more history, or use a shorter --window."
         )
     if start is None:
         return least
     stop = stop_on_or_after(start, market.labels) if isinstance(start, date) else start + 1
     if stop < least:
         raise SettingsError(
-            f"--start {market.labels[stop - 1]} has {stop} returns behind it, and needs {least}. "
-            f"Start on {market.labels[least - 1]} or later, or use a shorter --window."
+            f"--start {market.labels[stop - 1]} has {counted(stop, 'return')} behind it, and "
+            f"needs {least}. Start on {market.labels[least - 1]} or later, or use a shorter "
+            "--window."
         )
     return stop

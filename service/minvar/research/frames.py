@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from minvar.errors import DataError
-from minvar.estimation.degeneracy import name_some
 from minvar.estimation.types import Matrix
+from minvar.formats import name_some
 from minvar.research.walk import Market
 
 Returns = pd.DataFrame | ArrayLike

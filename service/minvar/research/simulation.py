@@ -113,12 +113,22 @@ def _check(study: Study) -> None:
             raise SettingsError(f"--{name} {getattr(study, name)} must be at least {bound}.")
     if min(study.assets, default=0) < 2:
         raise SettingsError("A study needs at least 2 assets: raise --assets or --ratio.")
+    most = max(study.assets)
+    way_out = f"Use --window {most + 1} or more, fewer --assets, a --ratio below 1"
     for spec in study.specs:
         check_spec(spec, live=False)
-        check_schedule(spec, max(study.assets), spec.window)
-    if max(study.assets) * max(study.stops[-1], *study.assets) > _MOST_CELLS:
+        check_schedule(spec, most, spec.window, way_out)
+        if (
+            spec.name.startswith("overlapping")
+            and study.stops[0] - least_history(spec) + spec.window <= most
+        ):
+            raise SettingsError(
+                f"{spec.name} starts from {spec.window} returns, for {most} assets, where it needs "
+                f"{most + 1}. {way_out}, or --strategy nonlinear."
+            )
+    if most * max(study.stops[-1], *study.assets) > _MOST_CELLS:
         raise SettingsError(
-            f"One run of {max(study.assets)} assets and {study.stops[-1]} days would need several "
+            f"One run of {most} assets and {study.stops[-1]} days would need several "
             "gigabytes. Use fewer --assets or --rebalances, or a shorter --window."
         )
 

@@ -73,6 +73,8 @@ def _fingerprint(table: MarketTable, calendar: Calendar, last_closed: date) -> s
     if len(table.days):
         closures = closures[(closures >= table.days[0] - 7) & (closures <= table.days[-1])]
     settings = [table.digest, calendar.name, closures.tolist(), table.symbols, taken]
+    if table.declared_adjusted:
+        settings.append("adjusted")
     digest = sha256(to_json(settings).encode() + table.days.tobytes())
     for name, part in table.matrices.items():
         digest.update(name.encode() + part.tobytes())

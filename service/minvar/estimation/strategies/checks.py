@@ -8,6 +8,7 @@ from numbers import Integral
 from minvar.errors import SettingsError
 from minvar.estimation.spec import STRATEGIES, StrategySpec
 from minvar.estimation.targets import check_reserved_rows, check_target, reserved_rows
+from minvar.formats import counted
 
 _DEFAULTS = StrategySpec()
 _FORMULAS = ("corrected", "published")
@@ -67,19 +68,26 @@ def _require_users(options: StrategySpec, names: Sequence[str]) -> None:
             )
 
 
-def check_schedule(spec: StrategySpec, assets: int, longest_gap: int) -> None:
-    """Refuse a strategy whose samples can never have more returns than there are assets."""
+def check_schedule(
+    spec: StrategySpec, assets: int, longest_gap: int, way_out: str | None = None
+) -> None:
+    """Refuse a strategy whose samples can never have more returns than there are assets.
+
+    `way_out` is the advice of a command that has no --every or --symbols.
+    """
     check_reserved_rows(spec, assets)
+    need = f"for {counted(assets, 'asset')}, where it needs {assets + 1}"
     if spec.name.startswith("non-overlapping") and longest_gap <= assets:
+        way_out = (
+            way_out or f"Use --every {assets + 1} or more, fewer --symbols, --strategy overlapping"
+        )
         raise SettingsError(
             f"{spec.name} estimates from the returns between two rebalances: at most "
-            f"{longest_gap} on this schedule, for {assets} assets, where it needs {assets + 1}. "
-            f"Use --every {assets + 1} or more, fewer --symbols, or --strategy overlapping or "
-            "nonlinear."
+            f"{longest_gap} on this schedule, {need}. {way_out}, or --strategy nonlinear."
         )
     if spec.name in ("sample", "single-period") and spec.window <= assets:
         raise SettingsError(
-            f"{spec.name} estimates from a window of {spec.window} returns, for {assets} assets, "
-            f"where it needs {assets + 1}. Use a longer --window, fewer --symbols, or "
-            "--strategy nonlinear, which works with fewer returns than assets."
+            f"{spec.name} estimates from a window of {spec.window} returns, {need}. "
+            f"{way_out or 'Use a longer --window, fewer --symbols'}, or --strategy nonlinear, "
+            "which works with fewer returns than assets."
         )

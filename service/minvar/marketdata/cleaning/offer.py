@@ -1,6 +1,7 @@
 """What one table says by itself, laid out on the sessions of a scope."""
 
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class Offer:
     """Returns between traded closes, which lack any action that is not on record."""
     open_rows: Mask
     """Sessions on which the market evidently traded."""
+    adjusted: Mask
+    """Returns that are known to allow for splits."""
 
     @property
     def labelled(self) -> Mask:
@@ -37,7 +40,9 @@ class Offer:
         return found
 
 
-def make_offer(scope: Scope, table: MarketTable, factors: Matrix) -> Offer:
+def make_offer(
+    scope: Scope, table: MarketTable, factors: Matrix, last_closed: date | None
+) -> Offer:
     """`factors` are those by which the table's closes were adjusted for later splits."""
     returns, prices, closes = (
         _on_sessions(scope, table, part) for part in (table.returns, table.prices, table.closes)
@@ -66,9 +71,13 @@ def make_offer(scope: Scope, table: MarketTable, factors: Matrix) -> Offer:
         from_closes &= ~_put_returns(cells, returns, return_errors(returns))
 
     newest = priced & ~shifted(at_or_before(priced), -1) & ~labelled & ~_split_follows(scope, table)
+    if table.declared_adjusted:
+        # Only the latest close cannot have been adjusted for something since.
+        newest[scope.sessions != np.datetime64(last_closed, "D")] = False
     cells["traded"] |= newest
     _mark_faults(scope, table, cells, (prices <= 0) | (closes <= 0))
-    return Offer(cells, newest & (priced.sum(axis=0) > 1), from_closes, open_rows)
+    adjusted = ~np.isnan(cells["simple_return"]) & [s in table.adjusted for s in scope.symbols]
+    return Offer(cells, newest & (priced.sum(axis=0) > 1), from_closes, open_rows, adjusted)
 
 
 def _on_sessions(scope: Scope, table: MarketTable, part: Matrix | None) -> Matrix:

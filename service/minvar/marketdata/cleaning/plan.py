@@ -7,24 +7,31 @@ from datetime import date, timedelta
 import numpy as np
 
 from minvar.errors import DataError
-from minvar.estimation.types import Matrix
+from minvar.formats import counted
 from minvar.marketdata.calendar import Calendar
-from minvar.marketdata.cells import Cells, Mask, has_row
+from minvar.marketdata.cells import Cells, Mask, Quality, has_row
 from minvar.marketdata.cleaning.checks import judge
 from minvar.marketdata.cleaning.closed_days import ClosedDays, check_stored_calendar
 from minvar.marketdata.cleaning.closes import demote_adjusted_closes
 from minvar.marketdata.cleaning.dates import check_days, check_finite, filled_rows, quoted
 from minvar.marketdata.cleaning.findings import Finding, Update
-from minvar.marketdata.cleaning.grids import any_in_row, at_or_before, is_observed
+from minvar.marketdata.cleaning.grids import (
+    any_in_row,
+    at_or_before,
+    is_observed,
+    is_one_of,
+    shifted,
+)
 from minvar.marketdata.cleaning.linking import bridge_halts, link_closes
 from minvar.marketdata.cleaning.merge import Merged, merge
-from minvar.marketdata.cleaning.offer import make_offer
+from minvar.marketdata.cleaning.offer import Offer, make_offer
 from minvar.marketdata.cleaning.scope import Scope
 from minvar.marketdata.cleaning.summary import summarise
 from minvar.marketdata.cleaning.table_actions import read_actions
+from minvar.marketdata.cleaning.witnesses import release_witnessed
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.table import MarketTable
-from minvar.marketdata.wording import counted, listed
+from minvar.marketdata.wording import listed
 from minvar.trading.actions import CorporateAction
 
 
@@ -60,7 +67,8 @@ def plan_table(
         scope.findings.append(Finding("not closed", message))
     if not again:
         check_stored_calendar(scope)
-    return _plan_quotes(scope, table, factors, end)
+    offer = make_offer(scope, table, factors, last_closed)
+    return release_witnessed(scope, _plan_quotes(scope, offer, ClosedDays(scope, table, end)))
 
 
 def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Calendar) -> Update:
@@ -78,18 +86,16 @@ def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Cal
     return summarise(scope, merged.cells)
 
 
-def _plan_quotes(scope: Scope, table: MarketTable, factors: Matrix, end: date) -> Update:
-    closed_days = ClosedDays(scope, table, end)
+def _plan_quotes(scope: Scope, offer: Offer, closed_days: ClosedDays) -> Update:
     stored = scope.stored.copy()
     demote_adjusted_closes(scope, stored)
     closed_days.unsettle_next_sessions(stored)
-    offer = make_offer(scope, table, factors)
     closed_days.carry_returns(offer.cells)
     merged = merge(scope, stored, offer)
     bridge_halts(merged.cells, offer.open_rows)
     if is_observed(stored).any():
         link_closes(scope, stored, merged, offer.open_rows)
-    judge(scope, merged.cells)
+    judge(scope, merged.cells, offer.adjusted & merged.vouched)
     _report_gaps(scope, merged.cells, is_observed(offer.cells))
     return summarise(scope, merged.cells, closed_days.rows())
 
@@ -106,6 +112,15 @@ def _report_gaps(scope: Scope, cells: Cells, offered: Mask) -> None:
         )
         scope.findings.append(Finding("missing day", message))
     scope.report("gap", gaps & ~whole[:, None], "Missing, and not a short halt: {}.")
+    firsts = np.array([scope.panel.first_return_day(s) for s in scope.symbols], "datetime64[D]")
+    continuing = shifted(present, 1) | (scope.sessions[:, None] > firsts)
+    unlinked = offered & is_one_of(cells, Quality.CLOSE_ONLY) & continuing & ~shifted(gaps, 1)
+    scope.report(
+        "no return",
+        unlinked & ~has_row(scope.stored["quality"]),
+        "No return for {}, as the day before has no close. Ingest a file with both days, or run "
+        "`minvar data replace SYMBOL DATE --return R`.",
+    )
 
 
 def _refuse_disputed_actions(table: MarketTable) -> None:

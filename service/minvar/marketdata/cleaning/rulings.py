@@ -17,9 +17,7 @@ from minvar.marketdata.cleaning.precision import in_billionths, price_errors
 from minvar.marketdata.cleaning.scope import Scope
 from minvar.marketdata.cleaning.summary import summarise
 from minvar.marketdata.panel import Panel
-from minvar.marketdata.wording import CAUSES, WAYS_OUT
-
-_ACCEPTABLE = (Quality.NO_OVERLAP, Quality.JUMP, Quality.STALE, Quality.CONFLICT)
+from minvar.marketdata.wording import ACCEPTABLE, CAUSES, way_out
 
 
 def plan_accept(panel: Panel, symbols: Sequence[str], day: date | None) -> Update:
@@ -33,10 +31,10 @@ def plan_accept(panel: Panel, symbols: Sequence[str], day: date | None) -> Updat
         chosen[days != np.datetime64(day)] = False
     if not chosen.any():
         raise ConflictError("Nothing of that is in quarantine. See `minvar data quarantine`.")
-    taken = chosen & is_one_of(cells, *_ACCEPTABLE)
+    taken = chosen & is_one_of(cells, *ACCEPTABLE)
     if not taken.any():
         kind = Quality(cells["quality"][chosen][0])
-        raise ConflictError(f"That cannot be accepted: {CAUSES[kind]}. {WAYS_OUT[kind]}")
+        raise ConflictError(f"That cannot be accepted: {CAUSES[kind]}. {way_out(kind, 1)}")
     cells["quality"][taken] = Quality.ACCEPTED
     cells["quality"][taken & np.isnan(cells["simple_return"])] = Quality.CLOSE_ONLY
     # Of the other verdicts, only those that waited for these values are reconsidered.
@@ -56,7 +54,10 @@ def plan_return(panel: Panel, calendar: Calendar, cell: tuple[str, date], value:
     ruled = cells[scope.first_row]
     if np.isnan(usable_closes(ruled)[0]) and not np.isnan(ruled["close"][0]):
         ruled["close"], ruled["traded"] = np.nan, False
-        message = "The day's suspect close was dropped. To settle it too, use --price."
+        message = (
+            "The day's suspect close was dropped, so no order or later return can start from it. "
+            "Give the right close with --price, after `minvar data action` if it was a split."
+        )
         scope.findings.append(Finding("suspect close", message))
     ruled["simple_return"], ruled["rounding"], ruled["quality"] = value, 0, Quality.REPLACED
     waiting = _next_observed(cells, scope.first_row)

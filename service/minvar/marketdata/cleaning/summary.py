@@ -7,7 +7,7 @@ from minvar.marketdata.cleaning.checks import report_unrecorded_splits
 from minvar.marketdata.cleaning.findings import Counts, Finding, Revision, Update, number_or_none
 from minvar.marketdata.cleaning.grids import changed, is_one_of, unequal
 from minvar.marketdata.cleaning.scope import Scope
-from minvar.marketdata.wording import CAUSES, WAYS_OUT, listed
+from minvar.marketdata.wording import CAUSES, listed, way_out
 from minvar.trading.actions import CorporateAction
 
 _REVISIONS_LISTED = 1000
@@ -24,7 +24,8 @@ def summarise(scope: Scope, cells: Cells, held: Rows | None = None) -> Update:
     scope.report("halt", bridged, "Bridged a halt with zero returns: {}.")
     for kind, cause in CAUSES.items():
         chosen = written & is_one_of(cells, kind)
-        scope.report(kind.label, chosen, f"Quarantined: {{}}: {cause}. {WAYS_OUT[kind]}")
+        advice = way_out(kind, int(chosen.sum()))
+        scope.report(kind.label, chosen, f"Quarantined: {{}}: {cause}. {advice}")
     report_unrecorded_splits(scope, cells, written)
     _report_revised_actions(scope)
     counts = Counts(

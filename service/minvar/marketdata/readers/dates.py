@@ -48,14 +48,19 @@ def written_date(cell: str) -> Written | None:
     """None unless the cell has the shape of a date; the date itself may still be impossible."""
     text = _TIME.sub("", _WEEKDAY.sub("", plain(cell[:80]).lower().lstrip("'")))
     if found := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
-        return Written(int(found[1]), int(found[2]), int(found[3]))
+        return Written(_year(found[1]), int(found[2]), int(found[3]))
     if found := _YEAR_LAST.fullmatch(text):
-        parts = int(found[4]), int(found[1]), int(found[3])
+        parts = _year(found[4]), int(found[1]), int(found[3])
         return Written(*parts, "open dotted" if found[2] == "." else "open")
     for pattern in _NAMED:
         if (found := pattern.fullmatch(text)) and found["m"] in _MONTHS:
-            return Written(int(found["y"]), _MONTHS[found["m"]], int(found["d"]))
+            return Written(_year(found["y"]), _MONTHS[found["m"]], int(found["d"]))
     return _counted_date(text)
+
+
+def _year(digits: str) -> int:
+    """0001 is not short for 2001, so it becomes a year that no date has."""
+    return -1 if len(digits) == 4 and int(digits) < 100 else int(digits)
 
 
 def _counted_date(text: str) -> Written | None:
@@ -73,7 +78,16 @@ def _counted_date(text: str) -> Written | None:
     return Written(day.year, day.month, day.day, "serial")
 
 
+def is_zoned_unix_time(cell: str) -> bool:
+    return bool(_UNIX.fullmatch(plain(cell))) and not written_date(cell)
+
+
 def not_a_date(place: str, cell: str) -> DataError:
+    if is_zoned_unix_time(cell):
+        return DataError(
+            f"{place}: {quoted(cell)} is a Unix time other than midnight UTC, so its day depends "
+            "on the time zone. Write dates as YYYY-MM-DD."
+        )
     return DataError(f"{place}: {quoted(cell)} is not a date. Write it as YYYY-MM-DD.")
 
 
@@ -105,7 +119,7 @@ def _day(parts: Written, order: Order) -> date | None:
     year, month, day, form = parts
     if form.startswith("open") and order == "dmy":
         month, day = day, month
-    if year < 100:
+    if 0 <= year < 100:
         year += 1900 if year >= 69 else 2000
     try:
         return date(year, month, day) if 1900 <= year <= 2200 else None

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from minvar.errors import DataError
+from minvar.formats import counted
 from minvar.marketdata.readers.cells import listed
 from minvar.marketdata.readers.grid import Grid, Piece
 from minvar.marketdata.readers.limits import check_limit
@@ -29,7 +30,7 @@ def read_folder(folder: Path, options: ReadOptions) -> MarketTable:
         check_limit(source, "values", values)
         tables.append(table)
     merged = merge_tables(source, tables)
-    notes = [f"folder of {len(tables)} files", *merged.understood]
+    notes = [f"folder of {counted(len(tables), 'file')}", *merged.understood]
     if skipped:
         notes.append(f"files not read: {listed(skipped)}")
     return replace(merged, understood=tuple(notes))
@@ -91,5 +92,7 @@ def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
         grid.symbols,
         conflicts=tuple(conflicts),
         understood=notes[:_MOST_NOTES],
+        adjusted=frozenset().union(*(table.adjusted for table in tables)),
+        declared_adjusted=any(table.declared_adjusted for table in tables),
         **matrices,
     )

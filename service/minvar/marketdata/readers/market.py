@@ -49,6 +49,9 @@ def read_market_bytes(
         meaning.undo_split_adjustment(matrices)
     if all(np.isnan(matrix).all() for matrix in matrices.values()):
         notes.append("every value is missing")
+    declared = options.prices == "adjusted" and "prices" in matrices
+    with_splits = "splits" in matrices and not matrices.keys().isdisjoint(("prices", "closes"))
+    adjusted = declared or with_splits or "adjusted" in collector.readers
     return MarketTable(
         source,
         hashlib.sha256(content).hexdigest(),
@@ -56,6 +59,8 @@ def read_market_bytes(
         grid.symbols,
         conflicts=tuple(conflicts),
         understood=tuple(notes),
+        adjusted=frozenset(grid.symbols if adjusted else ()),
+        declared_adjusted=declared,
         **matrices,
     )
 

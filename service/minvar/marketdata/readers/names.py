@@ -17,7 +17,8 @@ DATES = EX_DATES + _words(
 )
 SURE_SYMBOLS = _words("permno symbol ticker symbols tickers tickersymbol")
 SYMBOLS = SURE_SYMBOLS + _words(
-    "tic sym ric code asset stock security instrument isin cusip assetid securityid id name"
+    "tic sym ric code asset stock security instrument isin cusip assetid securityid id name "
+    "variable"
 )
 ROLES: dict[Role, tuple[str, ...]] = {
     "adjusted": _words(

@@ -23,6 +23,7 @@ from minvar.marketdata.table import ReadOptions
 
 
 def find_layout(sheet: Sheet, header: Header, options: ReadOptions) -> Layout:
+    header = _with_stacked_names(header)
     if labels := labels_in_two_parts(header):
         return _by_field("columns by symbol and field", sheet, header, labels)
     keys = set(header.keys) - {header.keys[header.date_column], ""}
@@ -49,6 +50,21 @@ def find_layout(sheet: Sheet, header: Header, options: ReadOptions) -> Layout:
     used = "" if symbol_column is None else header.cells[symbol_column]
     unused = tuple(cell for cell in layout.unused if cell != used)
     return replace(layout, symbol_column=symbol_column, unused=unused)
+
+
+def _with_stacked_names(header: Header) -> Header:
+    """pandas' `stack()` leaves the symbols unnamed, and calls the values 0."""
+    at = header.date_column + 1
+    if len(header.cells) != at + 2:
+        return header
+    symbols, values = header.cells[at:]
+    days = [cell_at(cells, header.date_column) for _, cells in header.sample]
+    filled = all(cell_at(cells, at).strip() for _, cells in header.sample)
+    if symbols in ("", "level_1") and filled and (values == "0" or len(set(days)) < len(days)):
+        symbols = "symbol"
+    if values == "0" and key(symbols) in names.SYMBOLS:
+        values = "value"
+    return replace(header, cells=[*header.cells[:at], symbols, values])
 
 
 def _names_fields(keys: set[str]) -> bool:

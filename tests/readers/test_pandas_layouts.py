@@ -1,0 +1,35 @@
+import pandas as pd
+import pytest
+
+from tests.readers.reading import read, refusal, series
+
+DAYS = pd.to_datetime(["2024-03-04", "2024-03-05"]).rename("date")
+FRAME = pd.DataFrame({"AAA": [10.5, 11.0], "BBB": [20.0, 21.5]}, DAYS)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        FRAME.stack().to_csv(),
+        FRAME.stack().rename("close").to_csv(),
+        FRAME.stack().reset_index().to_csv(),
+        FRAME.rename_axis(index=None).stack().to_csv(),
+        FRAME.rename_axis(columns="Ticker").stack().to_csv(),
+        FRAME.reset_index().melt("date").to_csv(),
+        FRAME.reset_index().melt("date").to_csv(index=False),
+    ],
+)
+def test_stacked_and_melted_frames_read_as_the_wide_one(text):
+    assert series(read(text)) == {"prices": FRAME.to_dict("list")}
+
+
+@pytest.mark.parametrize("name", ["timestamp", "date", ""])
+def test_unix_times_at_a_local_midnight_are_refused_for_their_zone(name):
+    message = refusal(f"{name},AAA\n1709528400000,10.5\n1709614800000,11.5\n")
+    assert "line 2" in message
+    assert "time zone" in message
+
+
+@pytest.mark.parametrize("day", ["0001-07-02", "13/07/0001", "2 Jul 0001"])
+def test_the_year_one_is_not_2001(day):
+    assert "is not a date" in refusal(f"date,AAA\n{day},10.5\n")
