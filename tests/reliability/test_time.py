@@ -1,9 +1,12 @@
 """Clocks that are wrong, and daemons that were away."""
 
-from datetime import timedelta
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date, timedelta
+from threading import Barrier
 
 from sqlalchemy import select
 
+from minvar.marketdata.calendar import Calendar
 from minvar.store.tables import decisions
 from tests.brokers.alpaca_server import AlpacaServer
 from tests.desk import REAL_LIMITS, Desk
@@ -81,6 +84,20 @@ def test_a_jump_forward_gives_up_open_orders_and_the_books_stay_right(
         desk.run()
     assert (desk.statuses(), set(alpaca.accepted.values())) == (["incomplete", "settled"], {1})
     assert desk.account().positions == {s: n for s, n in alpaca.positions.items() if n}
+
+
+def test_a_calendar_is_widened_seldom_and_by_one_thread(monkeypatch):
+    builds, build, together = [], Calendar._build, Barrier(4)
+    monkeypatch.setattr(Calendar, "_build", lambda *given: builds.append(1) or build(*given))
+    calendar = Calendar("XNYS")
+
+    def ten_years(_):
+        together.wait()
+        return [calendar.after(date(year, 6, 1)) for year in range(2041, 2051)]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert len(set(map(tuple, pool.map(ten_years, range(4))))) == 1
+    assert builds == [1]
 
 
 def test_after_weeks_away_it_decides_once_and_sends_no_old_order(sqlite_url, make_site):

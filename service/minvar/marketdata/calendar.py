@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
+from threading import Lock
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -18,6 +19,8 @@ ALWAYS_OPEN = "24/7"
 _WEEKMASKS = {WEEKDAYS: "1111100", ALWAYS_OPEN: "1111111"}
 _SPELLINGS = {"weekday": WEEKDAYS, "24/5": WEEKDAYS, "24x7": ALWAYS_OPEN, "24-7": ALWAYS_OPEN}
 _LONGEST_CLOSURE = timedelta(days=60)
+# Each thread that builds a calendar keeps megabytes of scratch memory, so only one does.
+_BUILDING = Lock()
 
 
 class Calendar:
@@ -91,12 +94,14 @@ class Calendar:
         )
 
     def _covering(self, first: date, last: date) -> tuple[Days, Any]:
-        built = self._built
-        if built is None or first.year not in built[0] or last.year not in built[0]:
-            known = [built[0][0], built[0][-1]] if built else []
-            # Building is slow whatever the span, so take in the usual years at once.
-            years = range(min([first.year, 2005, *known]), max([last.year + 2, 2030, *known]) + 1)
-            built = self._built = (years, *self._build(years))
+        with _BUILDING:
+            built = self._built
+            if built is None or first.year not in built[0] or last.year not in built[0]:
+                known = [built[0][0], built[0][-1]] if built else []
+                # Building is slow whatever the span, so take in the usual years at once.
+                end = max([last.year + 15, 2030, *known])
+                years = range(min([first.year, 2005, *known]), end + 1)
+                built = self._built = (years, *self._build(years))
         return built[1], built[2]
 
     def _build(self, years: range) -> tuple[Days, Any]:
