@@ -58,6 +58,12 @@ def blank_cells(*shape: int) -> Cells:
     return cells
 
 
+def choose_cells(chosen: Mask, cells: Cells, otherwise: Cells) -> Cells:
+    """`np.where` on whole records, which is many times faster than field by field."""
+    record = f"V{CELL.itemsize}"
+    return np.where(chosen, cells.view(record), otherwise.view(record)).view(CELL)
+
+
 def has_row(quality: Qualities) -> Mask:
     return quality > Quality.CLOSED_DAY.value
 
@@ -101,7 +107,7 @@ class Rows:
     def of(cls, cells: Cells, chosen: Mask, symbols: tuple[str, ...], days: Days) -> "Rows":
         """The chosen cells of a (days, symbols) grid, by symbol and then day."""
         columns, rows = np.nonzero(chosen.T)
-        return cls(symbols, columns, days[rows], cells[rows, columns])
+        return cls(symbols, columns, days[rows], cells.take(rows * len(symbols) + columns))
 
     def followed_by(self, others: "Rows") -> "Rows":
         symbols = tuple(sorted({*self.symbols, *others.symbols}))

@@ -4,7 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from minvar.marketdata.cells import Cells, Mask, Quality, is_ruled, is_usable, usable_closes
+from minvar.marketdata.cells import (
+    Cells,
+    Mask,
+    Quality,
+    choose_cells,
+    is_ruled,
+    is_usable,
+    usable_closes,
+)
 from minvar.marketdata.cleaning.grids import at_or_before, is_observed, is_one_of, shifted
 from minvar.marketdata.cleaning.offer import Offer
 from minvar.marketdata.cleaning.precision import same_price, same_return
@@ -30,7 +38,7 @@ def merge(scope: Scope, stored: Cells, offer: Offer) -> Merged:
     new = offer.cells
     given = is_observed(new)
     if not (given & is_observed(stored)).any():
-        return Merged(np.where(given, new, stored), ~np.isnan(new["simple_return"]))
+        return Merged(choose_cells(given, new, stored), ~np.isnan(new["simple_return"]))
     _uphold_rulings(scope, stored, new)
     _demote_shifted_closes(stored, new)
     given &= ~_spoiling(scope, stored, new)

@@ -8,7 +8,14 @@ import numpy as np
 
 from minvar.errors import ConflictError, SettingsError
 from minvar.marketdata.calendar import Calendar
-from minvar.marketdata.cells import Cells, Quality, has_row, is_quarantined, usable_closes
+from minvar.marketdata.cells import (
+    Cells,
+    Quality,
+    choose_cells,
+    has_row,
+    is_quarantined,
+    usable_closes,
+)
 from minvar.marketdata.cleaning.checks import judge
 from minvar.marketdata.cleaning.closes import Moves, unbroken
 from minvar.marketdata.cleaning.findings import Finding, Update
@@ -40,7 +47,7 @@ def plan_accept(panel: Panel, symbols: Sequence[str], day: date | None) -> Updat
     # Of the other verdicts, only those that waited for these values are reconsidered.
     judged = cells.copy()
     judge(scope, judged)
-    cells = np.where(is_one_of(cells, Quality.AFTER_SUSPECT), judged, cells)
+    cells = choose_cells(is_one_of(cells, Quality.AFTER_SUSPECT), judged, cells)
     left = chosen & is_quarantined(cells["quality"])
     scope.report("impossible", left, "Still in quarantine, until replaced: {}.")
     return summarise(scope, cells)
