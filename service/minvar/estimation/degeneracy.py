@@ -9,27 +9,23 @@ from scipy.linalg import cho_solve, lapack
 from minvar.errors import EstimationError
 from minvar.estimation.moments import Moments
 from minvar.estimation.types import Matrix
+from minvar.formats import counted, name_some
 
 # Returns taken from prices carry rounding of about 1e-16, so a constant one is not exactly so.
 _LEAST_DEVIATION = 1e-13
 # Below this share of variance that other assets leave unexplained, weights are rounding noise.
 _LEAST_OWN_SHARE = 1e-11
-_MOST_NAMED = 8
 
 
 class ShortSampleError(EstimationError):
     """Too few returns for the number of assets. Later returns may cure it."""
 
 
-def name_some(symbols: Sequence[str]) -> str:
-    rest = len(symbols) - _MOST_NAMED
-    return ", ".join(symbols[:_MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
-
-
 def require_more_rows_than_assets(rows: int, assets: int) -> None:
     if rows <= assets:
         raise ShortSampleError(
-            f"The sample has {rows} returns for {assets} assets, and needs at least {assets + 1}. "
+            f"The sample has {counted(rows, 'return')} for {counted(assets, 'asset')}, and needs "
+            f"at least {assets + 1}. "
             "Use a longer --window (or --every, if samples do not overlap), fewer --symbols, or "
             "--strategy nonlinear, which works with fewer returns than assets."
         )

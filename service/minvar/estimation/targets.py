@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from minvar.errors import SettingsError
-from minvar.estimation.degeneracy import name_some
 from minvar.estimation.gmv import SampleFit, fit_sample
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.types import Cache, History, Vector
+from minvar.formats import name_some
 
 # Room for weights that were rounded when written down.
 _SUM_TOLERANCE = 1e-3

@@ -8,6 +8,7 @@ import numpy as np
 from sqlalchemy import Connection
 
 from minvar.estimation.spec import MEMORYLESS
+from minvar.estimation.strategies import least_history
 from minvar.estimation.types import State
 from minvar.store.accounts import imported_prices, last_import, load_account
 from minvar.store.decisions import Decision, WeightRow, adopted_days, weights_of
@@ -69,7 +70,8 @@ def stored_state(decision: Decision, rows: Sequence[WeightRow]) -> State:
 def require_clean_data(snapshot: Snapshot, due: Due, checked_through: date | None = None) -> None:
     first = checked_through + timedelta(days=1) if checked_through else due.history_start
     sessions = snapshot.calendar.sessions(first, due.day)
-    if len(sessions) and (problems := snapshot.panel.problems(due.mandate.symbols, sessions)):
+    symbols, least = due.mandate.symbols, least_history(due.mandate.strategy)
+    if len(sessions) and (problems := snapshot.panel.problems(symbols, sessions, least)):
         raise Waiting(" ".join(problems))
 
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from minvar.errors import EstimationError
-from minvar.estimation.degeneracy import name_some
 from minvar.estimation.types import Cache, History, Matrix, Vector
+from minvar.formats import name_some
 
 MEMORY = 1000
 """Days read, however long the history is."""

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from minvar.estimation.adaptive.forecast import forecast
 from minvar.estimation.adaptive.sample import HALT_DAYS, Sample, recent_returns
-from minvar.estimation.degeneracy import name_some
 from minvar.estimation.gmv import gmv_weights
 from minvar.estimation.qp import Ball, Problem, Region, minimise
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.types import Cache, Diagnostics, History, Matrix, State, Step, Vector
+from minvar.formats import name_some
 
 MONTHLY_PENALTY = 0.125
 """A unit of turnover must cut the variance by this share of the least, at the usual cost."""

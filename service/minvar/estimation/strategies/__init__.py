@@ -24,6 +24,7 @@ from minvar.estimation.strategies.checks import (
 )
 from minvar.estimation.targets import check_target
 from minvar.estimation.types import Cache, History, State, Step
+from minvar.formats import counted
 
 __all__ = ["check_schedule", "check_spec", "check_target", "least_history", "specs_for", "step"]
 
@@ -53,7 +54,7 @@ def step(
     """
     if len(history) < least_history(spec):
         raise EstimationError(
-            f"There are {len(history)} returns so far, and {spec.name} needs "
+            f"The history has {counted(len(history), 'return')}, and {spec.name} needs "
             f"{least_history(spec)}. Supply more history, or use a shorter --window."
         )
     if state is not None and (state.rows > len(history) or len(state.weights) != len(symbols)):
