@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 
@@ -285,3 +286,18 @@ def test_a_withdrawal_is_covered_despite_the_band_and_a_full_buffer_sells_all(de
     desk.next_day(5)
     desk.run()
     assert desk.account().positions == {}
+
+
+def test_an_undated_fill_is_of_the_session_after_its_order_went_and_counts_once(desk):
+    start_with_one_sell_and_two_held_buys(desk)
+    desk.run()
+    # On the last evening that the sell may be reported, the buys still go.
+    desk.next_day(3)
+    desk.report(desk.fill(desk.orders()[0]))
+    buy = desk.orders()[1]
+    desk.next_day()
+    line = FillLine("line 2", buy.client_order_id, Decimal(5), buy.price, "x1")
+    desk.report(line)
+    assert desk.ledger()[-1].day == desk.day
+    with pytest.raises(DataError, match=f"on record for {desk.day}"):
+        desk.report(replace(line, trade_date=buy.day))

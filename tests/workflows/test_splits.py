@@ -1,9 +1,11 @@
 from decimal import Decimal
 from fractions import Fraction
 
+import numpy as np
 import pandas as pd
 import pytest
 
+from minvar.errors import SettingsError
 from minvar.trading.orders import OrderStatus, StatusReport
 from minvar.workflows.accounts import Statement, import_positions
 from minvar.workflows.portfolios import update_portfolio
@@ -111,7 +113,10 @@ def test_positions_imported_after_a_split_wait_for_prices_after_it(desk):
     desk.create(HALVES)
     announce(desk, in_days(desk, 1))
     desk.clock.advance(hours=16)
-    import_positions(desk.service, "core", Statement("broker", {"AAA": Decimal(200)}))
+    statement = Statement("broker", {"AAA": Decimal(200)})
+    with pytest.raises(SettingsError, match="splits today"):
+        import_positions(desk.service, "core", statement)
+    import_positions(desk.service, "core", statement, in_days(desk, 1))
     assert "AAA split" in desk.run().message
     split_tomorrow(desk)
     desk.run()
@@ -202,9 +207,34 @@ def test_as_of_does_not_split_imported_positions_again(desk):
     eve = desk.day
     announce(desk, in_days(desk, 1))
     desk.next_day(feed=False)
-    import_positions(desk.service, "core", Statement("broker", {"AAA": Decimal(1000)}))
+    import_positions(desk.service, "core", Statement("broker", {"AAA": Decimal(1000)}), desk.day)
     assert "from after the split" in desk.run(as_of=eve).message
     assert desk.account().positions == {"AAA": 1000}
+
+
+def test_a_ruling_clears_the_doubt_about_its_own_day_only(desk):
+    desk.create(HALVES)
+    desk.run()
+    desk.next_day()
+    Rulings(desk.service).record_action("AAA", desk.day)
+    split_tomorrow(desk)
+    jump = desk.day
+    desk.next_day(3)
+    assert f"`minvar data action AAA {jump}`" in desk.run().message
+    Rulings(desk.service).record_action("AAA", jump)
+    assert desk.run().result == "decided"
+
+
+def test_paper_fills_at_the_close_before_an_import_take_part_in_that_days_split(desk):
+    desk.create(HALVES)
+    desk.clock.advance(hours=16)
+    import_positions(desk.service, "core", Statement("broker", {"BBB": Decimal(10)}))
+    desk.run()
+    bought = desk.account().positions["AAA"]
+    split_tomorrow(desk)
+    announce(desk, desk.day)
+    desk.run()
+    assert desk.account().positions["AAA"] == 2 * bought
 
 
 class LongTableDesk(Desk):
@@ -237,3 +267,14 @@ def test_real_splits_fed_day_by_day_move_neither_equity_nor_orders(open_service,
         assert float(desk.decision().equity - before.equity) == pytest.approx(gain, abs=50)
         assert max(order.quantity * order.price for order in desk.orders()) < before.equity / 200
     assert sum(entry.kind == "split" for entry in desk.ledger()) >= len(splits)
+
+
+def test_dividends_on_unlabelled_closes_name_the_option_that_counts_them(desk):
+    paid = desk.prices.index[20]
+    report = desk.feed(f"date,symbol,dividend\n{paid},AAA,1\n")
+    assert "--prices traded" in report.findings[0].message
+    desk.feed(desk.prices[: desk.day], prices="traded")
+    closes = desk.prices["AAA"].iloc[19:21]
+    days = np.array([paid], "datetime64[D]")
+    stored = desk.read(desk.service.market.current).returns(["AAA"], days)
+    assert stored.item() == pytest.approx((closes.iloc[1] + 1) / closes.iloc[0] - 1)

@@ -77,6 +77,8 @@ def import_positions(
     with changing(service, name) as (transaction, snapshot):
         portfolio_id = snapshot.portfolio.id
         today = snapshot.booking_day(service.clock())
+        if day is None and not snapshot.simulated:
+            _require_no_split(snapshot, statement, today)
         day = day or today
         _check_statement(transaction.connection, snapshot, statement, day, today)
         account = load_account(transaction.connection, portfolio_id)
@@ -115,6 +117,16 @@ def redate_import(transaction: Transaction, snapshot: Snapshot) -> None:
         )
     post(transaction, portfolio_id, [Entry(EntryKind.IMPORT, day, reference="redated")])
     transaction.record("import_redated", {"day": day}, portfolio_id=portfolio_id)
+
+
+def _require_no_split(snapshot: Snapshot, statement: Statement, today: date) -> None:
+    eve = today - timedelta(days=1)
+    for action in snapshot.panel.actions(eve, today, statement.positions):
+        if action.ratio != 1:
+            raise SettingsError(
+                f"{action.symbol} splits today. Give --date {today} if the statement counts new "
+                f"shares, or --date {eve} if old ones."
+            )
 
 
 def _check_statement(

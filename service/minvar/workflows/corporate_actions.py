@@ -12,7 +12,7 @@ from minvar.store.accounts import entries_since, last_import, load_account, post
 from minvar.store.decisions import latest_decision
 from minvar.store.portfolios import set_portfolio
 from minvar.store.transaction import Transaction
-from minvar.trading.account import ZERO, Entry
+from minvar.trading.account import ZERO, Entry, EntryKind
 from minvar.trading.actions import CorporateAction
 from minvar.trading.entitlements import missing_entries
 from minvar.trading.states import ADOPTED
@@ -43,15 +43,22 @@ def book_actions(transaction: Transaction, snapshot: Snapshot) -> None:
 def unbooked_entries(connection: Connection, snapshot: Snapshot) -> list[Entry]:
     portfolio_id = snapshot.portfolio.id
     since, through = _span(snapshot)
-    import_id, import_day = last_import(connection, portfolio_id)
-    # Imported positions already show what happened up to their date.
-    since = max(since, import_day + _DAY)
     if through is None or not (actions := snapshot.panel.actions(since - _DAY, through)):
         return []
+    import_id, import_day = last_import(connection, portfolio_id)
     positions = load_account(connection, portfolio_id).positions
     booked: dict[str | None, list[Entry]] = defaultdict(list)
-    for entry in entries_since(connection, portfolio_id, since, after=import_id):
+    first = date.min if since <= import_day else since
+    for entry in entries_since(connection, portfolio_id, first, after=import_id):
         booked[entry.symbol].append(entry)
+    if since <= import_day:
+        # Imported shares already show what happened up to their date, like shares bought on it.
+        # Paper fills at an earlier close can follow them, and those do take part.
+        traded_from = min((e.day for its in booked.values() for e in its), default=import_day)
+        actions = [action for action in actions if action.day > min(traded_from, import_day)]
+        for symbol in {action.symbol for action in actions}:
+            imported = positions.get(symbol, ZERO) - sum(e.shares for e in booked[symbol])
+            booked[symbol].append(Entry(EntryKind.FILL, import_day, symbol, imported))
     by_symbol = defaultdict(list)
     for action in actions:
         held = action.symbol in positions or action.symbol in booked

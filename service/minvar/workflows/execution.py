@@ -41,23 +41,22 @@ class Execution:
             book.recall(book.orders, "the rebalance has ended")
             return self.decision
         messages = book.messages()
-        timed_out = bool(messages) and self._is_old(messages[0])
+        spare_days = self._spare_days(messages[0]) if messages else 1
         stale = any(m.status == "pending" and m.day < self.snapshot.today for m in messages)
         actions = actions_in_the_way(book, self.snapshot)
         if stale:
             self._stop_sending("the market closed again before delivery")
-        elif timed_out:
-            book.withhold(book.orders, "what it waited for did not fill in time")
         self._note_submission()
         if rests_on_a_revised_split(book, actions):
             return self.abandon("a split was corrected after orders had been planned by it")
-        if timed_out:
-            self._give_up_old_orders()
-        elif not stale:
+        if not stale and spare_days >= 0:
             # An order that was traded by hand while it waited in the outbox must not go as well.
             book.take_back([order for order in book.orders if order.filled], "already traded")
             replan(book, actions)
             self._release()
+        if spare_days <= 0:
+            book.withhold(book.orders, "no fill that it waited for was reported in time")
+            self._give_up_old_orders()
         return self.decision if self._is_waiting() else self._end()
 
     def abandon(self, reason: str) -> Decision:
@@ -71,13 +70,15 @@ class Execution:
             self.book.drop(message, reason)
         self.book.withhold(self.book.orders, reason)
 
-    def _is_old(self, message: Message) -> bool:
+    def _spare_days(self, message: Message) -> int:
         age = self.snapshot.calendar.sessions_between(message.day, self.snapshot.today)
-        return age >= self.snapshot.mandate.order_days
+        return self.snapshot.mandate.order_days - age
 
     def _recently_sent(self) -> set[str]:
         """Each order has its days from its own message on: some were held back at first."""
-        return {name for m in self.book.messages() if not self._is_old(m) for name in m.order_ids}
+        return {
+            name for m in self.book.messages() if self._spare_days(m) > 0 for name in m.order_ids
+        }
 
     def _give_up_old_orders(self) -> None:
         book, days, recent = self.book, self.snapshot.mandate.order_days, self._recently_sent()

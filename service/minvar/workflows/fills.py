@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
 
+from sqlalchemy import Connection
+
 from minvar.errors import DataError
 from minvar.store.orders import fills_of, find_orders
+from minvar.store.outbox import messages_of
 from minvar.store.transaction import Transaction
 from minvar.trading.fills import WHOLE
 from minvar.trading.orders import Fill, Report
@@ -63,12 +66,15 @@ def _completed(
     )
     orders = {order.client_order_id: order for order in found}
     known = fills_of(transaction.connection, found)
+    sent_on = _sending_days(transaction.connection, found)
     complete: list[Report] = []
     for report in reports:
         if not isinstance(report, FillLine):
             complete.append(report)
         elif order := orders.get(report.client_order_id):
-            complete.append(_as_fill(report, order, known[order.client_order_id], snapshot))
+            sent = min(sent_on.get(order.client_order_id, order.day), snapshot.last_close)
+            session = snapshot.calendar.after(sent)
+            complete.append(_as_fill(report, order, known[order.client_order_id], session))
         else:
             raise DataError(
                 f"{report.place}: {snapshot.portfolio.name} has no order "
@@ -77,9 +83,17 @@ def _completed(
     return complete
 
 
-def _as_fill(
-    line: FillLine, order: TrackedOrder, known: Sequence[Fill], snapshot: Snapshot
-) -> Fill:
+def _sending_days(connection: Connection, orders: Sequence[TrackedOrder]) -> dict[str, date]:
+    return {
+        name: message.day
+        for decision_id in {order.decision_id for order in orders}
+        for message in messages_of(connection, decision_id)
+        if message.kind == "orders"
+        for name in message.order_ids
+    }
+
+
+def _as_fill(line: FillLine, order: TrackedOrder, known: Sequence[Fill], session: date) -> Fill:
     execution_id = line.execution_id
     if not execution_id:
         # Two equal parts without ids could not be told from one part reported twice.
@@ -89,8 +103,13 @@ def _as_fill(
                 "do without an execution_id. Give each fill its own. Nothing was recorded."
             )
         execution_id = WHOLE
-    twin = next((fill.trade_date for fill in known if fill.execution_id == execution_id), None)
-    day = line.trade_date if line.execution_id else twin or line.trade_date
+    twins = [fill for fill in known if fill.execution_id == execution_id]
+    days = [twin.trade_date for twin in twins]
+    day = line.trade_date or (days[0] if days else session)
+    if day not in days and (line.quantity, line.price) in [(t.quantity, t.price) for t in twins]:
+        raise DataError(
+            f"{line.place}: this fill is on record for {days[0]}, not {day}. Give that date, or "
+            "another execution_id if it is another fill. Nothing was recorded."
+        )
     fields = {name: getattr(line, name) for name in ("fee", "symbol", "sign", "replaces")}
-    day = day or twin or snapshot.calendar.after(min(order.day, snapshot.last_close))
     return Fill(line.client_order_id, execution_id, day, line.quantity, line.price, **fields)

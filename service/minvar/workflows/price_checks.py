@@ -6,7 +6,7 @@ Each check returns the reason to wait, with the way out, or None.
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
-from math import prod
+from math import log, prod
 
 import numpy as np
 
@@ -91,12 +91,13 @@ def unexplained_jump(
         for symbol, grown in zip(symbols, growth.tolist(), strict=True):
             old, new = then[symbol], quotes[symbol]
             factor = grown * float(old.price / new.price)
-            if _is_unexplained(inputs, factor, actions[symbol], old.traded):
+            if _is_unexplained(inputs, factor, actions[symbol], old):
+                odd = _oddest_day(_daily_gaps(inputs, symbol, start), actions[symbol])
                 return (
                     f"the close of {symbol} went from {old.price} on {start} to {new.price} on "
                     f"{day}, which its returns and recorded splits do not explain. Record or "
                     f"correct the split with `minvar data action {symbol} DATE --split NEW:OLD`. "
-                    "Without --split, that command says that nothing happened on DATE."
+                    f"If the share count is right, say so with `minvar data action {symbol} {odd}`."
                 )
     return None
 
@@ -110,18 +111,39 @@ def last_traded_day(inputs: Inputs, held: Sequence[str], day: date) -> date:
 
 
 def _is_unexplained(
-    inputs: Inputs, factor: float, actions: Sequence[CorporateAction], from_traded: bool
+    inputs: Inputs, factor: float, actions: Sequence[CorporateAction], old: Quote
 ) -> bool:
     """`factor` is how many shares one share must have become, for the returns to be right."""
-    if not _is_suspect(factor) and not from_traded:
+    if not _is_suspect(factor) and not old.traded:
         return False
     rest = factor / prod(float(action.ratio) for action in actions)
-    if not _is_suspect(rest) or any(action.is_nothing for action in actions):
+    if not _is_suspect(rest):
         return False
     for action in actions:
-        close = inputs.panel.quotes([action.symbol], action.day)[action.symbol].price
-        rest /= 1 + float(action.dividend / close)
+        if action.is_nothing:
+            rest /= _daily_gaps(inputs, action.symbol, old.day).get(action.day, 1)
+        else:
+            close = inputs.panel.quotes([action.symbol], action.day)[action.symbol].price
+            rest /= 1 + float(action.dividend / close)
     return _is_suspect(rest)
+
+
+def _daily_gaps(inputs: Inputs, symbol: str, start: date) -> dict[date, float]:
+    """The same factor for each day that has a close, from the close before it."""
+    sessions = inputs.calendar.sessions(start, inputs.day)
+    closes = inputs.panel.closes([symbol], sessions)[:, 0]
+    growth = np.nancumprod(1 + inputs.panel.returns([symbol], sessions)[:, 0])
+    priced = ~np.isnan(closes)
+    shares = (growth / closes)[priced]
+    return dict(
+        zip(sessions[priced][1:].tolist(), (shares[1:] / shares[:-1]).tolist(), strict=True)
+    )
+
+
+def _oddest_day(gaps: dict[date, float], actions: Sequence[CorporateAction]) -> date:
+    for action in actions:
+        gaps[action.day] = 1 if action.is_nothing else gaps.get(action.day, 1) / float(action.ratio)
+    return max(gaps, key=lambda day: abs(log(gaps[day])))
 
 
 def _is_suspect(factor: float) -> bool:

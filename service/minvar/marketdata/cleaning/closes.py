@@ -108,3 +108,23 @@ def demote_adjusted_closes(scope: Scope, cells: Cells) -> None:
         "adjusted. If the split or its date is wrong, withdraw it at once with `minvar data "
         "action SYMBOL DATE`: it changes positions.",
     )
+
+
+def report_uncounted_dividends(
+    scope: Scope, cells: Cells, actions: Sequence[CorporateAction], chosen: Mask
+) -> None:
+    """Closes that do not say what they are pass for adjusted, which a dividend leaves alone."""
+    dividends = [action for action in actions if action.dividend]
+    if not dividends:
+        return
+    moves = Moves.of(scope, cells)
+    paying = np.zeros(cells.shape, bool)
+    for cell, _ in moves.crossing(dividends):
+        paying[cell] = True
+    plain = np.isclose(moves.plain, 1 + cells["simple_return"], rtol=1e-12, atol=0)
+    scope.report(
+        "dividends not added",
+        paying & chosen & plain & ~moves.both(cells["traded"]),
+        "The dividends of {} are taken to be in the prices already. If those prices are as traded "
+        "and not adjusted, ingest them again with `--prices traded`.",
+    )

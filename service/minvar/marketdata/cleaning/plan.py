@@ -12,7 +12,7 @@ from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.cells import Cells, Mask, Quality, has_row
 from minvar.marketdata.cleaning.checks import judge
 from minvar.marketdata.cleaning.closed_days import ClosedDays, check_stored_calendar
-from minvar.marketdata.cleaning.closes import demote_adjusted_closes
+from minvar.marketdata.cleaning.closes import demote_adjusted_closes, report_uncounted_dividends
 from minvar.marketdata.cleaning.dates import check_days, check_finite, filled_rows, quoted
 from minvar.marketdata.cleaning.findings import Finding, Update
 from minvar.marketdata.cleaning.grids import (
@@ -83,6 +83,7 @@ def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Cal
     merged = Merged(stored.copy(), np.zeros(stored.shape, bool))
     link_closes(scope, stored, merged, any_in_row(has_row(stored["quality"])))
     judge(scope, merged.cells)
+    report_uncounted_dividends(scope, merged.cells, actions, is_observed(stored))
     return summarise(scope, merged.cells)
 
 
@@ -93,6 +94,7 @@ def _plan_quotes(scope: Scope, offer: Offer, closed_days: ClosedDays) -> Update:
     closed_days.carry_returns(offer.cells)
     merged = merge(scope, stored, offer)
     bridge_halts(merged.cells, offer.open_rows)
+    report_uncounted_dividends(scope, merged.cells, scope.old_actions, ~is_observed(stored))
     if is_observed(stored).any():
         link_closes(scope, stored, merged, offer.open_rows)
     judge(scope, merged.cells, offer.adjusted & merged.vouched)
