@@ -17,7 +17,13 @@ PATIENCE = 400
 """Seconds. Only a failing test waits this long."""
 
 _FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload(["pytest", __name__])
+_IMPORTED_LATE = [
+    "httpcore",
+    "psycopg",
+    "sqlalchemy.dialects.postgresql",
+    "minvar.brokers.file.broker",
+]
+_FORKS.set_forkserver_preload(["pytest", *_IMPORTED_LATE, __name__])
 
 
 class SharedClock:

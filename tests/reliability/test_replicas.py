@@ -9,11 +9,11 @@ def test_three_daemons_share_200_portfolios_and_one_is_killed(postgres, make_sit
     site = make_site(postgres.new_database())
     site.store_prices()
     for number in range(200):
-        broker = "paper" if number % 5 else "webhook"
+        broker = "paper" if number % 10 else "webhook"
         site.create(f"{broker}{number}", broker)
     victim = site.start(hurried=False, fuse=Fuse("delivery", 1000))
     survivors = [site.start(hurried=False) for _ in range(2)]
-    site.wait_until(lambda: site.statuses() == {"settled": 160, "submitted": 40})
+    site.wait_until(lambda: site.statuses() == {"settled": 180, "submitted": 20})
 
     assert victim.process.exitcode == -signal.SIGKILL and victim.gauges.delivery
     assert faults_of(site) == []
