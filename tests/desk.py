@@ -15,12 +15,12 @@ from minvar.store.events import read_events
 from minvar.store.orders import orders_of
 from minvar.store.portfolios import get_portfolio
 from minvar.trading.orders import Fill
-from minvar.workflows.fills import import_fills
-from minvar.workflows.holdings import holdings_of
-from minvar.workflows.ingest import ingest
+from minvar.workflows.account.holdings import holdings_of
+from minvar.workflows.data.ingest import ingest
+from minvar.workflows.executing.fills import import_fills
 from minvar.workflows.lookup import find_decision
-from minvar.workflows.portfolios import create_portfolio
 from minvar.workflows.run import Request, run_portfolio, send_orders
+from minvar.workflows.setup.portfolios import create_portfolio
 from minvar.workflows.status import status_of
 
 SYMBOLS = ("AAA", "BBB", "CCC", "DDD")

@@ -6,7 +6,7 @@ import pytest
 from sqlalchemy import make_url
 
 from minvar.settings import Settings
-from minvar.store.audit_checks import HISTORY
+from minvar.store.audit.checks import HISTORY
 from minvar.workflows.service import Service
 from tests.audit.story import CONSTRAINED, live_through
 from tests.support import FakeClock

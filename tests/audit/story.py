@@ -4,12 +4,12 @@ from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 
-from minvar.workflows.accounts import Statement, import_positions
-from minvar.workflows.approval import approve, reject
-from minvar.workflows.portfolios import create_portfolio, pause_portfolio, update_portfolio
-from minvar.workflows.quarantine import Rulings
+from minvar.workflows.account.statements import Statement, import_positions
+from minvar.workflows.account.transfers import transfer
+from minvar.workflows.data.quarantine import Rulings
+from minvar.workflows.deciding.approval import approve, reject
 from minvar.workflows.run import Request, run_portfolio, send_orders
-from minvar.workflows.transfers import transfer
+from minvar.workflows.setup.portfolios import create_portfolio, pause_portfolio, update_portfolio
 from tests.desk import REAL_LIMITS, Desk, make_prices
 
 SYMBOLS = ("AAA", "BBB", "CCC", "DDD", "EEE")

@@ -7,10 +7,10 @@ from pydantic import TypeAdapter
 from minvar.estimation.spec import STRATEGIES
 from minvar.formats import to_json
 from minvar.store.decisions import decision_summaries, get_decision
-from minvar.workflows.explain import Explanation, explain
+from minvar.workflows.data.quarantine import Rulings
+from minvar.workflows.explaining.explain import Explanation, explain
 from minvar.workflows.lookup import find_decision
-from minvar.workflows.portfolios import update_portfolio
-from minvar.workflows.quarantine import Rulings
+from minvar.workflows.setup.portfolios import update_portfolio
 from tests.desk import Desk, make_prices
 
 RECURSIVE = [name for name in STRATEGIES if "overlapping" in name]

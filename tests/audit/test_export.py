@@ -10,7 +10,7 @@ import pytest
 
 from minvar.errors import SettingsError, StoreError
 from minvar.workflows.audit import export, verify
-from minvar.workflows.portfolios import create_portfolio
+from minvar.workflows.setup.portfolios import create_portfolio
 
 OUT = Path("exports/first")
 

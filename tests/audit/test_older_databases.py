@@ -8,10 +8,10 @@ import pytest
 from minvar.store.database import Database
 from minvar.store.portfolios import portfolio_names
 from minvar.workflows.audit import replay, verify
-from minvar.workflows.explain import explain
+from minvar.workflows.explaining.explain import explain
 from minvar.workflows.lookup import find_decision
-from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.run import run_all
+from minvar.workflows.setup.portfolios import pause_portfolio
 from tests.audit.story import CLOSURE, LAST_ROW, Market
 from tests.support import ROOT
 

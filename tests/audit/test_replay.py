@@ -6,9 +6,9 @@ import pytest
 from minvar.errors import NotFoundError, StoreError
 from minvar.estimation.spec import STRATEGIES
 from minvar.store.decisions import decision_summaries
-from minvar.workflows import proposal
 from minvar.workflows.audit import replay, verify
-from minvar.workflows.cancelling import cancel_rebalance
+from minvar.workflows.deciding import proposal
+from minvar.workflows.executing.cancelling import cancel_rebalance
 from tests.audit.story import CONSTRAINED, live_through
 from tests.desk import REAL_LIMITS, Desk
 

@@ -5,12 +5,12 @@ import pytest
 
 from minvar.errors import SettingsError
 from minvar.store.accounts import post
-from minvar.store.audit_checks import HISTORY
+from minvar.store.audit.checks import HISTORY
 from minvar.store.seals import sealed_columns
 from minvar.trading.account import Entry, EntryKind
+from minvar.workflows.account.transfers import transfer
 from minvar.workflows.audit import verify
 from minvar.workflows.audit.verifying import MOST_PROBLEMS
-from minvar.workflows.transfers import transfer
 from tests.audit.story import SPLIT_ROW, Market
 
 FIRST = "core, 2024-02-14"

@@ -14,7 +14,7 @@ from minvar.daemon.library_logs import forward_library_logs
 from minvar.daemon.runner import serve
 from minvar.errors import SettingsError
 from minvar.marketdata.calendar import get_calendar
-from minvar.workflows.portfolios import create_portfolio
+from minvar.workflows.setup.portfolios import create_portfolio
 from tests.brokers.loopback import HANG
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.daemon.driving import eventually, serving

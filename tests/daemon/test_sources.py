@@ -1,7 +1,7 @@
 import pytest
 
 from minvar.daemon.loop import Daemon
-from minvar.workflows.metrics import render_metrics
+from minvar.workflows.operations.metrics import render_metrics
 from tests.daemon.driving import Receiver, eventually, logged
 
 

@@ -12,8 +12,8 @@ from minvar.errors import ConflictError, MinvarError, SettingsError, StoreError
 from minvar.settings import Settings
 from minvar.store import schema
 from minvar.store.database import Database
-from minvar.workflows.backup import back_up, restore
-from minvar.workflows.portfolios import pause_portfolio
+from minvar.workflows.operations.backup import back_up, restore
+from minvar.workflows.setup.portfolios import pause_portfolio
 from tests.desk import Desk
 
 

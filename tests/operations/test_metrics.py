@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from minvar.workflows.metrics import render_metrics
+from minvar.workflows.operations.metrics import render_metrics
 from tests.support import ROOT
 
 

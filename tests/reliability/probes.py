@@ -22,7 +22,8 @@ from minvar.logs import configure_logs
 from minvar.marketdata.calendar import get_calendar
 from minvar.store import schema
 from minvar.store.database import Database
-from minvar.workflows import delivery, run
+from minvar.workflows import run
+from minvar.workflows.executing import delivery
 from minvar.workflows.service import Service
 
 PHASES = ("ingest", "decision", "delivery")

@@ -6,7 +6,7 @@ import pytest
 
 from minvar.web.pages import portfolio
 from minvar.web.pages.charts import Series, draw
-from minvar.workflows.portfolios import pause_portfolio
+from minvar.workflows.setup.portfolios import pause_portfolio
 from tests.desk import Desk, make_prices
 from tests.web.serving import MANUAL, client_of
 

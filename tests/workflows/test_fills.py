@@ -6,12 +6,12 @@ import pytest
 
 from minvar.errors import ConflictError, DataError, SettingsError
 from minvar.trading.orders import OrderStatus, StatusReport
-from minvar.workflows.accounts import Statement, import_positions, read_statement
-from minvar.workflows.cancelling import cancel_rebalance, confirm_cancellations
-from minvar.workflows.fill_files import read_fills
-from minvar.workflows.fills import FillLine
-from minvar.workflows.portfolios import update_portfolio
-from minvar.workflows.transfers import transfer
+from minvar.workflows.account.statements import Statement, import_positions, read_statement
+from minvar.workflows.account.transfers import transfer
+from minvar.workflows.executing.cancelling import cancel_rebalance, confirm_cancellations
+from minvar.workflows.executing.fill_files import read_fills
+from minvar.workflows.executing.fills import FillLine
+from minvar.workflows.setup.portfolios import update_portfolio
 from tests.desk import Desk, make_prices
 from tests.workflows.scenes import FILED, HALVES, start_with_one_sell_and_two_held_buys
 

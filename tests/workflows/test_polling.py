@@ -2,7 +2,7 @@ import pytest
 
 from minvar.errors import NotFoundError
 from minvar.store.marks import get_mark
-from minvar.workflows.sources import poll_sources
+from minvar.workflows.data.sources import poll_sources
 from tests.marketdata.tables import day
 from tests.sources.polling import in_turn, serving
 

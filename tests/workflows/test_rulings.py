@@ -10,8 +10,8 @@ from minvar.marketdata.panel import default_universe
 from minvar.marketdata.table import Conflict
 from minvar.store.market import load_panel
 from minvar.store.market_batches import list_batches
-from minvar.workflows.ingest import ingest
-from minvar.workflows.quarantine import Rulings
+from minvar.workflows.data.ingest import ingest
+from minvar.workflows.data.quarantine import Rulings
 from tests.marketdata.tables import DAYS, closes, day, prices, table
 
 

@@ -7,9 +7,9 @@ import pytest
 
 from minvar.errors import SettingsError
 from minvar.trading.orders import OrderStatus, StatusReport
-from minvar.workflows.accounts import Statement, import_positions
-from minvar.workflows.portfolios import update_portfolio
-from minvar.workflows.quarantine import Rulings
+from minvar.workflows.account.statements import Statement, import_positions
+from minvar.workflows.data.quarantine import Rulings
+from minvar.workflows.setup.portfolios import update_portfolio
 from tests.desk import Desk
 from tests.support import shared_data
 from tests.workflows.scenes import (

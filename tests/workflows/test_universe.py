@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from minvar.errors import SettingsError
-from minvar.workflows.portfolios import update_portfolio
-from minvar.workflows.quarantine import Rulings
+from minvar.workflows.data.quarantine import Rulings
+from minvar.workflows.setup.portfolios import update_portfolio
 from tests.desk import Desk, make_prices
 
 

@@ -49,7 +49,7 @@ _LEDGER_COLUMNS = {"day": "", "kind": "", "symbol": "", "shares": ",f", "cash": 
 @positions.command()
 def show(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv = False) -> None:
     """Show shares and cash at the newest prices, and their distance from the target."""
-    from minvar.workflows.holdings import holdings_of
+    from minvar.workflows.account.holdings import holdings_of
 
     service = open_service(context)
     with service.database.read() as connection:
@@ -86,18 +86,20 @@ def import_positions(
 ) -> None:
     """Take over an account. What is not listed is no longer held."""
     from minvar.marketdata.readers import read_options
-    from minvar.workflows import accounts
+    from minvar.workflows.account import statements
 
     if bool(file) == from_broker:
         raise SettingsError("Give either a file or --from-broker.")
     service = open_service(context)
     options = read_options({"decimal": decimal, "encoding": encoding, "sheet": sheet})
     found = (
-        accounts.read_statement(file, options) if file else accounts.broker_statement(service, name)
+        statements.read_statement(file, options)
+        if file
+        else statements.broker_statement(service, name)
     )
     if cash is not None:
         found = replace(found, cash=parse_amount(cash, "--cash"))
-    changed = accounts.import_positions(service, name, found, day)
+    changed = statements.import_positions(service, name, found, day)
     cash_note = (
         "Cash is unchanged (see --cash)" if found.cash is None else f"Cash is {found.cash:,f}"
     )
@@ -119,8 +121,8 @@ def import_fills(
     Columns: client_order_id, quantity, price; and execution_id, trade_date, fee, status.
     """
     from minvar.marketdata.readers import read_options
-    from minvar.workflows.fill_files import read_fills
-    from minvar.workflows.fills import import_fills
+    from minvar.workflows.executing.fill_files import read_fills
+    from minvar.workflows.executing.fills import import_fills
     from minvar.workflows.run import send_orders
 
     options = read_options(
@@ -161,7 +163,7 @@ def ledger(context: typer.Context, name: Name, as_json: Json = False, as_csv: Cs
 def _transfer(
     context: typer.Context, name: str, amount: str, reference: str, *, withdraw: bool
 ) -> None:
-    from minvar.workflows.transfers import transfer
+    from minvar.workflows.account.transfers import transfer
 
     value = parse_amount(amount, "The amount")
     cash = transfer(open_service(context), name, value, withdraw=withdraw, reference=reference)

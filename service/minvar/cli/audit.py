@@ -35,7 +35,7 @@ def explain(
     as_json: Json = False,
 ) -> None:
     """Say why a decision came out as it did, and what became of it."""
-    from minvar.workflows.explain import explain as explain_decision
+    from minvar.workflows.explaining.explain import explain as explain_decision
     from minvar.workflows.lookup import find_decision
 
     service = open_service(context)

@@ -70,7 +70,7 @@ def ingest(
 ) -> None:
     """Store prices, returns or corporate actions. Each path is stored whole or not at all."""
     from minvar.marketdata.readers import read_market, read_options
-    from minvar.workflows import ingest as workflow
+    from minvar.workflows.data import ingest as workflow
 
     answers = {"kind": kind, "date_order": date_order, "decimal": decimal, "units": units}
     answers |= {"prices": prices, "encoding": encoding, "sheet": sheet, "symbol": symbol}
@@ -174,7 +174,7 @@ def fetch(
     as_json: Json = False,
 ) -> None:
     """Poll the configured sources now."""
-    from minvar.workflows.sources import poll_sources
+    from minvar.workflows.data.sources import poll_sources
 
     outcomes = poll_sources(open_service(context), [source] if source else [])
     if not outcomes:

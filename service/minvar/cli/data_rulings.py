@@ -11,8 +11,8 @@ from minvar.cli.wiring import open_service
 from minvar.errors import SettingsError
 
 if TYPE_CHECKING:
-    from minvar.workflows.ingest_report import IngestReport
-    from minvar.workflows.quarantine import Rulings
+    from minvar.workflows.data.ingest_report import IngestReport
+    from minvar.workflows.data.quarantine import Rulings
 
 app = typer.Typer()
 
@@ -111,7 +111,7 @@ def delist(
 
 
 def _rulings(context: typer.Context, reason: str) -> "Rulings":
-    from minvar.workflows.quarantine import Rulings
+    from minvar.workflows.data.quarantine import Rulings
 
     return Rulings(open_service(context), reason)
 

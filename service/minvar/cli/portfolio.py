@@ -38,7 +38,7 @@ def create(
     **given: Any,
 ) -> None:
     """Create a portfolio. It is due at its first run."""
-    from minvar.workflows.portfolios import create_portfolio
+    from minvar.workflows.setup.portfolios import create_portfolio
 
     amount, settings = parse_amount(cash, "--cash"), changes_from(given)
     portfolio = create_portfolio(open_service(context), name, amount, settings)
@@ -66,7 +66,7 @@ def update(
 ) -> None:
     """Change settings or the universe, from the next decision on."""
     from minvar.trading.mandate import Mandate
-    from minvar.workflows.portfolios import update_portfolio
+    from minvar.workflows.setup.portfolios import update_portfolio
 
     defaults = Mandate().model_dump()
     changes = {path: setting_at(defaults, path) for path in map(place_of, reset or ())}
@@ -129,7 +129,7 @@ def show(context: typer.Context, name: Name, as_json: Json = False) -> None:
 @app.command(hidden=True)
 def pause(context: typer.Context, name: Name, reason: Reason = "") -> None:
     """Stop deciding and sending at once. Orders already with the broker stay there."""
-    from minvar.workflows.portfolios import pause_portfolio
+    from minvar.workflows.setup.portfolios import pause_portfolio
 
     pause_portfolio(open_service(context), name, True, reason)
     typer.echo(f"Paused {name}: nothing more is decided or sent.")
@@ -139,7 +139,7 @@ def pause(context: typer.Context, name: Name, reason: Reason = "") -> None:
 @app.command(hidden=True)
 def resume(context: typer.Context, name: Name, reason: Reason = "") -> None:
     """Carry on. Orders that have gone stale meanwhile are not sent."""
-    from minvar.workflows.portfolios import pause_portfolio
+    from minvar.workflows.setup.portfolios import pause_portfolio
 
     pause_portfolio(open_service(context), name, False, reason)
     typer.echo(f"Resumed {name}.")

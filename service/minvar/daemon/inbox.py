@@ -14,8 +14,8 @@ from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable, write_atomically
 from minvar.marketdata.readers import read_market, read_options
 from minvar.store.marks import get_mark, set_mark
-from minvar.workflows.health import check_inbox
-from minvar.workflows.ingest import ingest
+from minvar.workflows.data.ingest import ingest
+from minvar.workflows.operations.health import check_inbox
 from minvar.workflows.service import Service
 
 _log = structlog.get_logger()

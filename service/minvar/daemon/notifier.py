@@ -3,7 +3,12 @@
 from minvar.daemon.faults import Faults
 from minvar.daemon.workers import Workers
 from minvar.errors import MinvarError
-from minvar.workflows.notices import open_senders, record_overdue, send_news, start_listening
+from minvar.workflows.operations.notices import (
+    open_senders,
+    record_overdue,
+    send_news,
+    start_listening,
+)
 from minvar.workflows.service import Service
 
 _OVERDUE = "overdue check"

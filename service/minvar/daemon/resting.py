@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from minvar.store.events import newest_event_id
 from minvar.store.portfolios import portfolio_names
-from minvar.workflows.delivery import has_unfinished_orders
+from minvar.workflows.executing.delivery import has_unfinished_orders
 from minvar.workflows.run import Outcome, Request, run_portfolio
 from minvar.workflows.service import Service
 from minvar.workflows.snapshot import take_snapshot

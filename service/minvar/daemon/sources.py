@@ -9,8 +9,8 @@ from minvar.errors import DataError
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.panel import Panel
 from minvar.store.marks import get_mark
+from minvar.workflows.data.sources import poll_sources
 from minvar.workflows.service import Service
-from minvar.workflows.sources import poll_sources
 
 _log = structlog.get_logger()
 _LONGEST_PAUSE = timedelta(hours=1)

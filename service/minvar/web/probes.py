@@ -6,8 +6,8 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from minvar.formats import printable
 from minvar.web.backend import Visiting, backend_of
-from minvar.workflows.health import readiness
-from minvar.workflows.metrics import render_metrics
+from minvar.workflows.operations.health import readiness
+from minvar.workflows.operations.metrics import render_metrics
 
 router = APIRouter()
 

@@ -11,14 +11,14 @@ from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable
 from minvar.store.portfolios import portfolio_names, set_portfolio
 from minvar.trading.states import Status
-from minvar.workflows.accounts import redate_import
-from minvar.workflows.approval import drop_proposal, why_outdated
+from minvar.workflows.account.corporate_actions import actions_to_book, book_actions
+from minvar.workflows.account.statements import redate_import
 from minvar.workflows.connect import open_broker
-from minvar.workflows.corporate_actions import actions_to_book, book_actions
-from minvar.workflows.delivery import Courier, has_unfinished_orders
-from minvar.workflows.due import Waiting, find_due, next_rebalance
+from minvar.workflows.deciding.approval import drop_proposal, why_outdated
+from minvar.workflows.deciding.due import Waiting, find_due, next_rebalance
+from minvar.workflows.deciding.rebalance import Draft, draft_decision, record_decision
+from minvar.workflows.executing.delivery import Courier, has_unfinished_orders
 from minvar.workflows.locking import portfolio_lock
-from minvar.workflows.rebalance import Draft, draft_decision, record_decision
 from minvar.workflows.service import Service
 from minvar.workflows.snapshot import Snapshot, refreshed, snapshot_for_run, take_snapshot
 from minvar.workflows.wording import (

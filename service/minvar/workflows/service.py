@@ -7,8 +7,8 @@ from minvar.clock import Clock, system_clock
 from minvar.marketdata.calendar import Calendar, get_calendar
 from minvar.settings import Settings
 from minvar.store.database import Database
-from minvar.workflows.estimate_cache import EstimateCache
-from minvar.workflows.market_cache import MarketCache
+from minvar.workflows.data.market_cache import MarketCache
+from minvar.workflows.deciding.estimate_cache import EstimateCache
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from minvar.store.decisions import latest_decision
 from minvar.store.outbox import pending_messages
 from minvar.store.portfolios import get_portfolio, portfolio_names
 from minvar.trading.states import ADOPTED, Status
-from minvar.workflows.due import Waiting, find_due, next_rebalance
-from minvar.workflows.inputs import gather_inputs, require_clean_data
+from minvar.workflows.deciding.due import Waiting, find_due, next_rebalance
+from minvar.workflows.deciding.inputs import gather_inputs, require_clean_data
 from minvar.workflows.service import Service
 from minvar.workflows.snapshot import Snapshot, snapshot_for_run
 from minvar.workflows.wording import describe_decision, describe_pause, describe_rest

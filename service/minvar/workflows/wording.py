@@ -12,7 +12,7 @@ from minvar.store.orders import count_orders
 from minvar.store.outbox import pending_messages
 from minvar.trading.orders import OrderStatus
 from minvar.trading.states import Status
-from minvar.workflows.rebalance import Draft
+from minvar.workflows.deciding.rebalance import Draft
 from minvar.workflows.snapshot import Snapshot
 
 

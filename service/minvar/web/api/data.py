@@ -12,7 +12,7 @@ from minvar.marketdata.table import MarketTable, ReadOptions
 from minvar.web.api.fields import Amount, Body, Day, Label
 from minvar.web.api.replies import Ingested
 from minvar.web.backend import RawBody, Visit, Visiting
-from minvar.workflows.ingest import ingest
+from minvar.workflows.data.ingest import ingest
 
 router = APIRouter(prefix="/data", tags=["market data"])
 

@@ -10,8 +10,8 @@ from minvar.web.api import replies
 from minvar.web.api.fields import NO_REMARK, Before, Body, Limit, Reason, Remark
 from minvar.web.backend import Visiting
 from minvar.web.links import Name
-from minvar.workflows import approval
-from minvar.workflows.explain import explain
+from minvar.workflows.deciding import approval
+from minvar.workflows.explaining.explain import explain
 from minvar.workflows.lookup import find_decision
 
 router = APIRouter(prefix="/portfolios/{name}/decisions", tags=["decisions"])

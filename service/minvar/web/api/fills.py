@@ -11,7 +11,7 @@ from minvar.web.api.fields import Amount, Body, Day, Label, Reason
 from minvar.web.api.replies import Recorded
 from minvar.web.backend import Visiting
 from minvar.web.links import Name
-from minvar.workflows.fills import FillLine, import_fills
+from minvar.workflows.executing.fills import FillLine, import_fills
 
 MOST_REPORTS = 10_000
 

@@ -7,8 +7,8 @@ from minvar.web.api import replies
 from minvar.web.api.fields import NO_REMARK, Remark
 from minvar.web.backend import Visiting
 from minvar.web.links import Name
-from minvar.workflows.holdings import holdings_of
-from minvar.workflows.portfolios import pause_portfolio
+from minvar.workflows.account.holdings import holdings_of
+from minvar.workflows.setup.portfolios import pause_portfolio
 from minvar.workflows.status import Level, all_statuses
 
 router = APIRouter(tags=["portfolios"])

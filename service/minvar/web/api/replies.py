@@ -8,7 +8,7 @@ from minvar.trading.mandate import Mandate
 from minvar.trading.orders import OrderStatus, Side
 from minvar.trading.states import Status
 from minvar.web.api.fields import Exact, Reply
-from minvar.workflows.explain import Explanation, Section
+from minvar.workflows.explaining.explain import Explanation, Section
 from minvar.workflows.status import Level, PortfolioStatus
 
 

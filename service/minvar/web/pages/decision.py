@@ -11,8 +11,8 @@ from minvar.web.backend import Visiting
 from minvar.web.links import Name, decision_link
 from minvar.web.pages.forms import FormReason, see
 from minvar.web.pages.rendering import render
-from minvar.workflows import approval
-from minvar.workflows.explain import explain
+from minvar.workflows.deciding import approval
+from minvar.workflows.explaining.explain import explain
 from minvar.workflows.lookup import find_decision
 from minvar.workflows.snapshot import take_snapshot
 from minvar.workflows.status import status_of

@@ -13,7 +13,7 @@ from minvar.store.portfolios import Portfolio, portfolio_names
 from minvar.trading.states import Status
 from minvar.web.backend import Visiting
 from minvar.web.pages.rendering import render
-from minvar.workflows.holdings import Holdings, holdings_of
+from minvar.workflows.account.holdings import Holdings, holdings_of
 from minvar.workflows.service import Service
 from minvar.workflows.snapshot import Snapshot, take_snapshot
 from minvar.workflows.status import Level, PortfolioStatus, status_of

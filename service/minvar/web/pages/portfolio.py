@@ -15,8 +15,8 @@ from minvar.web.pages.charts import Chart, Series, draw
 from minvar.web.pages.forms import FormReason, see
 from minvar.web.pages.overview import standing_of
 from minvar.web.pages.rendering import render
-from minvar.workflows.performance import MOST_ROWS, RISK_DAYS, Performance, performance_of
-from minvar.workflows.portfolios import pause_portfolio
+from minvar.workflows.account.performance import MOST_ROWS, RISK_DAYS, Performance, performance_of
+from minvar.workflows.setup.portfolios import pause_portfolio
 
 router = APIRouter(prefix="/portfolios/{name}")
 

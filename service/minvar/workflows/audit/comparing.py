@@ -10,7 +10,7 @@ from minvar.formats import to_json
 from minvar.store.decisions import Decision, WeightRow
 from minvar.trading.orders import Order
 from minvar.workflows.audit.problems import shown
-from minvar.workflows.proposal import Inputs, Proposal, orders_for
+from minvar.workflows.deciding.proposal import Inputs, Proposal, orders_for
 
 TOLERANCE = 1e-9
 

@@ -16,9 +16,9 @@ from minvar import __version__
 from minvar.errors import SettingsError, StoreError
 from minvar.formats import sync_folder, to_csv, to_json, write_atomically
 from minvar.store import schema
-from minvar.store.audit_checks import Head, chain_head
-from minvar.store.audit_period import Period, period_queries
-from minvar.store.audit_rows import UNREADABLE, AnySelect
+from minvar.store.audit.checks import Head, chain_head
+from minvar.store.audit.period import Period, period_queries
+from minvar.store.audit.rows import UNREADABLE, AnySelect
 from minvar.store.columns import Document, Instant
 from minvar.store.portfolios import get_portfolio
 from minvar.workflows.service import Service

@@ -9,8 +9,8 @@ from typing import Any
 from sqlalchemy import Connection, Table
 
 from minvar.formats import printable
-from minvar.store.audit_checks import HISTORY, look_up, observations_outside
-from minvar.store.audit_rows import UNREADABLE, Stored, digests_of, hash_of, key_of, sealed_rows
+from minvar.store.audit.checks import HISTORY, look_up, observations_outside
+from minvar.store.audit.rows import UNREADABLE, Stored, digests_of, hash_of, key_of, sealed_rows
 from minvar.store.market_seal import check_observations
 from minvar.store.seals import GENESIS
 from minvar.store.tables import decisions, events, observations, orders, portfolios

@@ -10,9 +10,9 @@ from typing import Any
 from sqlalchemy import Connection
 
 from minvar.formats import decimal_text
-from minvar.store import audit_state
-from minvar.store.audit_rows import UNREADABLE, AnyRow
-from minvar.store.audit_state import DecisionState
+from minvar.store.audit import state as audit_state
+from minvar.store.audit.rows import UNREADABLE, AnyRow
+from minvar.store.audit.state import DecisionState
 from minvar.trading.account import ZERO, EntryKind
 from minvar.trading.orders import OrderStatus, Side
 from minvar.trading.tracked import standing

@@ -10,8 +10,8 @@ from sqlalchemy import Connection
 from minvar import __version__
 from minvar.errors import MinvarError, StoreError
 from minvar.marketdata.panel import Panel
-from minvar.store.audit_lookups import decisions_by_batch, entries_between, names_by_id
-from minvar.store.audit_rows import UNREADABLE
+from minvar.store.audit.lookups import decisions_by_batch, entries_between, names_by_id
+from minvar.store.audit.rows import UNREADABLE
 from minvar.store.decisions import Decision, get_decision, weights_of
 from minvar.store.market import advance_panel
 from minvar.store.market_batches import Progress
@@ -20,9 +20,9 @@ from minvar.store.portfolios import get_portfolio
 from minvar.trading.account import ZERO, Account
 from minvar.workflows.audit.comparing import Difference, Recorded, differences
 from minvar.workflows.audit.problems import shown
-from minvar.workflows.explain_beta import calendar_then
-from minvar.workflows.inputs import stored_state
-from minvar.workflows.proposal import Inputs, propose
+from minvar.workflows.deciding.inputs import stored_state
+from minvar.workflows.deciding.proposal import Inputs, propose
+from minvar.workflows.explaining.beta import calendar_then
 from minvar.workflows.service import Service
 
 _MOST_DIFFERENCES = 10

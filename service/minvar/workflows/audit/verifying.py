@@ -10,10 +10,10 @@ from sqlalchemy import Connection
 
 from minvar.errors import SettingsError
 from minvar.formats import name_some
-from minvar.store import audit_checks
-from minvar.store.audit_checks import Head
-from minvar.store.audit_lookups import count_decisions
-from minvar.store.audit_rows import any_bytes_as_text
+from minvar.store.audit import checks as audit_checks
+from minvar.store.audit.checks import Head
+from minvar.store.audit.lookups import count_decisions
+from minvar.store.audit.rows import any_bytes_as_text
 from minvar.store.market_batches import Progress
 from minvar.workflows.audit.history import HistoryCheck
 from minvar.workflows.audit.present import present_problems

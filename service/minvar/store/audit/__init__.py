@@ -1,0 +1,1 @@
+"""Queries for explaining, verifying and exporting the record."""

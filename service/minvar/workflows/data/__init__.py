@@ -1,0 +1,1 @@
+"""Taking market data into the store, and ruling on it."""

@@ -1,0 +1,1 @@
+"""From an approved decision to the broker, and its fills back."""

@@ -1,0 +1,1 @@
+"""A past decision, in figures and in words."""
