@@ -11,8 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from minvar import __version__
-from minvar.formats import decimal_text
-from minvar.marketdata.wording import counted
+from minvar.formats import counted, decimal_text
 from minvar.web import links
 from minvar.web.api.fields import LONGEST_REASON
 
