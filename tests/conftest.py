@@ -36,6 +36,7 @@ def clock():
 @pytest.fixture(scope="session")
 def postgres():
     with running_postgres() as server:
+        server.skip_syncing()
         yield server
 
 

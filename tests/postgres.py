@@ -26,6 +26,11 @@ class Postgres:
         with psycopg.connect(self.server.get_uri(), autocommit=True) as connection:
             connection.execute(statement)
 
+    def skip_syncing(self):
+        """Tests that never cut the power need not wait for the disk."""
+        self.execute("ALTER SYSTEM SET fsync = off")
+        self.execute("SELECT pg_reload_conf()")
+
     def new_database(self, migrated=True):
         name = f"test_{next(self._numbers)}"
         self.execute(f"CREATE DATABASE {name}" + (" TEMPLATE migrated" if migrated else ""))

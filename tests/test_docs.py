@@ -39,6 +39,8 @@ def write_a_readers_files():
     prices[:-1].to_csv("history.csv")
     prices[-1:].to_csv("today.csv")
     prices.pct_change()[1:].to_csv("returns.csv")
+    prices.to_csv("closes.csv")
+    Path("splits.csv").write_text(f"date,symbol,dividend\n{days[-9]:%F},AAPL,0.25\n")
     Path("holdings.csv").write_text("symbol,shares\nAAPL,100\n")
 
 

@@ -18,7 +18,9 @@ _GUARDED = re.compile(r"'+[=+\-@\t\r]")
 
 def decimal_text(value: Decimal) -> str:
     """Every digit, without an exponent or trailing zeros."""
-    text = f"{value:f}"
+    text = str(value)
+    if "E" in text:
+        text = f"{value:f}"
     text = text.rstrip("0").rstrip(".") if "." in text else text
     return "0" if text == "-0" else text
 

@@ -28,6 +28,8 @@ def test_importing_the_package_loads_no_numerical_library():
     [("cluster", "distributed", "dask"), ("skfolio", "skfolio.optimization", "skfolio")],
 )
 def test_a_missing_extra_comes_with_its_install_command(monkeypatch, module, package, extra):
+    # joblib looks for Dask once, and must not do so while it is hidden.
+    import_module(f"minvar.research.{module}")
     monkeypatch.setitem(sys.modules, package, None)
     monkeypatch.delitem(sys.modules, f"minvar.research.{module}", raising=False)
     with pytest.raises(MinvarError, match=rf"pip install '\.\[{extra}\]'"):

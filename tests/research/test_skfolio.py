@@ -26,5 +26,5 @@ def test_cross_val_predict_gives_the_backtest(name, constraints):
 
 
 def test_training_rows_shorter_than_the_window_are_refused():
-    with pytest.raises(minvar.MinvarError, match="There are 150 returns"):
+    with pytest.raises(minvar.MinvarError, match="has 150 returns"):
         DynamicShrinkage().fit(RETURNS)

@@ -1,6 +1,8 @@
 import csv
 import io
 import json
+import subprocess
+import sys
 from datetime import date
 from decimal import Decimal
 
@@ -15,6 +17,21 @@ from minvar.workflows.data.ingest import ingest
 from minvar.workflows.setup.portfolios import create_portfolio
 from tests.desk import Desk, make_prices
 from tests.support import CASES, run_minvar, shared_data
+
+# Forked from a process that has only done the imports, which take ten times as long as a run.
+RUN_EACH_IN_A_NEW_PROCESS = """
+import multiprocessing, sys
+import minvar.workflows.run
+from minvar.cli.app import app
+from minvar.marketdata.calendar import get_calendar, date
+
+get_calendar("XNYS", ()).is_session(date(2019, 1, 2))
+for day in sys.argv[1:]:
+    child = multiprocessing.get_context("fork").Process(target=app, args=[["run", "--as-of", day]])
+    child.start()
+    child.join()
+    assert child.exitcode == 0
+"""
 
 
 def test_every_case_with_a_new_process_for_each_rebalance(
@@ -32,8 +49,8 @@ def test_every_case_with_a_new_process_for_each_rebalance(
             "every": str(case["every"]),
         }
         create_portfolio(desk.service, name, Decimal(1), settings)
-    for day in sorted({step["date"] for case in cases.values() for step in case["rebalances"]}):
-        run_minvar(tmp_path, "run", "--as-of", day)
+    days = sorted({step["date"] for case in cases.values() for step in case["rebalances"]})
+    subprocess.run([sys.executable, "-c", RUN_EACH_IN_A_NEW_PROCESS, *days], check=True)
     for desk.name, case in cases.items():
         assert len(desk.statuses()) == len(case["rebalances"])
         for step in case["rebalances"]:

@@ -35,7 +35,7 @@ def demo(
     configure_logs()
     folder = new_folder(folder)
     typer.echo(
-        f"A generated market, not real prices: {ASSETS} invented stocks, rebalanced monthly for "
+        f"A generated market, not real prices: {ASSETS} invented stocks, rebalanced quarterly for "
         f"{YEARS} years\nthrough the real store, state machine and paper broker.\n"
     )
     with progress_bar("Rebalancing") as progress:

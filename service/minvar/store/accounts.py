@@ -4,25 +4,32 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 
-from sqlalchemy import Connection, Row, bindparam, func, select
+from sqlalchemy import BindParameter, Connection, Row, bindparam, func, select
 
+from minvar.store.bulk import insert_rows
 from minvar.store.portfolios import set_portfolio
 from minvar.store.tables import ledger, portfolios, positions
 from minvar.store.transaction import Transaction
 from minvar.trading.account import Account, Entry, EntryKind
 
 _ENTRY = [ledger.c[name] for name in Entry.__dataclass_fields__]
+_WHOSE: BindParameter[int] = bindparam("portfolio")
+_CASH = select(portfolios.c.cash).where(portfolios.c.id == _WHOSE)
+_HELD = select(positions.c.symbol, positions.c.shares).where(positions.c.portfolio_id == _WHOSE)
+_REMOVAL = positions.delete().where(
+    positions.c.portfolio_id == _WHOSE, positions.c.symbol.in_(bindparam("old", expanding=True))
+)
+_NEWEST = select(func.max(ledger.c.id)).where(ledger.c.portfolio_id == _WHOSE)
+_NEWEST_OF_KIND = _NEWEST.where(ledger.c.kind == bindparam("kind"))
 
 
 def load_cash(connection: Connection, portfolio_id: int) -> Decimal:
-    query = select(portfolios.c.cash).where(portfolios.c.id == portfolio_id)
-    cash: Decimal = connection.execute(query).scalar_one()
+    cash: Decimal = connection.execute(_CASH, {"portfolio": portfolio_id}).scalar_one()
     return cash
 
 
 def load_account(connection: Connection, portfolio_id: int) -> Account:
-    held = select(positions.c.symbol, positions.c.shares)
-    rows = connection.execute(held.where(positions.c.portfolio_id == portfolio_id))
+    rows = connection.execute(_HELD, {"portfolio": portfolio_id}).all()
     return Account(load_cash(connection, portfolio_id), dict(sorted(map(tuple, rows))))
 
 
@@ -35,18 +42,21 @@ def post(transaction: Transaction, portfolio_id: int, entries: Sequence[Entry]) 
     before = load_account(connection, portfolio_id)
     after = before.after(entries)
     set_portfolio(transaction, portfolio_id, cash=after.cash)
-    ours = positions.c.portfolio_id == portfolio_id
-    if outdated := [{"old": symbol} for symbol in _changed(before.positions, after.positions)]:
-        removal = positions.delete().where(ours, positions.c.symbol == bindparam("old"))
-        connection.execute(removal, outdated)
+    if outdated := _changed(before.positions, after.positions):
+        connection.execute(_REMOVAL, {"portfolio": portfolio_id, "old": outdated})
     if current := _changed(after.positions, before.positions):
-        rows = [{"symbol": symbol, "shares": after.positions[symbol]} for symbol in current]
-        connection.execute(positions.insert().values(portfolio_id=portfolio_id), rows)
+        rows = [
+            {"portfolio_id": portfolio_id, "symbol": s, "shares": after.positions[s]}
+            for s in current
+        ]
+        insert_rows(connection, positions, rows)
 
 
-def newest_entry_id(connection: Connection, portfolio_id: int, *kinds: EntryKind) -> int:
-    query = select(func.max(ledger.c.id)).where(ledger.c.portfolio_id == portfolio_id)
-    return connection.scalar(query.where(ledger.c.kind.in_(kinds)) if kinds else query) or 0
+def newest_entry_id(
+    connection: Connection, portfolio_id: int, kind: EntryKind | None = None
+) -> int:
+    query = _NEWEST_OF_KIND if kind else _NEWEST
+    return connection.scalar(query, {"portfolio": portfolio_id, "kind": kind}) or 0
 
 
 def last_import(connection: Connection, portfolio_id: int) -> tuple[int, date]:

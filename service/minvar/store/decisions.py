@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from decimal import Decimal
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, RowMapping, select
+from sqlalchemy import Connection, Executable, RowMapping, bindparam, select
 
 from minvar.errors import ConflictError, NotFoundError
 from minvar.store.tables import decisions, weights
@@ -16,6 +16,10 @@ from minvar.trading.mandate import Mandate
 from minvar.trading.states import ADOPTED, Status, check_transition
 
 _BULKY = ("settings", "state", "details")
+_BY_ID = decisions.select().where(decisions.c.id == bindparam("id"))
+_MOVE = decisions.update().where(
+    decisions.c.id == bindparam("key"), decisions.c.status == bindparam("former")
+)
 
 
 @dataclass(frozen=True)
@@ -70,8 +74,13 @@ class WeightRow:
     price: Decimal | None
 
 
+_WEIGHTS = select(*(weights.c[name] for name in WeightRow.__dataclass_fields__)).where(
+    weights.c.decision_id == bindparam("decision")
+)
+
+
 def get_decision(connection: Connection, decision_id: int) -> Decision:
-    found = _newest(connection, decisions.c.id == decision_id) if 0 < decision_id < 2**31 else None
+    found = _first(connection, _BY_ID, id=decision_id) if 0 < decision_id < 2**31 else None
     if found is None:
         raise NotFoundError(f"There is no decision {decision_id}.")
     return found
@@ -84,12 +93,8 @@ def latest_decision(
     *,
     through: date | None = None,
 ) -> Decision | None:
-    conditions = [decisions.c.portfolio_id == portfolio_id]
-    if statuses:
-        conditions.append(decisions.c.status.in_(statuses))
-    if through:
-        conditions.append(decisions.c.day <= through)
-    return _newest(connection, *conditions)
+    query = _newest_with(tuple(statuses))
+    return _first(connection, query, portfolio=portfolio_id, through=through or date.max)
 
 
 def decision_summaries(
@@ -116,8 +121,7 @@ def adopted_days(connection: Connection, portfolio_id: int) -> list[date]:
 
 def weights_of(connection: Connection, decision_id: int) -> list[WeightRow]:
     """By symbol, sorted here because a database's collation may differ from Python's."""
-    columns = (weights.c[name] for name in WeightRow.__dataclass_fields__)
-    rows = connection.execute(select(*columns).where(weights.c.decision_id == decision_id))
+    rows = connection.execute(_WEIGHTS, {"decision": decision_id}).all()
     return sorted((WeightRow(*row) for row in rows), key=lambda row: row.symbol)
 
 
@@ -136,9 +140,8 @@ def move_decision(
 ) -> Decision:
     """The only way that a decision's status changes: by the table, and with its event."""
     check_transition(decision.status, status)
-    unchanged = (decisions.c.id == decision.id) & (decisions.c.status == decision.status)
-    update = decisions.update().where(unchanged).values(status=status, reason=reason)
-    if transaction.connection.execute(update).rowcount != 1:
+    values = {"key": decision.id, "former": decision.status, "status": status, "reason": reason}
+    if transaction.connection.execute(_MOVE, values).rowcount != 1:
         raise ConflictError(f"Another process has just changed the rebalance of {decision.day}.")
     transaction.record(
         f"rebalance_{status}",
@@ -149,10 +152,17 @@ def move_decision(
     return replace(decision, status=status, reason=reason)
 
 
-def _newest(connection: Connection, *conditions: ColumnElement[bool]) -> Decision | None:
-    newest_first = (decisions.c.day.desc(), decisions.c.attempt.desc())
-    query = decisions.select().where(*conditions).order_by(*newest_first).limit(1)
-    row = connection.execute(query).mappings().first()
+@cache
+def _newest_with(statuses: tuple[Status, ...]) -> Executable:
+    query = decisions.select().where(
+        decisions.c.portfolio_id == bindparam("portfolio"), decisions.c.day <= bindparam("through")
+    )
+    query = query.where(decisions.c.status.in_(statuses)) if statuses else query
+    return query.order_by(decisions.c.day.desc(), decisions.c.attempt.desc()).limit(1)
+
+
+def _first(connection: Connection, query: Executable, **values: Any) -> Decision | None:
+    row = connection.execute(query, values).mappings().first()
     return None if row is None else _decision(row)
 
 

@@ -4,10 +4,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
 from decimal import Decimal
+from operator import attrgetter, itemgetter
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, bindparam, func, select
+from sqlalchemy import Connection, Executable, bindparam, func, select
 
+from minvar.store.bulk import update_rows
 from minvar.store.tables import fills, orders
 from minvar.store.transaction import Transaction
 from minvar.trading.orders import OPEN_STATUSES, Fill, Order, OrderStatus, Side
@@ -22,31 +24,54 @@ _FILL_FIELDS = ("execution_id", "trade_date", "quantity", "price", "fee", "repla
 _PARAMETERS_PER_QUERY = 5_000
 
 
+# Built once: making a statement costs several times as much as running it.
+_OF_DECISION = orders.c.decision_id == bindparam("decision")
+_IS_OPEN = (orders.c.portfolio_id == bindparam("portfolio")) & orders.c.status.in_(OPEN_STATUSES)
+_ORDERS = orders.select().where(_OF_DECISION)
+_OPEN_ORDERS = orders.select().where(_IS_OPEN)
+_QUEUED_ORDERS = orders.select().where(
+    orders.c.portfolio_id == bindparam("portfolio"), orders.c.status == OrderStatus.QUEUED
+)
+_OPEN_STATES = select(orders.c.decision_id, orders.c.status, func.count()).where(_IS_OPEN)
+_OPEN_STATES = _OPEN_STATES.group_by(orders.c.decision_id, orders.c.status)
+_COUNTS = select(orders.c.status, func.count()).where(_OF_DECISION).group_by(orders.c.status)
+_NAMED = {
+    name: orders.select().where(orders.c[name].in_(bindparam("ids", expanding=True)))
+    for name in ("client_order_id", "broker_order_id")
+}
+_FILLS = fills.select().where(fills.c.order_id.in_(bindparam("ids", expanding=True)))
+_SIDES = {side.value: side for side in Side}
+_STATUSES = {status.value: status for status in OrderStatus}
+
+
 def orders_of(connection: Connection, decision_id: int) -> list[TrackedOrder]:
     """In the order of sending."""
-    return _select(connection, orders.c.decision_id == decision_id)
+    return _select(connection, _ORDERS, decision=decision_id)
 
 
 def open_orders(connection: Connection, portfolio_id: int) -> list[TrackedOrder]:
-    is_open = orders.c.status.in_(OPEN_STATUSES)
-    return _select(connection, orders.c.portfolio_id == portfolio_id, is_open)
+    return _select(connection, _OPEN_ORDERS, portfolio=portfolio_id)
 
 
-def decisions_with_open_orders(connection: Connection, portfolio_id: int) -> set[int]:
-    query = select(orders.c.decision_id).distinct().where(orders.c.status.in_(OPEN_STATUSES))
-    return set(connection.scalars(query.where(orders.c.portfolio_id == portfolio_id)))
+def queued_orders(connection: Connection, portfolio_id: int) -> list[TrackedOrder]:
+    return _select(connection, _QUEUED_ORDERS, portfolio=portfolio_id)
+
+
+def count_open_orders(connection: Connection, portfolio_id: int) -> dict[tuple[int, str], int]:
+    """By decision id and status."""
+    rows = connection.execute(_OPEN_STATES, {"portfolio": portfolio_id})
+    return {(decision_id, status): count for decision_id, status, count in rows}
 
 
 def count_orders(connection: Connection, decision_id: int) -> Counter[OrderStatus]:
-    query = select(orders.c.status, func.count()).where(orders.c.decision_id == decision_id)
-    rows = connection.execute(query.group_by(orders.c.status))
+    rows = connection.execute(_COUNTS, {"decision": decision_id})
     return Counter({OrderStatus(status): count for status, count in rows})
 
 
 def find_orders(
     connection: Connection, portfolio_id: int, ids: Iterable[str], by: str = "client_order_id"
 ) -> list[TrackedOrder]:
-    found = [o for part in _parts(set(ids)) for o in _select(connection, orders.c[by].in_(part))]
+    found = [o for part in _parts(set(ids)) for o in _select(connection, _NAMED[by], ids=part)]
     return sorted((o for o in found if o.portfolio_id == portfolio_id), key=lambda o: o.id)
 
 
@@ -86,11 +111,9 @@ def save_orders(transaction: Transaction, changed: Sequence[TrackedOrder]) -> No
     """Write the present state of these orders, with an event for each status and reason."""
     if not changed:
         return
-    fields = ("status", "filled", "reason", "broker_order_id")
-    transaction.connection.execute(
-        orders.update().where(orders.c.id == bindparam("key")),
-        [{"key": order.id} | {name: getattr(order, name) for name in fields} for order in changed],
-    )
+    fields = ("id", "status", "filled", "reason", "broker_order_id")
+    rows = [{name: getattr(order, name) for name in fields} for order in changed]
+    update_rows(transaction.connection, orders, rows)
     groups = defaultdict(list)
     for order in changed:
         groups[order.decision_id, order.status, order.reason].append(order.client_order_id)
@@ -108,8 +131,9 @@ def fills_of(connection: Connection, traded: Iterable[TrackedOrder]) -> dict[str
     names = {order.id: order.client_order_id for order in traded}
     found: dict[str, list[Fill]] = {name: [] for name in names.values()}
     for part in _parts(names):
-        query = fills.select().where(fills.c.order_id.in_(part)).order_by(fills.c.id)
-        for row in connection.execute(query).mappings():
+        for row in sorted(
+            connection.execute(_FILLS, {"ids": part}).mappings(), key=itemgetter("id")
+        ):
             name = names[row["order_id"]]
             found[name].append(Fill(name, **{field: row[field] for field in _FILL_FIELDS}))
     return found
@@ -123,11 +147,11 @@ def add_fills(transaction: Transaction, new: Sequence[tuple[TrackedOrder, Fill]]
     transaction.append(fills, rows)
 
 
-def _select(connection: Connection, *conditions: ColumnElement[bool]) -> list[TrackedOrder]:
-    found = [TrackedOrder(*row) for row in connection.execute(orders.select().where(*conditions))]
+def _select(connection: Connection, query: Executable, **values: Any) -> list[TrackedOrder]:
+    found = [TrackedOrder(*row) for row in connection.execute(query, values).all()]
     for order in found:
-        order.side, order.status = Side(order.side), OrderStatus(order.status)
-    return sorted(found, key=lambda order: order.id)
+        order.side, order.status = _SIDES[order.side], _STATUSES[order.status]
+    return sorted(found, key=attrgetter("id"))
 
 
 def _parts(keys: Iterable[Any]) -> Iterator[list[Any]]:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Any, Literal
 
-from sqlalchemy import ColumnElement, Connection
+from sqlalchemy import Connection, Executable, bindparam
 
+from minvar.store.bulk import update_rows
 from minvar.store.decisions import Decision
 from minvar.store.tables import outbox
 from minvar.store.transaction import Transaction
@@ -34,18 +35,23 @@ class Message:
         return self.kind == "orders" and self.status == "pending" and not self.attempts
 
 
-def pending_messages(connection: Connection, portfolio_id: int | None = None) -> list[Message]:
-    whose = [] if portfolio_id is None else [outbox.c.portfolio_id == portfolio_id]
-    return _select(connection, outbox.c.status == "pending", *whose)
+_PENDING = outbox.select().where(
+    outbox.c.status == "pending", outbox.c.portfolio_id == bindparam("portfolio")
+)
+_OF_DECISION = outbox.select().where(outbox.c.decision_id == bindparam("decision"))
+
+
+def pending_messages(connection: Connection, portfolio_id: int) -> list[Message]:
+    return _select(connection, _PENDING, portfolio=portfolio_id)
 
 
 def messages_of(connection: Connection, decision_id: int) -> list[Message]:
-    return _select(connection, outbox.c.decision_id == decision_id)
+    return _select(connection, _OF_DECISION, decision=decision_id)
 
 
 def add_message(
     transaction: Transaction, decision: Decision, kind: Kind, order_ids: Sequence[str], day: date
-) -> None:
+) -> Message:
     row = {
         "portfolio_id": decision.portfolio_id,
         "decision_id": decision.id,
@@ -59,12 +65,14 @@ def add_message(
         "order_ids": list(order_ids),
     }
     (stored,) = transaction.append(outbox, [row])
-    _record(transaction, Message(**stored), "message_queued", orders=len(order_ids))
+    message = Message(**stored)
+    _record(transaction, message, "message_queued", orders=len(order_ids))
+    return message
 
 
 def begin_attempt(transaction: Transaction, message: Message) -> None:
     """Committed before the call, so that after a crash we know that it may have been made."""
-    _set(transaction, message, attempts=outbox.c.attempts + 1)
+    _set(transaction, message, attempts=message.attempts + 1)
 
 
 def forget_attempt(transaction: Transaction, message: Message) -> None:
@@ -89,7 +97,7 @@ def close_message(
 
 
 def _set(transaction: Transaction, message: Message, **values: Any) -> None:
-    transaction.connection.execute(outbox.update().where(outbox.c.id == message.id).values(values))
+    update_rows(transaction.connection, outbox, [{"id": message.id, **values}])
 
 
 def _record(transaction: Transaction, message: Message, kind: str, **payload: Any) -> None:
@@ -101,6 +109,6 @@ def _record(transaction: Transaction, message: Message, kind: str, **payload: An
     )
 
 
-def _select(connection: Connection, *conditions: ColumnElement[bool]) -> list[Message]:
-    rows = connection.execute(outbox.select().where(*conditions)).mappings()
+def _select(connection: Connection, query: Executable, **values: int) -> list[Message]:
+    rows = connection.execute(query, values).mappings()
     return sorted((Message(**row) for row in map(dict, rows)), key=lambda message: message.id)

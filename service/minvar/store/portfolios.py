@@ -5,12 +5,19 @@ from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
 
-from sqlalchemy import Connection, RowMapping, select
+from sqlalchemy import Connection, RowMapping, bindparam, select
 
 from minvar.errors import ConflictError, NotFoundError
+from minvar.store.bulk import update_rows
 from minvar.store.tables import portfolios
 from minvar.store.transaction import Transaction
 from minvar.trading.mandate import Mandate
+
+_BY_NAME = portfolios.select().where(portfolios.c.name == bindparam("name"))
+_PAUSED = select(portfolios.c.paused).where(portfolios.c.id == bindparam("id"))
+_REWIND = portfolios.update().where(
+    portfolios.c.id == bindparam("key"), portfolios.c.actions_through > bindparam("day")
+)
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,7 @@ class Portfolio:
 def get_portfolio(connection: Connection, name: str) -> Portfolio:
     row = None
     if name.isprintable():
-        row = connection.execute(portfolios.select().where(portfolios.c.name == name)).first()
+        row = connection.execute(_BY_NAME, {"name": name}).first()
     if row is None:
         known = ", ".join(portfolio_names(connection)[:20])
         hint = f"There are: {known}." if known else "Create one with `minvar portfolio create`."
@@ -61,15 +68,11 @@ def add_portfolio(transaction: Transaction, name: str, mandate: Mandate) -> Port
 
 
 def set_portfolio(transaction: Transaction, portfolio_id: int, **values: Any) -> None:
-    transaction.connection.execute(
-        portfolios.update().where(portfolios.c.id == portfolio_id).values(values)
-    )
+    update_rows(transaction.connection, portfolios, [{"id": portfolio_id, **values}])
 
 
 def is_paused(connection: Connection, portfolio_id: int) -> bool:
-    return bool(
-        connection.scalar(select(portfolios.c.paused).where(portfolios.c.id == portfolio_id))
-    )
+    return bool(connection.scalar(_PAUSED, {"id": portfolio_id}))
 
 
 def set_paused(transaction: Transaction, portfolio_id: int, paused: bool, reason: str) -> None:
@@ -81,8 +84,9 @@ def set_paused(transaction: Transaction, portfolio_id: int, paused: bool, reason
 
 def rewind_actions(transaction: Transaction, portfolio_id: int, day: date) -> None:
     """Have splits and dividends after `day` looked at again."""
-    later = (portfolios.c.id == portfolio_id) & (portfolios.c.actions_through > day)
-    transaction.connection.execute(portfolios.update().where(later).values(actions_through=day))
+    transaction.connection.execute(
+        _REWIND, {"key": portfolio_id, "day": day, "actions_through": day}
+    )
 
 
 def _portfolio(row: RowMapping) -> Portfolio:

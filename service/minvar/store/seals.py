@@ -47,18 +47,20 @@ def seal_rows(table: Table, rows: Iterable[Mapping[Any, Any]]) -> dict[str, str]
 
     Empty columns are left out, so that a later migration can add one without breaking seals.
     """
-    key = [column.name for column in table.primary_key]
-    writers = _writers(table)
-    seal = {}
-    for row in rows:
-        fields = [
-            f"{name}:{len(text := write(value))}:{text}"
-            for name, write in writers
-            if (value := row.get(name)) is not None
-        ]
-        digest = sha256("".join(fields).encode()).hexdigest()[:32]
-        seal["|".join([str(row[name]) for name in key])] = digest
-    return seal
+    listed = list(rows)
+    keys = ([str(row[column.name]) for row in listed] for column in table.primary_key)
+    fields = (_fields(name, write, listed) for name, write in _writers(table))
+    return {
+        "|".join(key): sha256("".join(parts).encode()).hexdigest()[:32]
+        for key, parts in zip(zip(*keys, strict=True), zip(*fields, strict=True), strict=True)
+    }
+
+
+def _fields(name: str, write: Callable[[Any], str], rows: list[Mapping[Any, Any]]) -> list[str]:
+    return [
+        "" if (value := row.get(name)) is None else f"{name}:{len(text := write(value))}:{text}"
+        for row in rows
+    ]
 
 
 def event_hash(previous: str, event: Mapping[Any, Any]) -> str:

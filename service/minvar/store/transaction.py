@@ -2,13 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
+from functools import cache
 from typing import Any
 
-from sqlalchemy import Connection, Table, func, select
+from sqlalchemy import Connection, Executable, Table, func, select
 
 from minvar.formats import to_json
+from minvar.store.bulk import insert_rows
 from minvar.store.seals import GENESIS, event_hash, seal_rows
 from minvar.store.tables import events
+
+_HEAD = select(events.c.id, events.c.hash).order_by(events.c.id.desc()).limit(1)
+
+
+@cache
+def _newest_id(table: Table) -> Executable:
+    return select(func.max(table.c.id))
 
 
 class Transaction:
@@ -19,6 +28,7 @@ class Transaction:
         self.now = now
         self.actor = actor
         self._unrecorded: dict[str, dict[str, Any]] = {}
+        self._head: tuple[int, str] | None = None
 
     def append(self, table: Table, rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
         """Insert rows of history, numbered if the table has ids. The next event seals them."""
@@ -26,10 +36,10 @@ class Transaction:
             return []
         stored = [dict(row) for row in rows]
         if "id" in table.columns:
-            newest = self.connection.scalar(select(func.max(table.c.id))) or 0
+            newest = self.connection.scalar(_newest_id(table)) or 0
             for number, row in enumerate(stored, start=newest + 1):
                 row["id"] = number
-        self.connection.execute(table.insert(), stored)
+        insert_rows(self.connection, table, stored)
         self.seal(table, seal_rows(table, stored))
         return stored
 
@@ -46,8 +56,7 @@ class Transaction:
         decision_id: int | None = None,
     ) -> int:
         """Add an event, named in the past tense, to the chain. Returns its id."""
-        head = select(events.c.id, events.c.hash).order_by(events.c.id.desc()).limit(1)
-        newest, previous = self.connection.execute(head).first() or (0, GENESIS)
+        newest, previous = self._head or self.connection.execute(_HEAD).first() or (0, GENESIS)
         event = {
             "id": newest + 1,
             "at": self.now,
@@ -58,7 +67,9 @@ class Transaction:
             "payload": to_json(payload),
             "seal": to_json(self._unrecorded),
         }
-        self.connection.execute(events.insert(), event | {"hash": event_hash(previous, event)})
+        digest = event_hash(previous, event)
+        insert_rows(self.connection, events, [event | {"hash": digest}])
+        self._head = newest + 1, digest
         self._unrecorded = {}
         return int(newest) + 1
 

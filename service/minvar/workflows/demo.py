@@ -26,8 +26,8 @@ from minvar.workflows.run import Request, run_portfolio
 from minvar.workflows.service import Service
 from minvar.workflows.setup.portfolios import create_portfolio
 
-ASSETS = 80
-YEARS = 3
+ASSETS = 60
+YEARS = 4
 PRICE_FILE = "generated-prices.csv"
 WAITING = "long-only"
 
@@ -39,8 +39,9 @@ _COMPARED = {
     "sample-gmv": "sample",
     "equal-weights": "target",
 }
+_EVERY = "quarterly"
 # The generated market never gets another day, and the dashboard should still have a proposal.
-_COMMON = {"strategy.window": _WINDOW, "data_lag": 10_000}
+_COMMON = {"every": _EVERY, "strategy.window": _WINDOW, "data_lag": 10_000}
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def run_demo(
         ingest(service, read_market(folder / PRICE_FILE))
         for name, strategy in _COMPARED.items():
             create_portfolio(service, name, _CASH, _COMMON | {"strategy.name": strategy})
-        stops = _month_ends(service.calendar(), days[_WINDOW], days[-1])
+        stops = _rebalance_days(service.calendar(), days[_WINDOW], days[-1])
         for done, stop in enumerate([*stops, None], start=1):
             for name in _COMPARED:
                 _run(service, name, stop)
@@ -99,9 +100,9 @@ def _write_market(path: Path, calendar: Calendar, clock: Clock) -> list[date]:
     return days
 
 
-def _month_ends(calendar: Calendar, first: date, last: date) -> list[date]:
+def _rebalance_days(calendar: Calendar, first: date, last: date) -> list[date]:
     stops = [first]
-    while (following := Schedule("monthly").next_after(stops[-1], calendar)) <= last:
+    while (following := Schedule(_EVERY).next_after(stops[-1], calendar)) <= last:
         stops.append(following)
     return stops
 

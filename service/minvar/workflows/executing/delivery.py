@@ -16,7 +16,13 @@ from minvar.brokers.base import (
 )
 from minvar.formats import printable
 from minvar.store.decisions import Decision, get_decision, latest_decision, weights_of
-from minvar.store.orders import move_orders, open_orders, orders_of
+from minvar.store.orders import (
+    count_open_orders,
+    move_orders,
+    open_orders,
+    orders_of,
+    queued_orders,
+)
 from minvar.store.outbox import (
     Message,
     begin_attempt,
@@ -76,7 +82,7 @@ class Courier:
         with self.service.database.read() as connection:
             latest = latest_decision(connection, self.portfolio.id)
             executing = [latest.status] if latest and latest.status in EXECUTING else []
-            return [*executing, *open_orders(connection, self.portfolio.id)]
+            return [*executing, *sorted(count_open_orders(connection, self.portfolio.id).items())]
 
     def _poll(self) -> None:
         """Ask after every order that may be with the broker."""
@@ -165,8 +171,8 @@ class Courier:
         ids = set(message.order_ids)
         silent = [
             order
-            for order in open_orders(transaction.connection, self.portfolio.id)
-            if order.status is OrderStatus.QUEUED and order.client_order_id in ids
+            for order in queued_orders(transaction.connection, self.portfolio.id)
+            if order.client_order_id in ids
         ]
         move_orders(transaction, silent, OrderStatus.WORKING)
 
@@ -176,8 +182,8 @@ class Courier:
         waiting = {n for m in pending_messages(connection, self.portfolio.id) for n in m.order_ids}
         lost = [
             order
-            for order in open_orders(connection, self.portfolio.id)
-            if order.status is OrderStatus.QUEUED and order.client_order_id not in waiting
+            for order in queued_orders(connection, self.portfolio.id)
+            if order.client_order_id not in waiting
         ]
         move_orders(transaction, lost, OrderStatus.EXPIRED, "never reached the broker")
 

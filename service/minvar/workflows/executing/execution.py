@@ -5,7 +5,7 @@ Everything here happens within one transaction. Talking to the broker is in deli
 
 from minvar.store.accounts import load_cash
 from minvar.store.decisions import Decision, get_decision, latest_decision, move_decision
-from minvar.store.orders import decisions_with_open_orders
+from minvar.store.orders import count_open_orders
 from minvar.store.outbox import Message
 from minvar.store.transaction import Transaction
 from minvar.trading.orders import OrderStatus
@@ -24,7 +24,7 @@ from minvar.workflows.snapshot import Snapshot
 def advance_orders(transaction: Transaction, snapshot: Snapshot) -> None:
     """Move on the rebalance under way, and any earlier one that still has orders open."""
     connection, portfolio_id = transaction.connection, snapshot.portfolio.id
-    ids = decisions_with_open_orders(connection, portfolio_id)
+    ids = {decision_id for decision_id, _ in count_open_orders(connection, portfolio_id)}
     if latest := latest_decision(connection, portfolio_id):
         for decision_id in sorted(ids - {latest.id}):
             Execution(transaction, snapshot, get_decision(connection, decision_id)).advance()

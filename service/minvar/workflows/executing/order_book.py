@@ -22,11 +22,11 @@ class OrderBook:
         self.decision = decision
         self.today = today
         self.orders = orders_of(transaction.connection, decision.id)
+        self._messages = messages_of(transaction.connection, decision.id)
         self.can_poll = broker_class(decision.mandate.broker).can_poll
 
     def messages(self, kind: Kind = "orders") -> list[Message]:
-        found = messages_of(self.transaction.connection, self.decision.id)
-        return [message for message in found if message.kind == kind]
+        return [message for message in self._messages if message.kind == kind]
 
     def pending(self) -> list[Message]:
         return [message for message in self.messages() if message.status == "pending"]
@@ -54,6 +54,7 @@ class OrderBook:
 
     def drop(self, message: Message, reason: str) -> None:
         close_message(self.transaction, message, "dropped", reason)
+        self._messages = messages_of(self.transaction.connection, self.decision.id)
         if not message.attempts:
             self.move(self._queued_in(message), OrderStatus.EXPIRED, never_sent(reason))
         elif not self.can_poll:
@@ -94,7 +95,7 @@ class OrderBook:
 
     def _add_message(self, kind: Kind, orders: Sequence[TrackedOrder]) -> None:
         ids = [order.client_order_id for order in orders]
-        add_message(self.transaction, self.decision, kind, ids, self.today)
+        self._messages.append(add_message(self.transaction, self.decision, kind, ids, self.today))
 
     def _queued_in(self, message: Message) -> list[TrackedOrder]:
         ids = set(message.order_ids)
