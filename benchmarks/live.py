@@ -16,6 +16,7 @@ import pandas as pd
 import structlog
 
 from benchmarks.harness import Scorecard, load_returns, parser
+from minvar.cli.app import collect_garbage_rarely
 from minvar.daemon.loop import Daemon
 from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.table import MarketTable
@@ -72,6 +73,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--strategy", default="overlapping")
     arguments = options.parse_args()
+    collect_garbage_rarely()
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     returns = load_returns(arguments.data, "sp500-adjusted.csv.gz")
     card = Scorecard(f"Live daily {arguments.strategy}, {returns.shape[1]} stocks, {TIMED} days")

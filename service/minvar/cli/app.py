@@ -1,5 +1,6 @@
 """The `minvar` command."""
 
+import gc
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -57,7 +58,13 @@ def _global_options(
     context.ensure_object(dict)["database_url"] = database_url
 
 
+def collect_garbage_rarely() -> None:
+    """Imports and rebalances make many objects and few cycles. Python's default costs them 10%."""
+    gc.set_threshold(50_000)
+
+
 def main() -> None:
+    collect_garbage_rarely()
     protect_streams()
     try:
         app(prog_name="minvar")
