@@ -13,7 +13,7 @@ install: $(VENV)/.installed
 # Tests start many processes, which must not each compile the source where Python caches none.
 test: $(VENV)/.installed-test
 	@$(BIN)/python -m compileall -q service
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -n 3 --dist worksteal
 
 lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ from minvar.settings import Settings
 from minvar.store.database import Database
 from minvar.workflows.service import Service
 from tests.desk import Desk
-from tests.postgres import running_postgres
+from tests.postgres import folder_in_memory, running_postgres
 from tests.support import FakeClock
 
 hypothesis_settings.register_profile(
@@ -35,8 +35,7 @@ def clock():
 
 @pytest.fixture(scope="session")
 def postgres():
-    with running_postgres() as server:
-        server.skip_syncing()
+    with running_postgres(folder_in_memory()) as server:
         yield server
 
 
@@ -58,8 +57,11 @@ def sqlite_url(tmp_path, migrated_sqlite):
 def database_url(request):
     """An empty, migrated database of each kind."""
     if request.param == "sqlite":
-        return request.getfixturevalue("sqlite_url")
-    return request.getfixturevalue("postgres").new_database()
+        yield request.getfixturevalue("sqlite_url")
+    else:
+        postgres = request.getfixturevalue("postgres")
+        yield (url := postgres.new_database())
+        postgres.drop(url)
 
 
 @pytest.fixture

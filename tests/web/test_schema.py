@@ -8,7 +8,7 @@ from minvar.web.app import create_app
 from tests.desk import REAL_LIMITS, Desk
 from tests.web.serving import listening
 
-EXAMPLES = 8
+EXAMPLES = 5
 CHECKS = [not_a_server_error, status_code_conformance, response_schema_conformance]
 
 

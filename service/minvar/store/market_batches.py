@@ -1,11 +1,11 @@
 """Writing batches of market data, and looking them up."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from itertools import chain, groupby, islice
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from sqlalchemy import Connection, exists, select
 
 from minvar.errors import StoreError
@@ -18,7 +18,7 @@ from minvar.trading.actions import CorporateAction
 Progress = Callable[[int, int], None]
 """Told the number of rows written, and of all rows."""
 
-_ROWS_PER_INSERT = 100
+_ROWS_PER_INSERT = 500
 _COLUMNS = "batch_id, symbol, day, simple_return, close, traded, quality, rounding"
 _LABELS = np.array([quality.label for quality in Quality], object)
 _CHUNK = 50_000
@@ -48,7 +48,7 @@ def add_batch(
     batch_id: int = transaction.append(batches, [header])[0]["id"]
     transaction.append(actions, [_action_row(batch_id, action) for action in new_actions])
     for start in range(0, len(rows), _CHUNK):
-        _insert(transaction.connection, _values(batch_id, rows[start : start + _CHUNK]))
+        _insert(transaction.connection, batch_id, _values(rows[start : start + _CHUNK]))
         if progress:
             progress(min(start + _CHUNK, len(rows)), len(rows))
     transaction.seal(observations, seal_observations(batch_id, rows))
@@ -85,37 +85,42 @@ def _action_row(batch_id: int, action: CorporateAction) -> dict[str, Any]:
     }
 
 
-def _values(batch_id: int, rows: Rows) -> Iterator[tuple[Any, ...]]:
+def _values(rows: Rows) -> NDArray[np.object_]:
+    """As Python objects, shape (rows, columns), without the batch's id."""
     days, places = np.unique(rows.days, return_inverse=True)
     figures = (rows.cells[name] for name in ("simple_return", "close"))
-    return zip(
-        [batch_id] * len(rows),
-        np.array(rows.symbols, object)[rows.columns].tolist(),
-        days.astype(str).astype(object)[places].tolist(),
-        *(np.where(np.isnan(values), np.array(None), values).tolist() for values in figures),
-        rows.cells["traded"].astype(np.uint8).tolist(),
-        _LABELS[rows.cells["quality"]].tolist(),
-        rows.cells["rounding"].tolist(),
-        strict=True,
-    )
+    columns = [
+        np.array(rows.symbols, object)[rows.columns],
+        days.astype(str).astype(object)[places],
+        *(np.where(np.isnan(values), np.array(None), values) for values in figures),
+        rows.cells["traded"].astype(np.uint8),
+        _LABELS[rows.cells["quality"]],
+        rows.cells["rounding"],
+    ]
+    table = np.empty((len(rows), len(columns)), object)
+    for place, column in enumerate(columns):
+        table[:, place] = column
+    return table
 
 
-def _insert(connection: Connection, values: Iterator[tuple[Any, ...]]) -> None:
+def _insert(connection: Connection, batch_id: int, values: NDArray[np.object_]) -> None:
     if connection.dialect.name == "sqlite":
         # Many rows to a statement take 40% less time than a statement for each.
-        groups = iter(lambda: tuple(chain.from_iterable(islice(values, _ROWS_PER_INSERT))), ())
-        for size, alike in groupby(groups, len):
-            marks = ", ".join(["(?, ?, ?, ?, ?, ?, ?, ?)"] * (size // 8))
-            statement = f"INSERT INTO observations ({_COLUMNS}) VALUES {marks}"
-            connection.exec_driver_sql(statement, list(alike))
+        row = f"({batch_id:d}{', ?' * values.shape[1]})"
+        for start in range(0, len(values), _ROWS_PER_INSERT):
+            part = values[start : start + _ROWS_PER_INSERT]
+            statement = (
+                f"INSERT INTO observations ({_COLUMNS}) VALUES {', '.join([row] * len(part))}"
+            )
+            connection.exec_driver_sql(statement, tuple(part.ravel().tolist()))
         return
     import psycopg
 
     driver: Any = connection.connection.driver_connection
     try:
         with driver.cursor().copy(f"COPY observations ({_COLUMNS}) FROM STDIN") as copy:
-            for row in values:
-                copy.write_row(row)
+            for fields in values.tolist():
+                copy.write_row([batch_id, *fields])
     except psycopg.Error as error:
         reason = str(error).partition("\n")[0]
         raise StoreError(f"The database refused the market data: {reason}.") from error

@@ -7,8 +7,6 @@ eigenvectors covary.
 """
 
 import numpy as np
-from scipy.cluster.hierarchy import cophenet, linkage
-from scipy.spatial.distance import squareform
 
 from minvar.estimation.nonlinear import spectrum
 from minvar.estimation.types import Matrix, Vector
@@ -83,6 +81,10 @@ def clustered(correlation: Matrix) -> Matrix:
 
     Means below 0 become 0, which keeps the result positive semidefinite.
     """
+    # Imported here, as it would add a fifth to the start-up of every command.
+    from scipy.cluster.hierarchy import cophenet, linkage
+    from scipy.spatial.distance import squareform
+
     distances = squareform(np.maximum(1 - correlation, 0), checks=False)
     filtered: Matrix = 1 - squareform(cophenet(linkage(distances, "average")))
     return np.maximum(filtered, 0)

@@ -18,9 +18,9 @@ from minvar.formats import printable
 from minvar.store.decisions import Decision, get_decision, latest_decision, weights_of
 from minvar.store.orders import (
     count_open_orders,
+    find_orders,
     move_orders,
     open_orders,
-    orders_of,
     queued_orders,
 )
 from minvar.store.outbox import (
@@ -190,7 +190,8 @@ class Courier:
     def _batch(self, connection: Connection, message: Message) -> tuple[Batch, bool]:
         """Also whether the broker has nothing left to hear."""
         decision = get_decision(connection, message.decision_id)
-        tracked = {order.client_order_id: order for order in orders_of(connection, decision.id)}
+        found = find_orders(connection, message.portfolio_id, message.order_ids)
+        tracked = {order.client_order_id: order for order in found}
         orders = [tracked[name] for name in message.order_ids]
         awaited = OrderStatus.QUEUED if message.kind == "orders" else OrderStatus.CANCELLING
         unanswered = [order for order in orders if order.status is awaited]
