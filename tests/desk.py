@@ -10,10 +10,11 @@ from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.readers import read_market_bytes
 from minvar.marketdata.table import ReadOptions
 from minvar.store.accounts import all_entries, load_account
-from minvar.store.decisions import decision_summaries, weights_of
+from minvar.store.decisions import decision_summaries
 from minvar.store.events import read_events
 from minvar.store.orders import orders_of
 from minvar.store.portfolios import get_portfolio
+from minvar.store.weights import weights_of
 from minvar.trading.orders import Fill
 from minvar.workflows.account.holdings import holdings_of
 from minvar.workflows.data.ingest import ingest

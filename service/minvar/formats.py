@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from decimal import Decimal
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,12 @@ def printable(text: str) -> str:
 
 def to_json(value: Any, *, indent: int | None = None, sort_keys: bool = False) -> str:
     """Decimals become strings, so that no reader rounds them; dates become ISO 8601."""
-    return json.dumps(value, default=_plain, indent=indent, sort_keys=sort_keys, allow_nan=False)
+    return _encoder(indent, sort_keys).encode(value)
+
+
+@cache
+def _encoder(indent: int | None, sort_keys: bool) -> json.JSONEncoder:
+    return json.JSONEncoder(default=_plain, indent=indent, sort_keys=sort_keys, allow_nan=False)
 
 
 def _plain(value: Any) -> Any:

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from sqlalchemy import inspect
 
-from minvar.store.decisions import weights_of
 from minvar.store.events import read_events
 from minvar.store.tables import metadata
+from minvar.store.weights import weights_of
 from minvar.workflows.audit import export
 from tests.support import ROOT
 

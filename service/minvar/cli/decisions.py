@@ -74,7 +74,7 @@ def weights(
     as_csv: Csv = False,
 ) -> None:
     """Show a decision's previous and target weights, and their deltas."""
-    from minvar.store.decisions import weights_of
+    from minvar.store.weights import weights_of
     from minvar.workflows.lookup import find_decision
 
     with open_service(context).database.read() as connection:

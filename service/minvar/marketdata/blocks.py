@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from minvar.marketdata.calendar import Days
-from minvar.marketdata.cells import Cells, Positions, blank_cells
+from minvar.marketdata.cells import CELL, Cells, Positions, as_bytes, blank_cells
 
 _SPAN = 64
 
@@ -24,7 +24,7 @@ class Blocks:
 
     def take(self, days: Days, columns: Positions, part: str | None = None) -> NDArray[Any]:
         """A copy of the cells, or of one field, on ascending days. Column −1 is blank."""
-        blank = blank_cells(1) if part is None else blank_cells(1)[part]
+        blank = as_bytes(blank_cells(1)) if part is None else blank_cells(1)[part]
         taken = np.empty((len(days), len(columns)), blank.dtype)
         numbers, offsets = np.divmod(days.astype(np.int64), _SPAN)
         for number, rows in _runs(numbers):
@@ -32,10 +32,10 @@ class Blocks:
             if block is None:
                 taken[rows] = blank
                 continue
-            values = block if part is None else block[part]
+            values = as_bytes(block) if part is None else block[part]
             taken[rows] = values[offsets[rows]].take(columns, axis=1, mode="clip")
             taken[rows, (columns < 0) | (columns >= block.shape[1])] = blank
-        return taken
+        return taken.view(CELL) if part is None else taken
 
     def put(self, days: Days, columns: Positions, cells: Cells, width: int) -> "Blocks":
         numbers, offsets = np.divmod(days.astype(np.int32), _SPAN)
@@ -44,7 +44,7 @@ class Blocks:
         for number, rows in _runs(numbers[order]):
             block = blank_cells(_SPAN, width)
             if number in blocks:
-                block[:, : blocks[number].shape[1]] = blocks[number]
+                as_bytes(block)[:, : blocks[number].shape[1]] = as_bytes(blocks[number])
             chosen = order[rows]
             block.put(offsets[chosen] * width + columns[chosen], cells.take(chosen))
             block.flags.writeable = False

@@ -58,10 +58,13 @@ def blank_cells(*shape: int) -> Cells:
     return cells
 
 
+def as_bytes(cells: Cells) -> NDArray[np.void]:
+    """A view in which numpy copies whole records, many times faster than field by field."""
+    return cells.view(f"V{CELL.itemsize}")
+
+
 def choose_cells(chosen: Mask, cells: Cells, otherwise: Cells) -> Cells:
-    """`np.where` on whole records, which is many times faster than field by field."""
-    record = f"V{CELL.itemsize}"
-    return np.where(chosen, cells.view(record), otherwise.view(record)).view(CELL)
+    return np.where(chosen, as_bytes(cells), as_bytes(otherwise)).view(CELL)
 
 
 def has_row(quality: Qualities) -> Mask:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,9 @@ class Panel:
         """Each symbol's last usable close on or before `day`, if it has one."""
         found: dict[str, Quote] = {}
         wanted = [symbol for symbol in symbols if symbol in self._columns]
-        for days in self._blocks.spans_back_from(np.datetime64(day)):
+        # Most symbols have a close on the day itself, which spares reading the days before.
+        that_day = np.array([day], "datetime64[D]")
+        for days in chain([that_day], self._blocks.spans_back_from(that_day[0])):
             if not wanted:
                 break
             cells = self.cells(wanted, days)
@@ -127,7 +130,9 @@ class Panel:
             columns = np.flatnonzero(priced.any(axis=0))
             rows = len(days) - 1 - priced[::-1].argmax(axis=0)[columns]
             last = cells[rows, columns][["close", "traded"]].tolist()
-            for column, on, (close, traded) in zip(columns, days[rows].tolist(), last, strict=True):
+            for column, on, (close, traded) in zip(
+                columns.tolist(), days[rows].tolist(), last, strict=True
+            ):
                 found[wanted[column]] = Quote(on, Decimal(repr(close)), traded)
             wanted = [symbol for symbol in wanted if symbol not in found]
         return found
@@ -172,7 +177,7 @@ class Panel:
         )
 
     def _places(self, symbols: Sequence[str]) -> Positions:
-        return np.array([self._columns.get(symbol, -1) for symbol in symbols], np.intp)
+        return np.fromiter(map(self._columns.get, symbols, repeat(-1)), np.intp, len(symbols))
 
     def _first_returns_after(self, rows: Rows) -> dict[str, date]:
         counted = has_row(rows.cells["quality"]) & ~np.isnan(rows.cells["simple_return"])

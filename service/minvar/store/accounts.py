@@ -1,12 +1,12 @@
 """The ledger of each portfolio, and the positions and cash that it sums to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
 
 from sqlalchemy import BindParameter, Connection, Row, bindparam, func, select
 
-from minvar.store.bulk import insert_rows
+from minvar.store.bulk import BulkQuery, Columns, fields_of, insert_columns
 from minvar.store.portfolios import set_portfolio
 from minvar.store.tables import ledger, portfolios, positions
 from minvar.store.transaction import Transaction
@@ -14,13 +14,23 @@ from minvar.trading.account import Account, Entry, EntryKind
 
 _ENTRY = [ledger.c[name] for name in Entry.__dataclass_fields__]
 _WHOSE: BindParameter[int] = bindparam("portfolio")
-_CASH = select(portfolios.c.cash).where(portfolios.c.id == _WHOSE)
-_HELD = select(positions.c.symbol, positions.c.shares).where(positions.c.portfolio_id == _WHOSE)
-_REMOVAL = positions.delete().where(
-    positions.c.portfolio_id == _WHOSE, positions.c.symbol.in_(bindparam("old", expanding=True))
+_NAMED = (
+    positions.c.portfolio_id == _WHOSE,
+    positions.c.symbol.in_(bindparam("symbols", expanding=True)),
 )
+_CASH = select(portfolios.c.cash).where(portfolios.c.id == _WHOSE)
+_HELD = BulkQuery(
+    select(positions.c.symbol, positions.c.shares).where(positions.c.portfolio_id == _WHOSE)
+)
+_HELD_OF = BulkQuery(select(positions.c.symbol, positions.c.shares).where(*_NAMED))
+_REMOVAL = positions.delete().where(*_NAMED)
 _NEWEST = select(func.max(ledger.c.id)).where(ledger.c.portfolio_id == _WHOSE)
 _NEWEST_OF_KIND = _NEWEST.where(ledger.c.kind == bindparam("kind"))
+_IMPORTED_PRICES = (
+    select(ledger.c.symbol, ledger.c.day, ledger.c.price)
+    .where(ledger.c.portfolio_id == _WHOSE, ledger.c.kind == EntryKind.IMPORT)
+    .order_by(ledger.c.id)
+)
 
 
 def load_cash(connection: Connection, portfolio_id: int) -> Decimal:
@@ -29,8 +39,8 @@ def load_cash(connection: Connection, portfolio_id: int) -> Decimal:
 
 
 def load_account(connection: Connection, portfolio_id: int) -> Account:
-    rows = connection.execute(_HELD, {"portfolio": portfolio_id}).all()
-    return Account(load_cash(connection, portfolio_id), dict(sorted(map(tuple, rows))))
+    held = dict(sorted(_HELD.rows(connection, portfolio=portfolio_id)))
+    return Account(load_cash(connection, portfolio_id), held)
 
 
 def post(transaction: Transaction, portfolio_id: int, entries: Sequence[Entry]) -> None:
@@ -38,18 +48,18 @@ def post(transaction: Transaction, portfolio_id: int, entries: Sequence[Entry]) 
     if not entries:
         return
     connection = transaction.connection
-    transaction.append(ledger, [{"portfolio_id": portfolio_id, **vars(entry)} for entry in entries])
-    before = load_account(connection, portfolio_id)
-    after = before.after(entries)
+    columns = fields_of(entries, Entry.__dataclass_fields__)
+    transaction.append_columns(ledger, columns, portfolio_id=portfolio_id)
+    touched = {"portfolio": portfolio_id, "symbols": list(set(columns["symbol"]) - {None})}
+    held = dict(_HELD_OF.rows(connection, **touched))
+    after = Account(load_cash(connection, portfolio_id), held).after(entries)
     set_portfolio(transaction, portfolio_id, cash=after.cash)
-    if outdated := _changed(before.positions, after.positions):
-        connection.execute(_REMOVAL, {"portfolio": portfolio_id, "old": outdated})
-    if current := _changed(after.positions, before.positions):
-        rows = [
-            {"portfolio_id": portfolio_id, "symbol": s, "shares": after.positions[s]}
-            for s in current
-        ]
-        insert_rows(connection, positions, rows)
+    connection.execute(_REMOVAL, touched)
+    if symbols := sorted(after.positions):
+        shares = [after.positions[symbol] for symbol in symbols]
+        whose = [portfolio_id] * len(symbols)
+        new: Columns = {"portfolio_id": whose, "symbol": symbols, "shares": shares}
+        insert_columns(connection, positions, new)
 
 
 def newest_entry_id(
@@ -84,9 +94,8 @@ def all_entries(connection: Connection, portfolio_id: int) -> list[Entry]:
 
 def imported_prices(connection: Connection, portfolio_id: int) -> dict[str, tuple[date, Decimal]]:
     """The newest price given for each symbol when positions were imported."""
-    query = select(ledger.c.symbol, ledger.c.day, ledger.c.price).order_by(ledger.c.id)
-    query = query.where(ledger.c.portfolio_id == portfolio_id, ledger.c.kind == EntryKind.IMPORT)
-    return {symbol: (day, price) for symbol, day, price in connection.execute(query) if price}
+    rows = connection.execute(_IMPORTED_PRICES, {"portfolio": portfolio_id})
+    return {symbol: (day, price) for symbol, day, price in rows if price}
 
 
 def find_transfer(connection: Connection, portfolio_id: int, reference: str) -> Decimal | None:
@@ -99,10 +108,6 @@ def find_transfer(connection: Connection, portfolio_id: int, reference: str) -> 
         )
     )
     return amount
-
-
-def _changed(these: Mapping[str, Decimal], those: Mapping[str, Decimal]) -> list[str]:
-    return [symbol for symbol, shares in these.items() if those.get(symbol) != shares]
 
 
 def _entry(row: "Row[*tuple[object, ...]]") -> Entry:

@@ -1,47 +1,111 @@
-"""Writing a rebalance's thousands of rows, at half the cost of SQLAlchemy's general way."""
+"""Moving a rebalance's thousands of rows a column at a time, at a third of the general cost."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from datetime import date
+from decimal import Decimal
 from functools import lru_cache
+from itertools import repeat
+from operator import attrgetter, is_
 from typing import Any
 
-from sqlalchemy import Connection, Dialect, Table
+from sqlalchemy import Connection, Date, Dialect, Select, Table, Text, type_coerce
+from sqlalchemy.types import NullType, TypeEngine
 
-Rows = Sequence[Mapping[str, Any]]
+from minvar.formats import decimal_text
+from minvar.store.columns import Exact
+
+Rows = Sequence[Mapping[Any, Any]]
+Columns = Mapping[str, Sequence[Any]]
+Convert = Callable[[Any], Any]
+
+# The same results as the types' own processors, without their layers of Python calls.
+# `str` is for enums, which the driver takes ten times as long to bind.
+_TO_SQLITE: dict[type, Convert] = {Exact: decimal_text, Date: date.isoformat, Text: str}
+_FROM_SQLITE: dict[type, Convert] = {Exact: Decimal, Date: date.fromisoformat}
 
 
-def insert_rows(connection: Connection, table: Table, rows: Rows) -> None:
+def as_columns(rows: Rows) -> Columns:
     """All rows have the same keys."""
-    names = tuple(rows[0])
-    quoted = ", ".join(f'"{name}"' for name in names)
-    marks = ", ".join([_mark(connection)] * len(names))
-    _execute(
-        connection, f"INSERT INTO {table.name} ({quoted}) VALUES ({marks})", table, names, rows
-    )
+    return {name: [row[name] for row in rows] for name in rows[0]}
 
 
-def update_rows(connection: Connection, table: Table, rows: Rows) -> None:
-    """Set each row's other keys where its `id` matches."""
-    names, mark = tuple(name for name in rows[0] if name != "id"), _mark(connection)
-    changes = ", ".join(f'"{name}" = {mark}' for name in names)
-    statement = f"UPDATE {table.name} SET {changes} WHERE id = {mark}"
-    _execute(connection, statement, table, (*names, "id"), rows)
+def fields_of(records: Sequence[Any], names: Iterable[str]) -> dict[str, Sequence[Any]]:
+    """The records' attributes as columns."""
+    return {name: list(map(attrgetter(name), records)) for name in names}
+
+
+def is_constant(values: Sequence[Any]) -> bool:
+    return all(map(is_, values, repeat(values[0])))
+
+
+def insert_columns(connection: Connection, table: Table, columns: Columns) -> None:
+    marks, values = _bind(connection, table, columns)
+    names = ", ".join(f'"{name}"' for name in marks)
+    statement = f"INSERT INTO {table.name} ({names}) VALUES ({', '.join(marks.values())})"
+    connection.exec_driver_sql(statement, list(zip(*values, strict=True)))
+
+
+def update_columns(connection: Connection, table: Table, ids: Sequence[int], new: Columns) -> None:
+    marks, values = _bind(connection, table, new)
+    changes = ", ".join(f'"{name}" = {mark}' for name, mark in marks.items())
+    statement = f"UPDATE {table.name} SET {changes} WHERE id = {_mark(connection)}"
+    connection.exec_driver_sql(statement, list(zip(*values, ids, strict=True)))
+
+
+def update_row(connection: Connection, table: Table, row_id: int, new: Mapping[str, Any]) -> None:
+    update_columns(connection, table, [row_id], as_columns([new]))
+
+
+class BulkQuery:
+    """A query of text, numbers and dates, for when it finds hundreds of rows."""
+
+    def __init__(self, query: "Select[*tuple[Any, ...]]", **finish: Convert) -> None:
+        """`finish` names columns of text, each with the function that makes its Python value."""
+        columns = query.selected_columns
+        self._query = query.with_only_columns(*(type_coerce(c, NullType()) for c in columns))
+        self._finish = [finish.get(name) for name in columns.keys()]  # noqa: SIM118
+        self._from_sqlite = [
+            own or _FROM_SQLITE.get(type(column.type))
+            for own, column in zip(self._finish, columns, strict=True)
+        ]
+
+    def rows(self, connection: Connection, **values: Any) -> Iterator[tuple[Any, ...]]:
+        found = connection.execute(self._query, values).all()
+        if not found:
+            return iter(())
+        converters = self._from_sqlite if connection.dialect.name == "sqlite" else self._finish
+        columns = map(_converted, converters, zip(*found, strict=True))
+        return zip(*columns, strict=True)
 
 
 def _mark(connection: Connection) -> str:
     return "?" if connection.dialect.paramstyle == "qmark" else "%s"
 
 
-def _execute(
-    connection: Connection, statement: str, table: Table, names: Sequence[str], rows: Rows
-) -> None:
-    converters = _converters(table, connection.dialect)
-    columns = []
-    for name in names:
-        values, convert = [row[name] for row in rows], converters[name]
-        columns.append(values if convert is None else list(map(convert, values)))
-    connection.exec_driver_sql(statement, list(zip(*columns, strict=True)))
+def _bind(
+    connection: Connection, table: Table, columns: Columns
+) -> tuple[dict[str, str], list[Sequence[Any]]]:
+    """Each column's place in the statement, and the values of those that take a parameter."""
+    converters, mark = _converters(table, connection.dialect), _mark(connection)
+    # SQLite's driver is slow to bind None.
+    empty = {name for name, values in columns.items() if values[0] is None and is_constant(values)}
+    marks = {name: "NULL" if name in empty else mark for name in columns}
+    return marks, [_converted(converters[n], columns[n]) for n in columns if n not in empty]
+
+
+def _converted(convert: Convert | None, values: Sequence[Any]) -> Sequence[Any]:
+    if convert is None:
+        return values
+    if is_constant(values):
+        return values if values[0] is None else [convert(values[0])] * len(values)
+    return [None if value is None else convert(value) for value in values]
 
 
 @lru_cache(maxsize=128)
-def _converters(table: Table, dialect: Dialect) -> dict[str, Callable[[Any], Any] | None]:
-    return {c.name: c.type.dialect_impl(dialect).bind_processor(dialect) for c in table.columns}
+def _converters(table: Table, dialect: Dialect) -> dict[str, Convert | None]:
+    return {column.name: _converter(column.type, dialect) for column in table.columns}
+
+
+def _converter(kind: TypeEngine[Any], dialect: Dialect) -> Convert | None:
+    quick = _TO_SQLITE.get(type(kind)) if dialect.name == "sqlite" else None
+    return quick or kind.dialect_impl(dialect).bind_processor(dialect)

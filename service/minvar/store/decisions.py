@@ -1,4 +1,4 @@
-"""Decisions, their weights, and their changes of state."""
+"""Decisions and their changes of state."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +10,9 @@ from typing import Any
 from sqlalchemy import Connection, Executable, RowMapping, bindparam, select
 
 from minvar.errors import ConflictError, NotFoundError
-from minvar.store.tables import decisions, weights
+from minvar.store.tables import decisions
 from minvar.store.transaction import Transaction
+from minvar.store.weights import WeightRow, add_weights
 from minvar.trading.mandate import Mandate
 from minvar.trading.states import ADOPTED, Status, check_transition
 
@@ -62,23 +63,6 @@ class Decision:
         return {c.name: getattr(self, c.name) for c in decisions.columns if c.name not in _BULKY}
 
 
-@dataclass(frozen=True)
-class WeightRow:
-    symbol: str
-    previous_weight: float
-    target_weight: float
-    delta: float
-    model_weight: float | None
-    held_weight: float | None
-    held_shares: Decimal
-    price: Decimal | None
-
-
-_WEIGHTS = select(*(weights.c[name] for name in WeightRow.__dataclass_fields__)).where(
-    weights.c.decision_id == bindparam("decision")
-)
-
-
 def get_decision(connection: Connection, decision_id: int) -> Decision:
     found = _first(connection, _BY_ID, id=decision_id) if 0 < decision_id < 2**31 else None
     if found is None:
@@ -119,19 +103,13 @@ def adopted_days(connection: Connection, portfolio_id: int) -> list[date]:
     return list(connection.scalars(query))
 
 
-def weights_of(connection: Connection, decision_id: int) -> list[WeightRow]:
-    """By symbol, sorted here because a database's collation may differ from Python's."""
-    rows = connection.execute(_WEIGHTS, {"decision": decision_id}).all()
-    return sorted((WeightRow(*row) for row in rows), key=lambda row: row.symbol)
-
-
 def add_decision(
     transaction: Transaction, values: Mapping[str, Any], rows: Sequence[WeightRow]
 ) -> Decision:
     """Insert a proposal. The caller adds its orders and records the event."""
     fresh = {"created_at": transaction.now, "status": Status.PROPOSED, "reason": ""}
     (stored,) = transaction.append(decisions, [{**values, **fresh}])
-    transaction.append(weights, [{"decision_id": stored["id"], **vars(row)} for row in rows])
+    add_weights(transaction, stored["id"], rows)
     return Decision(**stored)
 
 

@@ -43,7 +43,10 @@ def lock_folder(url: URL) -> Path:
 def make_engine(url: URL, lock_timeout: float) -> Engine:
     if url.get_backend_name() != "sqlite":
         return _postgres_engine(url)
-    engine = create_engine(url, hide_parameters=True, connect_args={"timeout": lock_timeout})
+    # The connection that wrote last still has its pages; any other must read them again.
+    engine = create_engine(
+        url, hide_parameters=True, pool_use_lifo=True, connect_args={"timeout": lock_timeout}
+    )
 
     @event.listens_for(engine, "connect")
     def configure(connection: sqlite3.Connection, _record: Any) -> None:

@@ -10,6 +10,8 @@ from sqlalchemy import Connection, func, select
 
 from minvar.store.tables import events
 
+_NEWEST = select(func.max(events.c.id))
+
 
 @dataclass(frozen=True)
 class Event:
@@ -46,4 +48,4 @@ def read_events(
 
 
 def newest_event_id(connection: Connection) -> int:
-    return connection.scalar(select(func.max(events.c.id))) or 0
+    return connection.scalar(_NEWEST) or 0

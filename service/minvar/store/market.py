@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, bindparam, func, select
 
 from minvar.errors import StoreError
 from minvar.marketdata.action_log import ActionVersion
@@ -33,10 +33,15 @@ _OBSERVATIONS = (
 )
 _FETCHED = np.dtype([("symbol", "O"), ("simple_return", "f8"), ("close", "f8"), ("packed", "i8")])
 _DAMAGED = "The stored market data was altered outside minvar. Run `minvar audit verify`."
+_NEWEST = select(func.max(batches.c.id))
+_BETWEEN = (batches.c.id > bindparam("after"), batches.c.id <= bindparam("through"))
+_SIZES = select(batches.c.id, batches.c.observations).where(*_BETWEEN).order_by(batches.c.id)
+_ACTIONS = select(actions, batches.c.reason).join_from(batches, actions).where(*_BETWEEN)
+_ACTIONS = _ACTIONS.order_by(batches.c.id)
 
 
 def newest_batch(connection: Connection) -> int:
-    return connection.scalar(select(func.max(batches.c.id))) or 0
+    return connection.scalar(_NEWEST) or 0
 
 
 def load_panel(connection: Connection, batch_id: int | None = None) -> Panel:
@@ -65,8 +70,7 @@ def _read_rows(connection: Connection, after: int, through: int) -> tuple[Rows, 
     )
     with closing(connection.exec_driver_sql(query)) as result:
         fetched = np.fromiter(cast("Iterable[Any]", result.cursor), _FETCHED)
-    sizes = select(batches.c.id, batches.c.observations).order_by(batches.c.id)
-    counts = connection.execute(sizes.where(batches.c.id.between(after + 1, through))).all()
+    counts = connection.execute(_SIZES, {"after": after, "through": through}).all()
     batch_ids = np.repeat([row[0] for row in counts], [row[1] for row in counts])
     if len(batch_ids) != len(fetched):
         raise StoreError(_DAMAGED)
@@ -85,17 +89,12 @@ def _read_rows(connection: Connection, after: int, through: int) -> tuple[Rows, 
 
 
 def _read_actions(connection: Connection, after: int, through: int) -> list[ActionVersion]:
-    query = (
-        select(actions, batches.c.reason)
-        .join_from(actions, batches)
-        .where(actions.c.batch_id.between(after + 1, through))
-        .order_by(actions.c.batch_id)
-    )
+    rows = connection.execute(_ACTIONS, {"after": after, "through": through})
     return [
         ActionVersion(
             batch_id,
             CorporateAction(symbol, day, Fraction(new, old), dividend, payout),
             ruled=reason is not None,
         )
-        for batch_id, symbol, day, new, old, dividend, payout, reason in connection.execute(query)
+        for batch_id, symbol, day, new, old, dividend, payout, reason in rows
     ]

@@ -4,16 +4,17 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
 from decimal import Decimal
+from itertools import starmap
 from operator import attrgetter, itemgetter
 from typing import Any
 
-from sqlalchemy import Connection, Executable, bindparam, func, select
+from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
-from minvar.store.bulk import update_rows
+from minvar.store.bulk import BulkQuery, fields_of, update_columns
 from minvar.store.tables import fills, orders
 from minvar.store.transaction import Transaction
 from minvar.trading.orders import OPEN_STATUSES, Fill, Order, OrderStatus, Side
-from minvar.trading.tracked import TrackedOrder
+from minvar.trading.tracked import PROGRESS, TrackedOrder
 
 _EVENTS = {
     OrderStatus.PLANNED: "orders_held_back",
@@ -24,24 +25,27 @@ _FILL_FIELDS = ("execution_id", "trade_date", "quantity", "price", "fee", "repla
 _PARAMETERS_PER_QUERY = 5_000
 
 
+def _orders_where(*conditions: ColumnElement[bool]) -> BulkQuery:
+    sides, statuses = {s.value: s for s in Side}, {s.value: s for s in OrderStatus}
+    query = orders.select().where(*conditions)
+    return BulkQuery(query, side=sides.__getitem__, status=statuses.__getitem__)
+
+
 # Built once: making a statement costs several times as much as running it.
 _OF_DECISION = orders.c.decision_id == bindparam("decision")
-_IS_OPEN = (orders.c.portfolio_id == bindparam("portfolio")) & orders.c.status.in_(OPEN_STATUSES)
-_ORDERS = orders.select().where(_OF_DECISION)
-_OPEN_ORDERS = orders.select().where(_IS_OPEN)
-_QUEUED_ORDERS = orders.select().where(
-    orders.c.portfolio_id == bindparam("portfolio"), orders.c.status == OrderStatus.QUEUED
-)
+_OF_PORTFOLIO = orders.c.portfolio_id == bindparam("portfolio")
+_IS_OPEN = _OF_PORTFOLIO & orders.c.status.in_(OPEN_STATUSES)
+_ORDERS = _orders_where(_OF_DECISION)
+_OPEN_ORDERS = _orders_where(_IS_OPEN)
+_QUEUED_ORDERS = _orders_where(_OF_PORTFOLIO, orders.c.status == OrderStatus.QUEUED)
 _OPEN_STATES = select(orders.c.decision_id, orders.c.status, func.count()).where(_IS_OPEN)
 _OPEN_STATES = _OPEN_STATES.group_by(orders.c.decision_id, orders.c.status)
 _COUNTS = select(orders.c.status, func.count()).where(_OF_DECISION).group_by(orders.c.status)
 _NAMED = {
-    name: orders.select().where(orders.c[name].in_(bindparam("ids", expanding=True)))
+    name: _orders_where(orders.c[name].in_(bindparam("ids", expanding=True)))
     for name in ("client_order_id", "broker_order_id")
 }
 _FILLS = fills.select().where(fills.c.order_id.in_(bindparam("ids", expanding=True)))
-_SIDES = {side.value: side for side in Side}
-_STATUSES = {status.value: status for status in OrderStatus}
 
 
 def orders_of(connection: Connection, decision_id: int) -> list[TrackedOrder]:
@@ -75,6 +79,23 @@ def find_orders(
     return sorted((o for o in found if o.portfolio_id == portfolio_id), key=lambda o: o.id)
 
 
+def orders_to_change(transaction: Transaction, decision_id: int) -> list[TrackedOrder]:
+    """Like `orders_of`, but read only once. Save whatever is changed in them."""
+    return list(_known(transaction, decision_id).values())
+
+
+def find_orders_to_change(
+    transaction: Transaction, portfolio_id: int, ids: Iterable[str]
+) -> dict[str, TrackedOrder]:
+    """Like `find_orders`, but reads only those that the transaction does not know."""
+    wanted = set(ids)
+    found = [known[n] for known in transaction.orders.values() for n in known.keys() & wanted]
+    wanted.difference_update(order.client_order_id for order in found)
+    found += find_orders(transaction.connection, portfolio_id, wanted)
+    found.sort(key=attrgetter("id"))
+    return {order.client_order_id: order for order in found if order.portfolio_id == portfolio_id}
+
+
 def add_orders(
     transaction: Transaction,
     new: Sequence[Order],
@@ -85,18 +106,22 @@ def add_orders(
     replaces: str | None = None,
 ) -> list[TrackedOrder]:
     """Insert planned orders. The caller records the event that explains them."""
-    common = {
-        "portfolio_id": portfolio_id,
-        "decision_id": decision_id,
-        "day": day,
-        "replaces": replaces,
-        "status": OrderStatus.PLANNED,
-        "filled": Decimal(0),
-        "reason": "",
-        "broker_order_id": None,
-    }
-    stored = transaction.append(orders, [vars(order) | common for order in new])
-    return [TrackedOrder(**row) for row in stored]
+    known = _known(transaction, decision_id)
+    stored = transaction.append_columns(
+        orders,
+        fields_of(new, Order.__dataclass_fields__),
+        portfolio_id=portfolio_id,
+        decision_id=decision_id,
+        day=day,
+        replaces=replaces,
+        status=OrderStatus.PLANNED,
+        filled=Decimal(0),
+        reason="",
+        broker_order_id=None,
+    )
+    added = list(map(TrackedOrder, *(stored[name] for name in TrackedOrder.__dataclass_fields__)))
+    known.update((order.client_order_id, order) for order in added)
+    return added
 
 
 def move_orders(
@@ -111,11 +136,14 @@ def save_orders(transaction: Transaction, changed: Sequence[TrackedOrder]) -> No
     """Write the present state of these orders, with an event for each status and reason."""
     if not changed:
         return
-    fields = ("id", "status", "filled", "reason", "broker_order_id")
-    rows = [{name: getattr(order, name) for name in fields} for order in changed]
-    update_rows(transaction.connection, orders, rows)
+    state = fields_of(changed, PROGRESS)
+    update_columns(transaction.connection, orders, [order.id for order in changed], state)
     groups = defaultdict(list)
     for order in changed:
+        known = transaction.orders.get(order.decision_id)
+        if known and known[order.client_order_id] is not order:
+            # It was read apart from the others, whose copy of it is now out of date.
+            del transaction.orders[order.decision_id]
         groups[order.decision_id, order.status, order.reason].append(order.client_order_id)
     for (decision_id, status, reason), ids in groups.items():
         transaction.record(
@@ -140,18 +168,19 @@ def fills_of(connection: Connection, traded: Iterable[TrackedOrder]) -> dict[str
 
 
 def add_fills(transaction: Transaction, new: Sequence[tuple[TrackedOrder, Fill]]) -> None:
-    rows = [
-        {"order_id": order.id} | {field: getattr(fill, field) for field in _FILL_FIELDS}
-        for order, fill in new
-    ]
-    transaction.append(fills, rows)
+    columns = fields_of([fill for _, fill in new], _FILL_FIELDS)
+    transaction.append_columns(fills, columns | {"order_id": [order.id for order, _ in new]})
 
 
-def _select(connection: Connection, query: Executable, **values: Any) -> list[TrackedOrder]:
-    found = [TrackedOrder(*row) for row in connection.execute(query, values).all()]
-    for order in found:
-        order.side, order.status = _SIDES[order.side], _STATUSES[order.status]
-    return sorted(found, key=attrgetter("id"))
+def _known(transaction: Transaction, decision_id: int) -> dict[str, TrackedOrder]:
+    if decision_id not in transaction.orders:
+        found = orders_of(transaction.connection, decision_id)
+        transaction.orders[decision_id] = {order.client_order_id: order for order in found}
+    return transaction.orders[decision_id]
+
+
+def _select(connection: Connection, query: BulkQuery, **values: Any) -> list[TrackedOrder]:
+    return sorted(starmap(TrackedOrder, query.rows(connection, **values)), key=attrgetter("id"))
 
 
 def _parts(keys: Iterable[Any]) -> Iterator[list[Any]]:

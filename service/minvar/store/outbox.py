@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from sqlalchemy import Connection, Executable, bindparam
 
-from minvar.store.bulk import update_rows
+from minvar.store.bulk import update_row
 from minvar.store.decisions import Decision
 from minvar.store.tables import outbox
 from minvar.store.transaction import Transaction
@@ -97,7 +97,7 @@ def close_message(
 
 
 def _set(transaction: Transaction, message: Message, **values: Any) -> None:
-    update_rows(transaction.connection, outbox, [{"id": message.id, **values}])
+    update_row(transaction.connection, outbox, message.id, values)
 
 
 def _record(transaction: Transaction, message: Message, kind: str, **payload: Any) -> None:

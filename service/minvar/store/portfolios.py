@@ -8,12 +8,13 @@ from typing import Any
 from sqlalchemy import Connection, RowMapping, bindparam, select
 
 from minvar.errors import ConflictError, NotFoundError
-from minvar.store.bulk import update_rows
+from minvar.store.bulk import update_row
 from minvar.store.tables import portfolios
 from minvar.store.transaction import Transaction
 from minvar.trading.mandate import Mandate
 
 _BY_NAME = portfolios.select().where(portfolios.c.name == bindparam("name"))
+_NAMES = select(portfolios.c.name)
 _PAUSED = select(portfolios.c.paused).where(portfolios.c.id == bindparam("id"))
 _REWIND = portfolios.update().where(
     portfolios.c.id == bindparam("key"), portfolios.c.actions_through > bindparam("day")
@@ -46,7 +47,7 @@ def get_portfolio(connection: Connection, name: str) -> Portfolio:
 
 
 def portfolio_names(connection: Connection) -> list[str]:
-    return sorted(connection.scalars(select(portfolios.c.name)))
+    return sorted(connection.scalars(_NAMES))
 
 
 def all_portfolios(connection: Connection) -> list[Portfolio]:
@@ -68,7 +69,7 @@ def add_portfolio(transaction: Transaction, name: str, mandate: Mandate) -> Port
 
 
 def set_portfolio(transaction: Transaction, portfolio_id: int, **values: Any) -> None:
-    update_rows(transaction.connection, portfolios, [{"id": portfolio_id, **values}])
+    update_row(transaction.connection, portfolios, portfolio_id, values)
 
 
 def is_paused(connection: Connection, portfolio_id: int) -> bool:

@@ -3,7 +3,7 @@
 This is a stored format: a change would fail the audit of every existing database.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, date, datetime
 from functools import cache
 from hashlib import sha256
@@ -12,6 +12,7 @@ from typing import Any
 from sqlalchemy import Boolean, Column, Date, Double, Table
 
 from minvar.formats import decimal_text, to_json
+from minvar.store.bulk import Columns, Rows, as_columns, is_constant
 from minvar.store.columns import Document, Exact, Instant
 
 GENESIS = "0" * 64
@@ -42,24 +43,28 @@ def _writers(table: Table) -> list[tuple[str, Callable[[Any], str]]]:
     return [(column.name, _CANONICAL.get(type(column.type), str)) for column in columns]
 
 
-def seal_rows(table: Table, rows: Iterable[Mapping[Any, Any]]) -> dict[str, str]:
+def seal_rows(table: Table, rows: Rows) -> dict[str, str]:
+    return seal_columns(table, as_columns(rows)) if rows else {}
+
+
+def seal_columns(table: Table, columns: Columns) -> dict[str, str]:
     """Each row's digest, under its primary key with the parts joined by '|'.
 
     Empty columns are left out, so that a later migration can add one without breaking seals.
     """
-    listed = list(rows)
-    keys = ([str(row[column.name]) for row in listed] for column in table.primary_key)
-    fields = (_fields(name, write, listed) for name, write in _writers(table))
-    return {
-        "|".join(key): sha256("".join(parts).encode()).hexdigest()[:32]
-        for key, parts in zip(zip(*keys, strict=True), zip(*fields, strict=True), strict=True)
-    }
+    parts = (map(str, columns[column.name]) for column in table.primary_key)
+    keys = map("|".join, zip(*parts, strict=True))
+    fields = (_fields(n, write, columns[n]) for n, write in _writers(table) if n in columns)
+    texts = map("".join, zip(*fields, strict=True))
+    digests = [sha256(text.encode()).hexdigest()[:32] for text in texts]
+    return dict(zip(keys, digests, strict=True))
 
 
-def _fields(name: str, write: Callable[[Any], str], rows: list[Mapping[Any, Any]]) -> list[str]:
+def _fields(name: str, write: Callable[[Any], str], values: Sequence[Any]) -> list[str]:
+    if len(values) > 1 and is_constant(values):
+        return _fields(name, write, values[:1]) * len(values)
     return [
-        "" if (value := row.get(name)) is None else f"{name}:{len(text := write(value))}:{text}"
-        for row in rows
+        "" if value is None else f"{name}:{len(text := write(value))}:{text}" for value in values
     ]
 
 

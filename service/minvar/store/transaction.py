@@ -1,6 +1,6 @@
 """One atomic change: its rows, and the events that explain and seal them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime
 from functools import cache
 from typing import Any
@@ -8,9 +8,10 @@ from typing import Any
 from sqlalchemy import Connection, Executable, Table, func, select
 
 from minvar.formats import to_json
-from minvar.store.bulk import insert_rows
-from minvar.store.seals import GENESIS, event_hash, seal_rows
+from minvar.store.bulk import Columns, Rows, as_columns, insert_columns
+from minvar.store.seals import GENESIS, event_hash, seal_columns
 from minvar.store.tables import events
+from minvar.trading.tracked import TrackedOrder
 
 _HEAD = select(events.c.id, events.c.hash).order_by(events.c.id.desc()).limit(1)
 
@@ -28,19 +29,35 @@ class Transaction:
         self.now = now
         self.actor = actor
         self._unrecorded: dict[str, dict[str, Any]] = {}
-        self._head: tuple[int, str] | None = None
+        newest, digest = connection.execute(_HEAD).first() or (0, GENESIS)
+        self._head: tuple[int, str] = newest, digest
+        self.orders: dict[int, dict[str, TrackedOrder]] = {}
+        """All the orders of some decisions, by client order id. Kept by `store.orders`."""
 
-    def append(self, table: Table, rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    def follow(self, committed: "Transaction") -> None:
+        """Take over the orders that an earlier transaction knew, unless anyone has written since.
+
+        No order changes without an event, so the same head of the chain means the same orders.
+        """
+        known, committed.orders = committed.orders, {}
+        if known and committed._head == self._head:
+            self.orders = known
+
+    def append(self, table: Table, rows: Rows) -> list[dict[str, Any]]:
+        """`append_columns` for a few rows, which come back as they were stored."""
+        stored = self.append_columns(table, as_columns(rows)) if rows else {}
+        return [dict(zip(stored, row, strict=True)) for row in zip(*stored.values(), strict=True)]
+
+    def append_columns(self, table: Table, columns: Columns, **common: Any) -> Columns:
         """Insert rows of history, numbered if the table has ids. The next event seals them."""
-        if not rows:
-            return []
-        stored = [dict(row) for row in rows]
+        count = len(next(iter(columns.values())))
+        stored = {**columns, **{name: [value] * count for name, value in common.items()}}
         if "id" in table.columns:
-            newest = self.connection.scalar(_newest_id(table)) or 0
-            for number, row in enumerate(stored, start=newest + 1):
-                row["id"] = number
-        insert_rows(self.connection, table, stored)
-        self.seal(table, seal_rows(table, stored))
+            first = (self.connection.scalar(_newest_id(table)) or 0) + 1
+            stored["id"] = range(first, first + count)
+        if count:
+            insert_columns(self.connection, table, stored)
+            self.seal(table, seal_columns(table, stored))
         return stored
 
     def seal(self, table: Table, digests: Mapping[str, Any]) -> None:
@@ -56,7 +73,7 @@ class Transaction:
         decision_id: int | None = None,
     ) -> int:
         """Add an event, named in the past tense, to the chain. Returns its id."""
-        newest, previous = self._head or self.connection.execute(_HEAD).first() or (0, GENESIS)
+        newest, previous = self._head
         event = {
             "id": newest + 1,
             "at": self.now,
@@ -68,10 +85,10 @@ class Transaction:
             "seal": to_json(self._unrecorded),
         }
         digest = event_hash(previous, event)
-        insert_rows(self.connection, events, [event | {"hash": digest}])
+        insert_columns(self.connection, events, as_columns([event | {"hash": digest}]))
         self._head = newest + 1, digest
         self._unrecorded = {}
-        return int(newest) + 1
+        return newest + 1
 
     def check_recorded(self) -> None:
         if self._unrecorded:

@@ -37,12 +37,13 @@ def check_fill(order: TrackedOrder, fill: Fill, earlier: Sequence[Fill], decided
 
 def _fault(order: TrackedOrder, fill: Fill, decided: date) -> str | None:
     names = (fill.execution_id, fill.replaces or "", fill.broker_order_id or "")
-    if not fill.execution_id or not all(name.isprintable() for name in names):
+    if not fill.execution_id or not "".join(names).isprintable():
         return "has no usable id"
     if fill.replaces == fill.execution_id:
         return "replaces itself"
-    if not all(n.is_finite() and abs(n) < LARGEST for n in (fill.quantity, fill.price, fill.fee)):
-        return "has a quantity, price or fee out of range"
+    for number in (fill.quantity, fill.price, fill.fee):
+        if not (number.is_finite() and abs(number) < LARGEST):
+            return "has a quantity, price or fee out of range"
     cancels = fill.replaces and fill.quantity == 0
     if not cancels and (fill.quantity <= 0 or fill.price <= 0):
         return "needs a quantity and a price above zero"

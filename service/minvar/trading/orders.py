@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
 from enum import StrEnum
+from functools import cached_property
 
 
 class Side(StrEnum):
@@ -14,7 +15,7 @@ class Side(StrEnum):
     BUY_TO_COVER = "buy_to_cover"
     BUY = "buy"
 
-    @property
+    @cached_property
     def sign(self) -> int:
         return 1 if self in (Side.BUY, Side.BUY_TO_COVER) else -1
 
@@ -32,7 +33,7 @@ class OrderStatus(StrEnum):
     """By the broker. Our own limits block a whole rebalance instead."""
     EXPIRED = "expired"
 
-    @property
+    @cached_property
     def is_open(self) -> bool:
         return self in OPEN_STATUSES
 

@@ -64,6 +64,7 @@ def _toward(
     sizing: Sizing,
 ) -> list[Trade]:
     invested = equity * (1 - sizing.cash_buffer)
+    least = max(sizing.no_trade_band * equity, sizing.min_order_value)
     trades = []
     for symbol, weight in targets.items():
         price = prices[symbol]
@@ -72,7 +73,7 @@ def _toward(
         target = round_shares(exact + _NOISE.copy_sign(exact), sizing)
         held, working = account.positions.get(symbol, ZERO), account.working.get(symbol, ZERO)
         distance = abs(target - held - working) * price
-        if not exact or distance >= max(sizing.no_trade_band * equity, sizing.min_order_value):
+        if not exact or distance >= least:
             trades += [
                 Trade(symbol, side, quantity, price, limit_price(side, price, sizing))
                 for side, quantity in _legs(target, held, working, sizing)

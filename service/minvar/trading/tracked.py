@@ -9,6 +9,9 @@ from decimal import Decimal
 from minvar.trading.account import ZERO
 from minvar.trading.orders import Fill, Order, OrderStatus, Side
 
+PROGRESS = ("status", "filled", "reason", "broker_order_id")
+"""The fields of a tracked order that can change."""
+
 
 @dataclass(slots=True)
 class TrackedOrder:
@@ -80,6 +83,8 @@ def standing(fills: Sequence[Fill]) -> list[Fill]:
 
     Of several corrections that name the same fill, the last holds.
     """
+    if not fills:
+        return []
     corrections = {fill.replaces: fill for fill in fills if fill.replaces}
     return [
         fill

@@ -10,6 +10,7 @@ import structlog
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable
 from minvar.store.portfolios import portfolio_names, set_portfolio
+from minvar.store.transaction import Transaction
 from minvar.trading.states import Status
 from minvar.workflows.account.corporate_actions import actions_to_book, book_actions
 from minvar.workflows.account.statements import redate_import
@@ -138,14 +139,16 @@ def _move_to_its_day(service: Service, snapshot: Snapshot) -> None:
             redate_import(transaction, snapshot)
 
 
-def _settle(service: Service, snapshot: Snapshot) -> Snapshot:
+def _settle(
+    service: Service, snapshot: Snapshot, decided_in: Transaction | None = None
+) -> Snapshot:
     """Deal with the broker, and then book the splits and dividends on what has filled."""
     with service.database.read() as connection:
         snapshot = refreshed(connection, snapshot)
         unfinished = has_unfinished_orders(connection, snapshot)
     if unfinished:
         with open_broker(service, snapshot.mandate) as broker:
-            Courier(service, snapshot, broker).work()
+            Courier(service, snapshot, broker).work(decided_in)
         with service.database.read() as connection:
             snapshot = refreshed(connection, snapshot)
     if actions_to_book(snapshot):
@@ -175,7 +178,7 @@ def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
         return Outcome(name, "previewed", describe_draft(draft), None, draft.notes, draft)
     with service.database.write(service.actor) as transaction:
         decision = record_decision(transaction, snapshot, draft)
-    snapshot = _settle(service, snapshot)
+    snapshot = _settle(service, snapshot, decided_in=transaction)
     with service.database.read() as connection:
         message = describe_decision(connection, snapshot)
     return Outcome(name, "decided", message, decision.id, draft.notes)

@@ -3,9 +3,10 @@
 from fastapi import APIRouter, Response
 
 from minvar.formats import to_json
-from minvar.store.decisions import decision_summaries, weights_of
+from minvar.store.decisions import decision_summaries
 from minvar.store.orders import orders_of
 from minvar.store.portfolios import get_portfolio
+from minvar.store.weights import weights_of
 from minvar.web.api import replies
 from minvar.web.api.fields import NO_REMARK, Before, Body, Limit, Reason, Remark
 from minvar.web.backend import Visiting

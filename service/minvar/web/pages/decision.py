@@ -5,7 +5,7 @@ from typing import Literal
 
 from fastapi import APIRouter, Request, Response
 
-from minvar.store.decisions import weights_of
+from minvar.store.weights import weights_of
 from minvar.trading.states import EXECUTING, Status
 from minvar.web.backend import Visiting
 from minvar.web.links import Name, decision_link

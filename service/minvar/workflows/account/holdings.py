@@ -8,8 +8,8 @@ from math import fsum
 from sqlalchemy import Connection
 
 from minvar.store.accounts import imported_prices, load_account
-from minvar.store.decisions import weights_of
 from minvar.store.orders import open_orders
+from minvar.store.weights import weights_of
 from minvar.trading.account import ZERO
 from minvar.trading.tracked import working_shares
 from minvar.workflows.account.corporate_actions import unbooked_entries

@@ -7,7 +7,8 @@ from math import isclose
 from typing import Any
 
 from minvar.formats import to_json
-from minvar.store.decisions import Decision, WeightRow
+from minvar.store.decisions import Decision
+from minvar.store.weights import WeightRow
 from minvar.trading.orders import Order
 from minvar.workflows.audit.problems import shown
 from minvar.workflows.deciding.proposal import Inputs, Proposal, orders_for

@@ -12,11 +12,12 @@ from minvar.errors import MinvarError, StoreError
 from minvar.marketdata.panel import Panel
 from minvar.store.audit.lookups import decisions_by_batch, entries_between, names_by_id
 from minvar.store.audit.rows import UNREADABLE
-from minvar.store.decisions import Decision, get_decision, weights_of
+from minvar.store.decisions import Decision, get_decision
 from minvar.store.market import advance_panel
 from minvar.store.market_batches import Progress
 from minvar.store.orders import orders_of
 from minvar.store.portfolios import get_portfolio
+from minvar.store.weights import chosen_weights, weights_of
 from minvar.trading.account import ZERO, Account
 from minvar.workflows.audit.comparing import Difference, Recorded, differences
 from minvar.workflows.audit.problems import shown
@@ -96,10 +97,10 @@ class _Past:
         self._panel = advance_panel(connection, self._panel, decision.batch_id)
         state, targets = None, None
         if decision.previous_id is not None:
-            rows = weights_of(connection, decision.previous_id)
-            targets = {row.symbol: row.target_weight for row in rows}
+            chosen = chosen_weights(connection, decision.previous_id)
+            targets = chosen.target
             if details["continued"]:
-                state = stored_state(get_decision(connection, decision.previous_id), rows)
+                state = stored_state(get_decision(connection, decision.previous_id), chosen)
         working = {symbol: Decimal(shares) for symbol, shares in details["working"].items()}
         return Inputs(
             self.names[decision.portfolio_id],

@@ -1,6 +1,5 @@
 """Gathering what a decision needs from the store, and waiting if any of it is in doubt."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 
@@ -11,8 +10,9 @@ from minvar.estimation.spec import MEMORYLESS
 from minvar.estimation.strategies import least_history
 from minvar.estimation.types import State
 from minvar.store.accounts import imported_prices, last_import, load_account
-from minvar.store.decisions import Decision, WeightRow, adopted_days, weights_of
+from minvar.store.decisions import Decision, adopted_days
 from minvar.store.orders import open_orders
+from minvar.store.weights import ChosenWeights, chosen_weights
 from minvar.trading.tracked import working_shares
 from minvar.workflows.account.corporate_actions import counted_on, unbooked_entries
 from minvar.workflows.deciding.due import Due, Waiting
@@ -32,10 +32,10 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
     portfolio, adopted, latest = snapshot.portfolio, snapshot.adopted, snapshot.latest
     account = load_account(connection, portfolio.id).after(unbooked_entries(connection, snapshot))
     account = replace(account, working=working_shares(open_orders(connection, portfolio.id)))
-    rows = weights_of(connection, adopted.id) if adopted else []
+    chosen = chosen_weights(connection, adopted.id) if adopted else ChosenWeights({}, {})
     state, replay_days = None, list[date]()
     if adopted and _continues(adopted, snapshot, due):
-        state = stored_state(adopted, rows)
+        state = stored_state(adopted, chosen)
     elif adopted and due.mandate.strategy.name not in MEMORYLESS:
         replay_days = adopted_days(connection, portfolio.id)
     given = imported_prices(connection, portfolio.id)
@@ -49,7 +49,7 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
         calendar=snapshot.calendar,
         state=state,
         replay_days=replay_days,
-        previous_targets={row.symbol: row.target_weight for row in rows} or None,
+        previous_targets=chosen.target or None,
         account=account,
         given_prices={
             symbol: given[symbol]
@@ -61,9 +61,8 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
     return inputs
 
 
-def stored_state(decision: Decision, rows: Sequence[WeightRow]) -> State:
-    model = {row.symbol: row.model_weight for row in rows}
-    weights = np.array([model[symbol] for symbol in decision.mandate.symbols], dtype=float)
+def stored_state(decision: Decision, chosen: ChosenWeights) -> State:
+    weights = np.array([chosen.model[symbol] for symbol in decision.mandate.symbols], dtype=float)
     return State(decision.state["rows"], weights, decision.state["carried"])
 
 
@@ -76,19 +75,17 @@ def require_clean_data(snapshot: Snapshot, due: Due, checked_through: date | Non
 
 
 def _doubt_about_prices(connection: Connection, snapshot: Snapshot, inputs: Inputs) -> str | None:
-    universe = inputs.mandate.symbols
-    held = sorted(managed_part(inputs.account, inputs.mandate, universe).positions)
-    quotes = inputs.panel.quotes(sorted({*universe, *held}), inputs.day)
-    if (doubt := missing_close(inputs, quotes)) or not held:
+    held = sorted(managed_part(inputs.account, inputs.mandate, inputs.mandate.symbols).positions)
+    if (doubt := missing_close(inputs)) or not held:
         return doubt
     # When the share counts were last known to fit the prices.
     since = snapshot.adopted.day if snapshot.adopted else date.min
     if since < (imported := last_import(connection, snapshot.portfolio.id)[1]):
         since = max(since, last_traded_day(inputs, held, min(imported, inputs.day)))
     return (
-        outdated_price(inputs, quotes, held, counted_on(connection, snapshot))
+        outdated_price(inputs, held, counted_on(connection, snapshot))
         or suspect_outsider(inputs, held, since)
-        or unexplained_jump(inputs, quotes, held, since)
+        or unexplained_jump(inputs, held, since)
     )
 
 

@@ -4,7 +4,7 @@ Each check returns the reason to wait, with the way out, or None.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import date, timedelta
 from math import log, prod
 
@@ -23,9 +23,9 @@ _LOOK_BACK = timedelta(days=370)
 _SUSPECT_FACTOR = 1.2
 
 
-def missing_close(inputs: Inputs, quotes: Mapping[str, Quote]) -> str | None:
+def missing_close(inputs: Inputs) -> str | None:
     """A feed of returns has no closes at all. One that lacks only some is incomplete."""
-    universe, day = inputs.mandate.symbols, inputs.day
+    universe, day, quotes = inputs.mandate.symbols, inputs.day, inputs.quotes
     behind = [symbol for symbol in universe if symbol in quotes and quotes[symbol].day < day]
     # That a halt is short shows only later, so a bridged day counts as it did that evening.
     halted = inputs.panel.bridged(behind, inputs.sessions[-1:])
@@ -40,12 +40,10 @@ def missing_close(inputs: Inputs, quotes: Mapping[str, Quote]) -> str | None:
     )
 
 
-def outdated_price(
-    inputs: Inputs, quotes: Mapping[str, Quote], held: Sequence[str], counted_on: date
-) -> str | None:
+def outdated_price(inputs: Inputs, held: Sequence[str], counted_on: date) -> str | None:
     """Find a holding that is counted in new shares, or may be, while its price is of old ones."""
     panel, day = inputs.panel, inputs.day
-    prices = latest_prices(held, quotes, inputs.given_prices, day)
+    prices = latest_prices(held, inputs.quotes, inputs.given_prices, day)
     priced_on = {symbol: prices[symbol][0] for symbol in held if symbol in prices}
     for action in panel.actions(min(priced_on.values(), default=day), counted_on, priced_on):
         behind_on_returns = action.day <= day and action.symbol in inputs.mandate.symbols
@@ -68,16 +66,15 @@ def suspect_outsider(inputs: Inputs, held: Sequence[str], since: date) -> str | 
     return None
 
 
-def unexplained_jump(
-    inputs: Inputs, quotes: Mapping[str, Quote], held: Sequence[str], since: date
-) -> str | None:
+def unexplained_jump(inputs: Inputs, held: Sequence[str], since: date) -> str | None:
     """Find a holding whose close has moved far from what its returns and actions imply.
 
     That is how a split shows when only adjusted prices are fed, or one is recorded that never
     happened: the returns are right, but the share count is not.
     """
-    panel, day = inputs.panel, inputs.day
-    then = panel.quotes([s for s in held if s in quotes and quotes[s].day == day], since)
+    panel, day, quotes = inputs.panel, inputs.day, inputs.quotes
+    priced = [symbol for symbol in held if symbol in quotes and quotes[symbol].day == day]
+    then = panel.quotes(_not_plainly_sound(inputs, priced, since), since)
     starts = defaultdict(list)
     for symbol, quote in then.items():
         starts[quote.day].append(symbol)
@@ -108,6 +105,19 @@ def last_traded_day(inputs: Inputs, held: Sequence[str], day: date) -> date:
     traded = sessions[inputs.panel.cells(held, sessions, "traded").any(axis=1)]
     found: date = traded[-1].item() if len(traded) else day
     return found
+
+
+def _not_plainly_sound(inputs: Inputs, symbols: Sequence[str], since: date) -> list[str]:
+    """Leave out those with a close on `since`, no action, and a move that their returns explain."""
+    if since == date.min:
+        return list(symbols)
+    panel, day = inputs.panel, inputs.day
+    old, new = panel.closes(symbols, np.array([since, day], "datetime64[D]"))
+    returns = panel.returns(symbols, inputs.calendar.sessions(since + _DAY, day))
+    factors = np.prod(1 + returns, axis=0) * old / new
+    sound = (factors > 1 / _SUSPECT_FACTOR) & (factors < _SUSPECT_FACTOR)
+    acted = {action.symbol for action in panel.actions(since, day, symbols)}
+    return [s for s, is_sound in zip(symbols, sound, strict=True) if s in acted or not is_sound]
 
 
 def _is_unexplained(

@@ -18,14 +18,14 @@ from minvar.estimation.strategies import least_history, step
 from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Step, Vector
 from minvar.marketdata.calendar import Calendar, Days
-from minvar.marketdata.panel import Panel
-from minvar.store.decisions import WeightRow
+from minvar.marketdata.panel import Panel, Quote
+from minvar.store.weights import WeightRow
 from minvar.trading.account import ZERO, Account
 from minvar.trading.mandate import Mandate
 from minvar.trading.order_ids import name_orders
 from minvar.trading.orders import Order
 from minvar.trading.sizing import size_trades
-from minvar.workflows.deciding.valuation import Valuation, value_account
+from minvar.workflows.deciding.valuation import Valuation, managed_part, value_account
 
 _ROUNDING = 1e-9
 
@@ -53,6 +53,13 @@ class Inputs:
     def sessions(self) -> Days:
         return self.calendar.sessions(self.history_start, self.day)
 
+    @cached_property
+    def quotes(self) -> Mapping[str, Quote]:
+        """Of the universe, and of whatever else is held or on order and may be traded."""
+        managed = managed_part(self.account, self.mandate, self.mandate.symbols)
+        symbols = dict.fromkeys([*self.mandate.symbols, *managed.positions, *managed.working])
+        return self.panel.quotes(list(symbols), self.day)
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -77,7 +84,7 @@ class Proposal:
 def propose(inputs: Inputs, cache: Cache | None = None) -> Proposal:
     mandate, symbols = inputs.mandate, inputs.mandate.symbols
     valuation = value_account(
-        inputs.account, mandate, inputs.panel, inputs.day, inputs.given_prices
+        inputs.account, mandate, inputs.quotes, inputs.day, inputs.given_prices
     )
     # An account taken over from outside starts from what it holds.
     previous = inputs.previous_targets or valuation.weights or {}

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 from minvar.errors import ConflictError
 from minvar.formats import name_some
-from minvar.marketdata.panel import Panel, Quote
+from minvar.marketdata.panel import Quote
 from minvar.trading.account import Account
 from minvar.trading.mandate import Mandate
 
@@ -48,12 +48,11 @@ def managed_part(account: Account, mandate: Mandate, universe: Collection[str]) 
 
 
 def value_account(
-    whole: Account, mandate: Mandate, panel: Panel, day: date, given: DatedPrices
+    whole: Account, mandate: Mandate, quotes: Mapping[str, Quote], day: date, given: DatedPrices
 ) -> Valuation:
     universe = mandate.symbols
     account = managed_part(whole, mandate, universe)
     outside = sorted({*account.positions, *account.working} - set(universe))
-    quotes = panel.quotes([*universe, *outside], day)
     found = latest_prices(outside, quotes, given, day)
     if unpriced := [symbol for symbol in universe if symbol not in found or found[symbol][0] < day]:
         why = (

@@ -1,7 +1,8 @@
 """Talking to the broker. Each call follows the commit that asks for it, and may be repeated."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import starmap
 from typing import Literal
 
 from sqlalchemy import Connection
@@ -15,10 +16,10 @@ from minvar.brokers.base import (
     WeightChange,
 )
 from minvar.formats import printable
-from minvar.store.decisions import Decision, get_decision, latest_decision, weights_of
+from minvar.store.decisions import get_decision, latest_decision
 from minvar.store.orders import (
     count_open_orders,
-    find_orders,
+    find_orders_to_change,
     move_orders,
     open_orders,
     queued_orders,
@@ -34,6 +35,7 @@ from minvar.store.outbox import (
 )
 from minvar.store.portfolios import is_paused, set_paused
 from minvar.store.transaction import Transaction
+from minvar.store.weights import weight_changes
 from minvar.trading.order_ids import stable_id
 from minvar.trading.orders import OrderStatus, Report
 from minvar.trading.states import EXECUTING
@@ -62,21 +64,30 @@ class Courier:
         self.snapshot = snapshot
         self.broker = broker
         self.portfolio = snapshot.portfolio
+        self._committed: Transaction | None = None
 
-    def work(self) -> None:
-        """Hear, move on and send, until that changes nothing more."""
+    def work(self, decided_in: Transaction | None = None) -> None:
+        """Hear, move on and send, until that changes nothing more.
+
+        `decided_in` has just committed a decision, made after hearing and moving on.
+        """
+        self._committed = decided_in
         backlog = self._backlog()
-        for _ in range(_MOST_ROUNDS):
-            try:
-                self._poll()
-            finally:
-                # Orders go stale and time out whether or not the broker answers.
-                with self._write() as transaction:
-                    advance_orders(transaction, self.snapshot)
+        for number in range(_MOST_ROUNDS):
+            if number or not decided_in:
+                self._catch_up()
             self._deliver()
             before, backlog = backlog, self._backlog()
             if backlog in ([], before):
                 return
+
+    def _catch_up(self) -> None:
+        try:
+            self._poll()
+        finally:
+            # Orders go stale and time out whether or not the broker answers.
+            with self._write() as transaction:
+                advance_orders(transaction, self.snapshot)
 
     def _backlog(self) -> list[object]:
         with self.service.database.read() as connection:
@@ -134,7 +145,7 @@ class Courier:
                 m for m in pending_messages(connection, self.portfolio.id) if m.kind in kinds
             ]:
                 message = waiting[0]
-                batch, is_answered = self._batch(connection, message)
+                batch, is_answered = self._batch(transaction, message)
                 if not is_answered:
                     begin_attempt(transaction, message)
                     return message, batch
@@ -187,16 +198,17 @@ class Courier:
         ]
         move_orders(transaction, lost, OrderStatus.EXPIRED, "never reached the broker")
 
-    def _batch(self, connection: Connection, message: Message) -> tuple[Batch, bool]:
+    def _batch(self, transaction: Transaction, message: Message) -> tuple[Batch, bool]:
         """Also whether the broker has nothing left to hear."""
+        connection = transaction.connection
         decision = get_decision(connection, message.decision_id)
-        found = find_orders(connection, message.portfolio_id, message.order_ids)
-        tracked = {order.client_order_id: order for order in found}
+        tracked = find_orders_to_change(transaction, message.portfolio_id, message.order_ids)
         orders = [tracked[name] for name in message.order_ids]
         awaited = OrderStatus.QUEUED if message.kind == "orders" else OrderStatus.CANCELLING
         unanswered = [order for order in orders if order.status is awaited]
         earlier = messages_of(connection, decision.id)[: message.sequence - 1]
         first = message.kind == "orders" and not any(other.attempts for other in earlier)
+        changes = weight_changes(connection, decision.id) if first else []
         name = self.portfolio.name
         batch = Batch(
             id=stable_id(decision.day, name, decision.attempt, message.sequence),
@@ -206,19 +218,18 @@ class Courier:
             created_at=message.created_at,
             # A broker that takes orders one by one might accept on a retry what it had refused.
             orders=[o.as_sent() for o in (unanswered if self.broker.can_poll else orders)],
-            weights=_weight_changes(connection, decision) if first else (),
+            weights=list(starmap(WeightChange, changes)),
             turnover=decision.turnover,
             notes=decision.details["notes"],
             retry=message.attempts > 0,
         )
         return batch, bool(orders) and not unanswered
 
-    def _write(self) -> AbstractContextManager[Transaction]:
-        return self.service.database.write(self.service.actor)
-
-
-def _weight_changes(connection: Connection, decision: Decision) -> list[WeightChange]:
-    return [
-        WeightChange(row.symbol, row.previous_weight, row.target_weight, row.delta)
-        for row in weights_of(connection, decision.id)
-    ]
+    @contextmanager
+    def _write(self) -> Iterator[Transaction]:
+        earlier, self._committed = self._committed, None
+        with self.service.database.write(self.service.actor) as transaction:
+            if earlier:
+                transaction.follow(earlier)
+            yield transaction
+        self._committed = transaction

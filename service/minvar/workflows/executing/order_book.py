@@ -7,7 +7,7 @@ from decimal import Decimal
 
 from minvar.brokers.registry import broker_class
 from minvar.store.decisions import Decision
-from minvar.store.orders import add_orders, move_orders, orders_of
+from minvar.store.orders import add_orders, move_orders, orders_to_change
 from minvar.store.outbox import Kind, Message, add_message, close_message, messages_of
 from minvar.store.transaction import Transaction
 from minvar.trading.order_ids import stable_id
@@ -21,7 +21,7 @@ class OrderBook:
         self.transaction = transaction
         self.decision = decision
         self.today = today
-        self.orders = orders_of(transaction.connection, decision.id)
+        self.orders = orders_to_change(transaction, decision.id)
         self._messages = messages_of(transaction.connection, decision.id)
         self.can_poll = broker_class(decision.mandate.broker).can_poll
 

@@ -2,19 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 
 from minvar.errors import DataError
 from minvar.formats import printable
 from minvar.store.accounts import last_import, post
 from minvar.store.decisions import Decision, get_decision, move_decision
-from minvar.store.orders import add_fills, fills_of, find_orders, orders_of, save_orders
+from minvar.store.orders import (
+    add_fills,
+    fills_of,
+    find_orders,
+    find_orders_to_change,
+    orders_of,
+    save_orders,
+)
 from minvar.store.portfolios import Portfolio, rewind_actions
 from minvar.store.transaction import Transaction
 from minvar.trading.account import Entry
 from minvar.trading.fills import apply_fill, apply_status, check_fill
 from minvar.trading.orders import Fill, Report
 from minvar.trading.states import ADOPTED, EXECUTING, Status
-from minvar.trading.tracked import TrackedOrder, describe_shortfall
+from minvar.trading.tracked import PROGRESS, TrackedOrder, describe_shortfall
+
+_progress = attrgetter(*PROGRESS)
 
 
 @dataclass
@@ -32,7 +42,7 @@ def record_reports(
     """All or nothing. Reports may be repeated, late or out of order."""
     orders, reports = _match(transaction, portfolio, reports)
     decisions = _decisions_of(transaction, orders)
-    before = {name: replace(order) for name, order in orders.items()}
+    before = {name: _progress(order) for name, order in orders.items()}
     result = Reconciled()
     fills = [report for report in reports if isinstance(report, Fill)]
     _book_fills(transaction, portfolio, orders, decisions, fills, result)
@@ -40,7 +50,7 @@ def record_reports(
         if not isinstance(report, Fill):
             clean = replace(report, reason=printable(report.reason))
             apply_status(orders[report.client_order_id], clean)
-    changed = [order for name, order in orders.items() if order != before[name]]
+    changed = [order for name, order in orders.items() if _progress(order) != before[name]]
     save_orders(transaction, changed)
     result.orders_changed = len(changed)
     for decision_id in sorted({order.decision_id for order in changed}):
@@ -61,9 +71,7 @@ def _match(
         for r in reports
     ]
     wanted = [report.client_order_id for report in named if report.client_order_id.isprintable()]
-    orders = {
-        order.client_order_id: order for order in find_orders(connection, portfolio.id, wanted)
-    }
+    orders = find_orders_to_change(transaction, portfolio.id, wanted)
     for report in named:
         if report.client_order_id not in orders:
             unknown = report.client_order_id or report.broker_order_id
