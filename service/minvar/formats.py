@@ -13,6 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+LISTED = 5
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 _GUARDED = re.compile(r"'+[=+\-@\t\r]")
 
@@ -30,10 +31,14 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def name_some(names: Iterable[str], most: int = 8) -> str:
-    """A list for a message, sorted and cut short."""
-    listed = sorted(names)
-    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if listed[most:] else "")
+def listed(items: Sequence[object], total: int | None = None, most: int = LISTED) -> str:
+    """The first few items, and how many more there are."""
+    rest = (len(items) if total is None else total) - most
+    return ", ".join(map(str, items[:most])) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def name_some(names: Iterable[str]) -> str:
+    return listed(sorted(names), most=8)
 
 
 def printable(text: str) -> str:

@@ -10,7 +10,7 @@ from typer.core import TyperGroup
 
 from minvar.cli.options import Name, date_option, parse_amount
 from minvar.cli.output import Csv, Json, print_json, print_note, print_rows
-from minvar.cli.read_options import DateOrder, DecimalMark, Encoding, Sheet
+from minvar.cli.read_options import takes_read_options
 from minvar.cli.rebalance import report_outcomes
 from minvar.cli.wiring import open_service
 from minvar.errors import SettingsError
@@ -66,6 +66,7 @@ def show(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv 
 
 
 @positions.command("import")
+@takes_read_options("decimal", "encoding", "sheet")
 def import_positions(
     context: typer.Context,
     name: Name,
@@ -80,9 +81,7 @@ def import_positions(
     day: Annotated[
         date | None, date_option("--date", help="The statement's date. [default: today]")
     ] = None,
-    decimal: DecimalMark = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
+    **reading: str | None,
 ) -> None:
     """Take over an account. What is not listed is no longer held."""
     from minvar.marketdata.readers import read_options
@@ -91,7 +90,7 @@ def import_positions(
     if bool(file) == from_broker:
         raise SettingsError("Give either a file or --from-broker.")
     service = open_service(context)
-    options = read_options({"decimal": decimal, "encoding": encoding, "sheet": sheet})
+    options = read_options(reading)
     found = (
         statements.read_statement(file, options)
         if file
@@ -107,14 +106,12 @@ def import_positions(
 
 
 @fills.command("import")
+@takes_read_options("date_order", "decimal", "encoding", "sheet")
 def import_fills(
     context: typer.Context,
     name: Name,
     file: Annotated[Path, typer.Argument(help="A table of fills, or FIX ExecutionReports.")],
-    date_order: DateOrder = None,
-    decimal: DecimalMark = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
+    **reading: str | None,
 ) -> None:
     """Record fills, and send the orders that waited for them. Safe to repeat.
 
@@ -125,9 +122,7 @@ def import_fills(
     from minvar.workflows.executing.fills import import_fills
     from minvar.workflows.run import send_orders
 
-    options = read_options(
-        {"date_order": date_order, "decimal": decimal, "encoding": encoding, "sheet": sheet}
-    )
+    options = read_options(reading)
     service = open_service(context)
     result = import_fills(service, name, read_fills(file, options))
     typer.echo(f"Fills recorded: {result.fills}. On record already: {result.repeats}.")

@@ -1,6 +1,5 @@
 """`minvar backtest`."""
 
-from dataclasses import fields
 from datetime import date
 from pathlib import Path
 from typing import Annotated
@@ -8,8 +7,8 @@ from typing import Annotated
 import typer
 
 from minvar.cli import options as opt
-from minvar.cli import read_options as reading
 from minvar.cli.output import Csv, Json, check_one_format, print_note, progress_bar
+from minvar.cli.read_options import takes_read_options
 from minvar.cli.study_options import Strategies, chosen_specs, split_list
 from minvar.estimation.spec import Constraints
 from minvar.formats import name_some, write_atomically
@@ -49,6 +48,7 @@ Report = Annotated[Path | None, typer.Option(metavar="R.html", help="Write a pag
 
 
 @app.command()
+@takes_read_options()
 def backtest(
     context: typer.Context,
     paths: Paths,
@@ -75,14 +75,7 @@ def backtest(
     report: Report = None,
     as_json: Json = False,
     as_csv: Csv = False,
-    kind: reading.Kind = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.DecimalMark = None,
-    units: reading.Units = None,
-    prices: reading.Prices = None,
-    encoding: reading.Encoding = None,
-    sheet: reading.Sheet = None,
-    symbol: reading.Symbol = None,
+    **reading: str | None,
 ) -> None:
     """Show what strategies would have done on files, side by side. Needs no database."""
     from minvar.cli import backtest_output as output
@@ -90,7 +83,6 @@ def backtest(
     from minvar.marketdata.calendar import ALWAYS_OPEN, get_calendar
     from minvar.marketdata.complete import Choice, complete_returns
     from minvar.marketdata.readers import read_market, read_options
-    from minvar.marketdata.table import ReadOptions
     from minvar.research.backtesting import Costs, Market, Plan, run_backtest
     from minvar.settings import load_settings
 
@@ -124,8 +116,7 @@ def backtest(
     )
     plan = Plan("monthly" if every is None else every, start, sessions, constraints, costs)
 
-    answers = {field.name: context.params[field.name] for field in fields(ReadOptions)}
-    tables = [read_market(path, read_options(answers)) for path in paths]
+    tables = [read_market(path, read_options(reading)) for path in paths]
     least = max(map(least_history, specs))
     choice = Choice(opt.split_symbols(symbols), history_from, accept_suspect, least)
     data = complete_returns(tables, sessions, choice)

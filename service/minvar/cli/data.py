@@ -7,8 +7,8 @@ import typer
 
 from minvar.cli import data_rulings
 from minvar.cli import options as opt
-from minvar.cli import read_options as reading
 from minvar.cli.output import Csv, Json, print_csv, print_json, print_note, print_rows, progress_bar
+from minvar.cli.read_options import takes_read_options
 from minvar.cli.wiring import open_service
 from minvar.errors import DataError, MinvarError, NotFoundError, SettingsError
 
@@ -46,6 +46,7 @@ _QUARANTINE = {
 
 
 @app.command()
+@takes_read_options()
 def ingest(
     context: typer.Context,
     paths: Annotated[
@@ -59,22 +60,13 @@ def ingest(
         bool, typer.Option("--again", help="Take a file seen before, even over later corrections.")
     ] = False,
     as_json: Json = False,
-    kind: reading.Kind = None,
-    date_order: reading.DateOrder = None,
-    decimal: reading.DecimalMark = None,
-    units: reading.Units = None,
-    prices: reading.Prices = None,
-    encoding: reading.Encoding = None,
-    sheet: reading.Sheet = None,
-    symbol: reading.Symbol = None,
+    **reading: str | None,
 ) -> None:
     """Store prices, returns or corporate actions. Each path is stored whole or not at all."""
     from minvar.marketdata.readers import read_market, read_options
     from minvar.workflows.data import ingest as workflow
 
-    answers = {"kind": kind, "date_order": date_order, "decimal": decimal, "units": units}
-    answers |= {"prices": prices, "encoding": encoding, "sheet": sheet, "symbol": symbol}
-    options = read_options(answers)
+    options = read_options(reading)
     service = open_service(context)
     reports: list[workflow.IngestReport] = []
     try:

@@ -1,6 +1,7 @@
 """Options that `portfolio` and `backtest` share. None means that the option was not given."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from decimal import Decimal, InvalidOperation
 from typing import Annotated, Any
@@ -9,6 +10,8 @@ import typer
 
 from minvar.errors import SettingsError
 from minvar.estimation.spec import STRATEGIES
+
+Command = Callable[..., None]
 
 
 def parse_date(text: str) -> date:
@@ -19,6 +22,23 @@ def parse_date(text: str) -> date:
     if not 1900 <= day.year <= 2200:
         raise typer.BadParameter(f"{text} is not between 1900 and 2200.")
     return day
+
+
+def with_options(declared: Mapping[str, Any]) -> Callable[[Command], Command]:
+    """Show Typer these options, each None by default, in place of a command's `**` parameter."""
+
+    def decorate(command: Command) -> Command:
+        signature = inspect.signature(command)
+        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        shared = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+            for name, kind in declared.items()
+        ]
+        command.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+        command.__annotations__.update(declared)
+        return command
+
+    return decorate
 
 
 def date_option(*names: str, help: str) -> Any:

@@ -1,6 +1,5 @@
 """The settings of a portfolio as command-line options, for `create` and `update` alike."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
@@ -119,18 +118,7 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "broker_option": lambda pairs: options.parse_pairs(pairs, "--broker-option"),
 }
 
-
-def takes_settings(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer one option for each setting, in place of the command's `**given`."""
-    signature = inspect.signature(command)
-    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-    shared = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=declared)
-        for name, (_, declared) in _OPTIONS.items()
-    ]
-    command.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
-    command.__annotations__.update({name: declared for name, (_, declared) in _OPTIONS.items()})
-    return command
+takes_settings = options.with_options({name: kind for name, (_, kind) in _OPTIONS.items()})
 
 
 def changes_from(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from minvar.errors import DataError
 from minvar.estimation.types import Matrix
+from minvar.formats import listed
 from minvar.marketdata.action_log import ActionVersion
 from minvar.marketdata.calendar import Calendar, Days
 from minvar.marketdata.cleaning.findings import Update
@@ -16,7 +17,7 @@ from minvar.marketdata.cleaning.rulings import plan_accept
 from minvar.marketdata.panel import Panel, default_universe
 from minvar.marketdata.problems import USUAL_HISTORY, explain_for_files
 from minvar.marketdata.table import MarketTable
-from minvar.marketdata.wording import ACCEPTABLE, listed, places
+from minvar.marketdata.wording import ACCEPTABLE, places
 
 _NOTED = ("halt", "closed day")
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from minvar.errors import DataError
-from minvar.formats import counted
+from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import LONGEST_HALT, Qualities, Quality, has_row
-from minvar.marketdata.wording import history_from, listed
+from minvar.marketdata.wording import history_from
 
 if TYPE_CHECKING:
     from minvar.marketdata.panel import Panel

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from minvar.formats import counted
+from minvar.formats import LISTED, counted, listed
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import LONGEST_HALT, Mask, Quality
-
-_LISTED = 5
 
 CAUSES = {
     Quality.NO_OVERLAP: "the return is unknowable, as it joins two files whose prices may be "
@@ -48,18 +46,12 @@ def history_from(day: np.datetime64, sessions: Days) -> str:
     return f"--history-from {day} (which leaves {left})"
 
 
-def listed(items: Sequence[object], total: int | None = None) -> str:
-    """The first few items, and how many more there are."""
-    rest = (len(items) if total is None else total) - _LISTED
-    return ", ".join(map(str, items[:_LISTED])) + (f" and {rest:,} more" if rest > 0 else "")
-
-
 def places(chosen: Mask, symbols: Sequence[str], days: Days) -> str:
     """Name the chosen cells of a (days, symbols) grid."""
     columns = np.flatnonzero(chosen.any(axis=0)).tolist()
     if len(columns) > 1 and (chosen[:, columns] == chosen[:, columns[:1]]).all():
         return f"{listed([symbols[c] for c in columns])} {_when(days[chosen[:, columns[0]]])}"
-    named = [f"{symbols[c]} {_when(days[chosen[:, c]])}" for c in columns[:_LISTED]]
+    named = [f"{symbols[c]} {_when(days[chosen[:, c]])}" for c in columns[:LISTED]]
     return listed(named, len(columns))
 
 

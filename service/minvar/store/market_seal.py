@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection
 
+from minvar.formats import listed
 from minvar.marketdata.cells import CELL, Quality, Rows
-from minvar.marketdata.wording import listed
 
 _RECORD = np.dtype(
     [

@@ -5,7 +5,7 @@ from datetime import date
 import numpy as np
 
 from minvar.errors import DataError
-from minvar.formats import counted
+from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import Cells, Quality, Rows, blank_cells, has_row, is_usable
 from minvar.marketdata.cleaning.dates import OTHER_CALENDAR
@@ -14,7 +14,7 @@ from minvar.marketdata.cleaning.grids import changed, is_one_of
 from minvar.marketdata.cleaning.scope import Scope
 from minvar.marketdata.problems import returns_between_sessions
 from minvar.marketdata.table import MarketTable
-from minvar.marketdata.wording import listed, places
+from minvar.marketdata.wording import places
 
 
 def check_stored_calendar(scope: Scope) -> None:

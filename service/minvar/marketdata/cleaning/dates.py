@@ -4,12 +4,11 @@ import numpy as np
 
 from minvar.errors import DataError
 from minvar.estimation.types import Matrix
-from minvar.formats import counted
+from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.cells import Mask
 from minvar.marketdata.cleaning.grids import any_in_row
 from minvar.marketdata.table import MarketTable
-from minvar.marketdata.wording import listed
 
 OTHER_CALENDAR = "Name its calendar with --calendar: an exchange's ISO code, weekdays or 24/7."
 _WEEKLY = 4

@@ -7,7 +7,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from minvar.errors import DataError
-from minvar.formats import counted
+from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.cells import Cells, Mask, Quality, has_row
 from minvar.marketdata.cleaning.checks import judge
@@ -31,7 +31,6 @@ from minvar.marketdata.cleaning.table_actions import read_actions
 from minvar.marketdata.cleaning.witnesses import release_witnessed
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.table import MarketTable
-from minvar.marketdata.wording import listed
 from minvar.trading.actions import CorporateAction
 
 

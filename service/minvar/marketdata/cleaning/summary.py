@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from minvar.formats import listed
 from minvar.marketdata.cells import Cells, Mask, Quality, Rows, has_row, is_quarantined, is_usable
 from minvar.marketdata.cleaning.checks import report_unrecorded_splits
 from minvar.marketdata.cleaning.findings import Counts, Finding, Revision, Update, number_or_none
 from minvar.marketdata.cleaning.grids import changed, is_one_of, unequal
 from minvar.marketdata.cleaning.scope import Scope
-from minvar.marketdata.wording import CAUSES, listed, way_out
+from minvar.marketdata.wording import CAUSES, way_out
 from minvar.trading.actions import CorporateAction
 
 _REVISIONS_LISTED = 1000

@@ -12,8 +12,8 @@ from minvar.marketdata.readers.cells import (
     is_missing,
     is_total,
     key_without_unit,
-    listed,
     plain,
+    quoted_list,
     trim,
 )
 from minvar.marketdata.readers.dates import not_a_date, written_date
@@ -111,6 +111,6 @@ class Body:
     def _second_table(self, row: Row) -> DataError:
         line, cells = row
         return DataError(
-            f"{self._sheet.place(line)} has no date ({listed([*filter(trim, cells)])}), yet more "
-            "data follows. Remove the line, or give each table a file of its own."
+            f"{self._sheet.place(line)} has no date ({quoted_list([*filter(trim, cells)])}), "
+            "yet more data follows. Remove the line, or give each table a file of its own."
         )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
 
-from minvar.formats import unguard
+from minvar.formats import listed, unguard
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
 _MISSING = re.compile(r"|n/?a|n\.a\.?|nan|nat|null|none|<na>|\\n|\.|[-–—]+|#n/?a\b.*", re.I)
@@ -67,9 +67,8 @@ def quoted(cell: str) -> str:
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
-def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-    return ", ".join(map(quoted, names[:8])) + more
+def quoted_list(names: Sequence[str]) -> str:
+    return listed([quoted(name) for name in names[:8]], len(names), most=8)
 
 
 def as_cell(value: object) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from minvar.errors import DataError
 from minvar.formats import counted
-from minvar.marketdata.readers.cells import listed
+from minvar.marketdata.readers.cells import quoted_list
 from minvar.marketdata.readers.grid import Grid, Piece
 from minvar.marketdata.readers.limits import check_limit
 from minvar.marketdata.readers.market import read_market_bytes
@@ -32,7 +32,7 @@ def read_folder(folder: Path, options: ReadOptions) -> MarketTable:
     merged = merge_tables(source, tables)
     notes = [f"folder of {counted(len(tables), 'file')}", *merged.understood]
     if skipped:
-        notes.append(f"files not read: {listed(skipped)}")
+        notes.append(f"files not read: {quoted_list(skipped)}")
     return replace(merged, understood=tuple(notes))
 
 

@@ -11,8 +11,8 @@ from minvar.marketdata.readers.cells import (
     is_missing,
     is_units_row,
     key_without_unit,
-    listed,
     quoted,
+    quoted_list,
     trim,
 )
 from minvar.marketdata.readers.dates import is_zoned_unix_time, not_a_date, written_date
@@ -119,7 +119,7 @@ def _no_table(sheet: Sheet) -> DataError:
             if is_zoned_unix_time(cell_at(below, column)):
                 return not_a_date(sheet.place(line), below[column])
     line, cells = sheet.head[0]
-    start = quoted(" ".join(cells)) if sheet.separator == " " else listed(cells)
+    start = quoted(" ".join(cells)) if sheet.separator == " " else quoted_list(cells)
     return DataError(
         f"{sheet.source} has no header row above a column of dates; line {line} reads {start}. "
         "Give a table such as date,AAA,BBB or date,symbol,close."

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from minvar.errors import DataError
 from minvar.marketdata.readers import names
-from minvar.marketdata.readers.cells import listed
+from minvar.marketdata.readers.cells import quoted_list
 from minvar.marketdata.readers.header import Header
 from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.sheet import Sheet
@@ -63,5 +63,5 @@ def in_blocks(dates: list[int], columns: Iterable[Column]) -> dict[int, list[Col
 def no_values(sheet: Sheet, header: Header) -> DataError:
     return DataError(
         f"{sheet.place(header.line)}: no column of closes, returns, dividends or splits among "
-        f"{listed(header.cells)}. Name it close, adjusted_close, return, dividend or split."
+        f"{quoted_list(header.cells)}. Name it close, adjusted_close, return, dividend or split."
     )

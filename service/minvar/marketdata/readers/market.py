@@ -7,7 +7,7 @@ import numpy as np
 from minvar.errors import DataError
 from minvar.estimation.types import Matrix
 from minvar.marketdata.readers import meaning
-from minvar.marketdata.readers.cells import listed
+from minvar.marketdata.readers.cells import quoted_list
 from minvar.marketdata.readers.collect import Collector
 from minvar.marketdata.readers.dialect import CRSP, YFINANCE, Dialect, find_dialect
 from minvar.marketdata.readers.header import find_header
@@ -91,7 +91,7 @@ def _layout_notes(layout: Layout, dialect: Dialect) -> list[str]:
     if layout.symbol_column is not None:
         notes.append(f"symbols from column {layout.header.cells[layout.symbol_column]!r}")
     if layout.unused:
-        notes.append(f"columns not used: {listed(list(dict.fromkeys(layout.unused)))}")
+        notes.append(f"columns not used: {quoted_list(list(dict.fromkeys(layout.unused)))}")
     return [note for note in notes if note]
 
 
@@ -101,4 +101,5 @@ def _field_note(layout: Layout, role: Role, field: str, reader: ValueReader) -> 
         note += " in percent" if reader.in_percent or reader.with_percent_sign else " as fractions"
     if role == "unlabelled":
         return note
-    return f"{note} from {listed([item.name for item in layout.columns if item.role == role][:3])}"
+    names = [item.name for item in layout.columns if item.role == role]
+    return f"{note} from {quoted_list(names[:3])}"

@@ -15,7 +15,7 @@ from minvar.marketdata.readers.cells import (
     is_units_row,
     key,
     key_without_unit,
-    listed,
+    quoted_list,
     trim,
 )
 from minvar.marketdata.readers.dates import not_a_date, read_dates, written_date
@@ -131,7 +131,7 @@ def _header(
     for name in required or ([] if found else list(columns)):
         if name not in found:
             raise DataError(
-                f"{sheet.place(line)} has no column {name!r} among {listed(cells)}. "
+                f"{sheet.place(line)} has no column {name!r} among {quoted_list(cells)}. "
                 f"Name it one of: {', '.join(dict.fromkeys([name, *columns[name]]))}."
             )
     for name, indexes in found.items():

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from minvar.errors import DataError
 from minvar.marketdata.readers import names
-from minvar.marketdata.readers.cells import is_missing, listed, without_unit
+from minvar.marketdata.readers.cells import is_missing, quoted_list, without_unit
 from minvar.marketdata.readers.header import Header
 from minvar.marketdata.readers.layout import (
     Column,
@@ -38,7 +38,7 @@ def wide_layout(sheet: Sheet, header: Header) -> Layout:
     unused = tuple(filter(None, (header.cells[index] for index in sorted(skipped))))
     if not columns:
         raise DataError(
-            f"{sheet.place(header.line)}: there are no numbers under {listed(unused)}. "
+            f"{sheet.place(header.line)}: there are no numbers under {quoted_list(unused)}. "
             "Give a table such as date,AAA,BBB or date,symbol,close."
         )
     columns = _without_shared_unit(columns)

@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 from minvar.errors import DataError, MinvarError
-from minvar.marketdata.readers.cells import as_cell, is_blank, key, listed
+from minvar.marketdata.readers.cells import as_cell, is_blank, key, quoted_list
 from minvar.marketdata.readers.limits import check_limit
 from minvar.marketdata.readers.sheet import Row, Sheet
 
@@ -47,7 +47,9 @@ def _read(content: bytes, source: str, wanted: str | None) -> tuple[str, list[Ro
     if not filled:
         raise DataError(f"{source} is empty. Export or download it again.")
     if len(tables) > 1 or (wanted and not named and len(filled) > 1):
-        raise DataError(f"{source} has the sheets {listed(list(filled))}. Choose one with --sheet.")
+        raise DataError(
+            f"{source} has the sheets {quoted_list(list(filled))}. Choose one with --sheet."
+        )
     name = (tables or list(filled))[0]
     return name, filled[name]
 

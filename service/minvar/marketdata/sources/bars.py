@@ -6,7 +6,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from minvar.marketdata.calendar import get_calendar
-from minvar.marketdata.readers.cells import listed
+from minvar.marketdata.readers.cells import quoted_list
 from minvar.marketdata.sources.job import Job
 from minvar.marketdata.table import MarketTable
 
@@ -27,5 +27,5 @@ def _absent_symbols(job: Job, table: MarketTable) -> list[str]:
 def described(job: Job, table: MarketTable, vendor: str, content: str) -> MarketTable:
     notes = [f"{vendor}'s daily bars: {content}"]
     if absent := _absent_symbols(job, table):
-        notes.append(f"no prices came for {listed(absent)}")
+        notes.append(f"no prices came for {quoted_list(absent)}")
     return replace(table, source=f"{job.label} ({vendor})", understood=tuple(notes))

@@ -4,10 +4,9 @@ from dataclasses import asdict, dataclass, field, replace
 from datetime import date
 from typing import Any, Self
 
-from minvar.formats import counted
+from minvar.formats import counted, listed
 from minvar.marketdata.cleaning.findings import Counts, Finding, Revision, Update
 from minvar.marketdata.table import MarketTable
-from minvar.marketdata.wording import listed
 
 _REVISIONS_SHOWN = 10
 _CONTENT = {"prices": "adjusted or unlabelled prices", "closes": "traded closes"}
