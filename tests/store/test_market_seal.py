@@ -37,8 +37,7 @@ def seals(service):
 def after(service, statement, look):
     """What `look` finds once the guards are off and the statement has run. It is rolled back."""
     with service.database.engine.connect() as connection:
-        if service.database.is_sqlite:
-            connection.exec_driver_sql("BEGIN")
+        connection.exec_driver_sql("BEGIN")
         on_table = "" if service.database.is_sqlite else " ON observations"
         for guard in ("update", "delete"):
             connection.exec_driver_sql(f"DROP TRIGGER observations_no_{guard}{on_table}")

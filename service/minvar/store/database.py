@@ -12,7 +12,7 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from minvar.clock import Clock, system_clock
 from minvar.errors import StoreError
 from minvar.store import schema
-from minvar.store.engine import begin_reading, begin_writing, make_engine, parse_url
+from minvar.store.engine import begin_writing, make_engine, parse_url, reading
 from minvar.store.locks import connect_to_write, try_lock
 from minvar.store.transaction import Transaction
 
@@ -43,8 +43,7 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        with self._explained(), self.engine.connect() as connection:
-            begin_reading(connection)
+        with self._explained(), self.engine.connect() as connection, reading(connection):
             yield connection
 
     @contextmanager

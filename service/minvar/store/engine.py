@@ -1,11 +1,13 @@
 """Connections, set up so that transactions mean the same on both databases."""
 
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
-from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
+from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError
 
 from minvar.errors import SettingsError
@@ -65,24 +67,31 @@ def make_engine(url: URL, lock_timeout: float) -> Engine:
 def _postgres_engine(url: URL) -> Engine:
     defaults = {"connect_timeout": 10, **_KEEPALIVES}
     waiting = {name: value for name, value in defaults.items() if name not in url.query}
-    engine = create_engine(url, pool_pre_ping=True, hide_parameters=True, connect_args=waiting)
+    engine = create_engine(
+        url, pool_pre_ping=True, pool_use_lifo=True, hide_parameters=True, connect_args=waiting
+    )
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _record: Any) -> None:
+        # We begin transactions ourselves, which saves a round trip for each.
+        connection.autocommit = True
         # Otherwise the server keeps the locks of a machine that has vanished for two hours.
-        for name, value in _KEEPALIVES.items():
-            connection.execute(f"SET tcp_{name} = {value}")
-        connection.commit()
+        connection.execute("; ".join(f"SET tcp_{name} = {n}" for name, n in _KEEPALIVES.items()))
 
     return engine
 
 
-def begin_reading(connection: Connection) -> None:
-    """All that follows sees one state of the database."""
+@contextmanager
+def reading(connection: Connection) -> Iterator[None]:
+    """All in the block sees one state of the database."""
     if connection.dialect.name == "sqlite":
         connection.exec_driver_sql("BEGIN")
+        yield
     else:
-        connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+        connection.exec_driver_sql("BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+        yield
+        # After a rollback the driver forgets its prepared statements, and all are planned again.
+        connection.commit()
 
 
 def begin_writing(connection: Connection, lock_timeout: float) -> None:
@@ -90,5 +99,8 @@ def begin_writing(connection: Connection, lock_timeout: float) -> None:
     if connection.dialect.name == "sqlite":
         connection.exec_driver_sql("BEGIN IMMEDIATE")
     else:
-        connection.exec_driver_sql(f"SET LOCAL lock_timeout = {max(1, int(lock_timeout * 1000))}")
-        connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _WRITE_LOCK})
+        milliseconds = max(1, int(lock_timeout * 1000))
+        connection.exec_driver_sql(
+            f"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = {milliseconds}; "
+            f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})"
+        )

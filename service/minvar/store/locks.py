@@ -12,6 +12,9 @@ from sqlalchemy.exc import DBAPIError
 from minvar.errors import StoreError
 from minvar.store.engine import lock_folder
 
+_TRY = text("SELECT pg_try_advisory_lock(:key)")
+_UNLOCK = text("SELECT pg_advisory_unlock(:key)")
+
 
 class _Holder(threading.local):
     session: Connection | None = None
@@ -62,7 +65,7 @@ def _file_lock(engine: Engine, key: int) -> Iterator[bool]:
 @contextmanager
 def _advisory_lock(engine: Engine, key: int) -> Iterator[bool]:
     with engine.connect() as session:
-        held = bool(session.scalar(text("SELECT pg_try_advisory_lock(:key)"), {"key": key}))
+        held = bool(session.scalar(_TRY, {"key": key}))
         session.commit()
         if not held:
             yield False
@@ -78,7 +81,7 @@ def _advisory_lock(engine: Engine, key: int) -> Iterator[bool]:
 def _unlock(session: Connection, key: int) -> None:
     try:
         if not session.invalidated:
-            session.execute(text("SELECT pg_advisory_unlock(:key)"), {"key": key})
+            session.execute(_UNLOCK, {"key": key})
     except DBAPIError:
         # Closing the session frees the lock, if the server has not done so already.
         session.invalidate()
