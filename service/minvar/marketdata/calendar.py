@@ -69,8 +69,7 @@ class Calendar:
         _, exchange = self._covering(session, session)
         if exchange is None:
             return datetime.combine(session + timedelta(days=1), time(), UTC)
-        closing: datetime = exchange.session_close(session.isoformat()).to_pydatetime()
-        return closing.astimezone(UTC)
+        return _closing_time(exchange, session)
 
     def last_closed(self, now: datetime) -> date:
         """The newest trading day whose close is not after `now`."""
@@ -120,6 +119,13 @@ class Calendar:
 def get_calendar(name: str = "XNYS", closures: tuple[date, ...] = ()) -> Calendar:
     """A calendar shared within the process, as building one takes a quarter of a second."""
     return Calendar(name, closures)
+
+
+@lru_cache(maxsize=64)
+def _closing_time(exchange: Any, session: date) -> datetime:
+    """Every look at a portfolio asks for the same few, and pandas is slow to find one."""
+    closing: datetime = exchange.session_close(session.isoformat()).to_pydatetime()
+    return closing.astimezone(UTC)
 
 
 def _canonical(name: str) -> str:

@@ -7,7 +7,6 @@ from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from minvar.errors import EstimationError
 from minvar.estimation.types import Cache, History, Matrix, Vector
@@ -101,8 +100,10 @@ def recent_returns(history: History, cache: Cache) -> Matrix:
 def _long_runs(still: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """The days in runs of HALT_DAYS or more, and all days of an asset that never moves."""
     halted = np.zeros_like(still)
-    suspects = still.sum(axis=0) >= HALT_DAYS
-    centres = minimum_filter1d(still[:, suspects], HALT_DAYS, axis=0, mode="constant")
-    halted[:, suspects] = maximum_filter1d(centres, HALT_DAYS, axis=0, mode="constant")
+    if len(still) >= HALT_DAYS:
+        spans = [slice(day, len(still) - HALT_DAYS + 1 + day) for day in range(HALT_DAYS)]
+        starts_a_run = np.logical_and.reduce([still[span] for span in spans])
+        for span in spans:
+            halted[span] |= starts_a_run
     halted[:, still.all(axis=0)] = True
     return halted
