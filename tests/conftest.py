@@ -3,11 +3,13 @@ import os
 # Test workers already fill the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gc
 import shutil
 
 import pytest
 from hypothesis import settings as hypothesis_settings
 
+from minvar.cli.app import collect_garbage_rarely
 from minvar.settings import Settings
 from minvar.store.database import Database
 from minvar.workflows.service import Service
@@ -19,6 +21,14 @@ hypothesis_settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40
 )
 hypothesis_settings.load_profile("seeded")
+collect_garbage_rarely()
+if in_memory := folder_in_memory():
+    os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(in_memory))
+
+
+def pytest_collection_finish():
+    """The imports are done, and no collection needs to look through them again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -60,8 +70,8 @@ def database_url(request):
         yield request.getfixturevalue("sqlite_url")
     else:
         postgres = request.getfixturevalue("postgres")
-        yield (url := postgres.new_database())
-        postgres.drop(url)
+        with postgres.empty_database() as url:
+            yield url
 
 
 @pytest.fixture

@@ -10,12 +10,27 @@ import psycopg
 from sqlalchemy import make_url
 
 from minvar.store.database import Database
+from minvar.store.tables import metadata
+
+_SCHEMA = """
+    SELECT relname::text, xmin::text FROM pg_class WHERE relnamespace = 'public'::regnamespace
+    UNION SELECT tgname, xmin::text FROM pg_trigger
+    UNION SELECT version_num, '' FROM alembic_version ORDER BY 1, 2
+"""
+_END_OTHER_SESSIONS = """
+    SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE datname = current_database() AND pid <> pg_backend_pid()
+"""
+# A replica's session runs no triggers, neither ours nor those of the foreign keys.
+_EMPTY_ALL_TABLES = "; ".join(
+    ["SET session_replication_role = replica", *(f"DELETE FROM {name}" for name in metadata.tables)]
+)
 
 
 class Postgres:
     def __init__(self, server):
         self.server = server
-        self._numbers = count()
+        self._numbers, self._emptied = count(), []
         self.execute("CREATE DATABASE migrated")
         template = Database(self.url("migrated"))
         template.prepare()
@@ -30,6 +45,21 @@ class Postgres:
 
     def drop(self, url):
         self.execute(f"DROP DATABASE {make_url(url).database} WITH (FORCE)")
+
+    @contextmanager
+    def empty_database(self):
+        """Emptying a database is quicker than making another, so an unaltered one is reused."""
+        url = self._emptied.pop() if self._emptied else self.new_database()
+        with psycopg.connect(url, autocommit=True) as connection:
+            schema = connection.execute(_SCHEMA).fetchall()
+            yield url
+            connection.execute(_END_OTHER_SESSIONS)
+            if is_unchanged := connection.execute(_SCHEMA).fetchall() == schema:
+                connection.execute(_EMPTY_ALL_TABLES)
+        if is_unchanged:
+            self._emptied.append(url)
+        else:
+            self.drop(url)
 
     def new_database(self, migrated=True):
         name = f"test_{next(self._numbers)}"

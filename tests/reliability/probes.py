@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 from sqlalchemy import Engine, event
 
+from minvar.cli.app import collect_garbage_rarely
 from minvar.clock import system_clock
 from minvar.daemon import inbox, loop, runner
 from minvar.logs import configure_logs
@@ -37,6 +38,7 @@ _PLACES = (
 
 get_calendar().last_closed(system_clock())
 schema.head()
+collect_garbage_rarely()
 gc.freeze()
 
 
