@@ -71,6 +71,22 @@ def test_a_courier_forgets_what_a_failed_transaction_did_to_its_orders(desk, dec
             assert orders_to_change(transaction, decision_id) == [good, bad]
 
 
+def test_a_broker_gets_each_number_spelled_as_a_retry_would_read_it(desk, monkeypatch):
+    submit, sent = PaperBroker.submit, []
+
+    def noting(broker, batch):
+        sent.extend(batch.orders)
+        return submit(broker, batch)
+
+    monkeypatch.setattr(PaperBroker, "submit", noting)
+    desk.prices.iloc[desk.row + 1] = 100.0
+    desk.next_day()
+    desk.create(HALVES | {"sizing.fractional": True, "sizing.price_band": 0})
+    desk.run()
+    assert len(sent) == 2
+    assert repr(sent) == repr([order.as_sent() for order in desk.orders()])
+
+
 def test_a_courier_sees_fills_that_were_recorded_during_its_call(desk, monkeypatch):
     submit = PaperBroker.submit
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
+from minvar.formats import decimal_text
 from minvar.store.bulk import BulkQuery, fields_of, update_columns
 from minvar.store.tables import fills, orders
 from minvar.store.transaction import Transaction
@@ -107,9 +108,13 @@ def add_orders(
 ) -> list[TrackedOrder]:
     """Insert planned orders. The caller records the event that explains them."""
     known = _known(transaction, decision_id)
+    columns = fields_of(new, Order.__dataclass_fields__)
+    for name in ("quantity", "price", "limit_price"):
+        # Spelled as they would be read back, so that a first attempt and a retry say the same.
+        columns[name] = [None if n is None else Decimal(decimal_text(n)) for n in columns[name]]
     stored = transaction.append_columns(
         orders,
-        fields_of(new, Order.__dataclass_fields__),
+        columns,
         portfolio_id=portfolio_id,
         decision_id=decision_id,
         day=day,
