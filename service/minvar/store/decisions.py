@@ -81,6 +81,15 @@ def latest_decision(
     return _first(connection, query, portfolio=portfolio_id, through=through or date.max)
 
 
+def latest_and_adopted(
+    connection: Connection, portfolio_id: int
+) -> tuple[Decision | None, Decision | None]:
+    latest = latest_decision(connection, portfolio_id)
+    if latest is None or latest.status in ADOPTED:
+        return latest, latest
+    return latest, latest_decision(connection, portfolio_id, ADOPTED)
+
+
 def decision_summaries(
     connection: Connection,
     portfolio_id: int,

@@ -9,10 +9,10 @@ from minvar.brokers.registry import broker_class
 from minvar.errors import ConflictError
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.panel import Panel
-from minvar.store.decisions import Decision, latest_decision
+from minvar.store.decisions import Decision, latest_and_adopted
 from minvar.store.portfolios import Portfolio, get_portfolio
 from minvar.trading.mandate import Mandate
-from minvar.trading.states import ADOPTED, IN_FLIGHT
+from minvar.trading.states import IN_FLIGHT
 from minvar.workflows.service import Service
 
 
@@ -60,7 +60,7 @@ def take_snapshot(service: Service, connection: Connection, name: str) -> Snapsh
     """For commands on an account: a portfolio stays on the date where `--as-of` left it."""
     portfolio = get_portfolio(connection, name)
     calendar = service.calendar(portfolio.mandate.calendar)
-    latest, adopted = _decisions(connection, portfolio.id)
+    latest, adopted = latest_and_adopted(connection, portfolio.id)
     last_close = calendar.last_closed(service.clock())
     return Snapshot(
         portfolio,
@@ -77,7 +77,7 @@ def take_snapshot(service: Service, connection: Connection, name: str) -> Snapsh
 def refreshed(connection: Connection, snapshot: Snapshot) -> Snapshot:
     """The portfolio as it is now, on the same day and the same market data."""
     portfolio = get_portfolio(connection, snapshot.portfolio.name)
-    latest, adopted = _decisions(connection, portfolio.id)
+    latest, adopted = latest_and_adopted(connection, portfolio.id)
     return replace(snapshot, portfolio=portfolio, latest=latest, adopted=adopted)
 
 
@@ -94,15 +94,6 @@ def snapshot_for_run(
         if newest and found.is_current(newest, found.last_close):
             return replace(found, today=found.last_close, simulated=False)
     return found
-
-
-def _decisions(
-    connection: Connection, portfolio_id: int
-) -> tuple[Decision | None, Decision | None]:
-    latest = latest_decision(connection, portfolio_id)
-    if latest is None or latest.status in ADOPTED:
-        return latest, latest
-    return latest, latest_decision(connection, portfolio_id, ADOPTED)
 
 
 def why_not_as_of(snapshot: Snapshot) -> str | None:

@@ -8,10 +8,10 @@ from typing import Literal
 from sqlalchemy import Connection
 
 from minvar.errors import MinvarError
-from minvar.store.decisions import latest_decision
+from minvar.store.decisions import latest_and_adopted
 from minvar.store.outbox import pending_messages
 from minvar.store.portfolios import get_portfolio, portfolio_names
-from minvar.trading.states import ADOPTED, Status
+from minvar.trading.states import Status
 from minvar.workflows.deciding.due import Waiting, find_due, next_rebalance
 from minvar.workflows.deciding.inputs import gather_inputs, require_clean_data
 from minvar.workflows.service import Service
@@ -70,8 +70,7 @@ def all_statuses(service: Service) -> list[PortfolioStatus]:
 def status_of(service: Service, connection: Connection, name: str) -> PortfolioStatus:
     """Reads only: it neither writes nor calls a broker."""
     portfolio = get_portfolio(connection, name)
-    latest = latest_decision(connection, portfolio.id)
-    adopted = latest_decision(connection, portfolio.id, ADOPTED)
+    latest, adopted = latest_and_adopted(connection, portfolio.id)
     data_day = data_age = earliest = None
     try:
         snapshot = snapshot_for_run(service, connection, name)

@@ -145,19 +145,22 @@ def _book_fills(
 def _disagreements(new: Sequence[tuple[TrackedOrder, Fill]]) -> list[str]:
     warnings = {}
     for order, fill in new:
-        what = f"{order.side} {order.quantity} {order.symbol} ({order.client_order_id})"
         if order.filled > order.quantity:
-            warnings[order.id] = f"Overfill: {order.filled} shares were traded on {what}."
+            warnings[order.id] = f"Overfill: {order.filled} shares were traded on {_named(order)}."
         elif fill.quantity and not order.price / 2 < fill.price < order.price * 2:
             warnings[order.id] = (
-                f"Check the price: {what} was sized at {order.price}, not {fill.price}."
+                f"Check the price: {_named(order)} was sized at {order.price}, not {fill.price}."
             )
         elif fill.cumulative is not None and fill.cumulative > order.filled and not fill.replaces:
             warnings[order.id] = (
-                f"A fill is missing: the broker counts {fill.cumulative} shares on {what}, and "
-                f"{order.filled} are on record."
+                f"A fill is missing: the broker counts {fill.cumulative} shares on "
+                f"{_named(order)}, and {order.filled} are on record."
             )
     return list(warnings.values())
+
+
+def _named(order: TrackedOrder) -> str:
+    return f"{order.side} {order.quantity} {order.symbol} ({order.client_order_id})"
 
 
 def _review_ended(transaction: Transaction, decision: Decision) -> None:
