@@ -10,7 +10,7 @@ from minvar.trading.orders import OrderStatus, StatusReport
 from minvar.workflows.account.statements import Statement, import_positions
 from minvar.workflows.data.quarantine import Rulings
 from minvar.workflows.setup.portfolios import update_portfolio
-from tests.desk import Desk
+from tests.desk import Desk, make_prices
 from tests.support import shared_data
 from tests.workflows.scenes import (
     FILED,
@@ -176,6 +176,18 @@ def test_a_recorded_split_that_the_prices_do_not_show_means_waiting_until_it_is_
     Rulings(desk.service).record_action("AAA", mistaken)
     desk.run()
     assert desk.weights()["AAA"].held_shares == held
+
+
+@pytest.mark.parametrize(("traded", "adjusted", "then"), [(99.6, 83, 82.65), (65, 78, 77.5)])
+def test_a_small_split_in_adjusted_prices_means_waiting(service, clock, traded, adjusted, then):
+    prices = make_prices()
+    prices["AAA"] = (prices["AAA"] * traded / prices["AAA"].iloc[30]).round(2)
+    desk = Desk(service, clock, prices)
+    desk.create(HALVES | {"every": "daily"})
+    desk.run()
+    desk.next_day(feed=False)
+    desk.feed(prices.iloc[30:32].assign(AAA=[adjusted, then]))
+    assert "do not explain" in desk.run().message
 
 
 def test_a_split_hidden_after_an_import_means_waiting(desk):

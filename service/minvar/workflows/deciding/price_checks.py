@@ -19,8 +19,8 @@ from minvar.workflows.deciding.valuation import latest_prices
 
 _DAY = timedelta(days=1)
 _LOOK_BACK = timedelta(days=370)
-# Above what unrecorded dividends add up to in a year, and below a 5-for-4 split.
-_SUSPECT_FACTOR = 1.2
+# Above what unrecorded dividends add up to in a year, and clear of a 6-for-5 split.
+_SUSPECT_FACTOR = 1.19
 
 
 def missing_close(inputs: Inputs) -> str | None:
