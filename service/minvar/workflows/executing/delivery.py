@@ -69,12 +69,12 @@ class Courier:
     def work(self, decided_in: Transaction | None = None) -> None:
         """Hear, move on and send, until that changes nothing more.
 
-        `decided_in` has just committed a decision, made after hearing and moving on.
+        `decided_in` has just committed a decision, and moved it on as far as it can without news.
         """
         self._committed = decided_in
         backlog = self._backlog()
         for number in range(_MOST_ROUNDS):
-            if number or not decided_in:
+            if number or self.broker.can_poll or not decided_in:
                 self._catch_up()
             self._deliver()
             before, backlog = backlog, self._backlog()
