@@ -1,12 +1,13 @@
 """One daily rebalance of 451 stocks in a running daemon, with 2 and with 20 years stored.
 
-A pass reads the new day from SQLite, decides, stores weights and orders, and settles them with the
-paper broker. The real returns span ten years, so earlier ones are drawn from them at random.
+A pass reads the new day from the database, decides, stores weights and orders, and settles them
+with the paper broker. The real returns span ten years, so earlier ones are drawn from them.
 """
 
 import statistics
 import tempfile
 import time
+from contextlib import ExitStack
 from datetime import date, timedelta
 from decimal import Decimal
 from pathlib import Path
@@ -25,13 +26,17 @@ from minvar.workflows.data.ingest import ingest
 from minvar.workflows.service import Service
 from minvar.workflows.setup.portfolios import create_portfolio
 from minvar.workflows.status import all_statuses
+from tests.postgres import running_postgres
 from tests.support import FakeClock
 
 WARM_UP, TIMED = 3, 30
+YEARS = (2, 20)
 
 
 class RunningDaemon:
-    def __init__(self, folder: Path, returns: pd.DataFrame, years: int, strategy: str) -> None:
+    def __init__(
+        self, url: str, inbox: Path, returns: pd.DataFrame, years: int, strategy: str
+    ) -> None:
         self.row = 252 * years
         rows = self.row + WARM_UP + TIMED + 1
         drawn = np.random.default_rng(0).integers(len(returns), size=max(0, rows - len(returns)))
@@ -40,7 +45,7 @@ class RunningDaemon:
         self.prices, self.symbols = 100 * growth / growth[self.row], tuple(returns.columns)
         self.days = get_calendar().sessions(date(1995, 1, 1), date(2021, 3, 1))[-rows:]
         self.clock = FakeClock()
-        settings = Settings(database_url=str(folder / f"{years}.db"), inbox=folder / "inbox")
+        settings = Settings(database_url=url, inbox=inbox)
         self.service = Service.open(settings, "benchmark", self.clock)
         self._feed(0)
         daily = {"every": "daily", "strategy.name": strategy}
@@ -72,14 +77,22 @@ class RunningDaemon:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--strategy", default="overlapping")
+    options.add_argument("--database", choices=("sqlite", "postgresql"), default="sqlite")
     arguments = options.parse_args()
     collect_garbage_rarely()
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
     returns = load_returns(arguments.data, "sp500-adjusted.csv.gz")
-    card = Scorecard(f"Live daily {arguments.strategy}, {returns.shape[1]} stocks, {TIMED} days")
-    with tempfile.TemporaryDirectory() as folder:
+    work = f"{arguments.strategy} on {arguments.database}"
+    card = Scorecard(f"Live daily {work}, {returns.shape[1]} stocks, {TIMED} days")
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        urls = [str(folder / f"{years}.db") for years in YEARS]
+        if arguments.database == "postgresql":
+            postgres = stack.enter_context(running_postgres())
+            urls = [postgres.new_database() for _ in YEARS]
         daemons = [
-            RunningDaemon(Path(folder), returns, years, arguments.strategy) for years in (2, 20)
+            RunningDaemon(url, folder / "inbox", returns, years, arguments.strategy)
+            for url, years in zip(urls, YEARS, strict=True)
         ]
         # In turns, so that both meet the same state of the machine.
         timings = [[daemon.next_day() for daemon in daemons] for _ in range(WARM_UP + TIMED)]
