@@ -1,4 +1,4 @@
-"""Moving a rebalance's thousands of rows a column at a time, at a third of the general cost."""
+"""Moving a rebalance's thousands of rows a column at a time, which SQLAlchemy does cell by cell."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
@@ -18,6 +18,7 @@ Rows = Sequence[Mapping[Any, Any]]
 Columns = Mapping[str, Sequence[Any]]
 Convert = Callable[[Any], Any]
 
+_PARAMETERS_PER_QUERY = 5_000
 # The same results as the types' own processors, without their layers of Python calls.
 # `str` is for enums, which the driver takes ten times as long to bind.
 _TO_SQLITE: dict[type, Convert] = {Exact: decimal_text, Date: date.isoformat, Text: str}
@@ -36,6 +37,13 @@ def fields_of(records: Sequence[Any], names: Iterable[str]) -> dict[str, Sequenc
 
 def is_constant(values: Sequence[Any]) -> bool:
     return all(map(is_, values, repeat(values[0])))
+
+
+def in_parts(keys: Iterable[Any]) -> Iterator[list[Any]]:
+    """Lists short enough for a statement's `IN`."""
+    listed = list(keys)
+    for start in range(0, len(listed), _PARAMETERS_PER_QUERY):
+        yield listed[start : start + _PARAMETERS_PER_QUERY]
 
 
 def insert_columns(connection: Connection, table: Table, columns: Columns) -> None:

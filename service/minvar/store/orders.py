@@ -1,20 +1,20 @@
-"""Orders and their fills."""
+"""Orders, and their changes of state."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date
 from decimal import Decimal
 from itertools import starmap
-from operator import attrgetter, itemgetter
+from operator import attrgetter
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
 from minvar.formats import decimal_text
-from minvar.store.bulk import BulkQuery, fields_of, update_columns
-from minvar.store.tables import fills, orders
+from minvar.store.bulk import BulkQuery, fields_of, in_parts, update_columns
+from minvar.store.tables import orders
 from minvar.store.transaction import Transaction
-from minvar.trading.orders import OPEN_STATUSES, Fill, Order, OrderStatus, Side
+from minvar.trading.orders import OPEN_STATUSES, Order, OrderStatus, Side
 from minvar.trading.tracked import PROGRESS, TrackedOrder
 
 _EVENTS = {
@@ -22,8 +22,6 @@ _EVENTS = {
     OrderStatus.WORKING: "orders_acknowledged",
     OrderStatus.CANCELLING: "orders_recalled",
 }
-_FILL_FIELDS = ("execution_id", "trade_date", "quantity", "price", "fee", "replaces")
-_PARAMETERS_PER_QUERY = 5_000
 
 
 def _orders_where(*conditions: ColumnElement[bool]) -> BulkQuery:
@@ -46,7 +44,6 @@ _NAMED = {
     name: _orders_where(orders.c[name].in_(bindparam("ids", expanding=True)))
     for name in ("client_order_id", "broker_order_id")
 }
-_FILLS = fills.select().where(fills.c.order_id.in_(bindparam("ids", expanding=True)))
 
 
 def orders_of(connection: Connection, decision_id: int) -> list[TrackedOrder]:
@@ -76,7 +73,7 @@ def count_orders(connection: Connection, decision_id: int) -> Counter[OrderStatu
 def find_orders(
     connection: Connection, portfolio_id: int, ids: Iterable[str], by: str = "client_order_id"
 ) -> list[TrackedOrder]:
-    found = [o for part in _parts(set(ids)) for o in _select(connection, _NAMED[by], ids=part)]
+    found = [o for part in in_parts(set(ids)) for o in _select(connection, _NAMED[by], ids=part)]
     return sorted((o for o in found if o.portfolio_id == portfolio_id), key=lambda o: o.id)
 
 
@@ -159,24 +156,6 @@ def save_orders(transaction: Transaction, changed: Sequence[TrackedOrder]) -> No
         )
 
 
-def fills_of(connection: Connection, traded: Iterable[TrackedOrder]) -> dict[str, list[Fill]]:
-    """Each order's fills as they arrived, under its client order id."""
-    names = {order.id: order.client_order_id for order in traded}
-    found: dict[str, list[Fill]] = {name: [] for name in names.values()}
-    for part in _parts(names):
-        for row in sorted(
-            connection.execute(_FILLS, {"ids": part}).mappings(), key=itemgetter("id")
-        ):
-            name = names[row["order_id"]]
-            found[name].append(Fill(name, **{field: row[field] for field in _FILL_FIELDS}))
-    return found
-
-
-def add_fills(transaction: Transaction, new: Sequence[tuple[TrackedOrder, Fill]]) -> None:
-    columns = fields_of([fill for _, fill in new], _FILL_FIELDS)
-    transaction.append_columns(fills, columns | {"order_id": [order.id for order, _ in new]})
-
-
 def _known(transaction: Transaction, decision_id: int) -> dict[str, TrackedOrder]:
     if decision_id not in transaction.orders:
         found = orders_of(transaction.connection, decision_id)
@@ -186,9 +165,3 @@ def _known(transaction: Transaction, decision_id: int) -> dict[str, TrackedOrder
 
 def _select(connection: Connection, query: BulkQuery, **values: Any) -> list[TrackedOrder]:
     return sorted(starmap(TrackedOrder, query.rows(connection, **values)), key=attrgetter("id"))
-
-
-def _parts(keys: Iterable[Any]) -> Iterator[list[Any]]:
-    listed = list(keys)
-    for start in range(0, len(listed), _PARAMETERS_PER_QUERY):
-        yield listed[start : start + _PARAMETERS_PER_QUERY]

@@ -8,7 +8,8 @@ from decimal import Decimal
 from sqlalchemy import Connection
 
 from minvar.errors import DataError
-from minvar.store.orders import fills_of, find_orders
+from minvar.store.fills import fills_of
+from minvar.store.orders import find_orders
 from minvar.store.outbox import messages_of
 from minvar.store.transaction import Transaction
 from minvar.trading.fills import WHOLE

@@ -8,14 +8,8 @@ from minvar.errors import DataError
 from minvar.formats import printable
 from minvar.store.accounts import last_import, post
 from minvar.store.decisions import Decision, get_decision, move_decision
-from minvar.store.orders import (
-    add_fills,
-    fills_of,
-    find_orders,
-    find_orders_to_change,
-    orders_of,
-    save_orders,
-)
+from minvar.store.fills import add_fills, fills_of
+from minvar.store.orders import find_orders, find_orders_to_change, orders_of, save_orders
 from minvar.store.portfolios import Portfolio, rewind_actions
 from minvar.store.transaction import Transaction
 from minvar.trading.account import Entry

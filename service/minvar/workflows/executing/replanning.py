@@ -6,7 +6,7 @@ from decimal import Decimal
 from fractions import Fraction
 from math import prod
 
-from minvar.store.orders import fills_of
+from minvar.store.fills import fills_of
 from minvar.trading.actions import CorporateAction
 from minvar.trading.entitlements import split_shares
 from minvar.trading.orders import OrderStatus, Side

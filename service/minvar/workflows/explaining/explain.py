@@ -10,7 +10,8 @@ from sqlalchemy import Connection
 from minvar.store.audit.lookups import Batch, batches_in_window, names_by_id
 from minvar.store.decisions import Decision
 from minvar.store.events import read_events
-from minvar.store.orders import fills_of, orders_of
+from minvar.store.fills import fills_of
+from minvar.store.orders import orders_of
 from minvar.store.weights import WeightRow, weights_of
 from minvar.trading.limits import Check
 from minvar.trading.orders import Fill
