@@ -1,5 +1,6 @@
 """The daemon: it notices when there may be something to do, and has the workflows do it."""
 
+import gc
 import time
 from threading import Event
 
@@ -127,6 +128,8 @@ class Daemon:
 
     def _poll(self) -> None:
         self._rung.clear()
+        # The command collects garbage rarely, and a daemon's few cycles would pile up for years.
+        gc.collect(1)
         self._last_poll = self._all_wanted = Stopwatch(self._service.clock)
         self._sources.request(self._service.settings.sources)
         if self._check_overdue:
