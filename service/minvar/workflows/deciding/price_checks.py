@@ -73,8 +73,7 @@ def unexplained_jump(inputs: Inputs, held: Sequence[str], since: date) -> str | 
     happened: the returns are right, but the share count is not.
     """
     panel, day, quotes = inputs.panel, inputs.day, inputs.quotes
-    priced = [symbol for symbol in held if symbol in quotes and quotes[symbol].day == day]
-    then = panel.quotes(_not_plainly_sound(inputs, priced, since), since)
+    then = panel.quotes([s for s in held if s in quotes and quotes[s].day == day], since)
     starts = defaultdict(list)
     for symbol, quote in then.items():
         starts[quote.day].append(symbol)
@@ -105,19 +104,6 @@ def last_traded_day(inputs: Inputs, held: Sequence[str], day: date) -> date:
     traded = sessions[inputs.panel.cells(held, sessions, "traded").any(axis=1)]
     found: date = traded[-1].item() if len(traded) else day
     return found
-
-
-def _not_plainly_sound(inputs: Inputs, symbols: Sequence[str], since: date) -> list[str]:
-    """Leave out those with a close on `since`, no action, and a move that their returns explain."""
-    if since == date.min:
-        return list(symbols)
-    panel, day = inputs.panel, inputs.day
-    old, new = panel.closes(symbols, np.array([since, day], "datetime64[D]"))
-    returns = panel.returns(symbols, inputs.calendar.sessions(since + _DAY, day))
-    factors = np.prod(1 + returns, axis=0) * old / new
-    sound = (factors > 1 / _SUSPECT_FACTOR) & (factors < _SUSPECT_FACTOR)
-    acted = {action.symbol for action in panel.actions(since, day, symbols)}
-    return [s for s, is_sound in zip(symbols, sound, strict=True) if s in acted or not is_sound]
 
 
 def _is_unexplained(
