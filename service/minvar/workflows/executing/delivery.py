@@ -179,12 +179,8 @@ class Courier:
 
     def _acknowledge(self, transaction: Transaction, message: Message) -> None:
         """A broker that took the message without a word on an order has that order too."""
-        ids = set(message.order_ids)
-        silent = [
-            order
-            for order in queued_orders(transaction.connection, self.portfolio.id)
-            if order.client_order_id in ids
-        ]
+        sent = find_orders_to_change(transaction, message.portfolio_id, message.order_ids)
+        silent = [order for order in sent.values() if order.status is OrderStatus.QUEUED]
         move_orders(transaction, silent, OrderStatus.WORKING)
 
     def _expire_lost(self, transaction: Transaction) -> None:
