@@ -50,7 +50,6 @@ Report = Annotated[Path | None, typer.Option(metavar="R.html", help="Write a pag
 @app.command()
 @takes_read_options()
 def backtest(
-    context: typer.Context,
     paths: Paths,
     strategy: Strategies = None,
     every: opt.Every = None,
