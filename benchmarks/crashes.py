@@ -1,18 +1,14 @@
 """Kill a real daemon 200 times in mid-work, and compare the outcome with an undisturbed run."""
 
 import tempfile
-from collections.abc import Callable
 from contextlib import ExitStack
-from itertools import count
 from pathlib import Path
 
+from benchmarks.databases import DATABASES, database_maker
 from benchmarks.harness import Scorecard, parser
-from tests.postgres import running_postgres
 from tests.reliability.books import WEIGHT_TOLERANCE
 from tests.reliability.crashes import Result, run_with_kills
 from tests.reliability.probes import PHASES
-
-DATABASES = ("sqlite", "postgresql")
 
 
 def main() -> None:
@@ -25,17 +21,10 @@ def main() -> None:
     for kind in [given.database] if given.database else DATABASES:
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            new_database = _databases(kind, folder, stack)
+            new_database = database_maker(kind, folder, stack)
             result = run_with_kills(folder, new_database, given.kills, given.seed)
         _report(card, kind, result, given.kills)
     card.finish()
-
-
-def _databases(kind: str, folder: Path, stack: ExitStack) -> Callable[[], str]:
-    if kind == "postgresql":
-        return stack.enter_context(running_postgres()).new_database
-    numbers = count()
-    return lambda: str(folder / f"{next(numbers)}.db")
 
 
 def _report(card: Scorecard, kind: str, result: Result, kills: int) -> None:

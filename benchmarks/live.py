@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import structlog
 
+from benchmarks.databases import DATABASES, database_maker
 from benchmarks.harness import Scorecard, load_returns, parser
 from minvar.cli.app import collect_garbage_rarely
 from minvar.daemon.loop import Daemon
@@ -26,7 +27,6 @@ from minvar.workflows.data.ingest import ingest
 from minvar.workflows.service import Service
 from minvar.workflows.setup.portfolios import create_portfolio
 from minvar.workflows.status import all_statuses
-from tests.postgres import running_postgres
 from tests.support import FakeClock
 
 WARM_UP, TIMED = 3, 30
@@ -77,7 +77,7 @@ class RunningDaemon:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--strategy", default="overlapping")
-    options.add_argument("--database", choices=("sqlite", "postgresql"), default="sqlite")
+    options.add_argument("--database", choices=DATABASES, default="sqlite")
     arguments = options.parse_args()
     collect_garbage_rarely()
     structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
@@ -86,13 +86,10 @@ def main() -> None:
     card = Scorecard(f"Live daily {work}, {returns.shape[1]} stocks, {TIMED} days")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        urls = [str(folder / f"{years}.db") for years in YEARS]
-        if arguments.database == "postgresql":
-            postgres = stack.enter_context(running_postgres())
-            urls = [postgres.new_database() for _ in YEARS]
+        new_database = database_maker(arguments.database, folder, stack)
         daemons = [
-            RunningDaemon(url, folder / "inbox", returns, years, arguments.strategy)
-            for url, years in zip(urls, YEARS, strict=True)
+            RunningDaemon(new_database(), folder / "inbox", returns, years, arguments.strategy)
+            for years in YEARS
         ]
         # In turns, so that both meet the same state of the machine.
         timings = [[daemon.next_day() for daemon in daemons] for _ in range(WARM_UP + TIMED)]
