@@ -8,5 +8,5 @@ from minvar.cli.app import app
 def minvar(command, exit_code=0):
     """Run a command in this process and folder. A user's error is raised, not printed."""
     result = CliRunner().invoke(app, shlex.split(command, comments=True), catch_exceptions=False)
-    assert result.exit_code == exit_code, f"minvar {command}\n{result.output}"
+    assert exit_code in (None, result.exit_code), f"minvar {command}\n{result.output}"
     return result
