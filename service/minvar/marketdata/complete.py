@@ -4,22 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
-import numpy as np
-
 from minvar.errors import DataError
 from minvar.estimation.types import Matrix
 from minvar.formats import listed
-from minvar.marketdata.action_log import ActionVersion
 from minvar.marketdata.calendar import Calendar, Days
-from minvar.marketdata.cleaning.findings import Update
-from minvar.marketdata.cleaning.plan import plan_table
 from minvar.marketdata.cleaning.rulings import plan_accept
+from minvar.marketdata.loading import load_files, with_update
 from minvar.marketdata.panel import Panel, default_universe
 from minvar.marketdata.problems import USUAL_HISTORY, explain_for_files
 from minvar.marketdata.table import MarketTable
 from minvar.marketdata.wording import ACCEPTABLE, places
-
-_NOTED = ("halt", "closed day")
 
 
 @dataclass(frozen=True)
@@ -46,11 +40,9 @@ def complete_returns(
     tables: Sequence[MarketTable], calendar: Calendar, choice: Choice = Choice()
 ) -> CompleteReturns:
     """The returns that a live portfolio would see, had the tables been ingested in this order."""
-    source, panel, notes = listed([table.source for table in tables]), Panel(), list[str]()
-    for table in tables:
-        update = plan_table(panel, table, calendar)
-        panel = with_update(panel, update)
-        notes += [finding.message for finding in update.findings if finding.kind in _NOTED]
+    source = listed([table.source for table in tables])
+    loaded = load_files(tables, calendar.name, closures=calendar.closures)
+    panel, notes = loaded.panel, list(loaded.notes)
     chosen = tuple(sorted(set(choice.symbols)))
     sessions = _sessions(panel, source, calendar, choice)
     if not chosen:
@@ -64,13 +56,6 @@ def complete_returns(
     if explanation := explain_for_files(panel, chosen, sessions, choice.least_history):
         raise DataError(f"{source}: {explanation}")
     return CompleteReturns(sessions, chosen, panel.returns(chosen, sessions), tuple(notes))
-
-
-def with_update(panel: Panel, update: Update) -> Panel:
-    """As if the update had been stored as the next batch."""
-    batch = panel.batch_id + 1
-    panel = panel.with_rows(update.rows, np.full(len(update.rows), batch))
-    return panel.with_actions(batch, [ActionVersion(batch, action) for action in update.actions])
 
 
 def _acceptance_notes(panel: Panel, symbols: Sequence[str], sessions: Days) -> list[str]:

@@ -52,6 +52,8 @@ class Panel:
     action_log: ActionLog = field(default_factory=ActionLog)
     overruled: Mapping[tuple[str, date], Cells] = field(default_factory=dict)
     """The cells on which an operator ruled, as they were before."""
+    calendars: Mapping[str, str] = field(default_factory=dict)
+    """The calendar by which each symbol's rows were last ingested."""
     _blocks: Blocks = field(default_factory=Blocks)
     _columns: Mapping[str, int] = field(default_factory=dict)
     _first_returns: Mapping[str, date] = field(default_factory=dict)
@@ -156,6 +158,9 @@ class Panel:
 
     def with_actions(self, batch_id: int, versions: Sequence[ActionVersion]) -> "Panel":
         return replace(self, batch_id=batch_id, action_log=self.action_log.extended(versions))
+
+    def with_calendars(self, calendars: Mapping[str, str]) -> "Panel":
+        return replace(self, calendars={**self.calendars, **calendars})
 
     def with_rows(self, rows: Rows, batch_ids: NDArray[np.int64]) -> "Panel":
         """A later snapshot, from the rows of later batches in their order. This one stays."""

@@ -61,9 +61,15 @@ class MarketTable:
     """Cash per share on the ex-date; NaN or 0 on other days."""
     splits: Matrix | None = None
     """New shares per old share on the ex-date; NaN or 1 on other days."""
+    capital_gains: Matrix | None = None
+    """A fund's distributions of gains, per share. Some vendors count them in `dividends` too."""
+    instants: NDArray[np.datetime64] | None = None
+    """For each day, the time of day in UTC with which its row was stamped, or NaT."""
     conflicts: tuple[Conflict, ...] = ()
     understood: tuple[str, ...] = ()
     """How the source was read (layout, encoding, units, what was skipped), a phrase each."""
+    notes: tuple[str, ...] = ()
+    """What the user must always be told, such as a reading that was inferred. A sentence each."""
     adjusted: frozenset[str] = frozenset()
     """Symbols whose returns allow for splits, by a column's name or by a column of splits."""
     declared_adjusted: bool = False
@@ -72,13 +78,27 @@ class MarketTable:
     @property
     def matrices(self) -> dict[str, Matrix]:
         """Those that the source has, by field name."""
-        fields = ("returns", "prices", "closes", "dividends", "splits")
+        fields = ("returns", "prices", "closes", "dividends", "splits", "capital_gains")
         return {name: matrix for name in fields if (matrix := getattr(self, name)) is not None}
+
+    @property
+    def quoted(self) -> list[Matrix]:
+        """The returns and prices, as opposed to the actions."""
+        return [part for part in (self.returns, self.prices, self.closes) if part is not None]
+
+    @property
+    def filled_rows(self) -> NDArray[np.bool_]:
+        """The days with a return or a price."""
+        filled = np.zeros(len(self.days), bool)
+        for part in self.quoted:
+            filled |= ~np.isnan(part).all(axis=1)
+        return filled
 
     def between(self, first: date | None, last: date | None) -> "MarketTable":
         """The days from `first` to `last`, both included. None leaves that end open."""
         first, last = first or date.min, last or date.max
         keep = (self.days >= np.datetime64(first)) & (self.days <= np.datetime64(last))
         matrices: dict[str, Any] = {name: matrix[keep] for name, matrix in self.matrices.items()}
+        matrices["instants"] = None if self.instants is None else self.instants[keep]
         conflicts = tuple(item for item in self.conflicts if first <= item.day <= last)
         return replace(self, days=self.days[keep], conflicts=conflicts, **matrices)

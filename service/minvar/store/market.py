@@ -36,6 +36,8 @@ _DAMAGED = "The stored market data was altered outside minvar. Run `minvar audit
 _NEWEST = select(func.max(batches.c.id))
 _BETWEEN = (batches.c.id > bindparam("after"), batches.c.id <= bindparam("through"))
 _SIZES = select(batches.c.id, batches.c.observations).where(*_BETWEEN).order_by(batches.c.id)
+# A ruling may touch symbols of any calendar, so only files and downloads count.
+_CALENDARS = select(batches.c.id, batches.c.calendar).where(*_BETWEEN, batches.c.reason.is_(None))
 _ACTIONS = select(actions, batches.c.reason).join_from(batches, actions).where(*_BETWEEN)
 _ACTIONS = _ACTIONS.order_by(batches.c.id)
 
@@ -61,6 +63,7 @@ def advance_panel(connection: Connection, panel: Panel, batch_id: int | None = N
         versions = _read_actions(connection, panel.batch_id, through)
     except (TypeError, ValueError, ArithmeticError) as error:
         raise StoreError(_DAMAGED) from error
+    panel = panel.with_calendars(_calendars(connection, rows, batch_ids))
     return panel.with_rows(rows, batch_ids).with_actions(through, versions)
 
 
@@ -86,6 +89,18 @@ def _read_rows(connection: Connection, after: int, through: int) -> tuple[Rows, 
     columns = np.fromiter(map(places.__getitem__, names[starts]), np.intp)
     columns = np.repeat(columns, np.diff(starts, append=len(names)))
     return Rows(tuple(places), columns, days, cells), batch_ids
+
+
+def _calendars(connection: Connection, rows: Rows, batch_ids: NDArray[np.int64]) -> dict[str, str]:
+    if not len(rows):
+        return {}
+    span = {"after": int(batch_ids[0]) - 1, "through": int(batch_ids[-1])}
+    names = {batch_id: name for batch_id, name in connection.execute(_CALENDARS, span)}
+    newest = np.zeros(len(rows.symbols), np.int64)
+    np.maximum.at(newest, rows.columns, batch_ids * np.isin(batch_ids, list(names)))
+    return {
+        s: names[batch] for s, batch in zip(rows.symbols, newest.tolist(), strict=True) if batch
+    }
 
 
 def _read_actions(connection: Connection, after: int, through: int) -> list[ActionVersion]:

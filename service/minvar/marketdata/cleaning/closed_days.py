@@ -7,8 +7,8 @@ import numpy as np
 from minvar.errors import DataError
 from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Days
+from minvar.marketdata.calendar_fit import OTHER_CALENDAR
 from minvar.marketdata.cells import Cells, Quality, Rows, blank_cells, has_row, is_usable
-from minvar.marketdata.cleaning.dates import OTHER_CALENDAR
 from minvar.marketdata.cleaning.findings import Finding
 from minvar.marketdata.cleaning.grids import changed, is_one_of
 from minvar.marketdata.cleaning.scope import Scope

@@ -9,11 +9,11 @@ import numpy as np
 from minvar.errors import DataError
 from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Calendar
+from minvar.marketdata.calendar_fit import check_days
 from minvar.marketdata.cells import Cells, Mask, Quality, has_row
 from minvar.marketdata.cleaning.checks import judge
 from minvar.marketdata.cleaning.closed_days import ClosedDays, check_stored_calendar
 from minvar.marketdata.cleaning.closes import demote_adjusted_closes, report_uncounted_dividends
-from minvar.marketdata.cleaning.dates import check_days, check_finite, filled_rows, quoted
 from minvar.marketdata.cleaning.findings import Finding, Update
 from minvar.marketdata.cleaning.grids import (
     any_in_row,
@@ -45,17 +45,17 @@ def plan_table(
     """What the table adds to the panel. With `again` it may move symbols to this calendar."""
     if not len(table.days) or not table.symbols:
         raise DataError(f"{table.source} holds no values.")
-    check_finite(table)
+    _check_finite(table)
     _refuse_disputed_actions(table)
     actions, factors = read_actions(table, panel.action_log)
-    if not quoted(table):
+    if not table.quoted:
         return plan_actions(panel, actions, calendar)
     check_days(table, calendar, extends_history=not set(panel.symbols).isdisjoint(table.symbols))
     end = table.days[-1].item()
     unclosed = table.days[:0]
     if last_closed is not None:
         upcoming = calendar.after(last_closed)
-        unclosed = table.days[(table.days >= np.datetime64(upcoming)) & filled_rows(table)]
+        unclosed = table.days[(table.days >= np.datetime64(upcoming)) & table.filled_rows]
         end = min(end, upcoming - timedelta(days=1))
         actions = [action for action in actions if action.day < upcoming]
     span = min(table.days[0].item(), end), end
@@ -132,3 +132,13 @@ def _refuse_disputed_actions(table: MarketTable) -> None:
             f"{table.source} gives different {first.field} for {first.symbol} on {first.day} "
             f"({first.place}). Keep one row, and add up a day's dividends."
         )
+
+
+def _check_finite(table: MarketTable) -> None:
+    for part in table.matrices.values():
+        if (huge := np.abs(part) > 1e100).any():
+            row, column = np.argwhere(huge)[0]
+            raise DataError(
+                f"{table.source} gives {part[row, column]} for {table.symbols[column]} on "
+                f"{table.days[row]}. Correct that cell or leave it empty."
+            )

@@ -3,11 +3,9 @@
 import numpy as np
 
 from minvar.errors import DataError
-from minvar.estimation.types import Matrix
 from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.cells import Mask
-from minvar.marketdata.cleaning.grids import any_in_row
 from minvar.marketdata.table import MarketTable
 
 OTHER_CALENDAR = "Name its calendar with --calendar: an exchange's ISO code, weekdays or 24/7."
@@ -15,31 +13,9 @@ _WEEKLY = 4
 _FEW_DAYS = 3
 
 
-def quoted(table: MarketTable) -> list[Matrix]:
-    """The table's returns and prices, as opposed to its actions."""
-    return [part for part in (table.returns, table.prices, table.closes) if part is not None]
-
-
-def filled_rows(table: MarketTable) -> Mask:
-    filled = np.zeros(len(table.days), bool)
-    for part in quoted(table):
-        filled |= ~np.isnan(part).all(axis=1)
-    return filled
-
-
-def check_finite(table: MarketTable) -> None:
-    for part in table.matrices.values():
-        if (huge := np.abs(part) > 1e100).any():
-            row, column = np.argwhere(huge)[0]
-            raise DataError(
-                f"{table.source} gives {part[row, column]} for {table.symbols[column]} on "
-                f"{table.days[row]}. Correct that cell or leave it empty."
-            )
-
-
 def check_days(table: MarketTable, calendar: Calendar, *, extends_history: bool) -> None:
     """Refuse a table that is not daily, or that plainly follows another calendar."""
-    days = table.days[filled_rows(table)]
+    days = table.days[table.filled_rows]
     if len(days) < 2:
         return
     sessions = calendar.sessions(days[0].item(), days[-1].item())
@@ -63,6 +39,6 @@ def check_days(table: MarketTable, calendar: Calendar, *, extends_history: bool)
 
 def _moving_rows(table: MarketTable) -> Mask:
     """Rows that do more than carry the last prices over a holiday."""
-    values = quoted(table)[0]
+    values = table.quoted[0]
     moves = values if table.returns is not None else np.diff(values, axis=0, prepend=np.nan)
-    return any_in_row(np.abs(moves) > 0)
+    return np.asarray((np.abs(moves) > 0).any(axis=1))
