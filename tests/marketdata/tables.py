@@ -8,7 +8,7 @@ import numpy as np
 
 from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.cells import Quality
-from minvar.marketdata.cleaning.plan import plan_table
+from minvar.marketdata.cleaning import plan_table
 from minvar.marketdata.complete import with_update
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.readers import read_market

@@ -8,7 +8,7 @@ from minvar.errors import DataError
 from minvar.estimation.types import Matrix
 from minvar.formats import listed
 from minvar.marketdata.calendar import Calendar, Days
-from minvar.marketdata.cleaning.rulings import plan_accept
+from minvar.marketdata.cleaning import plan_accept
 from minvar.marketdata.loading import load_files, with_update
 from minvar.marketdata.panel import Panel, default_universe
 from minvar.marketdata.problems import USUAL_HISTORY, explain_for_files

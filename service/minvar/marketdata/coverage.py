@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from minvar.marketdata.cells import Quality, has_row, is_quarantined, is_usable
-from minvar.marketdata.cleaning.findings import number_or_none
+from minvar.marketdata.cleaning import number_or_none
 from minvar.marketdata.panel import Panel
 
 

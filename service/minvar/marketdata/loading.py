@@ -8,8 +8,7 @@ import numpy as np
 
 from minvar.marketdata.action_log import ActionVersion
 from minvar.marketdata.calendar import Calendar, get_calendar
-from minvar.marketdata.cleaning.findings import Update
-from minvar.marketdata.cleaning.plan import plan_table
+from minvar.marketdata.cleaning import Update, plan_table
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.table import MarketTable
 

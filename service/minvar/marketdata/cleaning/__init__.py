@@ -1,1 +1,30 @@
-"""From a table or a ruling, and the data already known, to the rows that must be added."""
+"""From a table or a ruling, and the data already known, to the rows that must be added.
+
+`plan` has the steps in their order: read the table (`incoming`), join it to the stored data
+(`joining`), judge the result (`checks`), and write down the difference (`update`).
+"""
+
+from minvar.marketdata.cleaning.plan import plan_actions, plan_table
+from minvar.marketdata.cleaning.rulings import plan_accept, plan_price, plan_return
+from minvar.marketdata.cleaning.update import (
+    Counts,
+    Revision,
+    Update,
+    describe_action,
+    number_or_none,
+)
+from minvar.marketdata.cleaning.window import Finding
+
+__all__ = [
+    "Counts",
+    "Finding",
+    "Revision",
+    "Update",
+    "describe_action",
+    "number_or_none",
+    "plan_accept",
+    "plan_actions",
+    "plan_price",
+    "plan_return",
+    "plan_table",
+]

@@ -10,28 +10,80 @@ from minvar.errors import DataError
 from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.calendar_fit import check_days
-from minvar.marketdata.cells import Cells, Mask, Quality, has_row
-from minvar.marketdata.cleaning.checks import judge
-from minvar.marketdata.cleaning.closed_days import ClosedDays, check_stored_calendar
-from minvar.marketdata.cleaning.closes import demote_adjusted_closes, report_uncounted_dividends
-from minvar.marketdata.cleaning.findings import Finding, Update
-from minvar.marketdata.cleaning.grids import (
+from minvar.marketdata.cells import (
+    Cells,
+    Mask,
+    Quality,
+    Rows,
+    has_row,
+)
+from minvar.marketdata.cleaning.checks import (
+    judge,
+)
+from minvar.marketdata.cleaning.incoming import (
+    ClosedDays,
+    IncomingData,
+    read_actions,
+    read_incoming,
+)
+from minvar.marketdata.cleaning.joining import (
+    Merged,
+    bridge_halts,
+    demote_adjusted_closes,
+    link_closes,
+    merge,
+)
+from minvar.marketdata.cleaning.update import (
+    Update,
+    summarise,
+)
+from minvar.marketdata.cleaning.window import (
+    AffectedWindow,
+    Finding,
+    Moves,
     any_in_row,
     at_or_before,
     is_observed,
     is_one_of,
     shifted,
 )
-from minvar.marketdata.cleaning.linking import bridge_halts, link_closes
-from minvar.marketdata.cleaning.merge import Merged, merge
-from minvar.marketdata.cleaning.offer import Offer, make_offer
-from minvar.marketdata.cleaning.scope import Scope
-from minvar.marketdata.cleaning.summary import summarise
-from minvar.marketdata.cleaning.table_actions import read_actions
-from minvar.marketdata.cleaning.witnesses import release_witnessed
 from minvar.marketdata.panel import Panel
+from minvar.marketdata.problems import returns_between_sessions
 from minvar.marketdata.table import MarketTable
+from minvar.marketdata.wording import places
 from minvar.trading.actions import CorporateAction
+
+
+def report_uncounted_dividends(
+    window: AffectedWindow, cells: Cells, actions: Sequence[CorporateAction], chosen: Mask
+) -> None:
+    """Closes that do not say what they are pass for adjusted, which a dividend leaves alone."""
+    dividends = [action for action in actions if action.dividend]
+    if not dividends:
+        return
+    moves = Moves.of(window, cells)
+    paying = np.zeros(cells.shape, bool)
+    for cell, _ in moves.crossing(dividends):
+        paying[cell] = True
+    plain = np.isclose(moves.plain, 1 + cells["simple_return"], rtol=1e-12, atol=0)
+    window.report(
+        "dividends not added",
+        paying & chosen & plain & ~moves.both(cells["traded"]),
+        "The dividends of {} are taken to be in the prices already. If those prices are as traded "
+        "and not adjusted, ingest them again with `--prices traded`.",
+    )
+
+
+def check_stored_calendar(window: AffectedWindow) -> None:
+    """Linking Friday to Monday would count a stored weekend's moves twice."""
+    sessions = window.sessions[max(window.first_row - 1, 0) :]
+    days, in_force = returns_between_sessions(window.panel, window.symbols, sessions)
+    if in_force.any():
+        raise DataError(
+            f"Returns are stored for {places(in_force, window.symbols, days)}, when this calendar "
+            "is closed. Name the calendar of those symbols with --calendar, or ingest their "
+            "history with --again to move them to this one."
+        )
 
 
 def plan_table(
@@ -59,15 +111,15 @@ def plan_table(
         end = min(end, upcoming - timedelta(days=1))
         actions = [action for action in actions if action.day < upcoming]
     span = min(table.days[0].item(), end), end
-    scope = Scope.around(panel, calendar, table.symbols, span, actions)
+    window = AffectedWindow.around(panel, calendar, table.symbols, span, actions)
     if len(unclosed):
-        scope = replace(scope, sessions=scope.sessions[scope.sessions <= np.datetime64(end)])
+        window = replace(window, sessions=window.sessions[window.sessions <= np.datetime64(end)])
         message = f"Left out {listed(unclosed.tolist())}: the market has not closed yet."
-        scope.findings.append(Finding("not closed", message))
+        window.findings.append(Finding("not closed", message))
     if not again:
-        check_stored_calendar(scope)
-    offer = make_offer(scope, table, factors, last_closed)
-    return release_witnessed(scope, _plan_quotes(scope, offer, ClosedDays(scope, table, end)))
+        check_stored_calendar(window)
+    incoming = read_incoming(window, table, factors, last_closed)
+    return release_witnessed(window, _plan_quotes(window, incoming, ClosedDays(window, table, end)))
 
 
 def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Calendar) -> Update:
@@ -75,50 +127,50 @@ def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Cal
     symbols = tuple(sorted({action.symbol for action in actions}))
     last = panel.last_day or date(2000, 1, 1)
     days = [min(max(a.day, panel.first_day or last), last) for a in actions] or [last]
-    scope = Scope.around(panel, calendar, symbols, (min(days), max(days)), actions)
-    check_stored_calendar(scope)
-    stored = scope.stored.copy()
-    demote_adjusted_closes(scope, stored)
+    window = AffectedWindow.around(panel, calendar, symbols, (min(days), max(days)), actions)
+    check_stored_calendar(window)
+    stored = window.stored.copy()
+    demote_adjusted_closes(window, stored)
     merged = Merged(stored.copy(), np.zeros(stored.shape, bool))
-    link_closes(scope, stored, merged, any_in_row(has_row(stored["quality"])))
-    judge(scope, merged.cells)
-    report_uncounted_dividends(scope, merged.cells, actions, is_observed(stored))
-    return summarise(scope, merged.cells)
+    link_closes(window, stored, merged, any_in_row(has_row(stored["quality"])))
+    judge(window, merged.cells)
+    report_uncounted_dividends(window, merged.cells, actions, is_observed(stored))
+    return summarise(window, merged.cells)
 
 
-def _plan_quotes(scope: Scope, offer: Offer, closed_days: ClosedDays) -> Update:
-    stored = scope.stored.copy()
-    demote_adjusted_closes(scope, stored)
+def _plan_quotes(window: AffectedWindow, incoming: IncomingData, closed_days: ClosedDays) -> Update:
+    stored = window.stored.copy()
+    demote_adjusted_closes(window, stored)
     closed_days.unsettle_next_sessions(stored)
-    closed_days.carry_returns(offer.cells)
-    merged = merge(scope, stored, offer)
-    bridge_halts(merged.cells, offer.open_rows)
-    report_uncounted_dividends(scope, merged.cells, scope.old_actions, ~is_observed(stored))
+    closed_days.carry_returns(incoming.cells)
+    merged = merge(window, stored, incoming)
+    bridge_halts(merged.cells, incoming.open_rows)
+    report_uncounted_dividends(window, merged.cells, window.old_actions, ~is_observed(stored))
     if is_observed(stored).any():
-        link_closes(scope, stored, merged, offer.open_rows)
-    judge(scope, merged.cells, offer.adjusted & merged.vouched)
-    _report_gaps(scope, merged.cells, is_observed(offer.cells))
-    return summarise(scope, merged.cells, closed_days.rows())
+        link_closes(window, stored, merged, incoming.open_rows)
+    judge(window, merged.cells, incoming.adjusted & merged.vouched)
+    _report_gaps(window, merged.cells, is_observed(incoming.cells))
+    return summarise(window, merged.cells, closed_days.rows())
 
 
-def _report_gaps(scope: Scope, cells: Cells, offered: Mask) -> None:
+def _report_gaps(window: AffectedWindow, cells: Cells, offered: Mask) -> None:
     present = has_row(cells["quality"])
     gaps = ~present & at_or_before(offered) & np.logical_or.accumulate(present, axis=0)
     whole = any_in_row(gaps) & ~any_in_row(present)
     if whole.any():
-        days = scope.sessions[whole].tolist()
+        days = window.sessions[whole].tolist()
         message = (
             f"No rows on {counted(len(days), 'trading day')} ({listed(days)}). Supply them; or, if "
             "the market was shut, list them in the `closures` setting or use another --calendar."
         )
-        scope.findings.append(Finding("missing day", message))
-    scope.report("gap", gaps & ~whole[:, None], "Missing, and not a short halt: {}.")
-    firsts = np.array([scope.panel.first_return_day(s) for s in scope.symbols], "datetime64[D]")
-    continuing = shifted(present, 1) | (scope.sessions[:, None] > firsts)
+        window.findings.append(Finding("missing day", message))
+    window.report("gap", gaps & ~whole[:, None], "Missing, and not a short halt: {}.")
+    firsts = np.array([window.panel.first_return_day(s) for s in window.symbols], "datetime64[D]")
+    continuing = shifted(present, 1) | (window.sessions[:, None] > firsts)
     unlinked = offered & is_one_of(cells, Quality.CLOSE_ONLY) & continuing & ~shifted(gaps, 1)
-    scope.report(
+    window.report(
         "no return",
-        unlinked & ~has_row(scope.stored["quality"]),
+        unlinked & ~has_row(window.stored["quality"]),
         "No return for {}, as the day before has no close. Ingest a file with both days, or run "
         "`minvar data replace SYMBOL DATE --return R`.",
     )
@@ -142,3 +194,27 @@ def _check_finite(table: MarketTable) -> None:
                 f"{table.source} gives {part[row, column]} for {table.symbols[column]} on "
                 f"{table.days[row]}. Correct that cell or leave it empty."
             )
+
+
+def release_witnessed(window: AffectedWindow, update: Update) -> Update:
+    """Judge the jumps of symbols outside the window again, in the light of the update."""
+    panel = window.panel
+    others = [symbol for symbol in panel.symbols if symbol not in window.columns]
+    held = panel.cells(others, window.sessions[window.first_row :], "quality") == Quality.JUMP.value
+    if not held.any() or not len(update.rows):
+        return update
+    symbols = tuple(others[column] for column in np.flatnonzero(held.any(axis=0)))
+    later = panel.with_rows(update.rows, np.full(len(update.rows), panel.batch_id + 1))
+    theirs = AffectedWindow(later, symbols, window.sessions, window.first_row)
+    cells = theirs.stored.copy()
+    judge(theirs, cells)
+    freed = is_one_of(theirs.stored, Quality.JUMP) & is_one_of(cells, Quality.GOOD)
+    if not freed.any():
+        return update
+    theirs.report("released", freed, "Released {}: the market moved sharply the same way.")
+    return replace(
+        update,
+        rows=update.rows.followed_by(Rows.of(cells, freed, symbols, window.sessions)),
+        counts=replace(update.counts, released=update.counts.released + int(freed.sum())),
+        findings=(*update.findings, *theirs.findings),
+    )

@@ -16,13 +16,23 @@ from minvar.marketdata.cells import (
     is_quarantined,
     usable_closes,
 )
-from minvar.marketdata.cleaning.checks import judge
-from minvar.marketdata.cleaning.closes import Moves, unbroken
-from minvar.marketdata.cleaning.findings import Finding, Update
-from minvar.marketdata.cleaning.grids import is_observed, is_one_of
-from minvar.marketdata.cleaning.precision import in_billionths, price_errors
-from minvar.marketdata.cleaning.scope import Scope
-from minvar.marketdata.cleaning.summary import summarise
+from minvar.marketdata.cleaning.checks import (
+    judge,
+)
+from minvar.marketdata.cleaning.update import (
+    Update,
+    summarise,
+)
+from minvar.marketdata.cleaning.window import (
+    AffectedWindow,
+    Finding,
+    Moves,
+    in_billionths,
+    is_observed,
+    is_one_of,
+    price_errors,
+    unbroken,
+)
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.wording import ACCEPTABLE, CAUSES, way_out
 
@@ -31,8 +41,8 @@ def plan_accept(panel: Panel, symbols: Sequence[str], day: date | None) -> Updat
     """Take quarantined values as they are: those of one day, or of all."""
     days = panel.stored_days()
     days = days[has_row(panel.cells(symbols, days, "quality")).any(axis=1)]
-    scope = Scope(panel, tuple(symbols), days, first_row=0)
-    cells = scope.stored.copy()
+    window = AffectedWindow(panel, tuple(symbols), days, first_row=0)
+    cells = window.stored.copy()
     chosen = is_quarantined(cells["quality"])
     if day is not None:
         chosen[days != np.datetime64(day)] = False
@@ -46,61 +56,63 @@ def plan_accept(panel: Panel, symbols: Sequence[str], day: date | None) -> Updat
     cells["quality"][taken & np.isnan(cells["simple_return"])] = Quality.CLOSE_ONLY
     # Of the other verdicts, only those that waited for these values are reconsidered.
     judged = cells.copy()
-    judge(scope, judged)
+    judge(window, judged)
     cells = choose_cells(is_one_of(cells, Quality.AFTER_SUSPECT), judged, cells)
     left = chosen & is_quarantined(cells["quality"])
-    scope.report("impossible", left, "Still in quarantine, until replaced: {}.")
-    return summarise(scope, cells)
+    window.report("impossible", left, "Still in quarantine, until replaced: {}.")
+    return summarise(window, cells)
 
 
 def plan_return(panel: Panel, calendar: Calendar, cell: tuple[str, date], value: float) -> Update:
     """Set one return. The ruling does not vouch for a suspect close."""
     if not -1 < value < math.inf:
         raise SettingsError("--return takes a fraction above −1, such as -0.012 or -1.2%.")
-    scope, cells = _around(panel, calendar, *cell)
-    ruled = cells[scope.first_row]
+    window, cells = _around(panel, calendar, *cell)
+    ruled = cells[window.first_row]
     if np.isnan(usable_closes(ruled)[0]) and not np.isnan(ruled["close"][0]):
         ruled["close"], ruled["traded"] = np.nan, False
         message = (
             "The day's suspect close was dropped, so no order or later return can start from it. "
             "Give the right close with --price, after `minvar data action` if it was a split."
         )
-        scope.findings.append(Finding("suspect close", message))
+        window.findings.append(Finding("suspect close", message))
     ruled["simple_return"], ruled["rounding"], ruled["quality"] = value, 0, Quality.REPLACED
-    waiting = _next_observed(cells, scope.first_row)
+    waiting = _next_observed(cells, window.first_row)
     if waiting is not None and cells["quality"][waiting, 0] == Quality.AFTER_SUSPECT:
         message = "The next return started from that day's price. Replace it too, or use --price."
-        scope.findings.append(Finding("after suspect", message))
-    return summarise(scope, cells)
+        window.findings.append(Finding("after suspect", message))
+    return summarise(window, cells)
 
 
 def plan_price(panel: Panel, calendar: Calendar, cell: tuple[str, date], price: float) -> Update:
     """Set one close, on the scale of the stored ones, and with it two returns."""
     if not 0 < price < math.inf:
         raise SettingsError("--price takes a positive number.")
-    scope, cells = _around(panel, calendar, *cell)
-    row, following = scope.first_row, _next_observed(cells, scope.first_row)
+    window, cells = _around(panel, calendar, *cell)
+    row, following = window.first_row, _next_observed(cells, window.first_row)
     earlier = cells["traded"][:row, 0][cells["close"][:row, 0] > 0]
     cells["traded"][row] |= following is None or earlier[-1:].any()
     cells["close"][row], cells["quality"][row] = price, Quality.CLOSE_ONLY
     rows = [row] if following is None else [row, following]
-    _recompute(scope, cells, rows)
-    judge(scope, cells)
+    _recompute(window, cells, rows)
+    judge(window, cells)
     for ruled in rows:
         sound = ruled == row or cells["quality"][ruled, 0] == Quality.GOOD
         if sound and not np.isnan(cells["simple_return"][ruled, 0]):
             cells["quality"][ruled] = Quality.REPLACED
     if not cells["traded"][row, 0]:
         message = "The stored closes around that day are adjusted, so the price is taken as such."
-        scope.findings.append(Finding("adjusted closes", message))
-    return summarise(scope, cells)
+        window.findings.append(Finding("adjusted closes", message))
+    return summarise(window, cells)
 
 
-def _around(panel: Panel, calendar: Calendar, symbol: str, day: date) -> tuple[Scope, Cells]:
+def _around(
+    panel: Panel, calendar: Calendar, symbol: str, day: date
+) -> tuple[AffectedWindow, Cells]:
     if not calendar.is_session(day):
         raise SettingsError(f"{day} is not a trading day of the {calendar.name} calendar.")
-    scope = Scope.around(panel, calendar, (symbol,), (day, day))
-    return scope, scope.stored.copy()
+    window = AffectedWindow.around(panel, calendar, (symbol,), (day, day))
+    return window, window.stored.copy()
 
 
 def _next_observed(cells: Cells, row: int) -> int | None:
@@ -108,13 +120,13 @@ def _next_observed(cells: Cells, row: int) -> int | None:
     return row + 1 + int(later[0]) if len(later) else None
 
 
-def _recompute(scope: Scope, cells: Cells, rows: list[int]) -> None:
+def _recompute(window: AffectedWindow, cells: Cells, rows: list[int]) -> None:
     """Scale a return that the old close gave, which keeps its dividend; else start afresh."""
-    now = Moves.of(scope, cells)
-    scaled = now.carry_over(scope.stored, Moves.of(scope, scope.stored))
-    scaled[is_one_of(scope.stored, Quality.REPLACED)] = np.nan
+    now = Moves.of(window, cells)
+    scaled = now.carry_over(window.stored, Moves.of(window, window.stored))
+    scaled[is_one_of(window.stored, Quality.REPLACED)] = np.nan
     returns = np.where(
-        np.isnan(scaled), now.returns(scope.actions, now.both(cells["traded"])), scaled
+        np.isnan(scaled), now.returns(window.actions, now.both(cells["traded"])), scaled
     )
     joined = unbroken(now.previous, has_row(cells["quality"][:, 0])) & ~np.isnan(returns)
     rounding = in_billionths(2 * price_errors(cells["close"]))

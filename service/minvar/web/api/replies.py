@@ -2,7 +2,7 @@
 
 from datetime import date, datetime
 
-from minvar.marketdata.cleaning.findings import Counts, Finding, Revision
+from minvar.marketdata.cleaning import Counts, Finding, Revision
 from minvar.store.events import Event
 from minvar.trading.mandate import Mandate
 from minvar.trading.orders import OrderStatus, Side

@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from minvar.formats import to_json
 from minvar.marketdata.calendar import Calendar
-from minvar.marketdata.cleaning.plan import plan_table
+from minvar.marketdata.cleaning import plan_table
 from minvar.marketdata.table import MarketTable
 from minvar.store.market_batches import Origin, Progress, add_batch, has_fingerprint
 from minvar.store.marks import get_mark, set_mark

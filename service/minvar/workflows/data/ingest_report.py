@@ -5,7 +5,7 @@ from datetime import date
 from typing import Any, Self
 
 from minvar.formats import counted, listed
-from minvar.marketdata.cleaning.findings import Counts, Finding, Revision, Update
+from minvar.marketdata.cleaning import Counts, Finding, Revision, Update
 from minvar.marketdata.table import MarketTable
 
 _REVISIONS_SHOWN = 10

@@ -8,10 +8,14 @@ from fractions import Fraction
 
 from minvar.errors import ConflictError, NotFoundError, SettingsError
 from minvar.marketdata.calendar import Calendar
-from minvar.marketdata.cleaning.findings import Update
-from minvar.marketdata.cleaning.plan import plan_actions
-from minvar.marketdata.cleaning.rulings import plan_accept, plan_price, plan_return
-from minvar.marketdata.cleaning.summary import describe_action
+from minvar.marketdata.cleaning import (
+    Update,
+    describe_action,
+    plan_accept,
+    plan_actions,
+    plan_price,
+    plan_return,
+)
 from minvar.marketdata.panel import Panel
 from minvar.store.market_batches import Origin, add_batch, calendar_of
 from minvar.trading.actions import CorporateAction
