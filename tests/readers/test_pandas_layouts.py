@@ -24,10 +24,14 @@ def test_stacked_and_melted_frames_read_as_the_wide_one(text):
 
 
 @pytest.mark.parametrize("name", ["timestamp", "date", ""])
-def test_unix_times_at_a_local_midnight_are_refused_for_their_zone(name):
-    message = refusal(f"{name},AAA\n1709528400000,10.5\n1709614800000,11.5\n")
-    assert "line 2" in message
-    assert "time zone" in message
+@pytest.mark.parametrize(
+    "stamp", ["1709589600000", "2024-03-04 22:00:00+00:00", "2024-03-04T22:00Z"]
+)
+def test_a_time_of_day_in_utc_is_kept_for_the_calendar(name, stamp):
+    table = read(f"{name},AAA\n{stamp},10.5\n2024-03-06T00:00Z,11.5\n2024-03-07 22:00-05:00,11\n")
+    assert table.days.astype(str).tolist() == ["2024-03-04", "2024-03-06", "2024-03-07"]
+    assert table.instants.astype(str).tolist() == ["2024-03-04T22:00:00", "NaT", "NaT"]
+    assert read(FRAME.tz_localize("UTC").to_csv()).instants is None
 
 
 @pytest.mark.parametrize("day", ["0001-07-02", "13/07/0001", "2 Jul 0001"])

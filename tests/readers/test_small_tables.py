@@ -4,7 +4,7 @@ from decimal import Decimal
 import pytest
 
 from minvar.errors import DataError
-from minvar.marketdata.readers import read_records, read_weights
+from minvar.marketdata.readers import read_members, read_records, read_weights
 
 COLUMNS = {"symbol": ["ticker"], "quantity": ["qty"], "price": [], "date": [], "fee": []}
 
@@ -91,3 +91,20 @@ def test_faulty_weights_are_named(file, text, cause):
 def test_a_numbered_row_is_not_a_comment(file):
     found = records(file("id,symbol,qty\n# Monday\n# 1,AAA,5\n"))
     assert [record.text("symbol") for record in found] == ["AAA"]
+
+
+@pytest.mark.parametrize(
+    "header", ["symbol,from,to", "Ticker,Start Date,End Date", "tic,added,removed"]
+)
+def test_members_have_open_ends_and_several_spells(file, header):
+    found = read_members(file(f"{header}\naaa,,2020-06-30\nAAA,2022-01-03,\nNA,,\n"))
+    assert found == (
+        ("AAA", None, date(2020, 6, 30)),
+        ("AAA", date(2022, 1, 3), None),
+        ("NA", None, None),
+    )
+
+
+def test_a_spell_that_ends_before_it_starts_is_named(file):
+    with pytest.raises(DataError, match="line 3: BBB is a member from 2021-01-04 to 2020-01-02"):
+        read_members(file("symbol,from,to\nAAA,,\nBBB,2021-01-04,2020-01-02\n"))

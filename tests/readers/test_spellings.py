@@ -133,10 +133,21 @@ def test_percent_is_rounded_once():
     assert series(signed) == series(bare) == {"returns": {"A": [0.0007], "B": [-0.011]}}
 
 
-@pytest.mark.parametrize("cell", ["about 12", "1_000", "inf", "1e999", "#DIV/0!", "1.2.3", "--5"])
+@pytest.mark.parametrize("cell", ["about 12", "1_000", "1e999", "1.2.3", "--5"])
 def test_a_cell_that_is_no_number_is_named(cell):
     message = refusal(CLEAN.replace("20.5", cell))
     assert f"prices.csv, line 3, column 'BBB': '{cell}' is not a number" in message
+
+
+@pytest.mark.parametrize(
+    "cell", ["inf", "-inf", "-Infinity", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!"]
+)
+def test_a_failed_calculation_is_an_infinite_value(cell):
+    infinite = float("-inf" if cell.startswith("-") else "inf")
+    assert series(read(CLEAN.replace("20.5", cell)))["prices"]["BBB"] == [20.25, infinite]
+    returns = read(f"date,A,B,C\n2024-01-02,0.01,{cell},{cell}\n", kind="returns")
+    assert returns.returns.tolist() == [[0.01, infinite, infinite]]
+    assert "not a number" in refusal(f"date,symbol,dividend\n2024-01-02,A,{cell}\n")
 
 
 def test_doubtful_values_are_passed_on():

@@ -30,11 +30,12 @@ LAYOUTS = {
         TWO,
     ),
     "yfinance history": (
-        "Date,Close,Dividends,Stock Splits\n"
-        "2024-01-02 00:00:00-05:00,5.2,0.1,0.0\n2024-01-03 00:00:00-05:00,5.3,0.0,2.0\n",
+        "Date,Close,Dividends,Stock Splits,Capital Gains\n"
+        "2024-01-02 00:00:00-05:00,5.2,0.1,0.0,0.3\n2024-01-03 00:00:00-05:00,5.3,0.0,2.0,0\n",
         {
             "prices": {"AAA": [5.2, 5.3]},
             "dividends": {"AAA": [0.2, 0]},
+            "capital_gains": {"AAA": [0.6, 0]},
             "splits": {"AAA": [None, 2]},
         },
     ),

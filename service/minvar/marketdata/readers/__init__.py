@@ -10,7 +10,7 @@ from minvar.marketdata.readers.folder import read_folder
 from minvar.marketdata.readers.market import read_market_bytes
 from minvar.marketdata.readers.opening import file_content, file_name
 from minvar.marketdata.readers.options import NO_OPTIONS, read_options
-from minvar.marketdata.readers.records import Record, read_records
+from minvar.marketdata.readers.records import Record, read_members, read_records
 from minvar.marketdata.readers.weights import read_weights
 from minvar.marketdata.table import MarketTable, ReadOptions
 
@@ -18,6 +18,7 @@ __all__ = [
     "Record",
     "read_market",
     "read_market_bytes",
+    "read_members",
     "read_options",
     "read_records",
     "read_weights",

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from datetime import date, datetime
 from itertools import count
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from minvar.estimation.types import Vector
 from minvar.marketdata.readers import names
 from minvar.marketdata.readers.body import Batch, Body
 from minvar.marketdata.readers.cells import key, quoted
-from minvar.marketdata.readers.dates import read_dates
+from minvar.marketdata.readers.dates import read_dates, utc_instant
 from minvar.marketdata.readers.dialect import Dialect
 from minvar.marketdata.readers.grid import Codes, Grid, Piece
 from minvar.marketdata.readers.layout import Column, Layout
@@ -43,6 +44,7 @@ class Collector:
         self._symbol_codes: dict[str, int] = {}
         self._symbols: list[str] = []
         self.notes: list[str] = []
+        self.instants: dict[date, datetime] = {}
         self.readers: dict[Role, ValueReader] = {}
         self.pieces: dict[Role, list[Piece]] = {}
 
@@ -151,6 +153,9 @@ class Collector:
         places = {text: self._sheet.place(lines[text]) for text in self._day_codes}
         days, notes = read_dates(places, self._dialect.date_order or self._options.date_order)
         self.notes += notes
+        for text, day in zip(places, days, strict=True):
+            if instant := utc_instant(text, day):
+                self.instants[day] = instant
         if skipped := sorted({line for body in self._bodies.values() for line in body.skipped}):
             self.notes.append(
                 f"{len(skipped)} row(s) without a date skipped, from line {skipped[0]}"

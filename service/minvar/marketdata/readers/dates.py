@@ -3,7 +3,7 @@
 import calendar
 import re
 from collections.abc import Mapping
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from typing import Literal, NamedTuple
 
 from minvar.errors import DataError
@@ -26,7 +26,11 @@ _COMPACT = re.compile(r"((?:19|2[01])\d\d)(\d\d)(\d\d)(?:\.0)?")
 _MONTH_ONLY = re.compile(r"((?:19|20)\d\d)[-/]?(0[1-9]|1[0-2])")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _SERIAL = re.compile(r"([1-7]\d{4})([.,]\d+)?")
-_UNIX = re.compile(r"(\d{9,10})(000)?")
+_UNIX = re.compile(r"(\d{9,10})(?:\d{3}){0,3}(?:\.\d+)?")
+_UTC_TIME = re.compile(
+    r"[t ](\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)? ?"
+    r"(?:z|(?:utc|gmt)?\+00(?::?00)?|utc|gmt)$"
+)
 _NAME, _DAY, _YEAR = r"(?P<m>[a-zä]{3,9})", r"(?P<d>\d\d?)(st|nd|rd|th)?", r"(?P<y>\d{4}|\d\d)"
 _NAMED = [
     re.compile(rf"{_DAY}[-/. ]*{_NAME}[-/., ]*{_YEAR}"),
@@ -70,24 +74,26 @@ def _counted_date(text: str) -> Written | None:
         return Written(year, month, last - max(0, date(year, month, last).weekday() - 4), "monthly")
     if found := _SERIAL.fullmatch(text):
         day = date(1899, 12, 30) + timedelta(int(found[1]))
-    elif (found := _UNIX.fullmatch(text)) and int(found[1]) % 86_400 == 0:
-        # Any other Unix time falls on different days in different zones.
+    elif found := _UNIX.fullmatch(text):
         day = date(1970, 1, 1) + timedelta(seconds=int(found[1]))
     else:
         return None
     return Written(day.year, day.month, day.day, "serial")
 
 
-def is_zoned_unix_time(cell: str) -> bool:
-    return bool(_UNIX.fullmatch(plain(cell))) and not written_date(cell)
+def utc_instant(cell: str, day: date) -> datetime | None:
+    """The moment in UTC, for a Unix time or a time of day in UTC other than midnight."""
+    text, seconds = plain(cell[:80]).lower(), 0
+    if found := _UNIX.fullmatch(text):
+        seconds = int(found[1])
+    elif found := _UTC_TIME.search(text):
+        hour = int(found[1]) % 12 + 12 * (found[4] == "pm") if found[4] else int(found[1])
+        seconds = hour * 3600 + int(found[2]) * 60 + int(found[3] or 0)
+    time = timedelta(seconds=seconds % 86_400)
+    return datetime.combine(day, datetime.min.time()) + time if time else None
 
 
 def not_a_date(place: str, cell: str) -> DataError:
-    if is_zoned_unix_time(cell):
-        return DataError(
-            f"{place}: {quoted(cell)} is a Unix time other than midnight UTC, so its day depends "
-            "on the time zone. Write dates as YYYY-MM-DD."
-        )
     return DataError(f"{place}: {quoted(cell)} is not a date. Write it as YYYY-MM-DD.")
 
 

@@ -82,6 +82,13 @@ def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
     for field, parts in pieces.items():
         matrices[field], found = grid.fill(field, parts)
         conflicts += found
+    instants = {
+        day: instant
+        for table in tables
+        if table.instants is not None
+        for day, instant in zip(table.days.tolist(), table.instants.tolist(), strict=True)
+        if instant
+    }
     listing = "\n".join(f"{table.source.partition('/')[2]} {table.digest}" for table in tables)
     digest = hashlib.sha256(listing.encode(errors="replace")).hexdigest()
     notes = tuple(dict.fromkeys(note for table in tables for note in table.understood))
@@ -94,5 +101,6 @@ def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
         understood=notes[:_MOST_NOTES],
         adjusted=frozenset().union(*(table.adjusted for table in tables)),
         declared_adjusted=any(table.declared_adjusted for table in tables),
+        instants=grid.instants(instants),
         **matrices,
     )

@@ -1,7 +1,8 @@
 """Scattered values put into matrices of days by symbols, with their disagreements."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date, datetime
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +36,11 @@ class Grid:
         self._column = np.array([position[symbol] for symbol in symbols], dtype=np.int64)
         size = len(self.days) * len(self.symbols)
         check_limit(source, "values", size, state=" (days times symbols)")
+
+    def instants(self, known: Mapping[date, datetime]) -> NDArray[np.datetime64] | None:
+        if not known:
+            return None
+        return np.array([known.get(day) for day in self.days.tolist()], dtype="datetime64[s]")
 
     def fill(self, field: str, pieces: Sequence[Piece]) -> tuple[Matrix, list[Conflict]]:
         flat = np.full(len(self.days) * len(self.symbols), np.nan)

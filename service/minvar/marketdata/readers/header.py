@@ -15,7 +15,7 @@ from minvar.marketdata.readers.cells import (
     quoted_list,
     trim,
 )
-from minvar.marketdata.readers.dates import is_zoned_unix_time, not_a_date, written_date
+from minvar.marketdata.readers.dates import not_a_date, written_date
 from minvar.marketdata.readers.numbers import is_number
 from minvar.marketdata.readers.sheet import Row, Sheet, cell_at
 
@@ -114,10 +114,6 @@ def _no_table(sheet: Sheet) -> DataError:
                 return DataError(f"{sheet.source} has a header but no rows. Export it again.")
             line, below = sheet.head[index + 1]
             return not_a_date(sheet.place(line), cell_at(below, keys.index("date")))
-        column = next((keys.index(name) for name in names.DATES if name in keys), 0)
-        for line, below in sheet.head[index + 1 : index + 2]:
-            if is_zoned_unix_time(cell_at(below, column)):
-                return not_a_date(sheet.place(line), below[column])
     line, cells = sheet.head[0]
     start = quoted(" ".join(cells)) if sheet.separator == " " else quoted_list(cells)
     return DataError(

@@ -61,6 +61,7 @@ def read_market_bytes(
         understood=tuple(notes),
         adjusted=frozenset(grid.symbols if adjusted else ()),
         declared_adjusted=declared,
+        instants=grid.instants(collector.instants),
         **matrices,
     )
 

@@ -46,7 +46,7 @@ def _is_traded(layout: Layout, dialect: Dialect, options: ReadOptions) -> bool:
 def _sample(matrix: Matrix) -> tuple[float, float, int]:
     """Of the nonzero values: the median size, the share below zero, and their number."""
     values = matrix[:: max(1, matrix.size // _SAMPLE)]
-    values = values[np.abs(values) > 0]
+    values = values[np.isfinite(values) & (values != 0)]
     if not len(values):
         return 0.0, 0.0, 0
     return float(np.median(np.abs(values))), float(np.mean(values < 0)), len(values)
@@ -110,13 +110,13 @@ def undo_split_adjustment(matrices: dict[str, Matrix]) -> None:
             if _falls_by(ratio, *basis):
                 continue
             closes[:day, symbol] *= ratio
-        if "dividends" in matrices:
-            matrices["dividends"][:day, symbol] *= ratio
+        for field in matrices.keys() & {"dividends", "capital_gains"}:
+            matrices[field][:day, symbol] *= ratio
 
 
 def _falls_by(ratio: float, closes: Matrix, adjusted: Matrix) -> bool:
     """Whether the last close shows the split already, and so was never adjusted."""
-    known = (closes > 0) & (adjusted > 0)
+    known = (closes > 0) & (adjusted > 0) & np.isfinite(closes) & np.isfinite(adjusted)
     level = np.log(closes[known] / adjusted[known])
     if len(level) < 2 or not known[-1]:
         return False

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-Role = Literal["adjusted", "close", "returns", "dividends", "splits", "unlabelled"]
+Role = Literal["adjusted", "close", "returns", "dividends", "capital_gains", "splits", "unlabelled"]
 
 
 def _words(text: str) -> tuple[str, ...]:
@@ -34,14 +34,13 @@ ROLES: dict[Role, tuple[str, ...]] = {
         "totalreturn return returns dailyreturn simplereturn dlyret ret returnpct returnpercent"
     ),
     "dividends": _words("dividendamount dividend dividends cashdividend divcash divamt div"),
+    "capital_gains": _words("capitalgains capitalgain"),
     "splits": _words("splitcoefficient split splits stocksplits stocksplit splitratio splitfactor"),
     "unlabelled": _words("value values"),
 }
 ROLE_OF = {name: role for role, names in ROLES.items() for name in names}
 TRADED = _words("tradedclose unadjustedclose rawclose closeunadj dlyprc prc")
-UNUSED_FIELDS = _words(
-    "open high low volume vol openint capitalgains repaired pxopen pxhigh pxlow pxvolume"
-)
+UNUSED_FIELDS = _words("open high low volume vol openint repaired pxopen pxhigh pxlow pxvolume")
 FIELDS = frozenset(ROLE_OF) | frozenset(UNUSED_FIELDS)
 
 ACTION_TYPES = _words("action actiontype event eventtype type kind")

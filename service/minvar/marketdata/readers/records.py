@@ -23,7 +23,20 @@ from minvar.marketdata.readers.numbers import Mark, MarkEvidence, not_a_number, 
 from minvar.marketdata.readers.opening import file_content, file_name, open_sheet
 from minvar.marketdata.readers.options import NO_OPTIONS
 from minvar.marketdata.readers.sheet import Row, Sheet
+from minvar.marketdata.readers.symbols import read_symbol
 from minvar.marketdata.table import ReadOptions
+
+_MEMBER_COLUMNS = {
+    "symbol": ("symbol", "ticker", "permno", "tic", "ric", "code", "asset", "stock", "security"),
+    "from": (
+        *("from", "from_date", "start", "start_date", "added", "date_added", "since", "joined"),
+        *("valid_from", "begin", "entry", "entry_date", "in_date", "first", "first_date"),
+    ),
+    "to": (
+        *("to", "to_date", "end", "end_date", "removed", "date_removed", "until", "thru", "left"),
+        *("valid_to", "ending", "exit", "exit_date", "out_date", "last", "last_date"),
+    ),
+}
 
 
 class _Table:
@@ -104,6 +117,25 @@ def read_records(
         named = {name: trim(cells[index]) for name, index in indexes.items()}
         table.records.append(Record(sheet.place(row[0]), named, table))
     return table.records
+
+
+def read_members(
+    path: Path, options: ReadOptions = NO_OPTIONS
+) -> tuple[tuple[str, date | None, date | None], ...]:
+    """Spells of membership as (symbol, from, to), in the file's order. None is an open end."""
+    spells = []
+    for record in read_records(path, _MEMBER_COLUMNS, ["symbol"], options):
+        symbol = read_symbol(record.text("symbol"), record.place)
+        first, last = record.day("from"), record.day("to")
+        if first and last and first > last:
+            raise DataError(
+                f"{record.place}: {symbol} is a member from {first} to {last}, which is earlier. "
+                "Correct or swap the two dates."
+            )
+        spells.append((symbol, first, last))
+    if not spells:
+        raise DataError(f"{file_name(path)} has no members. Give rows such as AAPL,2020-01-02,")
+    return tuple(spells)
 
 
 def rows_below(sheet: Sheet, header: Row) -> list[Row]:

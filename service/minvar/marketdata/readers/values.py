@@ -13,6 +13,7 @@ from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.numbers import Mark, not_a_number, parse_number
 
 _RATIO = re.compile(r"(.+?) ?(?::|/|-for-|for) ?(.+)", re.I)
+_FAILED = re.compile(r"[-+]?(inf|infinity|∞|1\.#INF)|#[^\s#]{3,12}[!?]|#{3,}", re.I)
 _LOOK_AGAIN = math.inf
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
@@ -45,7 +46,7 @@ class ValueReader:
         if self.role == "splits":
             values[values == 0] = np.nan
         self.cells_read += len(cells)
-        self.nonzero += int(np.count_nonzero(np.abs(values) > 0))
+        self.nonzero += int(np.count_nonzero(np.isfinite(values) & (values != 0)))
         return values
 
     def _plain_numbers(self, cells: Sequence[str]) -> Vector:
@@ -74,6 +75,9 @@ class ValueReader:
             return math.nan
         if self.role == "splits" and (ratio := self._ratio(cell)):
             return ratio
+        is_action = self.role in ("dividends", "capital_gains", "splits")
+        if _FAILED.fullmatch(plain(cell)) and not is_action:
+            return -math.inf if plain(cell).startswith("-") else math.inf
         raise not_a_number(place(index), cell, self._mark)
 
     def _ratio(self, cell: str) -> float | None:
