@@ -102,5 +102,6 @@ def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
         adjusted=frozenset().union(*(table.adjusted for table in tables)),
         declared_adjusted=any(table.declared_adjusted for table in tables),
         instants=grid.instants(instants),
+        notes=(),
         **matrices,
     )

@@ -62,6 +62,7 @@ def read_market_bytes(
         adjusted=frozenset(grid.symbols if adjusted else ()),
         declared_adjusted=declared,
         instants=grid.instants(collector.instants),
+        notes=(),
         **matrices,
     )
 
