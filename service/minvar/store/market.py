@@ -95,12 +95,11 @@ def _calendars(connection: Connection, rows: Rows, batch_ids: NDArray[np.int64])
     if not len(rows):
         return {}
     span = {"after": int(batch_ids[0]) - 1, "through": int(batch_ids[-1])}
-    names = {batch_id: name for batch_id, name in connection.execute(_CALENDARS, span)}
+    names = {row.id: row.calendar for row in connection.execute(_CALENDARS, span)}
     newest = np.zeros(len(rows.symbols), np.int64)
     np.maximum.at(newest, rows.columns, batch_ids * np.isin(batch_ids, list(names)))
-    return {
-        s: names[batch] for s, batch in zip(rows.symbols, newest.tolist(), strict=True) if batch
-    }
+    by_symbol = zip(rows.symbols, newest.tolist(), strict=True)
+    return {symbol: names[batch] for symbol, batch in by_symbol if batch}
 
 
 def _read_actions(connection: Connection, after: int, through: int) -> list[ActionVersion]:
