@@ -8,7 +8,16 @@ from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError, field_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    SecretStr,
+    TypeAdapter,
+    ValidationError,
+    field_validator,
+)
 from pydantic_settings import (
     BaseSettings,
     NoDecode,
@@ -47,6 +56,14 @@ class SourceSettings(BaseModel):
     retries: int = Field(2, ge=0, le=10)
 
 
+def _closure(value: Any) -> date | str:
+    """A day, or a calendar's name and a day, as in XSHG:2027-01-01."""
+    days = TypeAdapter(date)
+    if isinstance(value, str) and (named := re.fullmatch(r"(.+):\s*(\d+-\d+-\d+)", value)):
+        return f"{named[1].strip()}:{days.validate_python(named[2])}"
+    return days.validate_python(value)
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
         env_prefix="MINVAR_",
@@ -64,7 +81,7 @@ class Settings(BaseSettings):
     inbox: Path = Path("inbox")
     outbox: Path = Path("outbox")
     calendar: str = "XNYS"
-    closures: Annotated[tuple[date, ...], NoDecode] = ()
+    closures: Annotated[tuple[Annotated[date | str, PlainValidator(_closure)], ...], NoDecode] = ()
     sources: dict[str, SourceSettings] = {}
     credentials: dict[str, dict[str, SecretStr]] = {}
 

@@ -72,10 +72,10 @@ def test_other_schedules_are_refused(text):
         Schedule.parse(text)
 
 
-def test_days_beyond_an_exchanges_known_holidays_are_refused():
-    shanghai = Calendar("XSHG")
-    last = shanghai.sessions(date(2020, 1, 1), date(2030, 1, 1))[-1].item()
-    with pytest.raises(SettingsError, match="not known"):
-        shanghai.after(last)
-    with pytest.raises(SettingsError, match="not known"):
-        shanghai.on_or_before(date(last.year + 1, 1, 20))
+def test_an_exchange_keeps_its_usual_week_and_hours_after_its_known_holidays():
+    end = Calendar("XSHG").known_through
+    shanghai = Calendar("XSHG", [f"XSHG:{end.year + 1}-01-01", f"XBOM:{end.year + 1}-01-05"])
+    week = [date(end.year + 1, 1, number) for number in range(2, 9)]
+    days = shanghai.sessions(end, week[-1]).tolist()
+    assert [day for day in days if day > end] == [day for day in week if day.weekday() < 5]
+    assert shanghai.close(days[-1]) == at(f"{days[-1]} 07:00")

@@ -1,41 +1,128 @@
-"""From tables to a panel, each symbol by its own calendar."""
+"""From tables to a panel, each symbol by its own calendar. Ingest and backtest share this."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import date
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, datetime
+from typing import Any
 
 import numpy as np
 
+from minvar.formats import counted, listed
+from minvar.marketdata import exchanges
 from minvar.marketdata.action_log import ActionVersion
-from minvar.marketdata.calendar import Calendar, get_calendar
-from minvar.marketdata.cleaning import Update, plan_table
+from minvar.marketdata.calendar import (
+    PLAIN_WEEKS,
+    Calendar,
+    Closure,
+    assumed_days_notice,
+    get_calendar,
+    joint_name,
+)
+from minvar.marketdata.calendar_fit import (
+    check_days,
+    choose_calendars,
+    choose_members,
+    on_exchange_days,
+    own_days,
+)
+from minvar.marketdata.cleaning import Finding, Update, plan_table
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.table import MarketTable
 
-_NOTED = ("halt", "closed day")
+_NOTED = ("reading", "calendar", "halt", "closed day")
+
+
+@dataclass(frozen=True)
+class Part:
+    """The symbols of a table that follow one calendar."""
+
+    table: MarketTable
+    calendar: Calendar
+    reason: str | None = None
+    """Why this calendar was chosen. None if it was named, or the symbols are stored by it."""
 
 
 @dataclass(frozen=True)
 class Loaded:
+    """Files as a backtest sees them."""
+
     panel: Panel
     calendar: Calendar
     """Open on every day on which any of the symbols trades."""
     notes: tuple[str, ...]
 
 
+def split_by_calendar(
+    table: MarketTable,
+    stored: Mapping[str, str],
+    calendar: str | None,
+    default: str,
+    closures: tuple[Closure, ...],
+) -> list[Part]:
+    """The table in parts by `calendar`, or else by the symbols' `stored` or fitting calendars."""
+    preferred = get_calendar(calendar or default, closures)
+    if calendar and len(preferred.members) > 1:
+        check_days(table, preferred, extends_history=not stored.keys().isdisjoint(table.symbols))
+    chosen = (
+        choose_members(table, preferred) if calendar else choose_calendars(table, preferred, stored)
+    )
+    parts = []
+    for name in sorted(set(chosen.values())) or [preferred.name]:
+        symbols = [symbol for symbol in table.symbols if chosen[symbol] == name]
+        market = get_calendar(name, closures)
+        new = [symbol for symbol in symbols if symbol not in stored]
+        reason = _reason(new, name, preferred) if new and table.quoted and not calendar else None
+        if len((part := _columns(table, symbols)).days) or part is table:
+            parts.append(Part(on_exchange_days(part, market), market, reason))
+    return parts
+
+
+def plan_parts(
+    panel: Panel, parts: Sequence[Part], *, now: datetime | None = None, again: bool = False
+) -> list[Update]:
+    """What each part adds to the panel. Sessions that have not closed by `now` are left out."""
+    updates = []
+    for part in parts:
+        last_closed = part.calendar.last_closed(now) if now else None
+        update = plan_table(panel, part.table, part.calendar, last_closed=last_closed, again=again)
+        findings = [Finding("reading", note) for note in part.table.notes]
+        findings += [Finding("calendar", note) for note in _calendar_notes(panel, part)]
+        updates.append(replace(update, findings=(*findings, *update.findings)))
+    return updates
+
+
 def load_files(
     tables: Sequence[MarketTable],
     calendar: str | None = None,
     default: str = "XNYS",
-    closures: tuple[date, ...] = (),
+    closures: tuple[Closure, ...] = (),
 ) -> Loaded:
-    """What the store would hold, had the tables been ingested in this order."""
-    market, panel, notes = get_calendar(calendar or default, closures), Panel(), list[str]()
+    """What the store would hold, had the tables been ingested in this order.
+
+    Where no calendar is named and none fits the whole history, it runs on the tables' own days.
+    `panel.calendars` is then empty.
+    """
+    parts, names = list[Part](), dict[str, str]()
     for table in tables:
-        update = plan_table(panel, table, market)
-        panel = with_update(panel, update).with_calendars(dict.fromkeys(table.symbols, market.name))
+        for part in split_by_calendar(table, names, calendar, default, closures):
+            parts.append(part)
+            if part.table.quoted:
+                names |= dict.fromkeys(part.table.symbols, part.calendar.name)
+    market = get_calendar(joint_name(names.values() or [calendar or default]), closures)
+    notes = []
+    single = not calendar and len(market.members) == 1
+    if single and (own := own_days([part.table for part in parts], market)):
+        notes.append(
+            "No calendar fits the whole history, so the data's own days count as trading days. "
+            f"The nearest is {market.name}."
+        )
+        parts, market, names = [Part(part.table, own) for part in parts], own, {}
+    panel = Panel().with_calendars(names)
+    for part in parts:
+        (update,) = plan_parts(panel, [part])
+        panel = with_update(panel, update)
         notes += [finding.message for finding in update.findings if finding.kind in _NOTED]
-    return Loaded(panel, market, tuple(notes))
+    return Loaded(panel, market, tuple(dict.fromkeys(notes)))
 
 
 def with_update(panel: Panel, update: Update) -> Panel:
@@ -43,3 +130,55 @@ def with_update(panel: Panel, update: Update) -> Panel:
     batch = panel.batch_id + 1
     panel = panel.with_rows(update.rows, np.full(len(update.rows), batch))
     return panel.with_actions(batch, [ActionVersion(batch, action) for action in update.actions])
+
+
+def _columns(table: MarketTable, symbols: Sequence[str]) -> MarketTable:
+    """These symbols, on the days on which one of them has a value."""
+    if len(symbols) == len(table.symbols):
+        return table
+    columns = np.isin(table.symbols, symbols)
+    rows = np.zeros(len(table.days), bool)
+    for matrix in table.matrices.values():
+        rows |= ~np.isnan(matrix[:, columns]).all(axis=1)
+    kept: dict[str, Any] = {name: m[np.ix_(rows, columns)] for name, m in table.matrices.items()}
+    return replace(
+        table,
+        days=table.days[rows],
+        symbols=tuple(symbols),
+        instants=None if table.instants is None else table.instants[rows],
+        conflicts=tuple(item for item in table.conflicts if item.symbol in symbols),
+        adjusted=table.adjusted.intersection(symbols),
+        **kept,
+    )
+
+
+def _reason(symbols: Sequence[str], name: str, preferred: Calendar) -> str:
+    hints = {exchanges.suggested_by(symbol) for symbol in symbols}
+    if name == preferred.name:
+        why = "it is the `calendar` setting, and the dates agree"
+    elif name in PLAIN_WEEKS:
+        why = "the dates fit no exchange's holidays better"
+    else:
+        why = "the dates and the suffix agree" if hints == {name} else "the dates fit it"
+    reason = f"Calendar {name} for {listed(symbols)}: {why}."
+    if len(hints) == 1 and (hint := hints.pop()) and hint != name == preferred.name:
+        reason += f" The suffix suggests {hint}; if so, give `--calendar {hint}`."
+    return reason
+
+
+def _calendar_notes(panel: Panel, part: Part) -> Iterator[str]:
+    table, calendar = part.table, part.calendar
+    if part.reason:
+        yield part.reason
+    days = table.days[table.filled_rows]
+    if not len(days):
+        return
+    if early := int((days < np.datetime64(calendar.known_from or date.min)).sum()):
+        week = exchanges.rules(calendar.name).weekmask
+        plain = next(name for name, days in PLAIN_WEEKS.items() if days == week)
+        yield (
+            f"Left out {counted(early, 'row')} before {calendar.known_from}, the first day of the "
+            f"{calendar.name} calendar. The calendar '{plain}' has those days, but no holidays."
+        )
+    if notice := assumed_days_notice(calendar, days[-1].item()):
+        yield notice

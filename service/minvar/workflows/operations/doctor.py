@@ -13,11 +13,12 @@ from tempfile import TemporaryFile
 from minvar.clock import Clock, system_clock
 from minvar.errors import MinvarError, SettingsError
 from minvar.formats import printable
-from minvar.marketdata.calendar import get_calendar
+from minvar.marketdata.calendar import ending_notice, get_calendar
 from minvar.marketdata.readers import read_options
 from minvar.marketdata.sources import fetch
 from minvar.settings import Settings
 from minvar.store.database import Database
+from minvar.store.market_batches import list_batches
 from minvar.store.portfolios import Portfolio, all_portfolios
 from minvar.workflows.connect import open_broker
 from minvar.workflows.operations import doctor_database
@@ -27,6 +28,7 @@ from minvar.workflows.service import Service
 
 _EXTRAS = {"notify": "apprise", "parquet": "pyarrow", "yahoo": "yfinance"}
 _RECENT = timedelta(days=14)
+_RECENT_BATCHES = 1000
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,9 @@ def _stored(service: Service) -> Iterator[Finding]:
         yield attempt("integrity", lambda: doctor_database.check_integrity(database))
     with database.read() as connection:
         portfolios = all_portfolios(connection)
-    for name in sorted({p.mandate.calendar for p in portfolios} - {service.settings.calendar}):
+        in_use = {batch["calendar"] for batch in list_batches(connection, _RECENT_BATCHES)}
+    in_use |= {portfolio.mandate.calendar for portfolio in portfolios}
+    for name in sorted(in_use - {service.settings.calendar}):
         yield attempt(f"calendar {name}", partial(_calendar, service.settings, name, service.clock))
     for portfolio in portfolios:
         yield attempt(f"broker of {portfolio.name}", partial(_broker, service, portfolio))
@@ -86,7 +90,9 @@ def _stored(service: Service) -> Iterator[Finding]:
 
 def _calendar(settings: Settings, name: str, clock: Clock) -> str:
     calendar = get_calendar(name, settings.closures)
-    return f"{calendar.name} closes next at {calendar.next_close(clock()):%Y-%m-%d %H:%M} UTC"
+    detail = f"{calendar.name} closes next at {calendar.next_close(clock()):%Y-%m-%d %H:%M} UTC"
+    notice = ending_notice(calendar, clock())
+    return f"{detail}. {notice}" if notice else detail
 
 
 def _inbox(settings: Settings) -> str:
