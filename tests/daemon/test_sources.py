@@ -1,6 +1,10 @@
+from datetime import UTC, datetime
+
 import pytest
 
 from minvar.daemon.loop import Daemon
+from minvar.marketdata.readers import read_market_bytes
+from minvar.workflows.data.ingest import ingest
 from minvar.workflows.operations.metrics import render_metrics
 from tests.daemon.driving import Receiver, eventually, logged
 
@@ -39,6 +43,19 @@ def test_replicas_fetch_once_after_each_close_and_its_delay(desk, vendor):
     assert (fetches_after(minutes=-31), fetches_after(minutes=1)) == (1, 2)
     assert desk.statuses() == ["settled"] * 2
     assert fetches_after(days=-3) == 3
+
+
+def test_a_source_is_fetched_after_the_close_of_its_symbols_exchange(desk, vendor):
+    vendor.body = b"date,LLL\n2024-02-13,10\n2024-02-14,11\n"
+    ingest(desk.service, read_market_bytes(vendor.body, "london.csv"), calendar="XLON")
+    daemon = Daemon(desk.service)
+    daemon.tick()
+    desk.clock.now = datetime(2024, 2, 15, 16, 59, tzinfo=UTC)
+    daemon.tick()
+    assert len(vendor.requests) == 1
+    desk.clock.advance(minutes=1)
+    daemon.tick()
+    assert len(vendor.requests) == 2
 
 
 def test_a_late_source_is_asked_ever_less_often_until_it_has_the_day(desk, vendor):

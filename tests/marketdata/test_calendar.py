@@ -1,9 +1,11 @@
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 
+import numpy as np
 import pytest
 
 from minvar.errors import SettingsError
-from minvar.marketdata.calendar import Calendar
+from minvar.marketdata import exchanges
+from minvar.marketdata.calendar import Calendar, ending_notice, get_calendar
 from minvar.marketdata.schedule import Schedule
 from tests.marketdata.tables import XNYS
 
@@ -41,8 +43,50 @@ def test_plain_calendars_take_closures_and_never_run_out():
 
 def test_names_are_checked():
     assert Calendar("nyse").name == "XNYS"
+    assert [Calendar(name).name for name in ("XNSE", "nse", "XSHE")] == ["XBOM", "XBOM", "XSHG"]
+    assert get_calendar("nyse + LSE+XNAS").name == "XLON+XNYS"
     with pytest.raises(SettingsError, match="Unknown calendar 'MOON'"):
-        Calendar("MOON")
+        get_calendar("XNYS+MOON")
+    with pytest.raises(SettingsError, match="closures: Unknown calendar 'MOON'"):
+        Calendar("weekdays", ["MOON:2024-01-02"]).after(date(2024, 1, 1))
+
+
+def test_a_joint_calendar_is_open_when_any_member_is_and_closes_with_the_last():
+    joint = get_calendar("XLON+XNYS")
+    assert joint.after(date(2024, 3, 28)) == date(2024, 4, 1)
+    assert joint.last_closed(at("2024-07-03 16:00")) == date(2024, 7, 2)
+    assert joint.next_close(at("2024-07-03 17:00")) == at("2024-07-04 15:30")
+    assert joint.next_close(at("2024-07-04 15:30")) == at("2024-07-05 20:00")
+    assert joint.local_date(at("2024-07-06 02:00")) == date(2024, 7, 5)
+    assert joint.days_per_year == 257
+
+
+def test_a_closure_may_name_its_exchange_and_is_recorded_as_the_day_it_closes():
+    given = (date(2024, 7, 1), "XLON:2024-07-02", "LSE:2024-07-04")
+    joint = get_calendar("XLON+XNYS", given)
+    week = date(2024, 7, 1), date(2024, 7, 5)
+    assert [day.day for day in joint.sessions(*week).tolist()] == [2, 3, 5]
+    assert joint.members[1].closures == (date(2024, 7, 1),)
+    replayed = get_calendar(joint.name, joint.closures)
+    assert replayed.sessions(*week).tolist() == joint.sessions(*week).tolist()
+
+
+@pytest.mark.parametrize("name", ["XNYS", "XLON", "XBOM", "XTAE", "XTKS"])
+def test_the_quick_look_at_holidays_agrees_with_the_calendar(name):
+    days = np.arange("2019-01-01", "2026-12-31", dtype="datetime64[D]")
+    sessions = get_calendar(name).sessions(days[0].item(), days[-1].item())
+    assert days[exchanges.is_open(name, days)].tolist() == sessions.tolist()
+
+
+def test_the_end_of_known_holidays_is_announced_60_days_ahead_and_ever_after():
+    joint, end = get_calendar("XNYS+XSHG"), Calendar("XSHG").known_through
+    noon = at(f"{end} 12:00")
+    assert ending_notice(joint, noon - timedelta(days=60)) is None
+    assert f"XSHG are known only to {end}" in ending_notice(joint, noon - timedelta(days=59))
+    assert ending_notice(XNYS, noon) is None
+    listed = Calendar("XSHG", [f"XSHG:{end.year + 1}-01-01"])
+    assert "less 1 day in the `closures`" in ending_notice(listed, noon + timedelta(days=90))
+    assert f"each holiday of {end.year + 2}" in ending_notice(listed, noon + timedelta(days=330))
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,16 @@ def test_yahoo_drops_the_unfinished_day_but_undoes_its_split(yahoo):
     assert series(poll("yahoo", symbols=["AAA"], clock=MIDDAY))["closes"]["AAA"] == TRADED[:2]
 
 
+def test_yahoo_takes_a_day_once_the_symbols_own_exchange_has_closed(yahoo):
+    closes = {("Close", symbol): TRADED for symbol in ("AAA", "BBB.L", "CCC-PA")}
+    frame = pd.DataFrame(closes, index=pd.DatetimeIndex(DAYS, name="Date"))
+    frame = pd.concat([frame, frame.rename(columns={"Close": "Adj Close"})], axis=1)
+    yahoo.replies[:] = [frame.rename_axis(columns=["Price", "Ticker"])]
+    table = poll("yahoo", symbols=["AAA", "BBB.L", "CCC-PA"], clock=MIDDAY)
+    newest = {symbol: values[-1] for symbol, values in series(table)["closes"].items()}
+    assert newest == {"AAA": None, "BBB.L": TRADED[-1], "CCC-PA": None}
+
+
 def test_yahoo_without_prices_fails(yahoo):
     yahoo.replies[:] = [yahoo_frame() * np.nan]
     assert "no prices" in failure("yahoo", symbols=["AAA"])

@@ -66,7 +66,10 @@ Target = Annotated[
 ]
 CalendarName = Annotated[
     str | None,
-    typer.Option("--calendar", help="An exchange's ISO code, weekdays or 24/7. [default: XNYS]"),
+    typer.Option(
+        "--calendar",
+        help="An exchange's ISO code, XLON+XNYS, weekdays or 24/7. [default: the data's]",
+    ),
 ]
 Formula = Annotated[
     str | None, typer.Option(help="corrected, or published (research only). [default: corrected]")

@@ -1,5 +1,6 @@
 """When to fetch a source: after each close, and ever less often for as long as it is late."""
 
+from collections import defaultdict
 from datetime import date, datetime, timedelta
 from typing import Any
 
@@ -34,7 +35,18 @@ def poll_if_due(service: Service, name: str) -> None:
 
 
 def _is_due(service: Service, mark: dict[str, Any], panel: Panel) -> bool:
-    settings, calendar, now = service.settings, service.calendar(), service.clock()
+    """After the close of any exchange on which one of the source's symbols trades."""
+    markets = defaultdict[str | None, list[str]](list)
+    for symbol in mark["symbols"]:
+        markets[panel.calendars.get(symbol)].append(symbol)
+    return any(
+        _is_due_on(service.calendar(name), service, mark | {"symbols": symbols}, panel)
+        for name, symbols in (markets or {None: []}).items()
+    )
+
+
+def _is_due_on(calendar: Calendar, service: Service, mark: dict[str, Any], panel: Panel) -> bool:
+    settings, now = service.settings, service.clock()
     delay = timedelta(minutes=settings.close_delay_minutes)
     day = calendar.last_closed(now - delay)
     expected, tried = calendar.close(day) + delay, datetime.fromisoformat(mark["at"])

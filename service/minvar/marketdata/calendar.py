@@ -256,18 +256,19 @@ def assumed_days_notice(calendar: Calendar, through: date) -> str | None:
         end = member.known_through
         if end is None or through <= end:
             continue
-        year = max(end + _DAY, through - _NOTICE).year
         notice = (
             f"The holidays of {member.name} are known only to {end}. After that its usual "
-            "weekdays and hours count as trading days"
+            "weekdays count as trading days"
         )
-        if given := sum(day.year == year for day in member.closures):
-            notice += f", less {counted(given, 'day')} of {year} in the `closures` setting."
-        else:
+        given = [day.year for day in member.closures if day > end]
+        years = range(max(end + _DAY, through - _NOTICE).year, through.year + 1)
+        if year := next((year for year in years if year not in given), None):
             notice += (
-                f". List the holidays of {year} in the `closures` setting, as in "
-                f'closures = ["{member.name}:{year}-01-01"], or upgrade exchange_calendars.'
+                f". List each holiday of {year} in the `closures` setting, as "
+                f'"{member.name}:{year}-MM-DD", or upgrade exchange_calendars.'
             )
+        else:
+            notice += f", less {counted(len(given), 'day')} in the `closures` setting."
         notices.append(notice)
     return " ".join(notices) or None
 

@@ -5,7 +5,7 @@ of its gaps that hold a trading day. A halt is one gap however long it lasts, an
 over a holiday is no move.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, time, tzinfo
@@ -23,7 +23,6 @@ from minvar.marketdata.calendar import (
     Closure,
     Days,
     OwnDays,
-    get_calendar,
     joint_name,
     time_zone,
 )
@@ -50,9 +49,7 @@ def calendar_of(panel: "Panel", symbols: Iterable[str], default: str) -> str:
 
 
 def choose_calendars(
-    table: MarketTable,
-    preferred: Calendar,
-    stored: Mapping[str, str],
+    table: MarketTable, preferred: Calendar, stored: Mapping[str, str]
 ) -> dict[str, str]:
     """Each symbol's calendar: the one it is `stored` by, or else the one that its dates fit."""
     chosen = {symbol: stored[symbol] for symbol in table.symbols if symbol in stored}
@@ -64,27 +61,31 @@ def choose_calendars(
         return dict.fromkeys(new, own[0]) | chosen
     fit = _Fit(table, preferred.closure_setting)
     known = [*own, *sorted(set(stored.values()))]
-    first_choices = {symbol: fit.first_choice(column, own, known) for symbol, column in new.items()}
-    # Symbols that come together mostly trade together, and a long history knows best.
-    rows = Counter[str]()
-    for symbol, name in first_choices.items():
-        rows[name] += int(fit.rows[new[symbol]])
-    usual = [name for name, _ in Counter(chosen.values()).most_common() + rows.most_common()]
-    for symbol, column in new.items():
-        first, hint = first_choices[symbol], exchanges.suggested_by(symbol)
-        hinted = [hint] if hint and hint in (*usual, *known) else []
-        options = [*hinted, *usual, first]
-        chosen[symbol] = next(n for n in options if n == first or fit.rivals(n, first, column))
+    firsts = {symbol: fit.first_choice(column, own, known) for symbol, column in new.items()}
+    # Symbols that come together, with the same suffix or none, mostly trade together. Stored
+    # ones know best, and then those with the longest history.
+    votes = defaultdict[str | None, Counter[str]](Counter)
+    for symbol, name in (chosen | firsts).items():
+        weight = int(fit.rows[new[symbol]]) if symbol in new else int(fit.rows.sum())
+        votes[exchanges.suggested_by(symbol)][name] += weight
+    for symbol, first in firsts.items():
+        hint = exchanges.suggested_by(symbol)
+        options = [hint] if hint in known else []
+        options += [name for name, _ in votes[hint].most_common()]
+        chosen[symbol] = next(n for n in options if n and fit.can_replace(n, first, new[symbol]))
     return chosen
 
 
-def choose_members(table: MarketTable, calendar: Calendar) -> dict[str, str]:
-    """Each symbol's own exchange among those of a joint calendar that the user named."""
+def choose_members(
+    table: MarketTable, calendar: Calendar, stored: Mapping[str, str]
+) -> dict[str, str]:
+    """Each symbol's own calendar among the members of one that the user named."""
     names = [member.name for member in calendar.members]
-    if len(names) == 1 or not table.filled_rows.any():
-        return dict.fromkeys(table.symbols, names[0])
-    fit = _Fit(table, calendar.closure_setting)
-    return {symbol: fit.best(column, names) for column, symbol in enumerate(table.symbols)}
+    chosen = dict.fromkeys(table.symbols, names[0])
+    if len(names) > 1 and table.filled_rows.any():
+        fit = _Fit(table, calendar.closure_setting)
+        chosen = {symbol: fit.best(column, names) for column, symbol in enumerate(table.symbols)}
+    return chosen | {symbol: stored[symbol] for symbol in chosen if stored.get(symbol) in names}
 
 
 @dataclass(frozen=True)
@@ -131,16 +132,21 @@ class _Fit:
         is_doubtful = own in PLAIN_WEEKS or score.moves[column] > 0
         if not is_doubtful or self._misfit(own, column) <= _FEW_DAYS:
             return own
-        best = self.best(column, [*exchanges.stock_exchanges(), *PLAIN_WEEKS])
+        best = self.best(column, [*PLAIN_WEEKS, *exchanges.stock_exchanges()])
         options = [own, *([hint] if hint else []), *known, best]
-        return next(name for name in options if self.rivals(name, best, column))
+        return next(name for name in options if self._rivals(name, best, column))
 
     def best(self, column: int, names: Sequence[str]) -> str:
-        """Of equals, the one that the suffix suggests, or else the first."""
-        hint = exchanges.suggested_by(self._symbols[column])
+        """Of equals, the one that the suffix suggests (New York for none), or else the first."""
+        hint = exchanges.suggested_by(self._symbols[column]) or "XNYS"
         return min(names, key=lambda name: (self._score(name).cost[column], name != hint))
 
-    def rivals(self, name: str, other: str, column: int) -> bool:
+    def can_replace(self, name: str, other: str, column: int) -> bool:
+        """The first calendar fits about as well as the other, and loses no more moves."""
+        fewer = self._score(name).moves[column] <= self._score(other).moves[column]
+        return bool(fewer) and self._rivals(name, other, column)
+
+    def _rivals(self, name: str, other: str, column: int) -> bool:
         """The first calendar fits as well as the other, but for a few days."""
         return bool(self._score(name).cost[column] <= self._score(other).cost[column] + _FEW_DAYS)
 
@@ -179,7 +185,7 @@ class _Fit:
 
     def _open_days(self, name: str, span: Days) -> Mask:
         is_open = np.zeros(len(span), bool)
-        for member in get_calendar(name, self._closures).members:
+        for member in (Calendar(part, self._closures) for part in name.split("+")):
             if member.name in PLAIN_WEEKS:
                 usual = np.is_busday(span, weekmask=PLAIN_WEEKS[member.name])
             else:

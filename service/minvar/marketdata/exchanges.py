@@ -133,6 +133,7 @@ def is_open(name: str, days: NDArray[np.datetime64]) -> NDArray[np.bool_]:
         first, last = _day(start or date.min), _day(end or date.max)
         during = (days >= first) & (days <= last)
         usual[during] = np.is_busday(days[during], weekmask=week)
+    usual &= days >= _day(known_span(name)[0] or date.min)
     return usual & ~np.isin(days, _holidays(name, days[0].item().year, days[-1].item().year))
 
 

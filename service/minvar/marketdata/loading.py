@@ -25,11 +25,13 @@ from minvar.marketdata.calendar_fit import (
     on_exchange_days,
     own_days,
 )
+from minvar.marketdata.cells import Rows, has_row, is_ruled
 from minvar.marketdata.cleaning import Finding, Update, plan_table
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.table import MarketTable
 
-_NOTED = ("reading", "calendar", "halt", "closed day")
+# Doubtful and missing values are left to the backtest, which knows which of them it reads.
+_NOTED = ("reading", "calendar", "halt", "closed day", "revised action")
 
 
 @dataclass(frozen=True)
@@ -63,18 +65,16 @@ def split_by_calendar(
     preferred = get_calendar(calendar or default, closures)
     if calendar and len(preferred.members) > 1:
         check_days(table, preferred, extends_history=not stored.keys().isdisjoint(table.symbols))
-    chosen = (
-        choose_members(table, preferred) if calendar else choose_calendars(table, preferred, stored)
-    )
+    chosen = (choose_members if calendar else choose_calendars)(table, preferred, stored)
     parts = []
-    for name in sorted(set(chosen.values())) or [preferred.name]:
+    for name in sorted(set(chosen.values())):
         symbols = [symbol for symbol in table.symbols if chosen[symbol] == name]
         market = get_calendar(name, closures)
         new = [symbol for symbol in symbols if symbol not in stored]
         reason = _reason(new, name, preferred) if new and table.quoted and not calendar else None
-        if len((part := _columns(table, symbols)).days) or part is table:
+        if len((part := _columns(table, symbols)).days):
             parts.append(Part(on_exchange_days(part, market), market, reason))
-    return parts
+    return parts or [Part(table, preferred.members[0])]
 
 
 def plan_parts(
@@ -85,8 +85,9 @@ def plan_parts(
     for part in parts:
         last_closed = part.calendar.last_closed(now) if now else None
         update = plan_table(panel, part.table, part.calendar, last_closed=last_closed, again=again)
+        update = _with_moves(panel, part, update)
         findings = [Finding("reading", note) for note in part.table.notes]
-        findings += [Finding("calendar", note) for note in _calendar_notes(panel, part)]
+        findings += [Finding("calendar", note) for note in _calendar_notes(part)]
         updates.append(replace(update, findings=(*findings, *update.findings)))
     return updates
 
@@ -161,12 +162,32 @@ def _reason(symbols: Sequence[str], name: str, preferred: Calendar) -> str:
     else:
         why = "the dates and the suffix agree" if hints == {name} else "the dates fit it"
     reason = f"Calendar {name} for {listed(symbols)}: {why}."
-    if len(hints) == 1 and (hint := hints.pop()) and hint != name == preferred.name:
-        reason += f" The suffix suggests {hint}; if so, give `--calendar {hint}`."
+    if name == preferred.name and (others := sorted(filter(None, hints - {name}))):
+        meant = joint_name([hint or name for hint in hints])
+        reason += f" A suffix suggests {listed(others)}; if so, give `--calendar {meant}`."
     return reason
 
 
-def _calendar_notes(panel: Panel, part: Part) -> Iterator[str]:
+def _with_moves(panel: Panel, part: Part, update: Update) -> Update:
+    """A symbol's calendar is that of its newest batch, so one that moves needs a row in this."""
+    name, days = part.calendar.name, part.table.days[part.table.filled_rows]
+    moved = tuple(s for s in part.table.symbols if panel.calendars.get(s, name) != name)
+    if not moved or not len(days):
+        return update
+    cells = panel.cells(moved, days)
+    written = {update.rows.symbols[column] for column in np.unique(update.rows.columns)}
+    repeatable = has_row(cells["quality"]) & ~is_ruled(cells["quality"])
+    repeatable &= [symbol not in written for symbol in moved]
+    newest = repeatable & (np.cumsum(repeatable[::-1], axis=0)[::-1] == 1)
+    if not (names := [s for i, s in enumerate(moved) if s in written or newest[:, i].any()]):
+        return update
+    former = listed(sorted({panel.calendars[symbol] for symbol in names}))
+    finding = Finding("calendar", f"Moved {listed(names)} from the calendar {former} to {name}.")
+    rows = update.rows.followed_by(Rows.of(cells, newest, moved, days))
+    return replace(update, rows=rows, findings=(finding, *update.findings))
+
+
+def _calendar_notes(part: Part) -> Iterator[str]:
     table, calendar = part.table, part.calendar
     if part.reason:
         yield part.reason

@@ -14,8 +14,9 @@ from minvar.marketdata.table import MarketTable
 DELAY = timedelta(minutes=16)
 
 
-def last_finished_day(job: Job) -> date:
-    return get_calendar(job.settings.options.get("calendar", "XNYS")).last_closed(job.now - DELAY)
+def last_finished_day(job: Job, usual: str = "XNYS") -> date:
+    """On the source's `calendar` option, or else on the `usual` exchange."""
+    return get_calendar(job.settings.options.get("calendar", usual)).last_closed(job.now - DELAY)
 
 
 def _absent_symbols(job: Job, table: MarketTable) -> list[str]:

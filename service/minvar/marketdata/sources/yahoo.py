@@ -1,12 +1,14 @@
 """Yahoo Finance, through yfinance."""
 
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import numpy as np
 
 from minvar.errors import MissingExtraError
 from minvar.estimation.types import Matrix
+from minvar.marketdata import exchanges
 from minvar.marketdata.readers import read_market_bytes
 from minvar.marketdata.sources import bars
 from minvar.marketdata.sources.job import Job, TransientError
@@ -20,10 +22,23 @@ def fetch(job: Job) -> MarketTable:
         import yfinance
     except ImportError:
         raise MissingExtraError(f"The Yahoo source {job.name}", "yahoo") from None
-    symbols, last = job.symbols, bars.last_finished_day(job)
-    table = job.retrying(lambda: _download(job, yfinance, symbols)).between(None, last)
+    lasts = {symbol: bars.last_finished_day(job, _exchange_of(symbol)) for symbol in job.symbols}
+    table = job.retrying(lambda: _download(job, yfinance, job.symbols))
+    table = _through(table, [lasts.get(symbol, min(lasts.values())) for symbol in table.symbols])
     table = replace(table, closes=_rounded(table.closes), dividends=_rounded(table.dividends))
     return bars.described(job, table, "Yahoo", "adjusted and traded closes, dividends, splits")
+
+
+def _exchange_of(symbol: str) -> str:
+    """Yahoo writes an exchange after a dot, and a class of shares after a dash."""
+    return ("." in symbol and exchanges.suggested_by(symbol)) or "XNYS"
+
+
+def _through(table: MarketTable, lasts: list[date]) -> MarketTable:
+    """Each symbol up to its own last day."""
+    later = table.days[:, None] > np.array(lasts, "datetime64[D]")
+    kept: dict[str, Any] = {name: np.where(later, np.nan, m) for name, m in table.matrices.items()}
+    return replace(table, **kept).between(None, max(lasts))
 
 
 def _download(job: Job, yfinance: Any, symbols: list[str]) -> MarketTable:

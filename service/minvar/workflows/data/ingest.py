@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 
 from minvar.formats import to_json
 from minvar.marketdata.calendar import Calendar, joint_name
-from minvar.marketdata.cleaning import Counts, Update
+from minvar.marketdata.cleaning import Counts, Finding, Update
 from minvar.marketdata.loading import Part, plan_parts, split_by_calendar
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.table import MarketTable
@@ -65,16 +65,22 @@ def ingest(
         report = _report(table, parts)
         if not again and _was_seen(transaction.connection, fingerprint):
             return replace(report, seen_before=True)
-        updates, batch_id = plan_parts(panel, parts, now=now, again=again), None
+        updates, stored = plan_parts(panel, parts, now=now, again=again), dict[int, str]()
         for part, update in zip(parts, updates, strict=True):
             if not update.is_empty():
                 origin = Origin(table.source, part.calendar.name, table.digest, fingerprint)
                 batch_id = add_batch(transaction, origin, update.rows, update.actions, progress)
                 event = _report(part.table, [part]).with_update(update, batch_id).event()
                 transaction.record("data_ingested", event | {"digest": table.digest})
-        if batch_id is None:
+                stored[batch_id] = part.calendar.name
+        if not stored:
             set_mark(transaction, f"seen:{fingerprint}", True)
-    return report.with_update(_together(updates), batch_id)
+    report = report.with_update(_together(updates), max(stored, default=None))
+    if len(stored) > 1:
+        batches = ", ".join(f"{batch} ({name})" for batch, name in stored.items())
+        finding = Finding("calendar", f"Each calendar has its own batch: {batches}.")
+        report = replace(report, findings=(finding, *report.findings))
+    return report
 
 
 def _report(table: MarketTable, parts: Sequence[Part], *, dry_run: bool = False) -> IngestReport:
