@@ -63,6 +63,15 @@ def test_a_short_history_follows_its_like_or_else_the_setting():
     assert chosen(traded_on({"NEW.L": london[-9:-4]}), {"OLD.L": "XLON"}) == {"NEW.L": "XLON"}
 
 
+def test_a_seldom_traded_stock_joins_the_market_that_is_open_on_all_its_days():
+    london = days_of("XLON")
+    seldom = np.union1d(
+        np.intersect1d(london, days_of("XNYS"))[::30], [np.datetime64("2023-07-04")]
+    )
+    symbols = {"A": days_of("XNYS"), "B": days_of("XNYS"), "C": london, "D": seldom}
+    assert chosen(traded_on(symbols, carried=True))["D"] == "XLON"
+
+
 def test_a_named_calendar_that_does_not_fit_names_one_that_does():
     table = traded_on({"A": days_of("XLON"), "B": days_of("24/7")})
     with pytest.raises(DataError, match="does not follow the XNYS") as caught:

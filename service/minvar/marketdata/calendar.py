@@ -123,8 +123,8 @@ class Calendar:
         return self.close(self.after(self.last_closed(now)))
 
     def local_date(self, now: datetime) -> date:
-        """The date at the exchange. Of several, at the one furthest west."""
-        return min(now.astimezone(member.zone).date() for member in self.members)
+        """The date at the exchange."""
+        return now.astimezone(self.zone).date()
 
     def _unknown(self, day: date) -> SettingsError:
         return SettingsError(
@@ -179,6 +179,12 @@ class JointCalendar(Calendar):
         # Fixed years and no closures, so that a replay finds the same figure.
         plain = get_calendar(self.name)
         return round(len(plain.sessions(date(2023, 1, 1), date(2025, 12, 31))) / 3)
+
+    @cached_property
+    def zone(self) -> tzinfo:
+        """Of the member furthest west, whose day ends last."""
+        zones = [member.zone for member in self.members]
+        return max(zones, key=lambda zone: datetime(2024, 1, 1, tzinfo=zone))
 
     def sessions(self, first: date, last: date) -> Days:
         return np.unique(np.concatenate([member.sessions(first, last) for member in self.members]))

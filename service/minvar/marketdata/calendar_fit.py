@@ -70,9 +70,9 @@ def choose_calendars(
         votes[exchanges.suggested_by(symbol)][name] += weight
     for symbol, first in firsts.items():
         hint = exchanges.suggested_by(symbol)
-        options = [hint] if hint in known else []
-        options += [name for name, _ in votes[hint].most_common()]
-        chosen[symbol] = next(n for n in options if n and fit.can_replace(n, first, new[symbol]))
+        usual = [hint] if hint and hint in known else []
+        usual += [name for name, _ in votes[hint].most_common()]
+        chosen[symbol] = fit.second_choice(new[symbol], first, usual)
     return chosen
 
 
@@ -141,10 +141,10 @@ class _Fit:
         hint = exchanges.suggested_by(self._symbols[column]) or "XNYS"
         return min(names, key=lambda name: (self._score(name).cost[column], name != hint))
 
-    def can_replace(self, name: str, other: str, column: int) -> bool:
-        """The first calendar fits about as well as the other, and loses no more moves."""
-        fewer = self._score(name).moves[column] <= self._score(other).moves[column]
-        return bool(fewer) and self._rivals(name, other, column)
+    def second_choice(self, column: int, first: str, usual: Sequence[str]) -> str:
+        """The first of the `usual` that fits about as well and loses the fewest moves."""
+        rivals = [name for name in usual if self._rivals(name, first, column)]
+        return min(rivals, key=lambda name: self._score(name).moves[column])
 
     def _rivals(self, name: str, other: str, column: int) -> bool:
         """The first calendar fits as well as the other, but for a few days."""
@@ -298,9 +298,9 @@ def _present(table: MarketTable) -> Mask:
 
 def _moving(table: MarketTable) -> Mask:
     """Cells that do more than carry the last price over a holiday."""
-    moving = np.zeros((len(table.days), len(table.symbols)), bool)
     if table.returns is not None:
         return np.asarray(np.abs(table.returns) > 0)
+    moving = np.zeros((len(table.days), len(table.symbols)), bool)
     for part in table.quoted:
         # Some vendors write a closed day as zero.
         priced = np.isfinite(part) & (part > 0)
