@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from minvar.errors import DataError, MissingExtraError
 from minvar.marketdata.readers import read_market
-from minvar.marketdata.readers.limits import LIMITS
+from minvar.marketdata.readers.sheets import LIMITS
 from tests.readers.reading import days, read, refusal, series
 
 CLEAN = "date,AAA,BBB\n2024-01-02,10.5,20.5\n2024-01-03,10.6,20.6\n"

@@ -4,7 +4,7 @@ from datetime import date
 
 import pytest
 
-from minvar.marketdata.readers.limits import LIMITS
+from minvar.marketdata.readers.sheets import LIMITS
 from tests.readers.reading import days, series
 from tests.sources.polling import failure, in_turn, poll, serving
 

@@ -29,6 +29,10 @@ _OPTIONS = {
     "encoding": _option("--encoding", "NAME", "The code page of a file that is not Unicode."),
     "sheet": _option("--sheet", "NAME", "The sheet of a workbook to read."),
     "symbol": _option("--symbol", "SYMBOL", "The symbol of a file that names none."),
+    "close_column": _option(
+        "--close-column", "NAME", "The column of closes, by name or number, if it is not known."
+    ),
+    "layout": _option("--layout", "wide", "Each column is an asset, whatever it is called."),
 }
 
 

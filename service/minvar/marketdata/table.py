@@ -1,12 +1,14 @@
 """Market data as read from one file or source, before any check against the store."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from datetime import date
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from minvar.errors import SettingsError
 from minvar.estimation.types import Matrix
 
 
@@ -22,6 +24,49 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     symbol: str | None = None
+    close_column: str | None = None
+    layout: Literal["wide"] | None = None
+
+
+NO_OPTIONS = ReadOptions()
+
+_CHOICES = {
+    "kind": ("prices", "returns", "actions"),
+    "date_order": ("dmy", "mdy"),
+    "decimal": ("point", "comma"),
+    "units": ("fraction", "percent"),
+    "prices": ("adjusted", "traded"),
+    "layout": ("wide",),
+}
+
+
+def read_options(values: Mapping[str, str | None]) -> ReadOptions:
+    """Check options given as text. None and empty text mean that one was not given."""
+    known = [field.name for field in fields(ReadOptions)]
+    checked: dict[str, Any] = {}
+    for key, value in values.items():
+        name = key.replace("-", "_")
+        if name not in known:
+            raise SettingsError(f"{key!r} is not a reading option. Known: {', '.join(known)}.")
+        if value and value.strip():
+            checked[name] = _checked(name, value.strip())
+    return ReadOptions(**checked)
+
+
+def _checked(name: str, value: str) -> str:
+    if name in _CHOICES:
+        if value.lower() not in _CHOICES[name]:
+            flag = name.replace("_", "-")
+            raise SettingsError(f"--{flag} takes {' or '.join(_CHOICES[name])}, not {value!r}.")
+        return value.lower()
+    if name == "encoding":
+        try:
+            "a".encode(value)
+        except (LookupError, ValueError):
+            raise SettingsError(
+                f"--encoding {value!r} is unknown. Try utf-8, cp1252 or shift_jis."
+            ) from None
+    return value
 
 
 @dataclass(frozen=True)
@@ -78,8 +123,8 @@ class MarketTable:
     @property
     def matrices(self) -> dict[str, Matrix]:
         """Those that the source has, by field name."""
-        fields = ("returns", "prices", "closes", "dividends", "splits", "capital_gains")
-        return {name: matrix for name in fields if (matrix := getattr(self, name)) is not None}
+        names = ("returns", "prices", "closes", "dividends", "splits", "capital_gains")
+        return {name: matrix for name in names if (matrix := getattr(self, name)) is not None}
 
     @property
     def quoted(self) -> list[Matrix]:

@@ -1,18 +1,14 @@
 """The one reader of users' files.
 
-Bytes become a sheet of text cells (`opening`). Its header gives a `layout` and a vendor's
-`dialect`; `collect` turns the rows into numbers, and `meaning` says what they are.
+Bytes become rows of text (`sheets`). Among them stands a header (`headers`), whose `names` tell
+which column holds what (`layouts`). The rows become matrices (`values`), and `market` says what
+these are. Positions, fills, weights and members are read as `records`. What a single cell says
+is in `cells` and `dates`.
 """
 
-from pathlib import Path
-
-from minvar.marketdata.readers.folder import read_folder
-from minvar.marketdata.readers.market import read_market_bytes
-from minvar.marketdata.readers.opening import file_content, file_name
-from minvar.marketdata.readers.options import NO_OPTIONS, read_options
-from minvar.marketdata.readers.records import Record, read_members, read_records
-from minvar.marketdata.readers.weights import read_weights
-from minvar.marketdata.table import MarketTable, ReadOptions
+from minvar.marketdata.readers.market import read_market, read_market_bytes
+from minvar.marketdata.readers.records import Record, read_members, read_records, read_weights
+from minvar.marketdata.table import read_options
 
 __all__ = [
     "Record",
@@ -23,10 +19,3 @@ __all__ = [
     "read_records",
     "read_weights",
 ]
-
-
-def read_market(path: Path, options: ReadOptions = NO_OPTIONS) -> MarketTable:
-    """Read a file, or a folder with one file per symbol."""
-    if path.is_dir():
-        return read_folder(path, options)
-    return read_market_bytes(file_content(path), file_name(path), options)

@@ -2,21 +2,30 @@
 
 import calendar
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date, datetime, timedelta
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 from minvar.errors import DataError
-from minvar.marketdata.readers.cells import plain, quoted
+from minvar.marketdata.readers.cells import is_number, plain, quoted
 
 Order = Literal["dmy", "mdy"]
 
 _MONTH_NAMES = "january february march april may june july august september october november"
+_OTHER_MONTHS = (  # German, French, Spanish, Portuguese, Italian and Dutch
+    "janv/ene/gen févr/fév/fev mär/märz/mrz/mars/mrt avr/abr mai/mag/mei juin/juni/giu "
+    "juil/juli/lug août/ago set okt/out/ott nov dez/déc/dic"
+)
 _MONTHS = {
     spelling: number
     for number, name in enumerate([*_MONTH_NAMES.split(), "december"], 1)
     for spelling in (name, name[:3], name[:4])
-} | {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
+} | {
+    spelling: number
+    for number, spellings in enumerate(_OTHER_MONTHS.split(), 1)
+    for spelling in spellings.split("/")
+}
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _TIME = re.compile(
     r"(t|,? )\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|[a-z]{2,4})? ?([-+]\d\d(:?\d\d)?)?$"
@@ -31,7 +40,7 @@ _UTC_TIME = re.compile(
     r"[t ](\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)? ?"
     r"(?:z|(?:utc|gmt)?\+00(?::?00)?|utc|gmt)$"
 )
-_NAME, _DAY, _YEAR = r"(?P<m>[a-zä]{3,9})", r"(?P<d>\d\d?)(st|nd|rd|th)?", r"(?P<y>\d{4}|\d\d)"
+_NAME, _DAY, _YEAR = r"(?P<m>[a-zäéû]{3,9})", r"(?P<d>\d\d?)(st|nd|rd|th)?", r"(?P<y>\d{4}|\d\d)"
 _NAMED = [
     re.compile(rf"{_DAY}[-/. ]*{_NAME}[-/., ]*{_YEAR}"),
     re.compile(rf"{_NAME}[-/. ]*{_DAY}[-/., ]+{_YEAR}"),
@@ -60,6 +69,11 @@ def written_date(cell: str) -> Written | None:
         if (found := pattern.fullmatch(text)) and found["m"] in _MONTHS:
             return Written(_year(found["y"]), _MONTHS[found["m"]], int(found["d"]))
     return _counted_date(text)
+
+
+def is_spelled_date(cell: str) -> bool:
+    """Unlike a serial number, which may as well be a price or a ticker."""
+    return bool(written_date(cell)) and not is_number(cell)
 
 
 def _year(digits: str) -> int:
@@ -94,6 +108,7 @@ def utc_instant(cell: str, day: date) -> datetime | None:
 
 
 def not_a_date(place: str, cell: str) -> DataError:
+    """The error for a cell that should have been a date."""
     return DataError(f"{place}: {quoted(cell)} is not a date. Write it as YYYY-MM-DD.")
 
 
@@ -119,6 +134,29 @@ def read_dates(places: Mapping[str, str], option: Order | None) -> tuple[list[da
     }
     forms = {parts.form.split()[0] for parts in written.values()}
     return days, [phrase for form, phrase in phrases.items() if form in forms]
+
+
+def order_of_regular_days(texts: Iterable[str]) -> Order | None:
+    """Where no day is above 12: the order that alone gives consecutive days or months."""
+    written = [parts for text in texts if (parts := written_date(text))]
+    if any(parts.form != "open" or max(parts.month, parts.day) > 12 for parts in written):
+        return None
+    orders: tuple[Order, ...] = ("dmy", "mdy")
+    readings = {
+        order: {day for parts in written if (day := _day(parts, order))} for order in orders
+    }
+    regular = [order for order, days in readings.items() if _are_regular(sorted(days))]
+    return regular[0] if len(regular) == 1 else None
+
+
+def _are_regular(days: list[date]) -> bool:
+    """Three or more weekdays (a holiday may intervene), days or first days of months in a row."""
+    steps = [(later - earlier).days for earlier, later in pairwise(days)]
+    if len(steps) < 2:
+        return False
+    if all(day.day == 1 for day in days):
+        return max(steps) <= 31
+    return max(steps) <= (4 if all(day.weekday() < 5 for day in days) else 1)
 
 
 def _day(parts: Written, order: Order) -> date | None:

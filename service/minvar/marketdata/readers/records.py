@@ -1,42 +1,38 @@
-"""Small tables of other kinds, such as positions and fills, read by column name."""
+"""Small tables that are not market data: positions, fills, members and target weights."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
+from itertools import dropwhile
 from pathlib import Path
 
 from minvar.errors import DataError
+from minvar.marketdata.readers import names
 from minvar.marketdata.readers.cells import (
+    Mark,
+    MarkEvidence,
     is_blank,
     is_comment,
     is_missing,
+    is_number,
     is_total,
     is_units_row,
     key,
     key_without_unit,
+    not_a_number,
+    parse_number,
+    quoted,
     quoted_list,
+    read_symbol,
     trim,
 )
-from minvar.marketdata.readers.dates import not_a_date, read_dates, written_date
-from minvar.marketdata.readers.numbers import Mark, MarkEvidence, not_a_number, parse_number
-from minvar.marketdata.readers.opening import file_content, file_name, open_sheet
-from minvar.marketdata.readers.options import NO_OPTIONS
-from minvar.marketdata.readers.sheet import Row, Sheet
-from minvar.marketdata.readers.symbols import read_symbol
-from minvar.marketdata.table import ReadOptions
+from minvar.marketdata.readers.dates import is_spelled_date, not_a_date, read_dates, written_date
+from minvar.marketdata.readers.sheets import Row, Sheet, file_content, file_name, open_sheet
+from minvar.marketdata.table import NO_OPTIONS, ReadOptions
 
-_MEMBER_COLUMNS = {
-    "symbol": ("symbol", "ticker", "permno", "tic", "ric", "code", "asset", "stock", "security"),
-    "from": (
-        *("from", "from_date", "start", "start_date", "added", "date_added", "since", "joined"),
-        *("valid_from", "begin", "entry", "entry_date", "in_date", "first", "first_date"),
-    ),
-    "to": (
-        *("to", "to_date", "end", "end_date", "removed", "date_removed", "until", "thru", "left"),
-        *("valid_to", "ending", "exit", "exit_date", "out_date", "last", "last_date"),
-    ),
-}
+_OPEN_END = re.compile(r"present|current|now|[29]999-?12-?31.*|\d\d\W\d\d\W[29]999", re.I)
 
 
 class _Table:
@@ -51,21 +47,27 @@ class _Table:
     def mark(self, name: str) -> Mark:
         if name not in self._marks:
             evidence = MarkEvidence.gather((r.place_of(name), r.cells[name]) for r in self.records)
-            if evidence.unclear:
-                cells = (("", cell) for record in self.records for cell in record.cells.values())
-                evidence = MarkEvidence(MarkEvidence.gather(cells).mark, evidence.unclear)
+            evidence = evidence.with_others(c for r in self.records for c in r.cells.values())
             self._marks[name] = evidence.settle(self._options.decimal, self.sheet.separator)
         return self._marks[name]
 
     def days(self, name: str) -> dict[str, date]:
+        """Other columns' dates count too: a file has the day first in all of them or in none."""
         if name not in self._days:
             places: dict[str, str] = {}
             for record in self.records:
-                if written_date(record.cells[name]):
-                    places.setdefault(record.cells[name], record.place_of(name))
+                for column, cell in record.cells.items():
+                    is_date = written_date(cell) if column == name else _shows_order(cell)
+                    if is_date and not _OPEN_END.fullmatch(cell):
+                        places.setdefault(cell, record.place_of(column))
             days, _ = read_dates(places, self._options.date_order)
             self._days[name] = dict(zip(places, days, strict=True))
         return self._days[name]
+
+
+def _shows_order(cell: str) -> bool:
+    parts = written_date(cell)
+    return bool(parts and parts.form == "open" and parts.year > 99)
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,15 @@ class Record:
     _table: _Table = field(repr=False, compare=False)
 
     def place_of(self, name: str) -> str:
+        """Where a cell stands, for a message."""
         return f"{self.place}, column {name!r}"
 
     def text(self, name: str) -> str:
+        """The cell as it is written."""
         return self._table.sheet.certain(self.cells.get(name, ""), self.place_of(name))
 
     def decimal(self, name: str) -> Decimal | None:
+        """The exact number, or None if it is missing."""
         cell = self.cells.get(name, "")
         if is_missing(cell):
             return None
@@ -93,6 +98,7 @@ class Record:
         return Decimal(number.text())
 
     def day(self, name: str) -> date | None:
+        """The date, or None if it is missing."""
         cell = self.cells.get(name, "")
         if is_missing(cell):
             return None
@@ -109,36 +115,26 @@ def read_records(
 ) -> list[Record]:
     """`columns` maps each name to its spellings, best first. Case and punctuation are free."""
     sheet = open_sheet(file_content(path), file_name(path), options)
+    return _records(sheet, columns, required, options)
+
+
+def _records(
+    sheet: Sheet,
+    columns: Mapping[str, Sequence[str]],
+    required: Sequence[str],
+    options: ReadOptions,
+) -> list[Record]:
     header, indexes = _header(sheet, columns, required)
     width = max(index for index, cell in enumerate(header[1]) if trim(cell)) + 1
     table = _Table(sheet, options)
-    for row in rows_below(sheet, header):
+    for row in _rows_below(sheet, header):
         cells = sheet.fitted(row, width)
         named = {name: trim(cells[index]) for name, index in indexes.items()}
         table.records.append(Record(sheet.place(row[0]), named, table))
     return table.records
 
 
-def read_members(
-    path: Path, options: ReadOptions = NO_OPTIONS
-) -> tuple[tuple[str, date | None, date | None], ...]:
-    """Spells of membership as (symbol, from, to), in the file's order. None is an open end."""
-    spells = []
-    for record in read_records(path, _MEMBER_COLUMNS, ["symbol"], options):
-        symbol = read_symbol(record.text("symbol"), record.place)
-        first, last = record.day("from"), record.day("to")
-        if first and last and first > last:
-            raise DataError(
-                f"{record.place}: {symbol} is a member from {first} to {last}, which is earlier. "
-                "Correct or swap the two dates."
-            )
-        spells.append((symbol, first, last))
-    if not spells:
-        raise DataError(f"{file_name(path)} has no members. Give rows such as AAPL,2020-01-02,")
-    return tuple(spells)
-
-
-def rows_below(sheet: Sheet, header: Row) -> list[Row]:
+def _rows_below(sheet: Sheet, header: Row) -> list[Row]:
     """Without blank rows, comments, repeats of the header, a row of units and a closing total."""
     rows = [
         (line, cells)
@@ -184,3 +180,145 @@ def _positions(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dict[s
         if best := next((spelling for spelling in keys if spelling and spelling in by_key), None):
             found[name] = by_key[best]
     return found
+
+
+# Members
+
+_MEMBER_COLUMNS = {
+    "symbol": ("symbol", "ticker", "permno", "tic", "ric", "code", "asset", "stock", "security"),
+    "from": (
+        *("from", "from_date", "start", "start_date", "added", "date_added", "since", "joined"),
+        *("valid_from", "begin", "entry", "entry_date", "in_date", "first", "first_date"),
+    ),
+    "to": (
+        *("to", "to_date", "end", "end_date", "removed", "date_removed", "until", "thru", "left"),
+        *("valid_to", "ending", "exit", "exit_date", "out_date", "last", "last_date"),
+    ),
+}
+
+
+def read_members(
+    path: Path, options: ReadOptions = NO_OPTIONS
+) -> tuple[tuple[str, date | None, date | None], ...]:
+    """Spells of membership as (symbol, from, to), in the file's order. None is an open end."""
+    sheet = open_sheet(file_content(path), file_name(path), options)
+    records = _records(sheet, _MEMBER_COLUMNS, ["symbol"], options)
+    if not records:
+        raise DataError(f"{sheet.source} has no members. Give rows of symbol,from,to.")
+    _refuse_unknown_dates(sheet)
+    spells = []
+    for record in records:
+        symbol, first = read_symbol(record.text("symbol"), record.place), record.day("from")
+        last = None if _OPEN_END.fullmatch(record.text("to")) else record.day("to")
+        if first and last and first > last:
+            raise DataError(
+                f"{record.place}: {symbol} is a member from {first} to {last}, which is earlier. "
+                "Correct or swap the two dates."
+            )
+        spells.append((symbol, first, last))
+    return tuple(spells)
+
+
+def _refuse_unknown_dates(sheet: Sheet) -> None:
+    """An end under a name that we do not know must not pass for an open one."""
+    header, indexes = _header(sheet, _MEMBER_COLUMNS, ["symbol"])
+    for _, cells in _rows_below(sheet, header) if len(indexes) < len(_MEMBER_COLUMNS) else ():
+        for index, (name, cell) in enumerate(zip(header[1], cells, strict=False)):
+            if index not in indexes.values() and is_spelled_date(cell):
+                raise DataError(
+                    f"{sheet.place(header[0])}: the dates under {quoted(name)} may start or end "
+                    "a membership. Name the column from or to, or remove it."
+                )
+
+
+# Weights
+
+_WEIGHTS = (
+    *("targetweight", "weight", "weights", "target", "allocation"),
+    *("weightpct", "weightpercent", "percent"),
+)
+Entry = tuple[int, str, str]
+"""A line number, a symbol and its weight, as written."""
+
+
+def read_weights(path: Path) -> dict[str, float]:
+    """Weights as fractions. Whether they sum to 1 is for the caller to judge."""
+    sheet = open_sheet(file_content(path), file_name(path), NO_OPTIONS)
+    entries, in_percent = _under_names(sheet) or (_without_names(sheet), False)
+    if not entries:
+        raise DataError(f"{sheet.source} has no weights. Give rows such as AAPL,0.25.")
+    # No weight runs into the thousands, so a comma can only be decimal.
+    mark: Mark = "comma" if any("," in cell for _, _, cell in entries) else "point"
+    weights: dict[str, float] = {}
+    for line, name, cell in entries:
+        place = sheet.place(line)
+        symbol = read_symbol(sheet.certain(name.strip(), place), place)
+        if symbol in weights:
+            raise DataError(f"{place}: {symbol} has a weight already. Keep one of them.")
+        if is_missing(cell):
+            raise DataError(f"{place}: {symbol} has no weight. Write 0 if that is meant.")
+        if not (number := parse_number(cell, mark)) or (mark == "comma" and "." in cell):
+            raise not_a_number(place, cell, mark)
+        weights[symbol] = float(number.text(in_percent=in_percent))
+    return weights
+
+
+def _under_names(sheet: Sheet) -> tuple[list[Entry], bool] | None:
+    """The entries under a header such as symbol,weight, and whether it says percent."""
+    for header in sheet.head:
+        keys = [key_without_unit(cell) for cell in header[1]]
+        weight = next((keys.index(name) for name in _WEIGHTS if name in keys), None)
+        symbol = next((keys.index(name) for name in (*names.SYMBOLS, "") if name in keys), None)
+        if weight is None or symbol is None or len(keys) < 2 or any(map(is_number, header[1])):
+            continue
+        rows = _fitted(sheet, _rows_below(sheet, header), _width(header))
+        label = header[1][weight].lower()
+        if rows and symbol < len(rows[0][1]):
+            entries = [(line, cells[symbol], cells[weight]) for line, cells in rows]
+            return entries, any(word in label for word in ("%", "pct", "percent"))
+    return None
+
+
+def _without_names(sheet: Sheet) -> list[Entry]:
+    rows = list(dropwhile(lambda row: _is_title(row[1]), _rows_below(sheet, (-1, []))))
+    rows = [row for row in rows if not is_units_row(row[1])]
+    if _is_wide(rows):
+        (_, symbols), (line, cells) = rows[0], _fitted(sheet, rows[1:], _width(rows[0]))[0]
+        return [
+            (line, symbol, cell)
+            for symbol, cell in zip(symbols, cells, strict=False)
+            if trim(symbol) and key_without_unit(symbol) not in ("date", *names.REMARKS)
+        ]
+    if any(_width(row) > 2 for row in rows):
+        raise DataError(
+            f"{sheet.source} is neither rows of symbol,weight nor one row of weights under "
+            "their symbols. Add the header symbol,weight, or keep only one row."
+        )
+    entries = [(line, cells[0], cells[1]) for line, cells in _fitted(sheet, rows, 2)]
+    return entries[1:] if entries and _is_header(*entries[0][1:]) else entries
+
+
+def _is_header(symbol: str, weight: str) -> bool:
+    return not trim(symbol) or not (is_missing(weight) or re.search(r"\d|#|\binf", weight, re.I))
+
+
+def _is_title(cells: list[str]) -> bool:
+    return is_blank(cells[1:]) and (len(cells) == 1 or " " in trim(cells[0]))
+
+
+def _is_wide(rows: list[Row]) -> bool:
+    """Two rows: symbols, then weights. `0700,0.5` twice over is two rows of symbol,weight."""
+    if len(rows) != 2:
+        return False
+    (_, above), (_, below) = rows
+    if any(is_number(cell) and not trim(cell).isdigit() for cell in above):
+        return False
+    return _width(rows[0]) > 2 or is_number(below[0]) or key_without_unit(above[0]) == "date"
+
+
+def _width(row: Row) -> int:
+    return max(index for index, cell in enumerate(row[1]) if trim(cell)) + 1
+
+
+def _fitted(sheet: Sheet, rows: list[Row], width: int) -> list[Row]:
+    return [(row[0], sheet.fitted(row, width)) for row in rows]

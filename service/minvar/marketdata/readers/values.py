@@ -1,24 +1,224 @@
-"""Cells of one role as floats: plain numbers at the speed of float(), the rest one by one."""
+"""From the rows under a header to matrices of days by symbols.
+
+One pass, a batch at a time, leaves only numbers in memory. Totals and footnotes are told apart
+from damage, and values that are given twice are compared.
+"""
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from itertools import chain, count, islice, takewhile
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from minvar.estimation.types import Vector
-from minvar.marketdata.readers.cells import is_missing, plain
-from minvar.marketdata.readers.dialect import CRSP, Dialect
+from minvar.errors import DataError
+from minvar.estimation.types import Matrix, Vector
+from minvar.marketdata.readers import names
+from minvar.marketdata.readers.cells import (
+    Mark,
+    MarkEvidence,
+    failed_calculation,
+    is_blank,
+    is_comment,
+    is_missing,
+    is_number,
+    is_total,
+    key,
+    key_without_unit,
+    not_a_number,
+    parse_number,
+    plain,
+    quoted,
+    quoted_list,
+    read_symbol,
+    trim,
+)
+from minvar.marketdata.readers.dates import (
+    not_a_date,
+    order_of_regular_days,
+    read_dates,
+    utc_instant,
+    written_date,
+)
+from minvar.marketdata.readers.layouts import CRSP, FRENCH, Column, Dialect, Layout
 from minvar.marketdata.readers.names import Role
-from minvar.marketdata.readers.numbers import Mark, not_a_number, parse_number
+from minvar.marketdata.readers.sheets import NoTableError, Row, Sheet, cell_at, check_limit
+from minvar.marketdata.table import Conflict, ReadOptions
 
+Codes = NDArray[np.int32]
+
+# Small enough for a batch to stay in the processor's cache.
+_BATCH_CELLS = 2000
 _RATIO = re.compile(r"(.+?) ?(?::|/|-for-|for) ?(.+)", re.I)
-_FAILED = re.compile(r"[-+]?(inf|infinity|∞|1\.#INF)|#[^\s#]{3,12}[!?]|#{3,}", re.I)
 _LOOK_AGAIN = math.inf
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
+@dataclass(frozen=True)
+class Piece:
+    """Some rows of a file. `days` and `symbols` are codes that broadcast against `values`."""
+
+    days: Codes
+    symbols: Codes
+    values: Matrix
+    lines: Codes
+    place: str
+    """Followed by a line number, this says where a value stands."""
+
+
+class Grid:
+    """Puts scattered values into matrices of days by symbols."""
+
+    def __init__(self, source: str, days: NDArray[np.datetime64], symbols: Sequence[str]) -> None:
+        """Codes are positions in `days` and `symbols`, which may have repeats and any order."""
+        self._source = source
+        self.days, self._row = np.unique(days, return_inverse=True)
+        self.symbols = tuple(sorted(set(symbols)))
+        position = {symbol: index for index, symbol in enumerate(self.symbols)}
+        self._column = np.array([position[symbol] for symbol in symbols], dtype=np.int64)
+        size = len(self.days) * len(self.symbols)
+        check_limit(source, "values", size, state=" (days times symbols)")
+
+    def fill(self, field: str, pieces: Sequence[Piece]) -> tuple[Matrix, list[Conflict]]:
+        """The matrix, with the last of several values, and the values that disagree."""
+        flat = np.full(len(self.days) * len(self.symbols), np.nan)
+        given = 0
+        for _, slots, values, _ in self._entries(pieces):
+            flat[slots] = values
+            given += len(slots)
+        repeats = given > np.count_nonzero(~np.isnan(flat))
+        conflicts = self._conflicts(field, pieces, flat) if repeats else []
+        return flat.reshape(len(self.days), len(self.symbols)), conflicts
+
+    def _entries(
+        self, pieces: Sequence[Piece]
+    ) -> Iterator[tuple[str, NDArray[np.int64], Vector, Codes]]:
+        for piece in pieces:
+            given = ~np.isnan(piece.values)
+            slots = self._row[piece.days] * len(self.symbols) + self._column[piece.symbols]
+            slots, lines = (np.broadcast_to(part, given.shape) for part in (slots, piece.lines))
+            yield piece.place, slots[given], piece.values[given], lines[given].astype(np.int32)
+
+    def _conflicts(self, field: str, pieces: Sequence[Piece], flat: Vector) -> list[Conflict]:
+        disputed = np.zeros(len(flat), dtype=bool)
+        for _, slots, values, _ in self._entries(pieces):
+            disputed[slots[flat[slots] != values]] = True
+        check_limit(self._source, "disagreeing duplicates", int(disputed.sum()))
+        seen: dict[int, list[float]] = {}
+        places = {}
+        for place, slots, values, lines in self._entries(pieces):
+            for at in np.flatnonzero(disputed[slots]):
+                seen.setdefault(int(slots[at]), []).append(float(values[at]))
+                places[int(slots[at])] = f"{place} {lines[at]}" if lines[at] else place
+        conflicts = []
+        for slot, claims in sorted(seen.items()):
+            row, column = divmod(slot, len(self.symbols))
+            day = self.days[row].item()
+            conflicts.append(Conflict(self.symbols[column], day, (*claims,), places[slot], field))
+        return conflicts
+
+
+class _Batch(NamedTuple):
+    lines: Sequence[int]
+    rows: Sequence[list[str]]
+
+    def column(self, index: int) -> list[str]:
+        return list(map(itemgetter(index), self.rows))
+
+
+class _Body:
+    """The dated rows of one block of columns, each as wide as the header."""
+
+    def __init__(self, sheet: Sheet, layout: Layout, date_column: int) -> None:
+        self._sheet, self._layout = sheet, layout
+        self._date_column = date_column
+        self._value_columns = [column.index for column in layout.blocks[date_column]]
+        self._footnote: Row | None = None
+        self.dates: dict[str, int] = {}
+        """Each distinct text of a date, and the line on which it first stands."""
+        self.skipped: set[int] = set()
+
+    def __iter__(self) -> Iterator[_Batch]:
+        first, self._footnote = self._layout.header.sample[0][0], None
+        rows = self._sheet.rows()
+        rows = chain(islice((row for row in rows if row[0] >= first), 1), rows)
+        if other_series := self._layout.other_series:
+            rows = (row for row in rows if row[0] not in other_series)
+        if self._layout.dialect.first_table_only:
+            rows = takewhile(lambda row: is_blank(row[1]) or row[1][0].strip()[:1].isdigit(), rows)
+        while some := list(islice(rows, max(1, _BATCH_CELLS // self._layout.width))):
+            batch = _Batch(*zip(*some, strict=True))
+            if self._is_regular(batch):
+                yield batch
+            elif dated := list(self._dated(some)):
+                yield _Batch(*zip(*dated, strict=True))
+
+    def _is_regular(self, batch: _Batch) -> bool:
+        """Whether every row is whole and dated, as nearly always. This needs no loop over rows."""
+        if self._footnote or set(map(len, batch.rows)) != {self._layout.width}:
+            return False
+        texts = batch.column(self._date_column)
+        unseen = set(texts).difference(self.dates)
+        if not all(map(written_date, unseen)):
+            return False
+        self.dates.update((text, batch.lines[texts.index(text)]) for text in unseen)
+        return True
+
+    def _dated(self, rows: list[Row]) -> Iterator[Row]:
+        for row in rows:
+            line, cells = row
+            text = cell_at(cells, self._date_column)
+            if text in self.dates or written_date(text):
+                if self._footnote:
+                    raise self._second_table(self._footnote)
+                self.dates.setdefault(text, line)
+                yield line, self._fitted(row)
+            elif not is_blank(cells) and self._ends_table(row):
+                self._footnote = self._footnote or row
+
+    def _fitted(self, row: Row) -> list[str]:
+        line, cells = row
+        if len(self._layout.blocks) > 1 and len(cells) > max(self._value_columns):
+            # A block further right has ended sooner.
+            cells = cells + [""] * (self._layout.width - len(cells))
+        return self._sheet.fitted((line, cells), self._layout.width)
+
+    def _ends_table(self, row: Row) -> bool:
+        """Pass over a row without a date, unless it has values. Say if data may not follow it."""
+        line, cells = row
+        day = cell_at(cells, self._date_column)
+        values = [cell_at(cells, index) for index in self._value_columns]
+        if len(self._layout.blocks) > 1 and all(map(is_missing, [day, *values])):
+            return False
+        self.skipped.add(line)
+        if is_comment(cells) or is_total(cells) or self._repeats_header(cells):
+            return False
+        if plain(day)[:1].isdigit() or any(map(is_number, values)):
+            raise not_a_date(self._sheet.place(line), day)
+        if self._date_column and len(cells) <= self._date_column + 1 and " " not in cells[0]:
+            self._sheet.fitted(row, self._layout.width)  # Cut off before its date, not a sentence.
+        return not all(map(is_missing, cells))
+
+    def _repeats_header(self, cells: list[str]) -> bool:
+        return [key_without_unit(cell) for cell in cells] == self._layout.header.keys
+
+    def _second_table(self, row: Row) -> DataError:
+        line, cells = row
+        return DataError(
+            f"{self._sheet.place(line)} has no date ({quoted_list([*filter(trim, cells)])}), "
+            "yet more data follows. Remove the line, or give each table a file of its own."
+        )
+
+
 class ValueReader:
+    """Cells of one role as floats: plain numbers at the speed of float(), the rest one by one."""
+
     def __init__(self, role: Role, mark: Mark, dialect: Dialect, *, in_percent: bool) -> None:
         self.role, self._mark, self._dialect = role, mark, dialect
         self.in_percent = in_percent
@@ -35,11 +235,14 @@ class ValueReader:
         return self._dialect.percent_returns or self.with_percent_sign > 0
 
     def read(self, cells: Sequence[str], place: Callable[[int], str]) -> Vector:
+        """`place` says where the cell at a position stands."""
         values = self._plain_numbers(cells)
         for index in np.flatnonzero(np.isinf(values)).tolist():
             values[index] = self._one(cells[index], index, place)
         if self.role in ("returns", "unlabelled"):
-            for code in self._dialect.missing_returns:
+            # French's codes stay in copies that have lost the preamble which announces them.
+            usual = FRENCH.missing_returns if self.in_percent else ()
+            for code in self._dialect.missing_returns or usual:
                 values[values == float(code + "e-2" * self.in_percent)] = np.nan
         if self.role == "close" and self._dialect is CRSP:
             values = np.where(values == 0, np.nan, np.abs(values))
@@ -76,8 +279,8 @@ class ValueReader:
         if self.role == "splits" and (ratio := self._ratio(cell)):
             return ratio
         is_action = self.role in ("dividends", "capital_gains", "splits")
-        if _FAILED.fullmatch(plain(cell)) and not is_action:
-            return -math.inf if plain(cell).startswith("-") else math.inf
+        if not is_action and (infinite := failed_calculation(cell)):
+            return infinite
         raise not_a_number(place(index), cell, self._mark)
 
     def _ratio(self, cell: str) -> float | None:
@@ -96,3 +299,163 @@ def _float(text: str) -> float:
         return float(text)
     except ValueError:
         return _LOOK_AGAIN
+
+
+class _Group(NamedTuple):
+    """The columns of one block that share a role."""
+
+    role: Role
+    columns: list[Column]
+    indexes: list[int]
+    symbols: Codes
+    """One code for each column, unless the rows name the symbols."""
+
+
+class Collector:
+    """Reads the values of a layout's columns into `pieces`, by role."""
+
+    def __init__(self, sheet: Sheet, layout: Layout, options: ReadOptions) -> None:
+        self._sheet, self._layout, self._options = sheet, layout, options
+        self._dialect = layout.dialect
+        self._bodies = {at: _Body(sheet, layout, at) for at in layout.blocks}
+        self._day_codes: dict[str, int] = defaultdict(count().__next__)
+        self._symbol_codes: dict[str, int] = {}
+        self._symbols: list[str] = []
+        self.understood: list[str] = []
+        self.notes: list[str] = []
+        self.stamps: list[tuple[date, datetime | None]] = []
+        """For each distinct text of a date: its day, and its time if that is in UTC."""
+        self.readers: dict[Role, ValueReader] = {}
+        self.pieces: dict[Role, list[Piece]] = {}
+
+    def collect(self) -> Grid:
+        """Read all rows, and return the grid in which the pieces fit."""
+        mark = self._decimal_mark()
+        for column in self._layout.columns:
+            if column.role not in self.readers:
+                self.readers[column.role] = ValueReader(
+                    column.role, mark, self._dialect, in_percent=self._in_percent(column)
+                )
+        for date_column, body in self._bodies.items():
+            groups = self._groups(self._layout.blocks[date_column])
+            for batch in body:
+                self._take(batch, date_column, groups)
+        return self._grid()
+
+    def _decimal_mark(self) -> Mark:
+        def cells() -> Iterator[tuple[str, str]]:
+            for date_column, body in self._bodies.items():
+                for line, row in (row for batch in body for row in zip(*batch, strict=True)):
+                    for column in self._layout.blocks[date_column]:
+                        if (cell := row[column.index]) and not cell.isdigit():
+                            yield self._sheet.place(line, column.name), cell
+
+        used = {*self._bodies, *(column.index for column in self._layout.columns)}
+        others = (
+            c for _, row in self._layout.header.sample for at, c in enumerate(row) if at not in used
+        )
+        evidence = MarkEvidence.gather(cells()).with_others(others)
+        mark = evidence.settle(
+            self._dialect.decimal or self._options.decimal, self._sheet.separator
+        )
+        if mark == "comma" or self._options.decimal:
+            self.understood.append(f"decimal {mark}")
+        return mark
+
+    def _in_percent(self, column: Column) -> bool:
+        """Whether numbers without a percent sign are percent all the same."""
+        asked = self._options.units == "percent"
+        if column.role == "returns":
+            said = "%" in column.name or any(
+                word in key(column.name) for word in ("pct", "percent")
+            )
+            return said or (asked and not self._dialect.missing_returns)
+        return column.role == "unlabelled" and (
+            self._dialect.percent_returns or (asked and self._options.kind == "returns")
+        )
+
+    def _groups(self, block: list[Column]) -> list[_Group]:
+        groups, line = [], self._layout.header.line
+        for role in dict.fromkeys(column.role for column in block):
+            columns = [column for column in block if column.role == role]
+            named = columns if self._layout.symbol_column is None else []
+            symbols = _upright(self._symbol_code(column.symbol, line) for column in named).T
+            groups.append(_Group(role, columns, [column.index for column in columns], symbols))
+        return groups
+
+    def _take(self, batch: _Batch, date_column: int, groups: list[_Group]) -> None:
+        days = _upright(map(self._day_codes.__getitem__, batch.column(date_column)))
+        lines, by_row = _upright(batch.lines), self._row_symbols(batch)
+        place = self._sheet.place(0).removesuffix(" 0")
+        for group in groups:
+            symbols = group.symbols if by_row is None else by_row
+            values = self._values(batch, group).reshape(len(lines), -1)
+            self.pieces.setdefault(group.role, []).append(
+                Piece(days, symbols, values, lines, place)
+            )
+            check_limit(self._sheet.source, "values", self.readers[group.role].cells_read)
+
+    def _row_symbols(self, batch: _Batch) -> Codes | None:
+        if self._layout.symbol_column is None:
+            return None
+        cells = batch.column(self._layout.symbol_column)
+        try:
+            return _upright(map(self._symbol_codes.__getitem__, cells))
+        except KeyError:
+            return _upright(map(self._symbol_code, cells, batch.lines))
+
+    def _values(self, batch: _Batch, group: _Group) -> Vector:
+        def place(position: int) -> str:
+            row, column = divmod(position, len(group.columns))
+            return self._sheet.place(batch.lines[row], group.columns[column].name)
+
+        rows, indexes = batch.rows, group.indexes
+        if (action := self._layout.action_column) is not None:
+            roles = map(self._action, batch.lines, batch.column(action))
+            blank = [""] * self._layout.width
+            rows = [
+                row if role == group.role else blank for row, role in zip(rows, roles, strict=True)
+            ]
+        return self.readers[group.role].read([row[at] for row in rows for at in indexes], place)
+
+    def _action(self, line: int, cell: str) -> Role:
+        if role := names.ACTION_WORDS.get(key(cell)):
+            return role
+        raise DataError(
+            f"{self._sheet.place(line)}: the action {quoted(cell)} is neither split nor dividend. "
+            "Remove the row, or write it as one of those."
+        )
+
+    def _symbol_code(self, cell: str, line: int) -> int:
+        if cell not in self._symbol_codes:
+            place = self._sheet.place(line)
+            symbol = read_symbol(self._sheet.certain(cell.strip(), place), place)
+            self._symbol_codes[cell] = len(self._symbols)
+            self._symbols.append(symbol.removesuffix(self._dialect.symbol_suffix))
+        return self._symbol_codes[cell]
+
+    def _grid(self) -> Grid:
+        lines = {text: at for body in self._bodies.values() for text, at in body.dates.items()}
+        if not lines:
+            raise NoTableError(f"{self._sheet.source} has a header but no rows. Export it again.")
+        places = {text: self._sheet.place(lines[text]) for text in self._day_codes}
+        order = self._dialect.date_order or self._options.date_order
+        if not order and (order := order_of_regular_days(places)):
+            self.notes.append(
+                f"Dates are read with the {'day' if order == 'dmy' else 'month'} first: "
+                "only then do they follow each other without gaps."
+            )
+        days, understood = read_dates(places, order)
+        self.understood += understood
+        self.stamps = [
+            (day, utc_instant(text, day)) for text, day in zip(places, days, strict=True)
+        ]
+        if skipped := sorted({line for body in self._bodies.values() for line in body.skipped}):
+            self.understood.append(
+                f"{len(skipped)} row(s) without a date skipped, from line {skipped[0]}"
+            )
+        return Grid(self._sheet.source, np.array(days, dtype="datetime64[D]"), self._symbols)
+
+
+def _upright(codes: Iterable[int]) -> Codes:
+    return np.fromiter(codes, np.int32)[:, None]

@@ -14,7 +14,7 @@ from typing import TypeVar
 
 from minvar.errors import DataError, SettingsError
 from minvar.marketdata.readers.cells import as_cell
-from minvar.marketdata.readers.limits import check_limit
+from minvar.marketdata.readers.sheets import check_limit
 from minvar.settings import SourceSettings
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import httpx
 
 from minvar.errors import DataError
-from minvar.marketdata.readers.limits import check_limit
+from minvar.marketdata.readers.sheets import check_limit
 from minvar.marketdata.sources.job import Job, TransientError
 
 _MOST_REDIRECTS = 5

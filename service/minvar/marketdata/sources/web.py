@@ -5,7 +5,7 @@ from datetime import date
 from urllib.parse import quote
 
 from minvar.marketdata.readers import read_market_bytes, read_options
-from minvar.marketdata.readers.folder import merge_tables
+from minvar.marketdata.readers.market import merge_tables
 from minvar.marketdata.sources.job import Job
 from minvar.marketdata.sources.transport import connect, origin, web_address
 from minvar.marketdata.table import MarketTable

@@ -53,6 +53,8 @@ class FileHandling(Handling):
     encoding: Label | None = None
     sheet: Label | None = None
     symbol: Label | None = None
+    close_column: Label | None = None
+    layout: Literal["wide"] | None = None
 
 
 @router.post("/returns")

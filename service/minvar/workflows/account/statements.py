@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from minvar.errors import ConflictError, DataError, SettingsError
 from minvar.formats import printable
 from minvar.marketdata.readers import Record, read_records
-from minvar.marketdata.readers.symbols import read_symbol
+from minvar.marketdata.readers.cells import read_symbol
 from minvar.marketdata.table import ReadOptions
 from minvar.store.accounts import entries_since, last_import, load_account, post
 from minvar.store.portfolios import get_portfolio, rewind_actions

@@ -7,7 +7,7 @@ from pathlib import Path
 from minvar.brokers.fix_reports import looks_like_fix, read_execution_reports
 from minvar.errors import DataError
 from minvar.marketdata.readers import Record, read_records
-from minvar.marketdata.readers.symbols import read_symbol
+from minvar.marketdata.readers.cells import read_symbol
 from minvar.marketdata.table import ReadOptions
 from minvar.trading.orders import OrderStatus, Report, Side, StatusReport
 from minvar.workflows.executing.fills import FillLine
