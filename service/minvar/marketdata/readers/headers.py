@@ -232,8 +232,8 @@ def _no_table(sheet: Sheet) -> DataError:
 
 def with_names_from_above(header: Header) -> Header:
     """pandas may leave `Date` alone in its row, under the rows that name the columns."""
-    rows = [list(map(trim, cells)) for _, cells in header.above[:-3:-1]]
-    rows = [row for row in rows if any(row[1:]) and not any(map(is_decimal, row))]
+    rows = [list(map(trim, cells)) for _, cells in header.above[:-3:-1] if _may_be_labels(cells)]
+    rows = [row for row in rows if any(row[1:])]
     if header.named or header.date_column or not rows:
         return header
     # Where a ticker stands over several columns, the other row tells them apart.
@@ -281,7 +281,7 @@ def labels_in_two_rows(header: Header) -> dict[int, Label]:
     if header.find(names.SURE_SYMBOLS) not in (None, header.date_column):
         return {}
     nearby = [header.cells, *(cells for _, cells in header.between + header.above[:-4:-1])]
-    rows = [list(map(trim, cells)) for cells in nearby if not is_units_row(cells)]
+    rows = [list(map(trim, cells)) for cells in nearby if _may_be_labels(cells)]
     # Read again by pandas, repeated names become Close.1, Close.2.
     numbered = ([re.sub(r"(?<=[a-z])\.\d+$", "", cell) for cell in row] for row in rows)
     fields = next((row for row in numbered if _is_field_row(row, header)), None)
@@ -302,6 +302,10 @@ def labels_in_two_rows(header: Header) -> dict[int, Label]:
         if used and all(label.symbol for label in used) and len(set(used)) == len(used):
             return labels
     return {}
+
+
+def _may_be_labels(cells: list[str]) -> bool:
+    return not is_units_row(cells) and not any(map(is_decimal, cells))
 
 
 def _is_field_row(row: list[str], header: Header) -> bool:
