@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from pytest import approx
 
+from minvar.marketdata.cells import has_row, is_usable
 from tests.marketdata.tables import DAYS, Market, closes, prices, table
 
 CLOSES = np.array([100, 101.37, 99.52, 100.81, 50.93, 51.44, 50.17, 50.66, 153.21, 151.73])
@@ -38,9 +40,12 @@ SPANS = st.tuples(st.integers(0, 9), st.integers(0, 9)).map(sorted)
 def test_every_usable_return_and_traded_close_is_the_true_one(downloads, place):
     files = [download(kind, *span) for kind, span in downloads]
     market = Market(*files[:place], ACTIONS, *files[place:])
-    found = market.panel.returns(["A"], DAYS[1:10])[:, 0]
-    assert not (np.abs(1 + found - GROWTH[1:]) > 1e-5).any()
     cells = market.panel.cells(["A"], DAYS[:10])[:, 0]
+    for row in np.flatnonzero(is_usable(cells["quality"])):
+        # After a gap it may be the move since the last day with a row, and never more.
+        since = np.flatnonzero(has_row(cells["quality"][:row])).max(initial=0)
+        growth = approx(1 + cells["simple_return"][row], abs=1e-5)
+        assert growth in (GROWTH[row], GROWTH[since + 1 : row + 1].prod())
     assert (cells["close"] == CLOSES)[cells["traded"]].all()
 
     market.add(download("adjusted", 0, 9))

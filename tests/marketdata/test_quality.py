@@ -57,7 +57,7 @@ def test_real_traded_closes_are_quarantined_at_their_splits_and_nowhere_else(fie
 def test_impossible_values_are_quarantined_and_never_replace_sound_ones():
     assert Market(table(returns={"A": [0.01, -1, -1.5]})).qualities() == ["impossible"] * 2
     market = Market(prices(A=[100, 0, 102, 103]))
-    assert market.qualities() == ["impossible", "after suspect", "good"]
+    assert market.qualities() == ["impossible", "good", "good"]
     market.add(prices(A=[100, 101, 102, 103]))
     assert market.qualities() == ["good"] * 3
     assert market.add(prices(A=[100, -5, 102, 103])).is_empty()
@@ -115,17 +115,17 @@ def test_a_short_halt_is_bridged_and_marked(daily):
 
 
 @pytest.mark.parametrize(
-    ("a", "b", "finding"),
+    ("a", "b", "findings"),
     [
-        ([100, *[None] * 6, 110], OTHER[:8], "gap"),
-        ([100, None, 110], [20, None, 21], "missing day"),
-        ([None, None, 100, None], OTHER[:4], None),
+        ([100, *[None] * 6, 110], OTHER[:8], ["gap", "resumed"]),
+        ([100, None, 110], [20, None, 21], ["missing day", "resumed"]),
+        ([None, None, 100, None], OTHER[:4], []),
     ],
 )
-def test_nothing_else_is_filled(a, b, finding):
+def test_nothing_else_is_filled(a, b, findings):
     market = Market(prices(A=a, B=b))
-    assert set(market.returns()) == {None}
-    assert list(market.findings()) == ([finding] if finding else [])
+    assert set(market.returns()[:-1]) == {None}
+    assert list(market.findings()) == findings
 
 
 def test_a_price_that_arrives_for_a_bridged_day_splits_the_move():

@@ -42,7 +42,7 @@ def test_the_store_gives_back_exactly_what_cleaning_made(service):
         assert stored(panel, "B", part, 5) == stored(expected, "B", part, 5)
     assert panel.actions(day(0), day(9)) == expected.actions(day(0), day(9))
     assert sizes(service) == [1, 10, 2, 1]
-    assert json.loads(to_json(report))["counts"]["quarantined"] == 3
+    assert json.loads(to_json(report))["counts"]["quarantined"] == 2
 
 
 def test_nothing_new_leaves_no_history(service):

@@ -110,6 +110,19 @@ def delist(
     _show(_rulings(context, reason).delist(symbol, day, price))
 
 
+@app.command()
+def revert(
+    context: typer.Context,
+    batch: Annotated[int, typer.Argument(metavar="BATCH", help="Its id in `minvar data batches`.")],
+    reason: Reason = "",
+) -> None:
+    """Undo a file, a download or a ruling, as a new batch."""
+    from minvar.workflows.data import revert as workflow
+
+    for report in workflow.revert(open_service(context), batch, reason):
+        _show(report)
+
+
 def _rulings(context: typer.Context, reason: str) -> "Rulings":
     from minvar.workflows.data.quarantine import Rulings
 

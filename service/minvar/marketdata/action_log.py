@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 
 from minvar.trading.actions import CorporateAction
@@ -10,14 +10,20 @@ from minvar.trading.actions import CorporateAction
 
 @dataclass(frozen=True)
 class ActionVersion:
+    """An action as one batch gave it."""
+
     batch_id: int
     action: CorporateAction
     ruled: bool = False
     """An operator entered it."""
+    restored: bool = False
+    """A revert put it back. It is as much a ruling as it was before."""
 
 
 @dataclass(frozen=True)
 class ActionLog:
+    """The versions by day and symbol, oldest first. The newest holds."""
+
     by_day: Mapping[date, Mapping[str, tuple[ActionVersion, ...]]] = field(default_factory=dict)
     days: Sequence[date] = ()
     log: tuple[ActionVersion, ...] = ()
@@ -29,7 +35,11 @@ class ActionLog:
         touched = {v.action.day: dict(self.by_day.get(v.action.day, {})) for v in versions}
         for version in versions:
             of_day, symbol = touched[version.action.day], version.action.symbol
-            of_day[symbol] = (*of_day.get(symbol, ()), version)
+            earlier = of_day.get(symbol, ())
+            if version.restored:
+                ruled = [old.ruled for old in earlier if old.action == version.action]
+                version = replace(version, ruled=any(ruled[-1:]))
+            of_day[symbol] = (*earlier, version)
         by_day = {**self.by_day, **touched}
         ended = {(v.action.day, v.action.symbol) for v in versions if v.action.payout is not None}
         return ActionLog(by_day, sorted(by_day), (*self.log, *versions), self.ever_delisted | ended)
@@ -40,6 +50,11 @@ class ActionLog:
     def on(self, symbol: str, day: date) -> CorporateAction:
         versions = self.versions(symbol, day)
         return versions[-1].action if versions else CorporateAction(symbol, day)
+
+    def is_ruled(self, action: CorporateAction) -> bool:
+        """Whether just this action holds, on an operator's word."""
+        newest = self.versions(action.symbol, action.day)[-1:]
+        return any(version.ruled and version.action == action for version in newest)
 
     def between(
         self, after: date, through: date, symbols: Iterable[str] | None = None

@@ -25,10 +25,14 @@ class Quality(IntEnum):
     REPLACED = 6
     NO_OVERLAP = 7
     AFTER_SUSPECT = 8
-    JUMP = 9
-    STALE = 10
-    CONFLICT = 11
-    IMPOSSIBLE = 12
+    CONTRADICTED = 9
+    # From here on the close is in doubt too.
+    JUMP = 10
+    STALE = 11
+    CONFLICT = 12
+    IMPOSSIBLE = 13
+    SUSPECT_CLOSE = 14
+    OTHER_UNIT = 15
 
     @property
     def label(self) -> str:
@@ -53,6 +57,7 @@ Qualities = NDArray[np.uint8]
 
 
 def blank_cells(*shape: int) -> Cells:
+    """Absent cells."""
     cells = np.zeros(shape, CELL)
     cells["simple_return"] = cells["close"] = np.nan
     return cells
@@ -64,10 +69,12 @@ def as_bytes(cells: Cells) -> NDArray[np.void]:
 
 
 def choose_cells(chosen: Mask, cells: Cells, otherwise: Cells) -> Cells:
+    """`np.where` for whole cells."""
     return np.where(chosen, as_bytes(cells), as_bytes(otherwise)).view(CELL)
 
 
 def has_row(quality: Qualities) -> Mask:
+    """Something is stored for a trading day, usable or not."""
     return quality > Quality.CLOSED_DAY.value
 
 
@@ -77,10 +84,12 @@ def is_usable(quality: Qualities) -> Mask:
 
 
 def is_ruled(quality: Qualities) -> Mask:
+    """An operator accepted or replaced the value."""
     return (quality >= Quality.ACCEPTED.value) & (quality <= Quality.REPLACED.value)
 
 
 def is_quarantined(quality: Qualities) -> Mask:
+    """The return is in doubt, and perhaps the close."""
     return quality >= Quality.NO_OVERLAP.value
 
 

@@ -56,12 +56,14 @@ class Panel:
     """The calendar by which each symbol's rows were last ingested."""
     _blocks: Blocks = field(default_factory=Blocks)
     _columns: Mapping[str, int] = field(default_factory=dict)
+    _emptied: frozenset[str] = frozenset()
+    """Symbols that a revert left without a row."""
     _first_returns: Mapping[str, date] = field(default_factory=dict)
     _earliest_by_batch: tuple[tuple[int, date], ...] = ()
 
     @cached_property
     def symbols(self) -> tuple[str, ...]:
-        return tuple(sorted(self._columns))
+        return tuple(sorted(self._columns.keys() - self._emptied))
 
     @cached_property
     def first_day(self) -> date | None:
@@ -171,14 +173,45 @@ class Panel:
         starts = np.flatnonzero(np.diff(batch_ids, prepend=-1))
         earliest = np.minimum.reduceat(rows.days, starts).tolist()
         by_batch = zip(batch_ids[starts].tolist(), earliest, strict=True)
-        return replace(
+        later = replace(
             self,
             batch_id=max(self.batch_id, int(batch_ids[-1])),
             overruled=self._overruled_after(rows),
             _blocks=self._blocks.put(rows.days, places[rows.columns], rows.cells, len(known)),
             _columns=known,
+            _emptied=self._emptied.difference(rows.symbols[c] for c in np.unique(rows.columns))
+            if self._emptied
+            else self._emptied,
             _first_returns=self._first_returns_after(rows),
             _earliest_by_batch=(*self._earliest_by_batch, *by_batch),
+        )
+        return later._without_removed(rows)
+
+    def _without_removed(self, rows: Rows) -> "Panel":
+        """Look again at the symbols whose first return, or last row, may just have gone."""
+        blank = rows[np.flatnonzero(np.isnan(rows.cells["simple_return"]))]
+        firsts = np.array([self._first_returns.get(s) for s in rows.symbols], "datetime64[D]")
+        quality = blank.cells["quality"]
+        removed = (quality == Quality.ABSENT.value) | (
+            has_row(quality) & (blank.days == firsts[blank.columns])
+        )
+        if not removed.any():
+            return self
+        symbols = [rows.symbols[column] for column in np.unique(blank.columns[removed])]
+        days, first_returns, emptied = (
+            self.stored_days(),
+            dict(self._first_returns),
+            set(self._emptied),
+        )
+        for symbol, cells in zip(symbols, self.cells(symbols, days).T, strict=True):
+            first_returns.pop(symbol, None)
+            for day in days[has_row(cells["quality"]) & ~np.isnan(cells["simple_return"])][:1]:
+                first_returns[symbol] = day.item()
+            if not cells["quality"].any():
+                emptied.add(symbol)
+        calendars = {s: name for s, name in self.calendars.items() if s not in emptied}
+        return replace(
+            self, calendars=calendars, _emptied=frozenset(emptied), _first_returns=first_returns
         )
 
     def _places(self, symbols: Sequence[str]) -> Positions:

@@ -1,13 +1,18 @@
-"""Split factors as exact ratios, and whether prices show a split."""
+"""Split factors as exact ratios, and whether prices show a split or a change of unit."""
 
 import math
 from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
 
 from minvar.errors import SettingsError
 
 LARGEST_RATIO = 1_000_000
 _VENDOR_NOISE = 5e-5
 LEAST_VISIBLE = 1.2
+TENFOLD = math.log(10)
+"""Prices nearer than this, in logarithms, are in the same unit."""
 
 
 def exact_ratio(factor: float) -> Fraction:
@@ -44,6 +49,13 @@ def is_visible(ratio: float) -> bool:
 def shows_split(move: float, ratio: float) -> bool:
     """The ratio of two prices is nearer to what the split alone would give than to 1."""
     return abs(math.log(move * ratio)) < abs(math.log(move))
+
+
+def is_unit_change(move: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """The move, in logarithms, is a factor of 100, 1,000 and so on, give or take a quarter."""
+    digits = np.abs(move) / TENFOLD
+    found: NDArray[np.bool_] = (digits > 1.5) & (np.abs(digits - digits.round()) < 0.1)
+    return found
 
 
 def _nearest(factor: float) -> Fraction:

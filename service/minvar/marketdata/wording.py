@@ -12,13 +12,22 @@ CAUSES = {
     Quality.NO_OVERLAP: "the return is unknowable, as it joins two files whose prices may be "
     "adjusted differently",
     Quality.AFTER_SUSPECT: "the return starts from a suspect price",
-    Quality.JUMP: "the move looks like an unadjusted split, or one recorded with a wrong ratio",
+    Quality.CONTRADICTED: "the adjusted close disagrees with the close, dividend and split, or the "
+    "price does not fall by a large dividend",
+    Quality.JUMP: "the move looks like an unadjusted split, one recorded with a wrong ratio, or a "
+    "change of unit",
     Quality.STALE: f"the series is stale (unchanged for over {LONGEST_HALT} sessions, or on the "
     "same day as all others)",
     Quality.CONFLICT: "the day was given twice, with different values",
-    Quality.IMPOSSIBLE: "the price is not positive, or the return is −100% or less",
+    Quality.IMPOSSIBLE: "the price is not positive, the return is −100% or less, or the value is "
+    "infinite or absurd",
+    Quality.SUSPECT_CLOSE: "the close moves by a fifth or more, and the adjusted close does not "
+    "bear that out",
+    Quality.OTHER_UNIT: "the close is in another unit than the earlier ones, by a factor of 100 "
+    "or more",
 }
-ACCEPTABLE = (Quality.NO_OVERLAP, Quality.JUMP, Quality.STALE, Quality.CONFLICT)
+ACCEPTABLE = tuple(kind for kind in CAUSES if kind is not Quality.AFTER_SUSPECT)
+"""What `data accept` takes. Of impossible values it takes only prices that a sound one follows."""
 
 _REPLACE = "`minvar data replace SYMBOL DATE --price P` (in a feed of returns, --return R)"
 _WAYS_OUT = {
@@ -29,7 +38,14 @@ _WAYS_OUT = {
     "move is real, {accept}; if the value is wrong, {replace}.",
     Quality.STALE: "Ingest a corrected file, or run {accept}.",
     Quality.CONFLICT: "Ingest a corrected file, or run {accept} or {replace}.",
-    Quality.IMPOSSIBLE: "Ingest a corrected file, or run {replace}.",
+    Quality.IMPOSSIBLE: "Ingest a corrected file, or run {replace}. If the symbol did not trade, "
+    "run {accept} once prices have resumed.",
+    Quality.CONTRADICTED: "Ingest a corrected file; or, if the dividend is wrong, run `minvar data "
+    "action SYMBOL DATE --dividend X`; or take the smaller of the two moves with {accept}.",
+    Quality.SUSPECT_CLOSE: "If it was a split, run `minvar data action SYMBOL DATE --split "
+    "NEW:OLD`; if the close is right, {accept}; if it is wrong, {replace}.",
+    Quality.OTHER_UNIT: "If the new unit is right, run {accept}. If not, undo the file with "
+    "`minvar data revert BATCH`, or ingest those days in the old unit.",
 }
 
 
@@ -42,6 +58,7 @@ def way_out(kind: Quality, values: int) -> str:
 
 
 def history_from(day: np.datetime64, sessions: Days) -> str:
+    """The option that starts a history on that day, and what it leaves."""
     left = counted(int((sessions >= day).sum()), "return")
     return f"--history-from {day} (which leaves {left})"
 

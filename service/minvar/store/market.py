@@ -36,10 +36,11 @@ _DAMAGED = "The stored market data was altered outside minvar. Run `minvar audit
 _NEWEST = select(func.max(batches.c.id))
 _BETWEEN = (batches.c.id > bindparam("after"), batches.c.id <= bindparam("through"))
 _SIZES = select(batches.c.id, batches.c.observations).where(*_BETWEEN).order_by(batches.c.id)
-# A ruling may touch symbols of any calendar, so only files and downloads count.
-_CALENDARS = select(batches.c.id, batches.c.calendar).where(*_BETWEEN, batches.c.reason.is_(None))
-_ACTIONS = select(actions, batches.c.reason).join_from(batches, actions).where(*_BETWEEN)
-_ACTIONS = _ACTIONS.order_by(batches.c.id)
+# A ruling may touch symbols of any calendar, so only files, downloads and reverts count.
+_RULING = batches.c.reason.is_not(None) & batches.c.fingerprint.is_(None)
+_CALENDARS = select(batches.c.id, batches.c.calendar).where(*_BETWEEN, ~_RULING)
+_ACTIONS = select(actions, batches.c.reason, batches.c.fingerprint).join_from(batches, actions)
+_ACTIONS = _ACTIONS.where(*_BETWEEN).order_by(batches.c.id)
 
 
 def newest_batch(connection: Connection) -> int:
@@ -65,6 +66,11 @@ def advance_panel(connection: Connection, panel: Panel, batch_id: int | None = N
         raise StoreError(_DAMAGED) from error
     panel = panel.with_calendars(_calendars(connection, rows, batch_ids))
     return panel.with_rows(rows, batch_ids).with_actions(through, versions)
+
+
+def all_rows(connection: Connection) -> tuple[Rows, NDArray[np.int64]]:
+    """Every observation ever stored, and the batch of each."""
+    return _read_rows(connection, 0, newest_batch(connection))
 
 
 def _read_rows(connection: Connection, after: int, through: int) -> tuple[Rows, NDArray[np.int64]]:
@@ -108,7 +114,8 @@ def _read_actions(connection: Connection, after: int, through: int) -> list[Acti
         ActionVersion(
             batch_id,
             CorporateAction(symbol, day, Fraction(new, old), dividend, payout),
-            ruled=reason is not None,
+            ruled=reason is not None and fingerprint is None,
+            restored=reason is not None and fingerprint is not None,
         )
-        for batch_id, symbol, day, new, old, dividend, payout, reason in rows
+        for batch_id, symbol, day, new, old, dividend, payout, reason, fingerprint in rows
     ]

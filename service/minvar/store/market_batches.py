@@ -1,12 +1,12 @@
 """Writing batches of market data, and looking them up."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from sqlalchemy import Connection, exists, select
+from sqlalchemy import Connection, func, select
 
 from minvar.errors import StoreError
 from minvar.marketdata.cells import Quality, Rows
@@ -22,11 +22,13 @@ _ROWS_PER_INSERT = 500
 _COLUMNS = "batch_id, symbol, day, simple_return, close, traded, quality, rounding"
 _LABELS = np.array([quality.label for quality in Quality], object)
 _CHUNK = 50_000
+# The fingerprint of a revert is this, and the ids of the batches that it undoes. A stored format.
+_REVERT = "revert:"
 
 
 @dataclass(frozen=True)
 class Origin:
-    """A file has a digest and a fingerprint; a ruling has a reason."""
+    """A file has a digest and a fingerprint; a ruling has a reason; a revert, the last two."""
 
     source: str
     calendar: str
@@ -62,15 +64,43 @@ def list_batches(connection: Connection, limit: int | None = None) -> list[dict[
 
 
 def has_fingerprint(connection: Connection, fingerprint: str) -> bool:
-    return bool(connection.scalar(select(exists().where(batches.c.fingerprint == fingerprint))))
+    """Whether the file was stored, and no revert since may have taken away some of its values."""
+    stored = connection.scalar(
+        select(func.max(batches.c.id)).where(batches.c.fingerprint == fingerprint)
+    )
+    if stored is None:
+        return False
+    # A file stores only what differs, so it leans on the batches before it.
+    reverts = read_reverts(connection)
+    undone = undone_by(reverts)
+    return not any(
+        batch <= stored < revert for batch, revert in undone.items() if batch not in reverts
+    )
 
 
-def calendar_of(connection: Connection, symbol: str) -> str | None:
-    """The calendar by which the symbol's newest rows were stored."""
-    holds = exists().where(observations.c.batch_id == batches.c.id, observations.c.symbol == symbol)
-    newest = select(batches.c.calendar).where(holds).order_by(batches.c.id.desc()).limit(1)
-    name: str | None = connection.scalar(newest)
-    return name
+def revert_fingerprint(batch_ids: Iterable[int]) -> str:
+    """What marks a batch as the revert of these."""
+    return _REVERT + ",".join(map(str, sorted(batch_ids)))
+
+
+def read_reverts(connection: Connection) -> dict[int, list[int]]:
+    """Each revert, and the batches that it undid."""
+    query = select(batches.c.id, batches.c.fingerprint).where(
+        batches.c.fingerprint.startswith(_REVERT)
+    )
+    return {
+        batch_id: [int(part) for part in fingerprint.removeprefix(_REVERT).split(",")]
+        for batch_id, fingerprint in connection.execute(query)
+    }
+
+
+def undone_by(reverts: Mapping[int, Sequence[int]]) -> dict[int, int]:
+    """Each batch that is undone, and by which revert. A revert that is undone undoes nothing."""
+    undone: dict[int, int] = {}
+    for revert in sorted(reverts, reverse=True):
+        if revert not in undone:
+            undone |= dict.fromkeys(reverts[revert], revert)
+    return undone
 
 
 def _action_row(batch_id: int, action: CorporateAction) -> dict[str, Any]:

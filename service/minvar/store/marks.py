@@ -17,3 +17,8 @@ def set_mark(transaction: Transaction, name: str, value: Any) -> None:
     if value is not None:
         row = {"name": name, "value": value, "at": transaction.now}
         transaction.connection.execute(marks.insert(), row)
+
+
+def clear_marks(transaction: Transaction, prefix: str) -> None:
+    """Remove every mark whose name starts so."""
+    transaction.connection.execute(marks.delete().where(marks.c.name.startswith(prefix)))

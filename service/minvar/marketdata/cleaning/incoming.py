@@ -1,8 +1,10 @@
 """What one table says by itself: its returns, closes and actions, and its rows on closed days."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +14,10 @@ from minvar.formats import counted, listed
 from minvar.marketdata.action_log import ActionLog
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.calendar_fit import OTHER_CALENDAR
-from minvar.marketdata.cells import (
-    Cells,
-    Mask,
-    Quality,
-    Rows,
-    blank_cells,
-    has_row,
-    is_usable,
-)
+from minvar.marketdata.cells import Cells, Mask, Quality, Rows, blank_cells, has_row, is_usable
 from minvar.marketdata.cleaning.window import (
+    LARGE_GAIN,
+    LARGE_YIELD,
     AffectedWindow,
     Finding,
     Moves,
@@ -29,17 +25,20 @@ from minvar.marketdata.cleaning.window import (
     at_or_before,
     at_rows,
     changed,
+    ignores_dividend,
     in_billionths,
     is_observed,
     is_one_of,
+    log_returns,
     previous_rows,
     price_errors,
     return_errors,
     shifted,
-    unbroken,
+    starts_return,
 )
 from minvar.marketdata.ratios import (
     LARGEST_RATIO,
+    LEAST_VISIBLE,
     exact_ratio,
     is_visible,
     shows_split,
@@ -48,10 +47,17 @@ from minvar.marketdata.table import MarketTable
 from minvar.trading.actions import CorporateAction
 
 _DIVIDEND_ROUNDING = Decimal("0.0002")
+_ABSURD = 1e15
+# How far an adjusted close may stray from close, dividend and split, beyond their rounding.
+_TOLERANCE = 0.01
+# From this yield on, a lone column of closes that does not fall may well be adjusted already.
+_TELLING_YIELD = 0.04
 
 
 @dataclass(frozen=True)
 class IncomingData:
+    """A table laid out on the sessions of a window."""
+
     cells: Cells
     presumed: Mask
     """The newest of several unlabelled prices, which counts as traded unless shown otherwise."""
@@ -62,6 +68,14 @@ class IncomingData:
     adjusted: Mask
     """Returns that are known to allow for splits."""
 
+    @classmethod
+    def nothing(cls, cells: Cells) -> "IncomingData":
+        """For a change to these cells that brings no prices or returns."""
+        none = np.zeros(cells.shape, bool)
+        return cls(
+            blank_cells(*cells.shape), none, none, any_in_row(has_row(cells["quality"])), none
+        )
+
     @property
     def labelled(self) -> Mask:
         """Closes given as traded, and the only price of a symbol."""
@@ -69,46 +83,181 @@ class IncomingData:
         return found
 
 
+def blank_absurd(table: MarketTable) -> tuple[MarketTable, dict[str, Mask]]:
+    """The table without its infinite and absurd values, and by field where they stood."""
+    absurd: dict[str, Mask] = {}
+    blanked: dict[str, Any] = {}
+    for name, part in table.matrices.items():
+        sizes = np.abs(part)
+        found = sizes > _ABSURD
+        if name in ("prices", "closes"):
+            found |= (sizes > 0) & (sizes < 1 / _ABSURD)
+        if found.any():
+            absurd[name], blanked[name] = found, np.where(found, np.nan, part)
+    return replace(table, **blanked), absurd
+
+
 def read_incoming(
-    window: AffectedWindow, table: MarketTable, factors: Matrix, last_closed: date | None
+    window: AffectedWindow,
+    table: MarketTable,
+    absurd: Mapping[str, Mask],
+    factors: Matrix,
+    last_closed: date | None,
 ) -> IncomingData:
     """`factors` are those by which the table's closes were adjusted for later splits."""
     returns, prices, closes = (
         _on_sessions(window, table, part) for part in (table.returns, table.prices, table.closes)
     )
+    bad = {name: np.zeros(returns.shape, bool) for name in ("returns", "prices", "closes")}
+    bad |= {
+        name: _on_sessions(window, table, found.astype(float)) == 1
+        for name, found in absurd.items()
+    }
+    bad["prices"] |= prices <= 0
+    labelled = ~np.isnan(closes) | bad["closes"]
     cells = blank_cells(*returns.shape)
-    labelled = ~np.isnan(closes)
     cells["close"] = np.where(labelled, closes, prices)
     priced = ~np.isnan(cells["close"])
-    observed = priced | ~np.isnan(returns)
-    cells["quality"][observed] = Quality.CLOSE_ONLY
-    open_rows = _open_rows(window, observed)
-    # A return over a gap is void if the store knows of a price inside the gap.
-    previous = previous_rows(observed | is_observed(window.stored))
-    previous[~unbroken(previous, open_rows)] = -1
+    cells["quality"][priced | ~np.isnan(returns)] = Quality.CLOSE_ONLY
+    void = bad["closes"] | (closes <= 0) | (bad["prices"] & ~labelled)
+    observed = is_observed(cells) | void | bad["returns"]
+    # A return over a gap does not count if the store knows of a price inside the gap.
+    previous = previous_rows((observed & ~void) | starts_return(window.stored))
 
+    traded = adjusted = None
     from_closes = np.zeros_like(priced)
     if table.closes is not None:
         factors = _on_sessions(window, table, factors)
-        cells["traded"] = labelled & (factors == 1)
-        moves = Moves(window, closes * factors, previous)
-        from_closes = _put_moves(cells, moves, price_errors(closes), labelled)
+        cells["traded"] = labelled & priced & (factors == 1)
+        traded = _Series(Moves(window, closes * factors, previous), closes, labelled)
+        from_closes = _put_returns(cells, traded.returns, traded.errors)
     if table.prices is not None:
-        moves = Moves(window, prices, previous)
-        from_closes &= ~_put_moves(cells, moves, price_errors(prices), np.zeros_like(priced))
+        moves = Moves(window, np.where(void, np.nan, prices), previous)
+        adjusted = _Series(moves, prices, np.zeros_like(priced))
+        from_closes &= ~_put_returns(cells, adjusted.returns, adjusted.errors)
     if table.returns is not None:
         from_closes &= ~_put_returns(cells, returns, return_errors(returns))
+    else:
+        from_closes &= ~_mark_contradictions(window, table, cells, traded, adjusted, bad)
 
-    newest = (
-        priced & ~shifted(at_or_before(priced), -1) & ~labelled & ~_split_follows(window, table)
-    )
+    newest = priced & ~shifted(at_or_before(priced), -1) & ~labelled
+    newest &= ~_split_follows(window, table)
     if table.declared_adjusted:
         # Only the latest close cannot have been adjusted for something since.
         newest[window.sessions != np.datetime64(last_closed, "D")] = False
     cells["traded"] |= newest
-    _mark_faults(window, table, cells, (prices <= 0) | (closes <= 0))
-    adjusted = ~np.isnan(cells["simple_return"]) & [s in table.adjusted for s in window.symbols]
-    return IncomingData(cells, newest & (priced.sum(axis=0) > 1), from_closes, open_rows, adjusted)
+    cells["simple_return"][bad["returns"]] = np.nan
+    _mark_faults(window, table, cells, void | bad["returns"])
+    allowing = ~np.isnan(cells["simple_return"]) & [s in table.adjusted for s in window.symbols]
+    presumed = newest & (priced.sum(axis=0) > 1)
+    return IncomingData(cells, presumed, from_closes, open_rows(window, observed), allowing)
+
+
+class _Series:
+    """The returns that one of a table's columns of prices gives, and their rounding errors."""
+
+    def __init__(self, moves: Moves, written: Matrix, traded: Mask) -> None:
+        self.moves, self.traded = moves, traded
+        self.returns = moves.returns(moves.window.actions, traded)
+        errors = price_errors(written)
+        self.errors: Matrix = (1 + self.returns) * (
+            errors + at_rows(errors, moves.previous, np.nan)
+        )
+
+
+def _mark_contradictions(
+    window: AffectedWindow,
+    table: MarketTable,
+    cells: Cells,
+    traded: _Series | None,
+    adjusted: _Series | None,
+    bad: Mapping[str, Mask],
+) -> Mask:
+    """Hold the returns on which the table's own columns disagree."""
+    held = np.zeros(cells.shape, bool)
+    for name in bad.keys() & {"dividends", "splits", "capital_gains"}:
+        held |= bad[name] & ~np.isnan(cells["simple_return"])
+    if traded is not None:
+        held, move = _check_against_closes(table, cells, traded, adjusted, held, bad["prices"])
+    elif adjusted is not None:
+        move = adjusted.returns
+        if table.dividends is not None:
+            paid = _on_sessions(window, table, table.dividends) / adjusted.moves.prices
+            held |= (paid >= LARGE_YIELD) & (move > LARGE_GAIN)
+    else:
+        return held
+    leaping = np.abs(log_returns(move[held])) >= np.log(LEAST_VISIBLE)
+    cells["quality"][held] = np.where(leaping, Quality.SUSPECT_CLOSE, Quality.CONTRADICTED)
+    return held
+
+
+def _check_against_closes(
+    table: MarketTable,
+    cells: Cells,
+    traded: _Series,
+    adjusted: _Series | None,
+    held: Mask,
+    unreadable: Mask,
+) -> tuple[Mask, Matrix]:
+    """The returns to hold, each set to its smallest reading, and the least move of the closes."""
+    window, returns = traded.moves.window, cells["simple_return"]
+    total, price_only = traded.returns, traded.moves.price_returns(traded.traded)
+    least = _TELLING_YIELD if adjusted is None else LARGE_YIELD
+    ignored = ignores_dividend(total, price_only, least)
+    if adjusted is None:
+        window.report(
+            "dividend counted twice",
+            ignored,
+            "The closes of {} do not fall by their dividend. If they are adjusted already, "
+            "ingest the file again with `--prices adjusted`.",
+        )
+    else:
+        disagreeing, total = _compare_columns(window, table, traded, adjusted, price_only)
+        held = held | disagreeing | (traded.moves.either(unreadable) & ~np.isnan(total))
+    # An operator's word on the day's action settles what the columns dispute.
+    log = window.panel.action_log
+    ruled = held & traded.moves.crossed([a for a in window.actions if log.is_ruled(a)])
+    returns[ruled] = traded.returns[ruled]
+    held = (held & ~ruled) | ignored
+    for reading in (total, np.where(ignored, price_only, np.nan)):
+        np.copyto(returns, reading, where=held & (np.abs(reading) < np.abs(returns)))
+    return held, np.where(np.abs(price_only) < np.abs(total), price_only, total)
+
+
+def _compare_columns(
+    window: AffectedWindow,
+    table: MarketTable,
+    traded: _Series,
+    adjusted: _Series,
+    price_only: Matrix,
+) -> tuple[Mask, Matrix]:
+    """Where the adjusted close strays from the total return of the closes, and that return."""
+    gains, dividends, splits = (
+        _on_sessions(window, table, part)
+        for part in (table.capital_gains, table.dividends, table.splits)
+    )
+    # A dividend that is large enough to contain the day's capital gains is taken to do so.
+    extra = np.where(gains > np.nan_to_num(dividends), gains / traded.moves.prices, 0)
+    total = traded.returns + extra * (1 + price_only)
+    paid = total - price_only
+    # Yahoo takes the dividend off the earlier close, where others add it to the later one.
+    deducted = (1 + price_only) / np.where(paid < 1, 1 - paid, np.nan) - 1
+    apart = np.fmin(np.abs(adjusted.returns - total), np.abs(adjusted.returns - deducted))
+    disagreeing: Mask = apart > _TOLERANCE + traded.errors + adjusted.errors
+
+    # An action for which the table has no column may explain the difference.
+    excess = log_returns(adjusted.returns) - log_returns(total)
+    no_dividends = np.isnan(dividends).all(axis=0)
+    # A folder's table has the columns of all its files, and Yahoo's split of 0 is read as a blank.
+    no_splits = (table.splits is None) | (no_dividends & np.isnan(splits).all(axis=0))
+    disagreeing &= ~(no_dividends & (no_splits | ((excess > 0) & (excess < np.log(1.5)))))
+    disagreeing &= ~(no_splits & (paid == 0) & (np.abs(excess) >= np.log(LEAST_VISIBLE)))
+    window.report(
+        "gains counted twice",
+        disagreeing & (gains > 0) & (adjusted.returns > total),
+        "The adjusted closes of {} seem to count the capital gains twice.",
+    )
+    return disagreeing, total
 
 
 def _on_sessions(window: AffectedWindow, table: MarketTable, part: Matrix | None) -> Matrix:
@@ -121,17 +270,11 @@ def _on_sessions(window: AffectedWindow, table: MarketTable, part: Matrix | None
     return laid_out
 
 
-def _open_rows(window: AffectedWindow, observed: Mask) -> Mask:
-    """Only a table's own symbols vouch for a day: another feed's say nothing about this one."""
+def open_rows(window: AffectedWindow, observed: Mask) -> Mask:
+    """The sessions on which the market traded. Another feed's symbols do not vouch for one."""
     witnesses = window.symbols if len(window.symbols) > 1 else window.panel.symbols
     stored = has_row(window.panel.cells(witnesses, window.sessions, "quality"))
     return any_in_row(observed) | any_in_row(stored)
-
-
-def _put_moves(cells: Cells, moves: Moves, errors: Matrix, traded: Mask) -> Mask:
-    returns = moves.returns(moves.window.actions, traded)
-    errors = (1 + returns) * (errors + at_rows(errors, moves.previous, np.nan))
-    return _put_returns(cells, returns, errors)
 
 
 def _put_returns(cells: Cells, returns: Matrix, errors: Matrix) -> Mask:
@@ -152,13 +295,13 @@ def _split_follows(window: AffectedWindow, table: MarketTable) -> Mask:
 
 
 def _mark_faults(
-    window: AffectedWindow, table: MarketTable, cells: Cells, not_positive: Mask
+    window: AffectedWindow, table: MarketTable, cells: Cells, impossible: Mask
 ) -> None:
     for conflict in table.conflicts:
         on_day = window.sessions == np.datetime64(conflict.day)
         column = window.columns[conflict.symbol]
         cells["quality"][on_day & is_observed(cells[:, column]), column] = Quality.CONFLICT
-    cells["quality"][not_positive | (cells["simple_return"] <= -1)] = Quality.IMPOSSIBLE
+    cells["quality"][impossible | (cells["simple_return"] <= -1)] = Quality.IMPOSSIBLE
 
 
 def read_actions(table: MarketTable, known: ActionLog) -> tuple[list[CorporateAction], Matrix]:

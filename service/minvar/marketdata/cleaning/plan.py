@@ -1,8 +1,9 @@
 """The steps from a table, or from corporate actions, to a batch."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
+from itertools import compress
 
 import numpy as np
 
@@ -10,33 +11,17 @@ from minvar.errors import DataError
 from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.calendar_fit import check_days
-from minvar.marketdata.cells import (
-    Cells,
-    Mask,
-    Quality,
-    Rows,
-    has_row,
-)
-from minvar.marketdata.cleaning.checks import (
-    judge,
-)
+from minvar.marketdata.cells import Cells, Mask, Quality, Rows, has_row, is_usable
+from minvar.marketdata.cleaning.checks import judge
 from minvar.marketdata.cleaning.incoming import (
     ClosedDays,
     IncomingData,
+    blank_absurd,
     read_actions,
     read_incoming,
 )
-from minvar.marketdata.cleaning.joining import (
-    Merged,
-    bridge_halts,
-    demote_adjusted_closes,
-    link_closes,
-    merge,
-)
-from minvar.marketdata.cleaning.update import (
-    Update,
-    summarise,
-)
+from minvar.marketdata.cleaning.joining import demote_adjusted_closes, join
+from minvar.marketdata.cleaning.update import Update, summarise
 from minvar.marketdata.cleaning.window import (
     AffectedWindow,
     Finding,
@@ -45,6 +30,7 @@ from minvar.marketdata.cleaning.window import (
     at_or_before,
     is_observed,
     is_one_of,
+    is_void,
     shifted,
 )
 from minvar.marketdata.panel import Panel
@@ -54,7 +40,7 @@ from minvar.marketdata.wording import places
 from minvar.trading.actions import CorporateAction
 
 
-def report_uncounted_dividends(
+def _report_uncounted_dividends(
     window: AffectedWindow, cells: Cells, actions: Sequence[CorporateAction], chosen: Mask
 ) -> None:
     """Closes that do not say what they are pass for adjusted, which a dividend leaves alone."""
@@ -62,9 +48,7 @@ def report_uncounted_dividends(
     if not dividends:
         return
     moves = Moves.of(window, cells)
-    paying = np.zeros(cells.shape, bool)
-    for cell, _ in moves.crossing(dividends):
-        paying[cell] = True
+    paying = moves.crossed(dividends)
     plain = np.isclose(moves.plain, 1 + cells["simple_return"], rtol=1e-12, atol=0)
     window.report(
         "dividends not added",
@@ -74,7 +58,7 @@ def report_uncounted_dividends(
     )
 
 
-def check_stored_calendar(window: AffectedWindow) -> None:
+def _check_stored_calendar(window: AffectedWindow) -> None:
     """Linking Friday to Monday would count a stored weekend's moves twice."""
     sessions = window.sessions[max(window.first_row - 1, 0) :]
     days, in_force = returns_between_sessions(window.panel, window.symbols, sessions)
@@ -97,11 +81,12 @@ def plan_table(
     """What the table adds to the panel. With `again` it may move symbols to this calendar."""
     if not len(table.days) or not table.symbols:
         raise DataError(f"{table.source} holds no values.")
-    _check_finite(table)
+    table, absurd = blank_absurd(table)
     _refuse_disputed_actions(table)
     actions, factors = read_actions(table, panel.action_log)
     if not table.quoted:
-        return plan_actions(panel, actions, calendar)
+        update = plan_actions(panel, actions, calendar)
+        return replace(update, findings=(*update.findings, *_absurd_actions(table, absurd)))
     check_days(table, calendar, extends_history=not set(panel.symbols).isdisjoint(table.symbols))
     end = table.days[-1].item()
     unclosed = table.days[:0]
@@ -111,15 +96,18 @@ def plan_table(
         end = min(end, upcoming - timedelta(days=1))
         actions = [action for action in actions if action.day < upcoming]
     span = min(table.days[0].item(), end), end
-    window = AffectedWindow.around(panel, calendar, table.symbols, span, actions)
+    window = AffectedWindow.around(panel, calendar, table.symbols, span, actions, _priced(table))
+    window.findings.extend(_absurd_actions(table, absurd))
     if len(unclosed):
         window = replace(window, sessions=window.sessions[window.sessions <= np.datetime64(end)])
         message = f"Left out {listed(unclosed.tolist())}: the market has not closed yet."
         window.findings.append(Finding("not closed", message))
     if not again:
-        check_stored_calendar(window)
-    incoming = read_incoming(window, table, factors, last_closed)
-    return release_witnessed(window, _plan_quotes(window, incoming, ClosedDays(window, table, end)))
+        _check_stored_calendar(window)
+    incoming = read_incoming(window, table, absurd, factors, last_closed)
+    return _release_witnessed(
+        window, _plan_quotes(window, incoming, ClosedDays(window, table, end))
+    )
 
 
 def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Calendar) -> Update:
@@ -128,14 +116,32 @@ def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Cal
     last = panel.last_day or date(2000, 1, 1)
     days = [min(max(a.day, panel.first_day or last), last) for a in actions] or [last]
     window = AffectedWindow.around(panel, calendar, symbols, (min(days), max(days)), actions)
-    check_stored_calendar(window)
+    _check_stored_calendar(window)
     stored = window.stored.copy()
     demote_adjusted_closes(window, stored)
-    merged = Merged(stored.copy(), np.zeros(stored.shape, bool))
-    link_closes(window, stored, merged, any_in_row(has_row(stored["quality"])))
-    judge(window, merged.cells)
-    report_uncounted_dividends(window, merged.cells, actions, is_observed(stored))
-    return summarise(window, merged.cells)
+    cells, _ = join(window, stored, IncomingData.nothing(stored))
+    judge(window, cells)
+    _report_uncounted_dividends(window, cells, actions, is_observed(stored))
+    return summarise(window, cells)
+
+
+def _priced(table: MarketTable) -> list[str]:
+    """The symbols for which the table has any price."""
+    parts = [part for part in (table.prices, table.closes) if part is not None]
+    empty = np.all([np.isnan(part).all(axis=0) for part in parts], axis=0)
+    return list(compress(table.symbols, ~empty)) if parts else []
+
+
+def _absurd_actions(table: MarketTable, absurd: Mapping[str, Mask]) -> list[Finding]:
+    return [
+        Finding(
+            "absurd action",
+            f"Left out the {name} of {places(absurd[name], table.symbols, table.days)}: infinite "
+            "or absurd. Record the right ones with `minvar data action SYMBOL DATE`.",
+        )
+        for name in ("dividends", "splits")
+        if name in absurd
+    ]
 
 
 def _plan_quotes(window: AffectedWindow, incoming: IncomingData, closed_days: ClosedDays) -> Update:
@@ -143,19 +149,18 @@ def _plan_quotes(window: AffectedWindow, incoming: IncomingData, closed_days: Cl
     demote_adjusted_closes(window, stored)
     closed_days.unsettle_next_sessions(stored)
     closed_days.carry_returns(incoming.cells)
-    merged = merge(window, stored, incoming)
-    bridge_halts(merged.cells, incoming.open_rows)
-    report_uncounted_dividends(window, merged.cells, window.old_actions, ~is_observed(stored))
-    if is_observed(stored).any():
-        link_closes(window, stored, merged, incoming.open_rows)
-    judge(window, merged.cells, incoming.adjusted & merged.vouched)
-    _report_gaps(window, merged.cells, is_observed(incoming.cells))
-    return summarise(window, merged.cells, closed_days.rows())
+    cells, vouched = join(window, stored, incoming)
+    _report_uncounted_dividends(window, cells, window.old_actions, ~is_observed(stored) & vouched)
+    judge(window, cells, incoming.adjusted & vouched)
+    _report_gaps(window, cells, is_observed(incoming.cells))
+    return summarise(window, cells, closed_days.rows())
 
 
 def _report_gaps(window: AffectedWindow, cells: Cells, offered: Mask) -> None:
     present = has_row(cells["quality"])
     gaps = ~present & at_or_before(offered) & np.logical_or.accumulate(present, axis=0)
+    # An earlier gap was reported with the rows that ended it.
+    gaps[: window.first_row] &= ~at_or_before(present[: window.first_row])
     whole = any_in_row(gaps) & ~any_in_row(present)
     if whole.any():
         days = window.sessions[whole].tolist()
@@ -165,12 +170,17 @@ def _report_gaps(window: AffectedWindow, cells: Cells, offered: Mask) -> None:
         )
         window.findings.append(Finding("missing day", message))
     window.report("gap", gaps & ~whole[:, None], "Missing, and not a short halt: {}.")
+    new = offered & ~has_row(window.stored["quality"])
+    resumed = new & shifted(gaps, 1) & (cells["close"] > 0) & is_usable(cells["quality"])
+    window.report("resumed", resumed, "The whole move over a gap is the return of {}.")
     firsts = np.array([window.panel.first_return_day(s) for s in window.symbols], "datetime64[D]")
     continuing = shifted(present, 1) | (window.sessions[:, None] > firsts)
-    unlinked = offered & is_one_of(cells, Quality.CLOSE_ONLY) & continuing & ~shifted(gaps, 1)
     window.report(
         "no return",
-        unlinked & ~has_row(window.stored["quality"]),
+        new
+        & is_one_of(cells, Quality.CLOSE_ONLY)
+        & continuing
+        & ~shifted(gaps | is_void(cells), 1),
         "No return for {}, as the day before has no close. Ingest a file with both days, or run "
         "`minvar data replace SYMBOL DATE --return R`.",
     )
@@ -186,17 +196,7 @@ def _refuse_disputed_actions(table: MarketTable) -> None:
         )
 
 
-def _check_finite(table: MarketTable) -> None:
-    for part in table.matrices.values():
-        if (huge := np.abs(part) > 1e100).any():
-            row, column = np.argwhere(huge)[0]
-            raise DataError(
-                f"{table.source} gives {part[row, column]} for {table.symbols[column]} on "
-                f"{table.days[row]}. Correct that cell or leave it empty."
-            )
-
-
-def release_witnessed(window: AffectedWindow, update: Update) -> Update:
+def _release_witnessed(window: AffectedWindow, update: Update) -> Update:
     """Judge the jumps of symbols outside the window again, in the light of the update."""
     panel = window.panel
     others = [symbol for symbol in panel.symbols if symbol not in window.columns]

@@ -6,25 +6,9 @@ from datetime import date
 import numpy as np
 
 from minvar.formats import listed
-from minvar.marketdata.cells import (
-    Cells,
-    Mask,
-    Quality,
-    Rows,
-    has_row,
-    is_quarantined,
-    is_usable,
-)
-from minvar.marketdata.cleaning.checks import (
-    report_unrecorded_splits,
-)
-from minvar.marketdata.cleaning.window import (
-    AffectedWindow,
-    Finding,
-    changed,
-    is_one_of,
-    unequal,
-)
+from minvar.marketdata.cells import Cells, Mask, Quality, Rows, has_row, is_quarantined, is_usable
+from minvar.marketdata.cleaning.checks import report_unrecorded_splits
+from minvar.marketdata.cleaning.window import AffectedWindow, Finding, changed, is_one_of, unequal
 from minvar.marketdata.wording import CAUSES, way_out
 from minvar.trading.actions import CorporateAction
 
@@ -33,6 +17,8 @@ _REVISIONS_LISTED = 1000
 
 @dataclass(frozen=True)
 class Revision:
+    """A stored value that a batch changes."""
+
     symbol: str
     day: date
     old_return: float | None
@@ -63,6 +49,7 @@ class Counts:
     released: int = 0
     held_on_closed_days: int = 0
     actions: int = 0
+    removed: int = 0
 
 
 @dataclass(frozen=True)
@@ -81,6 +68,7 @@ class Update:
 
 
 def number_or_none(value: float) -> float | None:
+    """None for NaN, as JSON has none."""
     return None if value != value else float(value)
 
 
@@ -89,12 +77,14 @@ def _shown(value: float | None, spec: str) -> str:
 
 
 def summarise(window: AffectedWindow, cells: Cells, held: Rows | None = None) -> Update:
+    """The batch that turns the stored cells into these. `held` are its rows on closed days."""
     stored = window.stored
     written = changed(stored, cells)
     revised = unequal(cells["simple_return"], stored["simple_return"])
     revised &= ~np.isnan(stored["simple_return"])
     revised |= stored["traded"] & unequal(cells["close"], stored["close"])
-    revised &= has_row(stored["quality"])
+    removed = written & is_one_of(cells, Quality.ABSENT)
+    revised &= has_row(stored["quality"]) & ~removed
     bridged = written & is_one_of(cells, Quality.BRIDGED)
     window.report("halt", bridged, "Bridged a halt with zero returns: {}.")
     for kind, cause in CAUSES.items():
@@ -109,8 +99,9 @@ def summarise(window: AffectedWindow, cells: Cells, held: Rows | None = None) ->
         bridged=int(bridged.sum()),
         quarantined=int((written & is_quarantined(cells["quality"])).sum()),
         released=int((is_quarantined(stored["quality"]) & is_usable(cells["quality"])).sum()),
-        held_on_closed_days=len(held or ()),
+        held_on_closed_days=int(is_one_of(held.cells, Quality.CLOSED_DAY).sum()) if held else 0,
         actions=len(window.new_actions),
+        removed=int(removed.sum()),
     )
     rows = Rows.of(cells, written, window.symbols, window.sessions)
     return Update(
@@ -123,6 +114,7 @@ def summarise(window: AffectedWindow, cells: Cells, held: Rows | None = None) ->
 
 
 def describe_action(action: CorporateAction) -> str:
+    """As in "split 2:1 and dividend 0.5"."""
     parts = []
     if action.ratio != 1:
         parts.append(f"split {action.ratio.numerator}:{action.ratio.denominator}")

@@ -11,23 +11,16 @@ from numpy.typing import NDArray
 
 from minvar.estimation.types import Matrix, Vector
 from minvar.marketdata.calendar import Calendar, Days
-from minvar.marketdata.cells import (
-    LONGEST_HALT,
-    Cells,
-    Mask,
-    Quality,
-)
+from minvar.marketdata.cells import LONGEST_HALT, Cells, Mask, Quality, has_row, usable_closes
 from minvar.marketdata.panel import Panel
-from minvar.marketdata.ratios import (
-    is_visible,
-    shows_split,
-)
+from minvar.marketdata.ratios import is_visible, shows_split
 from minvar.marketdata.wording import places
 from minvar.trading.actions import CorporateAction
 
 RowNumbers = NDArray[np.int32]
 # Room for the longest halt or stale run, across the longest holidays.
 MARGIN = timedelta(days=4 * (LONGEST_HALT + 1))
+LARGE_YIELD, LARGE_GAIN = 0.1, 0.15
 BILLION = 1e9
 # Yahoo works in single precision, and prints the result with all the digits of a double.
 _SINGLE_PRECISION = 4e-7
@@ -38,12 +31,16 @@ _OVER_HALF, _UNDER_HALF = 0.51, 0.499
 
 @dataclass(frozen=True)
 class Finding:
+    """Something that the user must be told. `kind` is for programs."""
+
     kind: str
     message: str
 
 
 @dataclass(frozen=True)
 class AffectedWindow:
+    """The symbols and sessions that a change can reach, and the findings on them so far."""
+
     panel: Panel
     symbols: tuple[str, ...]
     sessions: Days
@@ -60,12 +57,15 @@ class AffectedWindow:
         symbols: tuple[str, ...],
         span: tuple[date, date],
         new_actions: Sequence[CorporateAction] = (),
+        priced: Sequence[str] | None = None,
     ) -> "AffectedWindow":
-        start = span[0]
+        """The span and a margin, out to a usable close on each side for the `priced` symbols."""
+        nearest = _nearest_closes(panel, symbols if priced is None else priced, span)
+        start, end = min([span[0], *nearest]), max([span[1], *nearest])
         if panel.first_day and any(action.ratio != 1 for action in new_actions):
             # A split may reveal that all earlier closes were adjusted for it.
             start = min(start, panel.first_day)
-        sessions = calendar.sessions(start - MARGIN, span[1] + MARGIN)
+        sessions = calendar.sessions(start - MARGIN, end + MARGIN)
         first_row = int(np.searchsorted(sessions, np.datetime64(span[0])))
         return cls(panel, symbols, sessions, first_row, new_actions)
 
@@ -87,6 +87,23 @@ class AffectedWindow:
         newest = {(a.day, a.symbol): a for a in (*self.old_actions, *self.new_actions)}
         return [newest[key] for key in sorted(newest)]
 
+    @cached_property
+    def splits(self) -> dict[int, list[CorporateAction]]:
+        """By column, those after the window too."""
+        later = self.panel.actions(self.sessions[-1].item(), date.max, self.symbols)
+        found: dict[int, list[CorporateAction]] = {}
+        for action in {(a.day, a.symbol): a for a in (*later, *self.actions)}.values():
+            if action.ratio != 1:
+                found.setdefault(self.columns[action.symbol], []).append(action)
+        return found
+
+    def later_splits(self, column: int) -> Vector:
+        """For each session, the logarithm of the product of the splits after it."""
+        total = np.zeros(len(self.sessions))
+        for split in self.splits.get(column, ()):
+            total[self.sessions < np.datetime64(split.day)] += np.log(float(split.ratio))
+        return total
+
     def market(self, cells: Cells, rows: Sequence[int]) -> Matrix:
         """The returns of these symbols and of all stored others on some rows."""
         others = [symbol for symbol in self.panel.symbols if symbol not in self.columns]
@@ -100,7 +117,20 @@ class AffectedWindow:
             self.findings.append(Finding(kind, message.replace("{}", where, 1)))
 
 
+def _nearest_closes(panel: Panel, symbols: Sequence[str], span: tuple[date, date]) -> list[date]:
+    """The days of the usable closes next to the span, or of the last row where none follows."""
+    found = [quote.day for quote in panel.quotes(symbols, span[0] - timedelta(days=1)).values()]
+    if panel.last_day and panel.last_day > span[1]:
+        days = panel.stored_days()
+        days = days[days > np.datetime64(span[1])]
+        cells = panel.cells(symbols, days)
+        waiting = ~shifted(np.logical_or.accumulate(usable_closes(cells) > 0, axis=0), 1)
+        found += days[any_in_row(waiting & has_row(cells["quality"]))][-1:].tolist()
+    return found
+
+
 def row_numbers(grid: NDArray[Any]) -> RowNumbers:
+    """A column of 0, 1, 2 and so on."""
     return np.arange(len(grid), dtype=np.int32)[:, None]
 
 
@@ -118,6 +148,7 @@ def previous_rows(chosen: Mask) -> RowNumbers:
 
 
 def at_rows(grid: NDArray[Any], rows: RowNumbers, fill: Any = False) -> NDArray[Any]:
+    """For each cell, the value in the named row of its column, or `fill` for −1."""
     values = np.take_along_axis(grid, rows, axis=0)
     values[rows < 0] = fill
     return values
@@ -129,27 +160,42 @@ def at_or_before(chosen: Mask) -> Mask:
 
 
 def any_in_row(chosen: Mask) -> Mask:
+    """The days with any chosen cell."""
     return np.asarray(chosen.any(axis=1))
 
 
 def is_one_of(cells: Cells, *kinds: Quality) -> Mask:
-    wanted = np.zeros(len(Quality), bool)
-    wanted[list(kinds)] = True
-    found: Mask = wanted[cells["quality"]]
+    """The cells with one of these qualities."""
+    # One bit for each quality: much faster than a look-up, as the field is read only once.
+    wanted = np.uint16(sum(1 << kind.value for kind in kinds))
+    found: Mask = (wanted >> cells["quality"]) & 1 != 0
     return found
 
 
 def is_observed(cells: Cells) -> Mask:
-    """The cell comes from a source or a ruling, so a return can start from it."""
+    """The cell comes from a source or a ruling."""
     return ~is_one_of(cells, Quality.ABSENT, Quality.CLOSED_DAY, Quality.BRIDGED)
 
 
+def is_void(cells: Cells) -> Mask:
+    """An impossible value stands where the price should be."""
+    found: Mask = (cells["quality"] == Quality.IMPOSSIBLE.value) & ~(cells["close"] > 0)
+    return found
+
+
+def starts_return(cells: Cells) -> Mask:
+    """The next return runs from this cell, and not from an earlier one."""
+    return is_observed(cells) & ~is_void(cells)
+
+
 def unequal(left: NDArray[Any], right: NDArray[Any]) -> Mask:
+    """Like `!=`, but NaN equals NaN."""
     found: Mask = (left != right) & ~(np.isnan(left) & np.isnan(right))
     return found
 
 
 def changed(before: Cells, after: Cells) -> Mask:
+    """The cells that differ in more than their rounding."""
     found: Mask = (before["quality"] != after["quality"]) | (before["traded"] != after["traded"])
     found |= unequal(before["simple_return"], after["simple_return"])
     return found | unequal(before["close"], after["close"])
@@ -161,13 +207,13 @@ class Moves:
     def __init__(self, window: AffectedWindow, prices: Matrix, previous: RowNumbers) -> None:
         self.window = window
         self.previous = previous
-        self.priced = ~np.isnan(prices)
-        self.prices = np.where(prices > 0, prices, np.nan)
+        self.priced = prices > 0
+        self.prices = np.where(self.priced, prices, np.nan)
         self.plain: Matrix = self.prices / at_rows(self.prices, previous, np.nan)
 
     @classmethod
     def of(cls, window: AffectedWindow, cells: Cells) -> "Moves":
-        return cls(window, cells["close"], previous_rows(is_observed(cells)))
+        return cls(window, cells["close"], previous_rows(starts_return(cells)))
 
     def both(self, chosen: Mask) -> Mask:
         found: Mask = chosen & at_rows(chosen, self.previous)
@@ -185,9 +231,17 @@ class Moves:
         rows = np.searchsorted(self.window.sessions, days).tolist()
         for row, action in zip(rows, actions, strict=True):
             column = self.window.columns[action.symbol]
-            for ahead in np.flatnonzero(self.priced[row : row + LONGEST_HALT + 1, column])[:1]:
-                if not np.isnan(self.plain[row + ahead, column]):
-                    yield (row + int(ahead), column), action
+            if row < len(self.priced):
+                cell = row + int(self.priced[row:, column].argmax()), column
+                if not np.isnan(self.plain[cell]):
+                    yield cell, action
+
+    def crossed(self, actions: Sequence[CorporateAction]) -> Mask:
+        """The cells whose move one of the actions falls into."""
+        found = np.zeros(self.plain.shape, bool)
+        for cell, _ in self.crossing(actions):
+            found[cell] = True
+        return found
 
     def returns(self, actions: Sequence[CorporateAction], traded: Mask) -> Matrix:
         """Between traded prices all actions count; between others, only a split that shows."""
@@ -203,6 +257,17 @@ class Moves:
             elif is_visible(ratio) and shows_split(growth[cell], ratio):
                 growth[cell] *= ratio
         return growth - 1
+
+    def price_returns(self, traded: Mask) -> Matrix:
+        """With the splits on record, but without dividends."""
+        return self.returns(
+            [
+                CorporateAction(a.symbol, a.day, a.ratio)
+                for a in self.window.actions
+                if a.ratio != 1
+            ],
+            traded,
+        )
 
     def carry_over(self, stored: Cells, before: "Moves") -> Matrix:
         """Stored returns scaled by the change in their prices, which keeps their dividends."""
@@ -228,6 +293,18 @@ def unbroken(previous: RowNumbers, open_rows: Mask) -> Mask:
     return found
 
 
+def log_returns(returns: Matrix) -> Matrix:
+    """NaN for a return of −100% or less."""
+    return np.log1p(np.where(returns > -1, returns, np.nan))
+
+
+def ignores_dividend(total: Matrix, price_only: Matrix, least: float) -> Mask:
+    """Of a dividend of at least this yield, three quarters, or a gain of 15%, is in the return."""
+    paid = total - price_only
+    found: Mask = (paid >= least) & (total > np.minimum(0.75 * paid, LARGE_GAIN))
+    return found
+
+
 def price_errors(prices: Matrix) -> Matrix:
     """The greatest relative error of each price, from the digits that its column is written to.
 
@@ -246,10 +323,12 @@ def return_errors(returns: Matrix) -> Vector:
 
 
 def in_billionths(errors: Matrix) -> NDArray[np.int32]:
+    """Errors as a cell stores them."""
     return np.asarray(np.ceil(np.nan_to_num(errors).clip(0, 1) * BILLION), np.int32)
 
 
 def same_return(left: Cells, right: Cells) -> Mask:
+    """Equal but for the rounding of both."""
     allowed = left["rounding"] / BILLION + right["rounding"] / BILLION
     same: Mask = np.abs(left["simple_return"] - right["simple_return"]) <= allowed
     return same

@@ -5,6 +5,7 @@ from datetime import date
 from typing import Any, Self
 
 from minvar.formats import counted, listed
+from minvar.marketdata.cells import Quality
 from minvar.marketdata.cleaning import Counts, Finding, Revision, Update
 from minvar.marketdata.table import MarketTable
 
@@ -14,6 +15,8 @@ _CONTENT = {"prices": "adjusted or unlabelled prices", "closes": "traded closes"
 
 @dataclass(frozen=True)
 class IngestReport:
+    """The outcome of a file, a download or a ruling."""
+
     source: str
     calendar: str
     symbols: tuple[str, ...] = ()
@@ -31,6 +34,8 @@ class IngestReport:
     counts: Counts = field(default_factory=Counts)
     revisions: tuple[Revision, ...] = ()
     findings: tuple[Finding, ...] = ()
+    notes: tuple[str, ...] = ()
+    """What was inferred in reading the file."""
 
     @classmethod
     def of(cls, table: MarketTable, calendar: str, *, dry_run: bool) -> Self:
@@ -45,6 +50,7 @@ class IngestReport:
             tuple(table.matrices),
             table.understood,
             dry_run,
+            notes=table.notes,
         )
 
     def with_update(self, update: Update, batch_id: int | None = None) -> Self:
@@ -79,16 +85,24 @@ class IngestReport:
             )
         if self.dry_run:
             lines += [f"  Understood: {phrase}" for phrase in self.understood]
+        if not self.seen_before:
+            lines += [f"  {note}" for note in self.notes]
         lines += [f"  Revised {revision}" for revision in self.revisions[:_REVISIONS_SHOWN]]
         if self.counts.revised > _REVISIONS_SHOWN:
             lines.append(f"  ... and {self.counts.revised - _REVISIONS_SHOWN:,} more revisions.")
-        return lines + [f"  {finding.message}" for finding in self.findings]
+        lines += [f"  {finding.message}" for finding in self.findings]
+        other_unit = any(finding.kind == Quality.OTHER_UNIT.label for finding in self.findings)
+        if self.days and self.batch_id and (other_unit or self.counts.revised > _REVISIONS_SHOWN):
+            lines.append(f"  If this was the wrong file, run `minvar data revert {self.batch_id}`.")
+        return lines
 
     def _outcome(self) -> str:
         if self.seen_before:
             return "ingested before, so nothing new. Use --again to compare it with the store."
         if not self.rows and not self.counts.actions:
-            return "nothing new."
+            return (
+                f"changed no value, as batch {self.batch_id}." if self.batch_id else "nothing new."
+            )
         counts = asdict(self.counts)
         actions = counts.pop("actions")
         if counts["new"] == self.rows:

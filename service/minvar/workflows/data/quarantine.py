@@ -17,7 +17,7 @@ from minvar.marketdata.cleaning import (
     plan_return,
 )
 from minvar.marketdata.panel import Panel
-from minvar.store.market_batches import Origin, add_batch, calendar_of
+from minvar.store.market_batches import Origin, add_batch
 from minvar.trading.actions import CorporateAction
 from minvar.workflows.data.ingest_report import IngestReport
 from minvar.workflows.service import Service
@@ -27,18 +27,22 @@ Plan = Callable[[Panel, Calendar], Update]
 
 @dataclass(frozen=True)
 class Rulings:
+    """Each method stores one ruling, with this reason."""
+
     service: Service
     reason: str = ""
 
     def accept(self, symbol: str | None = None, day: date | None = None) -> IngestReport:
         """Take quarantined values as they are. None stands for all symbols, or all days."""
         title = f"accept {symbol or 'all symbols'} on {day or 'all days'}"
-        return self._apply(
-            "data_accepted",
-            title,
-            symbol,
-            lambda panel, _: plan_accept(panel, [symbol] if symbol else panel.symbols, day),
-        )
+
+        def plan(panel: Panel, _: Calendar) -> Update:
+            update = plan_accept(panel, [symbol] if symbol else panel.symbols, day)
+            if update.is_empty():
+                raise ConflictError(" ".join(finding.message for finding in update.findings))
+            return update
+
+        return self._apply("data_accepted", title, symbol, plan)
 
     def replace_return(self, symbol: str, day: date, value: float) -> IngestReport:
         return self._replace(plan_return, "return", (symbol, day), value)
@@ -100,7 +104,7 @@ class Rulings:
             panel = service.market.current(transaction.connection)
             if symbol is not None and symbol not in panel.symbols:
                 raise NotFoundError(f"No data is stored for {symbol!r}. See `minvar data list`.")
-            calendar = service.calendar(symbol and calendar_of(transaction.connection, symbol))
+            calendar = service.calendar(symbol and panel.calendars.get(symbol))
             update = plan(panel, calendar)
             details = "; ".join(f"{a.day}: {describe_action(a)}" for a in update.actions)
             if len(update.actions) == 1:
@@ -118,11 +122,7 @@ class Rulings:
 def _plan_new_actions(
     panel: Panel, calendar: Calendar, actions: Sequence[CorporateAction]
 ) -> Update:
-    def is_ruled_already(action: CorporateAction) -> bool:
-        newest = panel.action_log.versions(action.symbol, action.day)[-1:]
-        return any(version.ruled and version.action == action for version in newest)
-
-    return plan_actions(panel, [a for a in actions if not is_ruled_already(a)], calendar)
+    return plan_actions(panel, [a for a in actions if not panel.action_log.is_ruled(a)], calendar)
 
 
 def _last_close(panel: Panel, symbol: str, day: date) -> Decimal:
