@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from minvar.errors import DataError
-from minvar.marketdata.readers import read_market_bytes
+from minvar.marketdata.readers import read_market, read_market_bytes
 from minvar.marketdata.table import ReadOptions
 
 
@@ -32,3 +32,11 @@ def series(table):
 
 def days(table):
     return table.days.astype(str).tolist()
+
+
+def read_folder(folder, files, **options):
+    """Write {relative name: text} into the folder, and read it."""
+    for name, text in files.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(text, "utf-8")
+    return read_market(folder, ReadOptions(**options))

@@ -57,6 +57,8 @@ def test_typed_numbers_ignore_the_decimal_option():
 def test_several_tables_in_a_workbook_need_a_choice():
     first, second = ([["date", name], [date(2024, 1, 2), 10.5]] for name in "AB")
     assert read(workbook(Cover=[["Closes"]], Data=first)).symbols == ("A",)
+    table = read(workbook(Sectors=[["symbol", "sector"], ["A", "Steel"]], Data=first))
+    assert "Only the sheet 'Data' has dates" in table.notes[0]
     assert "--sheet" in refusal(workbook(One=first, Two=second))
     assert read(workbook(One=first, Two=second), sheet="two").symbols == ("B",)
 

@@ -108,3 +108,21 @@ def test_members_have_open_ends_and_several_spells(file, header):
 def test_a_spell_that_ends_before_it_starts_is_named(file):
     with pytest.raises(DataError, match="line 3: BBB is a member from 2021-01-04 to 2020-01-02"):
         read_members(file("symbol,from,to\nAAA,,\nBBB,2021-01-04,2020-01-02\n"))
+
+
+def test_one_column_of_members_settles_the_date_order_of_the_other(file):
+    found = read_members(
+        file("symbol,from,to\nA,01/02/2020,13/02/2020\nB,,present\nC,,9999-12-31\n")
+    )
+    assert found == (
+        ("A", date(2020, 2, 1), date(2020, 2, 13)),
+        ("B", None, None),
+        ("C", None, None),
+    )
+
+
+def test_an_end_of_unknown_name_does_not_pass_for_an_open_one(file):
+    text = "symbol,from,gone\nAAA,2020-01-02,2021-01-04\n"
+    with pytest.raises(DataError, match=r"'gone'.*from or to"):
+        read_members(file(text))
+    assert read_members(file(text.replace("gone", "to")))[0][2] == date(2021, 1, 4)

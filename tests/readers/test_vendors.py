@@ -10,6 +10,13 @@ from tests.support import shared_data
 
 ONE = {"prices": {"AAA": [10.5, 10.6]}}
 TWO = {"prices": {"AAA": [10.5, 10.6], "BBB": [20.5, None]}}
+TRADED = {"closes": ONE["prices"]}
+LSEG = (
+    "Alpha Inc | Price History;;;;;\nAAA.OQ;;;;;\nInterval: Daily;;;;;\n;;;;;\nPrice;;;Volume;;\n"
+    "High;10,60;03-Jan-2024;Max;1.100;03-Jan-2024\nLow;10,50;02-Jan-2024;Min;1.000;02-Jan-2024\n;;;;;\n"
+    "Exchange Date;Close;Net;%Chg;Open;Volume\n"
+    "03-Jan-2024;10,60;+0,10;+0,95%;10,50;1.100\n02-Jan-2024;10,50;;;10,00;1.000\n"
+)
 LAYOUTS = {
     "yfinance": (
         "Price,Close,Close,Volume,Volume\nTicker,AAA,BBB,AAA,BBB\nDate,,,,\n"
@@ -97,6 +104,100 @@ LAYOUTS = {
         "Dates,PX_LAST,PX_LAST\n2024-01-02,10.5,20.5\n2024-01-03,10.6,#N/A\n",
         TWO,
     ),
+    "yfinance, flattened to tickers": (
+        "Price,AAA,BBB\nTicker,AAA,BBB\nDate,,\n2024-01-02,10.5,20.5\n2024-01-03,10.6,\n",
+        TWO,
+    ),
+    "yfinance, flattened to pairs": (
+        """"('Date', '')","('Close', 'AAA')","('Close', 'BBB')","('Volume', 'AAA')"\n"""
+        "2024-01-02,10.5,20.5,900\n2024-01-03,10.6,,900\n",
+        TWO,
+    ),
+    "yfinance, flattened under old labels": (
+        "Price,Close_AAA,Volume_AAA\nTicker,AAA,AAA\nDate,,\n2024-01-02,10.5,9\n2024-01-03,10.6,9\n",
+        ONE,
+    ),
+    "yfinance, saved twice": (
+        "Price,Close,Close.1,Volume,Volume.1\nTicker,AAA,BBB,AAA,BBB\nDate,,,,\n"
+        "2024-01-02,10.5,20.5,900,800\n2024-01-03,10.6,,900,\n",
+        TWO,
+    ),
+    "quantmod with indicators": (
+        "Date,AAA.Close,AAA.Volume,dn,up\n2024-01-02,10.5,9,9.5,11.5\n2024-01-03,10.6,9,9.6,11.6\n",
+        ONE,
+    ),
+    "Alpha Vantage through pandas": (
+        "date,1. open,4. close,5. volume\n2024-01-03,10,10.6,900\n2024-01-02,10,10.5,900\n",
+        ONE,
+    ),
+    "Stooq in Polish": (
+        "Data,Otwarcie,Najwyzszy,Najnizszy,Zamkniecie,Wolumen\n"
+        "2024-01-02,10,11,9,10.5,900\n2024-01-03,10,11,9,10.6,900\n",
+        ONE,
+    ),
+    "Ariva": (
+        "Datum;Erster;Hoch;Tief;Schlusskurs;Stuecke;Volumen\n"
+        "2024-01-03;10,000;11,000;9,000;10,600;1.200;12.720\n2024-01-02;10;11;9;10,500;;\n\n",
+        ONE,
+    ),
+    "LSEG": (LSEG, ONE),
+    "LSEG in another language": (LSEG.replace("Exchange Date", "Handelstag"), ONE),
+    "Datastream": (
+        "Name,Alpha,Beta\nCode,AAA(P),BBB(P)\nCURRENCY,U$,U$\n2024-01-02,10.5,20.5\n2024-01-03,10.6,NA\n",
+        TWO,
+    ),
+    "Binance": (
+        "open_time,open,high,low,close,volume,close_time,count\n"
+        "1704153600000,10,11,9,10.5,5,1704239999999,3\n1704240000000,10,11,9,10.6,5,1704326399999,3\n",
+        TRADED,
+    ),
+    "CryptoDataDownload": (
+        "https://www.CryptoDataDownload.com\nUnix,Date,Symbol,Close,Volume AAA,Volume USDT\n"
+        "1704240000000,2024-01-03,AAA,10.6,5,53\n1704153600000,2024-01-02,AAA,10.5,5,52\n",
+        TRADED,
+    ),
+    "NSE quotes": (
+        '"Date ","series ","OPEN ","PREV. CLOSE ","ltp ","close ","VOLUME ","VALUE "\n'
+        '"03-Jan-2024","EQ","10.00","10.50","10.70","10.60",900,"1,09,540.00"\n'
+        '"03-Jan-2024","BL","10.00","10.50","10.00","10.00",900,"9,000.00"\n'
+        '"02-Jan-2024","EQ","10.00","10.00","10.40","10.50",900,"9,450.00"\n',
+        TRADED,
+    ),
+    "NSE bhavcopy": (
+        "SYMBOL,SERIES,CLOSE,LAST,PREVCLOSE,TIMESTAMP,ISIN,\nAAA,EQ,10.5,10.4,10,02-JAN-2024,IN1,\n"
+        "AAA,N1,1001,1001,1000,02-JAN-2024,IN2,\nAAA,BE,10.6,10.7,10.5,03-JAN-2024,IN1,\n",
+        TRADED,
+    ),
+    "NSE full bhavcopy": (
+        "SYMBOL, SERIES, DATE1, PREV_CLOSE, LAST_PRICE, CLOSE_PRICE, DELIV_QTY\n"
+        "AAA, EQ, 02-Jan-2024, 10, 10.4, 10.5, -\nAAA, EQ, 03-Jan-2024, 10.5, 10.7, 10.6, 5\n",
+        TRADED,
+    ),
+    "NSE bhavcopy since 2024": (
+        "TradDt,BizDt,ISIN,TckrSymb,SctySrs,ClsPric,LastPric,PrvsClsgPric\n"
+        "2024-01-02,2024-01-02,IN1,AAA,EQ,10.5,10.4,10\n2024-01-03,2024-01-03,IN1,AAA,EQ,10.6,10.7,10.5\n",
+        TRADED,
+    ),
+    "Quandl": (
+        "ticker,date,close,ex-dividend,split_ratio,adj_close,adj_volume\n"
+        "AAA,2024-01-02,10.5,0,1,10.4,900\nAAA,2024-01-03,10.6,0.1,1,10.6,900\n",
+        {
+            "prices": {"AAA": [10.4, 10.6]},
+            **TRADED,
+            "dividends": {"AAA": [0, 0.1]},
+            "splits": {"AAA": [1, 1]},
+        },
+    ),
+    "tushare": (
+        ",ts_code,trade_date,close,pre_close,pct_chg,vol\n0,AAA,20240103,10.6,10.5,0.95,9\n"
+        "1,AAA,20240102,10.5,10,5,9\n2,BBB,20240102,20.5,20,2.5,9\n",
+        TWO,
+    ),
+    "akshare": (
+        "日期,股票代码,开盘,收盘,涨跌幅\n2024-01-02,000001,10,10.5,5\n2024-01-02,000002,20,20.5,2\n"
+        "2024-01-03,000001,10,10.6,1\n",
+        {"prices": {"000001": [10.5, 10.6], "000002": [20.5, None]}},
+    ),
     "actions in columns": (
         "symbol,pay_date,ex_date,amount,ratio\nAAA,2024-02-01,2024-01-02,0.25,\n"
         "AAA,,2024-01-03,,3-for-2\n",
@@ -116,6 +217,36 @@ def test_reads_the_layout(vendor):
     assert series(table) == expected
     assert days(table) == ["2024-01-02", "2024-01-03"]
     assert not table.conflicts
+
+
+@pytest.mark.parametrize(
+    ("header", "day", "close"),
+    [
+        ("Date|Price|Open|High|Low|Vol.|Change %", "03/14/2024", "1,050.25"),
+        ("Date|Price|Open|High|Low|Vol.|Change %", "Mar 14, 2024", "1,050.25"),
+        ("Datum|Zuletzt|Eröffn.|Hoch|Tief|Vol.|+/- %", "14.03.2024", "1.050,25"),
+        ("Date|Dernier|Ouv.| Plus Haut|Plus Bas|Vol.|Variation %", "14/03/2024", "1.050,25"),
+        ("Fecha|Último|Apertura|Máximo|Mínimo|Vol.|% var.", "14.03.2024", "1.050,25"),
+        ("Data|Ostatnio|Otwarcie|Max.|Min.|Wol.|Zmiana%", "14.03.2024", "1.050,25"),
+        ("Tarih|Şimdi|Açılış|Yüksek|Düşük|Hac.|Fark %", "14.03.2024", "1.050,25"),
+        ("Дата|Цена|Откр.|Макс.|Мин.|Объём|Изм. %", "14.03.2024", "1.050,25"),
+        ("날짜|종가|시가|고가|저가|거래량|변동 %", "2024- 03- 14", "1,050.25"),
+        ("日付け|終値|始値|高値|安値|出来高|変化率 %", "2024年03月14日", "1,050.25"),
+    ],
+)
+def test_reads_investing_com_in_many_languages(header, day, close):
+    rows = header.split("|"), [day, close, "999", "999", "999", "12K", "1%"]
+    table = read("".join('"' + '","'.join(row) + '"\n' for row in rows), "AAA Historical Data.csv")
+    assert (days(table), series(table)) == (["2024-03-14"], {"prices": {"AAA": [1050.25]}})
+
+
+def test_lseg_names_the_instrument_where_the_file_name_does_not():
+    assert read(LSEG, "Price History_20240104_0915.csv").symbols == ("AAA.OQ",)
+
+
+def test_flattened_volumes_are_no_prices():
+    content = "Price,Volume,Volume\nTicker,AAA,BBB\nDate,,\n2024-01-02,900,800\n"
+    assert "no column of closes" in refusal(content)
 
 
 def test_months_are_dated_by_their_last_weekday():
@@ -165,3 +296,22 @@ def test_real_prices_agree_with_pandas():
     for matrix, name in ((table.closes, "close"), (table.splits, "split_coefficient")):
         expected = frame.pivot(index="date", columns="symbol", values=name)
         np.testing.assert_allclose(matrix, expected, rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("name", "symbols", "fields"),
+    [
+        ("600519.SH.csv", 1, "prices"),
+        ("quantmod-with-indicators.csv", 1, "prices closes"),
+        ("etfs-flattened-header.csv", 20, "prices"),
+        ("french-10-industries.csv.gz", 10, "returns"),
+        ("plotly-long.csv", 5, "prices closes dividends splits"),
+        ("pypfopt-stock-prices.csv", 20, "prices"),
+        ("riskfolio-assets.xlsx", 19, "prices"),
+    ],
+)
+def test_public_files_need_no_option(name, symbols, fields):
+    table = read_market(shared_data(f"public/{name}"))
+    assert (len(table.symbols), list(table.matrices)) == (symbols, fields.split())
+    if table.returns is not None:
+        assert 0.001 < np.median(np.abs(table.returns)) < 0.01

@@ -282,16 +282,30 @@ def _is_bar(logs: Matrix, header: Header) -> bool:
     """`logs` has the log prices of the low, the two ends and the high, a row each."""
     low, one, other, high = logs
     enclosed = (low <= logs.min(axis=0)) & (high >= logs.max(axis=0))
-    # Separate assets drift apart, but a day's range stays near the size of a day's move.
-    narrow = 0 < np.mean(high - low) < 8 * np.mean(np.abs(np.diff(one)))
+    spread, move = np.mean(high - low), np.mean(np.abs(np.diff(logs)))
+    if enclosed.mean() <= 0.95 or not 0 < spread < 0.15:
+        return False
+    # Separate assets drift apart and keep their order, whereas a day's range stays near the size
+    # of a day's move, and the close is now above the open and now below it.
+    narrow = spread < 8 * move
     rises = (one > other)[one != other]
     crossing = np.count_nonzero(rises[1:] != rises[:-1]) >= max(1, len(rises) / 5)
     has_volume = any(
-        header.keys[index] in names.VOLUMES or all(map(str.isdigit, header.column(index)))
+        header.keys[index] in names.VOLUMES or _jumps(header, index) > 3 * move
         for index in header.named
     )
-    close_together = np.median(high - low) < 0.15
-    return bool(enclosed.mean() > 0.95 and narrow and close_together and (crossing or has_volume))
+    if len(low) < _ENOUGH_ROWS:
+        return bool(has_volume or (narrow and crossing))
+    return bool(narrow and (has_volume or crossing))
+
+
+def _jumps(header: Header, index: int) -> float:
+    """The typical change from row to row of a column of large whole numbers; 0 for any other."""
+    values = header.numbers(index)
+    values = values[np.isfinite(values)]
+    if len(values) < 2 or (values % 1).any() or np.median(values) < 100:
+        return 0.0
+    return float(np.median(np.abs(np.diff(np.log(values)))))
 
 
 def _later_end(header: Header, ends: tuple[int, int], logs: Matrix) -> int | None:
@@ -646,11 +660,7 @@ def _is_volume(header: Header, index: int) -> bool:
     cells = [cell for cell in header.column(index) if not is_missing(cell)]
     if sum(bool(_ABBREVIATED.fullmatch(cell)) for cell in cells) > len(cells) / 2:
         return True
-    values = header.numbers(index)
-    values = values[np.isfinite(values)]
-    if len(values) < _ENOUGH_ROWS or (values % 1).any() or np.median(values) < 100:
-        return False
-    return bool(_direction(header) and np.median(np.abs(np.diff(np.log(values)))) > 0.1)
+    return len(cells) >= _ENOUGH_ROWS and _jumps(header, index) > 0.1 and _direction(header) != 0
 
 
 def _without_shared_unit(columns: list[Column]) -> list[Column]:

@@ -198,7 +198,8 @@ def symbol_in_name(source: str, *, in_folder: bool) -> NamedSymbol | None:
     for pattern in _VENDOR_NAMES:
         if (found := pattern.fullmatch(stem)) and not _NO_SYMBOL.fullmatch(found[1].upper()):
             return NamedSymbol(found[1].upper(), is_ticker(found[1].upper()))
-    rest = _FILLER.sub(" ", _HISTORY.sub(" ", _PERIOD.sub(" ", plain[1] if plain else stem)))
+    rest = re.sub(r"([._]us)?(_d)?$", "", stem, flags=re.I)
+    rest = _FILLER.sub(" ", _HISTORY.sub(" ", _PERIOD.sub(" ", rest)))
     rest = _YEARS.sub("", re.sub(r"[-_,.]* [-_,. ]*", " ", f" {rest} ").strip())
     is_word = not re.search("[ _]", rest) or rest.isupper()
     if any(map(str.isalnum, rest)) and not _NO_SYMBOL.fullmatch(rest.upper()):

@@ -253,7 +253,8 @@ def _text_sheet(content: bytes, source: str, encoding: str | None) -> Sheet:
                 line = reader.line_num + 1
         except csv.Error as error:
             line = reader.line_num if one_row_a_line else line
-            raise DataError(
+            is_prose = not re.search(rb"\d\"?[\t;|,]\"?\d+[.,]\d", content[:100_000])
+            raise (NoTableError if is_prose else DataError)(
                 f"{source}, line {line} cannot be split into cells ({error}). "
                 "Check that its quotes are closed and that the file is complete."
             ) from None
