@@ -74,6 +74,10 @@ def test_a_folder_is_not_told_to_give_a_symbol(tmp_path):
         ("about.txt", '"Prices" of two stocks, saved on 2024-01-04.\n'),
         ("metadata.csv", "Company Name,Industry,Symbol\nAlpha Ltd.,Steel,AAA\n"),
         ("companies.csv", "Symbol,Name,Date added,CIK\nAAA,Alpha,2001-03-04,66740\n"),
+        (
+            "firms.csv",
+            "Firma,Notiert,Personal\nAlpha,2001-03-04,70\nBeta,1998-05-06,9\nGamma,2010-01-04,5\n",
+        ),
         ("members.csv", "symbol,from,to\nAAA,2020-01-02,\n"),
         ("GONE.csv", "Date,Open,High,Low,Close\n"),
         ("empty.us.txt", ""),
@@ -121,6 +125,19 @@ def test_files_that_share_no_day_are_joined_as_traded_closes(tmp_path):
         read_folder(tmp_path, files)
     table = read_folder(tmp_path, files, prices="traded")
     assert series(table) == {"closes": {"AAA": [10.4, 10.5, 10.6]}}
+
+
+def test_an_unknown_name_for_the_close_is_given_for_all_files(tmp_path):
+    files = {
+        f"{name}.csv": f"Date,Fin\n2024-01-02,{close}\n" for name, close in (("A", 5), ("B", 6))
+    }
+    with pytest.raises(
+        DataError, match="If FIN is the column of closes, name it with --close-column"
+    ):
+        read_folder(tmp_path, files)
+    assert series(read_folder(tmp_path, files, close_column="FIN")) == {
+        "prices": {"A": [5], "B": [6]}
+    }
 
 
 def test_stamps_of_several_exchanges_keep_their_written_days(tmp_path):

@@ -34,6 +34,8 @@ def first_rows(text, count):
         "MAX,MIN,AAA,BBB,CCC",
         "AAA,BBB,RSI,SMA,MA,CCI",
         "aaa,low,open,vol",
+        "Momentum,Value,Quality,Dividend",
+        "COIN,SYM,PRICE,AAA",
         "Gold Price,Oil Price,Alpha Fund",
         "Alpha,Alpha Low Vol,Alpha Value,Beta Steel,Gamma Mining",
     ],
@@ -106,6 +108,12 @@ def test_one_asset_or_several_is_settled_by_either_option(header, close):
     assert series(read(text, "AAA.csv", close_column=close)) == {"prices": {"AAA": CLOSE.tolist()}}
 
 
+def test_a_value_beside_one_other_column_is_read_with_a_note():
+    text = table_of("Value,Growth")
+    assert "--layout wide" in read(text, "AAA.csv").notes[0]
+    assert read(text, "AAA.csv", layout="wide").symbols == ("GROWTH", "VALUE")
+
+
 def test_the_file_goes_before_the_options_for_its_layout():
     text = table_of("Open,Close,Volume", OPEN, CLOSE, VOLUME)
     table = read(text, "AAA.csv", layout="wide", close_column="Fin")
@@ -160,8 +168,8 @@ def test_values_of_which_many_are_negative_are_returns():
     assert series(table) == series(read(text, kind="returns", units="percent"))
     np.testing.assert_allclose(table.returns[1:], percent[1:] / 100)
     assert np.isnan(table.returns[0, 0])
-    assert "Read as returns" in table.notes[0]
-    assert "in percent" in table.notes[1]
+    for note, words in zip(table.notes, ("missing", "Read as returns", "in percent"), strict=True):
+        assert words in note
     assert "--kind returns" in refusal(text, kind="prices")
 
 

@@ -105,6 +105,12 @@ def test_members_have_open_ends_and_several_spells(file, header):
     )
 
 
+@pytest.mark.parametrize("slip", ["AAA.", "**AAA**", "<b>AAA</b>&nbsp;"])
+def test_a_member_spelled_two_ways_is_named(file, slip):
+    with pytest.raises(DataError, match="Spell the symbol one way"):
+        read_members(file(f"symbol,from,to\nAAA,,2020-01-02\n{slip},2021-01-04,\n"))
+
+
 def test_a_spell_that_ends_before_it_starts_is_named(file):
     with pytest.raises(DataError, match="line 3: BBB is a member from 2021-01-04 to 2020-01-02"):
         read_members(file("symbol,from,to\nAAA,,\nBBB,2021-01-04,2020-01-02\n"))

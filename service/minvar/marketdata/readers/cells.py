@@ -121,6 +121,15 @@ def read_symbol(cell: str, place: str) -> str:
     return symbol
 
 
+def refuse_look_alikes(source: str, symbols: Iterable[str]) -> None:
+    """`BP.` is a ticker, but beside `BP` it is a slip that would cut one series in two."""
+    present = dict.fromkeys(symbols)
+    for symbol in present:
+        bare = re.sub(r"</?\w+>|&\w+;", "", symbol).strip("*`").rstrip(".,;:")
+        if bare != symbol and bare in present:
+            raise DataError(f"{source} has both {bare!r} and {symbol!r}. Spell the symbol one way.")
+
+
 Mark = Literal["point", "comma"]
 
 _CURRENCY = (

@@ -4,6 +4,7 @@ import calendar
 import re
 from collections.abc import Iterable, Mapping
 from datetime import date, datetime, timedelta
+from functools import lru_cache
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -59,7 +60,12 @@ class Written(NamedTuple):
 
 def written_date(cell: str) -> Written | None:
     """None unless the cell has the shape of a date; the date itself may still be impossible."""
-    text = _TIME.sub("", _WEEKDAY.sub("", plain(cell[:80]).lower().lstrip("'")))
+    return _written_date(cell[:80])
+
+
+@lru_cache(maxsize=2**15)  # The files of a folder have the same dates.
+def _written_date(cell: str) -> Written | None:
+    text = _TIME.sub("", _WEEKDAY.sub("", plain(cell).lower().lstrip("'")))
     if found := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
         return Written(_year(found[1]), int(found[2]), int(found[3]))
     if found := _YEAR_LAST.fullmatch(text):

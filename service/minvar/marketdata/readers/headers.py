@@ -191,7 +191,8 @@ def _below_summary(header: Header) -> Header | None:
     dated = list(takewhile(written_date, header.column(header.date_column)))
     if len(dated) > _LONGEST_SUMMARY or any(map(is_number, header.column(0)[: len(dated)])):
         return None
-    return _first_header(header.sample[len(dated) :])
+    later = _first_header(header.sample[len(dated) :])
+    return later if later and later.date_column != header.date_column else None
 
 
 def _with_stacked_names(header: Header) -> Header:
@@ -211,7 +212,7 @@ def _with_stacked_names(header: Header) -> Header:
 
 def _no_table(sheet: Sheet) -> DataError:
     for index, (_, cells) in enumerate(sheet.head):
-        if sum(map(is_spelled_date, cells)) > 2:
+        if sum(map(is_spelled_date, cells)) > 2 and not is_spelled_date(sheet.head[-1][1][-1]):
             return DataError(
                 f"{sheet.source} has its dates across the columns. Transpose it: a row per day."
             )
@@ -352,18 +353,22 @@ def labels_in_joined_names(header: Header) -> dict[int, Label]:
     if not priced or keys.intersection(names.SYMBOLS + names.LIKELY_SYMBOLS):
         return {}
     if any(fields[symbol] > 1 for symbol in priced) or all(
-        names.is_indicator(header.cells[at]) or header.is_text(at) for at in others
+        names.is_indicator(header.cells[at]) for at in others
     ):
         return labels | {at: Label(header.cells[at], "") for at in others}
     return {}
 
 
-def _split(name: str) -> Label | None:
+def name_parts(name: str) -> list[Label]:
+    """Each way to cut a name in two, in either order."""
     if pair := _PANDAS_PAIR.fullmatch(name):
         sides = [(pair[1], pair[2])]
     else:
         gaps = re.finditer(r"[ _.:|]+|[-/](?=[A-Z][a-z])|(?<=[a-z])[-/]", name[:99])
         sides = [(name[: gap.start()], name[gap.end() :]) for gap in gaps]
-    readings = [Label(*pair) for left, right in sides for pair in ((left, right), (right, left))]
-    known = [label for label in readings if label.symbol and label.key in names.FIELDS]
+    return [Label(*pair) for left, right in sides for pair in ((left, right), (right, left))]
+
+
+def _split(name: str) -> Label | None:
+    known = [label for label in name_parts(name) if label.symbol and label.key in names.FIELDS]
     return max(known, key=lambda label: len(label.field), default=None)

@@ -6,7 +6,7 @@ rows of values do; if these leave two readings, the file is refused.
 
 import re
 from bisect import bisect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from typing import NamedTuple
@@ -34,6 +34,7 @@ from minvar.marketdata.readers.headers import (
     find_header,
     labels_in_joined_names,
     labels_in_two_rows,
+    name_parts,
     stated_ric,
     stated_symbol,
     with_names_from_above,
@@ -47,6 +48,7 @@ _MOST_FIELDS = 40
 _ENOUGH_ROWS = 20
 """For the values to show what a column is."""
 _SEARCHED_ROWS = 50_000
+_FIELDS_OR_TICKERS = names.FIELDS.union(names.INDICATOR_TICKERS)
 _ONE_OR_MANY = (
     "If this is one asset, name its close with --close-column; "
     "if each column is an asset, give --layout wide."
@@ -158,8 +160,9 @@ def _recognise(sheet: Sheet, header: Header, options: ReadOptions, *, in_folder:
     closes = _chosen_closes(labels, options)
     if closes or _names_fields(header):
         if not closes and _are_tickers(sheet, header):
-            words = [header.cells[at] for at in header.named if header.keys[at] in names.FIELDS]
-            return _wide(sheet, header).noting(f"Read as tickers: {quoted_list(words)}.")
+            layout = _wide(sheet, header)
+            words = [c.name for c in layout.columns if header.keys[c.index] in names.FIELDS]
+            return layout.noting(f"Read as tickers: {quoted_list(words)}." if words else "")
     elif not _find_bar(header):
         return _wide(sheet, header)
     return _by_rows(sheet, header, closes, options, in_folder=in_folder)
@@ -205,18 +208,17 @@ def _names_fields(header: Header) -> bool:
 
 def _are_tickers(sheet: Sheet, header: Header) -> bool:
     """Whether names such as PRICE, HIGH and LOW are tickers after all, like those beside them."""
-    symbols = header.find(names.SYMBOLS + names.LIKELY_SYMBOLS + names.ACTION_TYPES)
-    if symbols is not None and not any(map(is_decimal, header.column(symbols))):
-        return False
+    for index in header.named:
+        if header.keys[index] in names.SYMBOLS + names.LIKELY_SYMBOLS + names.ACTION_TYPES:
+            cells = header.column(index)
+            if not any(map(is_decimal, cells)) and not all(map(is_missing, cells)):
+                return False
     words = [header.cells[at] for at in header.named if header.keys[at] in names.FIELDS]
+    if words and all(key(word) in names.STYLES for word in words):
+        return _count_other_assets(header) > 1
     if not words or not all(map(_is_word, words)):
         return False
-    others = sum(
-        names.is_ticker(header.cells[at]) and not names.is_indicator(header.cells[at])
-        for at in header.named
-        if header.keys[at] not in (*names.FIELDS, *names.INDICATOR_TICKERS)
-        and not header.is_text(at)
-    )
+    others = _count_other_assets(header, names.is_ticker)
     has_close, in_capitals = "close" in header.keys, all(map(str.isupper, words))
     if not in_capitals:
         return all(map(str.islower, words)) and not has_close and _break_the_bar(header)
@@ -232,6 +234,14 @@ def _are_tickers(sheet: Sheet, header: Header) -> bool:
             + _ONE_OR_MANY
         )
     return others > (len(words) if has_close else 1)
+
+
+def _count_other_assets(header: Header, is_name: Callable[[str], bool] = bool) -> int:
+    return sum(
+        is_name(header.cells[at]) and not names.is_indicator(header.cells[at])
+        for at in header.named
+        if header.keys[at] not in _FIELDS_OR_TICKERS and not header.is_text(at)
+    )
 
 
 def _break_the_bar(header: Header) -> bool:
@@ -303,7 +313,7 @@ def _jumps(header: Header, index: int) -> float:
     """The typical change from row to row of a column of large whole numbers; 0 for any other."""
     values = header.numbers(index)
     values = values[np.isfinite(values)]
-    if len(values) < 2 or (values % 1).any() or np.median(values) < 100:
+    if len(values) < 2 or (values % 1).any() or np.mean(values < 100) > 0.5:
         return 0.0
     return float(np.median(np.abs(np.diff(np.log(values)))))
 
@@ -325,7 +335,8 @@ def _direction(header: Header) -> int:
     days = [parts[:3] for parts in map(written_date, header.column(header.date_column)) if parts]
     rising = sum(earlier < later for earlier, later in pairwise(days))
     falling = sum(earlier > later for earlier, later in pairwise(days))
-    return int(rising > 0.8 * len(days)) - int(falling > 0.8 * len(days))
+    most = 0.8 * (len(days) - 1)
+    return int(rising > most) - int(falling > most)
 
 
 # Tables with a column for each field
@@ -364,6 +375,11 @@ def _by_rows(
             f"{sheet.source} holds one series but does not name its symbol. "
             + ("Add" if in_folder else "Give it with --symbol, add")
             + " a symbol column, or name the file after it, as in AAPL.csv."
+        )
+    if rows.column is None and layout.columns[0].role == "unlabelled" and layout.unused:
+        layout = layout.noting(
+            f"Only {quoted(header.cells[layout.columns[0].index])} is read, and not "
+            f"{quoted_list(layout.unused)}. If each column is an asset, give --layout wide."
         )
     used = "" if rows.column is None else header.cells[rows.column]
     unused = tuple(cell for cell in layout.unused if cell != used)
@@ -575,8 +591,8 @@ def _wide(sheet: Sheet, header: Header, *, all_assets: bool = False) -> Layout:
     indexes = [index for index in range(header.width) if index not in dates]
     skipped = {index for index in indexes if _is_count(header, index)}
     skipped |= _text_columns(sheet, header, set(indexes) - skipped)
-    if any(header.keys[index] in names.SYMBOLS for index in skipped):
-        raise _no_values(sheet, header)  # A long table after all.
+    if any(_lists_assets(header, index) for index in skipped):
+        raise _no_values(sheet, header)
     _refuse_unnamed_numbers(
         sheet, header, [at for at in indexes if at not in skipped and not header.cells[at]]
     )
@@ -596,6 +612,15 @@ def _wide(sheet: Sheet, header: Header, *, all_assets: bool = False) -> Layout:
     )
     layout = Layout("wide table", header, header.width, _in_blocks(header, columns), unused=unused)
     return layout.noting(_passed_over([header.cells[index] for index in sorted(indicators)]))
+
+
+def _lists_assets(header: Header, index: int) -> bool:
+    """Whether a column of words makes this a long table after all, or a list of companies."""
+    if header.keys[index] in names.SYMBOLS + names.LIKELY_SYMBOLS:
+        return True
+    cells = header.column(index)
+    differ = len(set(cells)) == len(cells) > 2 and not any(map(is_number, cells))
+    return differ and header.keys[index] not in names.REMARKS and not _direction(header)
 
 
 def _refuse_unnamed_numbers(sheet: Sheet, header: Header, indexes: list[int]) -> None:
@@ -619,7 +644,7 @@ def _indicators(sheet: Sheet, header: Header, columns: list[int]) -> set[int]:
     found = {
         at for at, name in cells.items() if names.is_indicator(name) or _is_derived(name, present)
     }
-    words = {at for at in columns if header.keys[at] in (*names.FIELDS, *names.INDICATOR_TICKERS)}
+    words = {at for at in columns if header.keys[at] in _FIELDS_OR_TICKERS}
     if any(
         name.isupper() and names.is_ticker(name) for at, name in cells.items() if at not in words
     ):
@@ -627,12 +652,10 @@ def _indicators(sheet: Sheet, header: Header, columns: list[int]) -> set[int]:
     if len(columns) <= _MOST_FIELDS:
         unsure = (at for at in columns if at in words or not names.is_ticker(cells[at]))
         found |= {index for index in unsure if _is_volume(header, index)}
-    studies = [
-        cells[at]
-        for at in columns
-        if at not in found and header.keys[at] in names.INDICATOR_TICKERS
-    ]
-    if len(columns) - len(found) - len(studies) == 1 and len(studies) + bool(studies and found) > 1:
+    left = [index for index in columns if index not in found]
+    studies = [cells[index] for index in left if header.keys[index] in names.INDICATOR_TICKERS]
+    # Beside a single asset, one such name is likely a ticker, unless there are indicators anyway.
+    if len(left) == len(studies) + 1 and len(studies) > (0 if found else 1):
         raise DataError(
             f"{sheet.place(header.line)}: {quoted_list(studies)} may be indicators or tickers. "
             + _ONE_OR_MANY
@@ -642,16 +665,9 @@ def _indicators(sheet: Sheet, header: Header, columns: list[int]) -> set[int]:
 
 def _is_derived(name: str, others: set[str]) -> bool:
     """`AAA_volume` or `rsi_AAA`, beside `AAA`."""
-    for gap in re.finditer(r"[ _]+", name[:99]):
-        left, right = name[: gap.start()], name[gap.end() :]
-        for symbol, rest in ((left, right), (right, left)):
-            is_field = key(rest) in (*names.FIELDS, *names.INDICATOR_TICKERS) and key(rest) not in (
-                "value",
-                "div",
-                "dividend",
-            )
-            if symbol in others and (is_field or names.is_indicator(rest)):
-                return True
+    for symbol, rest in name_parts(name):
+        if symbol in others and key(rest) not in names.STYLES:
+            return key(rest) in _FIELDS_OR_TICKERS or names.is_indicator(rest)
     return False
 
 

@@ -15,7 +15,7 @@ from minvar.errors import DataError
 from minvar.estimation.types import Matrix, Vector
 from minvar.formats import counted
 from minvar.marketdata.readers import names
-from minvar.marketdata.readers.cells import quoted_list
+from minvar.marketdata.readers.cells import quoted_list, refuse_look_alikes
 from minvar.marketdata.readers.layouts import CRSP, YFINANCE, Layout, find_layout
 from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.sheets import (
@@ -72,7 +72,10 @@ def _table(
     """The table, and the reader of each of its matrices."""
     collector = Collector(sheet, layout, options)
     grid = collector.collect()
-    _refuse_false_symbols(sheet.source, layout, grid.symbols)
+    refuse_look_alikes(sheet.source, grid.symbols)
+    is_stacked = layout.symbol_column is not None and "unlabelled" in collector.readers
+    if is_stacked:
+        _refuse_melted_fields(sheet.source, grid.symbols)
     understood = [*sheet.understood, *_describe_layout(layout), *collector.understood]
     fields = _table_fields(layout, collector.readers, options)
     matrices: dict[str, Matrix] = {}
@@ -81,7 +84,7 @@ def _table(
     for role, field in fields.items():
         matrices[field], found = grid.fill(field, collector.pieces.pop(role, []))
         conflicts += found
-        if layout.symbol_column is None or is_intraday:
+        if layout.symbol_column is None or is_stacked or is_intraday:
             _refuse_mixed_series(matrices[field], found)
         understood.append(_describe_field(layout, field, collector.readers[role]))
     if layout.dialect is YFINANCE and "splits" in matrices:
@@ -128,21 +131,14 @@ def _instants(
     return np.array([known.get(day) for day in days.tolist()], dtype="datetime64[s]"), []
 
 
-def _refuse_false_symbols(source: str, layout: Layout, symbols: tuple[str, ...]) -> None:
-    """`BP.` is a ticker, but beside `BP` it is a slip that would cut one series in two."""
-    present = set(symbols)
-    for symbol in symbols:
-        if (bare := symbol.rstrip(".,;:")) != symbol and bare in present:
-            raise DataError(f"{source} has both {bare!r} and {symbol!r}. Spell the symbol one way.")
-    if layout.symbol_column is not None and all(c.role == "unlabelled" for c in layout.columns):
-        fields = [symbol for symbol in symbols if names.is_indicator(symbol)]
-        if fields := fields or (
-            ["CLOSE", "HIGH", "LOW"] if present >= {"CLOSE", "HIGH", "LOW"} else []
-        ):
-            raise DataError(
-                f"{source} has fields such as {quoted_list(fields)} in its column of symbols. "
-                "Keep only the rows of closes, with their symbols in that column."
-            )
+def _refuse_melted_fields(source: str, symbols: tuple[str, ...]) -> None:
+    """pandas' `melt()` of one asset's bars leaves Close and Volume where symbols would be."""
+    bar = [symbol for symbol in symbols if symbol in ("CLOSE", "HIGH", "LOW")]
+    if fields := [*filter(names.is_indicator, symbols), *(bar if len(bar) == 3 else ())]:
+        raise DataError(
+            f"{source} has fields such as {quoted_list(fields)} in its column of symbols. "
+            "Keep only the rows of closes, with their symbols in that column."
+        )
 
 
 def _refuse_mixed_series(matrix: Matrix, conflicts: list[Conflict]) -> None:
@@ -357,19 +353,14 @@ def _falls_by(ratio: float, closes: Matrix, adjusted: Matrix) -> bool:
 def _read_folder(folder: Path, options: ReadOptions) -> MarketTable:
     source = file_name(folder)
     paths, skipped = _files(folder, source)
+    each = replace(options, symbol=None)
     tables, others, values = [], [], 0
     for path in paths:
         name = "/".join(
-            [
-                source,
-                *map(file_name, reversed(path.relative_to(folder).parents[:-1])),
-                file_name(path),
-            ]
+            [source, *(file_name(Path(part)) for part in path.relative_to(folder).parts)]
         )
         try:
-            table = _read_file(
-                file_content(path), name, replace(options, symbol=None), in_folder=True
-            )
+            table = _read_file(file_content(path), name, each, in_folder=True)
         except NoTableError as error:
             others.append(error)
             skipped.append(file_name(path))
@@ -384,7 +375,9 @@ def _read_folder(folder: Path, options: ReadOptions) -> MarketTable:
     notes = list(merged.notes)
     if skipped:
         understood.append(f"files not read: {quoted_list(sorted(skipped))}")
-        notes.append(f"Passed over, with no dated prices: {quoted_list(sorted(skipped))}.")
+        notes.append(
+            f"Passed over, as no table of prices was found in them: {quoted_list(sorted(skipped))}."
+        )
     if options.symbol:
         notes.append("--symbol is not used for a folder: each file or its name gives the symbol.")
     return replace(merged, understood=tuple(understood), notes=tuple(notes))
@@ -487,13 +480,20 @@ def _refuse_separate_adjustments(tables: list[MarketTable]) -> None:
                 days, other_days, assume_unique=True, return_indices=True
             )
             if not len(here) or not np.array_equal(prices[here], other_prices[there]):
-                unlabelled = not len(here) and symbol not in earlier.adjusted | later.adjusted
-                raise DataError(
-                    f"{earlier.source} and {later.source} both have prices of {symbol}, which may "
-                    "be adjusted differently. Keep one file per symbol, or give the files "
-                    "one by one."
-                    + " If the closes are as traded, give --prices traded."
-                    * unlabelled
-                )
+                raise _separate_adjustments(symbol, earlier, later, overlap=bool(len(here)))
             if other_days[-1] > days[-1]:
                 days, prices, earlier = other_days, other_prices, later
+
+
+def _separate_adjustments(
+    symbol: str, earlier: MarketTable, later: MarketTable, *, overlap: bool
+) -> DataError:
+    advice = "Keep one file per symbol, or give the files one by one."
+    if not overlap and symbol not in earlier.adjusted | later.adjusted:
+        advice += " If the closes are as traded, give --prices traded."
+    if later.symbols == (symbol,) and symbol not in later.source.upper():
+        advice += f" If {symbol} is the column of closes, name it with --close-column."
+    return DataError(
+        f"{earlier.source} and {later.source} both have prices of {symbol}, which may be "
+        f"adjusted differently. {advice}"
+    )

@@ -82,6 +82,9 @@ FIELDS = frozenset(
 )
 """What is said of one asset, as opposed to the name of one."""
 
+STYLES = _words("value dividend div")
+"""Fields, and also the names of funds and factors."""
+
 ACTION_TYPES = _words("action actiontype event eventtype corporateaction type kind")
 ACTION_VALUES = _words("value amount cashamount ratio factor")
 BESIDE_EX_DATE = {"amount": "dividend", "cashamount": "dividend", "ratio": "split"}
@@ -103,7 +106,7 @@ INDICATOR_TICKERS = _words("sma ema wma rsi atr adx obv")
 _INDICATOR = re.compile(
     r"(sma|ema|wma|ma|mavg|rsi|atr|adx|cci|roc|mom|std|vol|volatility)\d{1,3}d?|\d{1,3}(d|day)[se]?ma|"
     r"macd(signal|hist|histogram)?|vwap|mavg|movingaverage\d*|bollinger\w*|bb(upper|lower|middle)|"
-    r"(upper|lower)band|marketcap|openinterest|logreturns?|(pct|percent)?(change|chg)(pct)?"
+    r"(upper|lower)band|marketcap|openinterest|logreturns?|(pct|percent)?change(pct)?|pctchg"
 )
 
 
@@ -123,7 +126,7 @@ def is_indicator(name: str) -> bool:
 
 _TICKER = re.compile(r"\^?[A-Z0-9]{1,6}([.=-][A-Z0-9]{1,4}){0,2}")
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|xlsx|xlsm|parquet|pq|gz|zip))+$", re.I)
-_DOCUMENT = re.compile(r"(read_?me|licen[cs]e|copying|changelog|citation)(\b|_)", re.I)
+_DOCUMENT = re.compile(r"(read_?me|licen[cs]e|copying|changelog|citation|.*metadata)(\b|_)", re.I)
 _NO_SYMBOL = re.compile(
     r"(DATA|PRICES?|CLOSES?|QUOTES?|TABLE|EXPORT|TODAY|DAILY|LATEST|FILE|INPUT|OUTPUT|UPLOAD|STDIN|"
     r"BOOK|SHEET|STOCKS?|SAMPLE|SPLITS?|YAHOO|STOOQ|NASDAQ|CRSP|DOWNLOAD|HISTORY|HISTORICAL|"
@@ -170,7 +173,7 @@ def has_table_suffix(name: str) -> bool:
 
 
 def is_document(name: str) -> bool:
-    """Whether a file is called README, LICENSE or the like."""
+    """Whether a file is called README, LICENSE, metadata or the like."""
     return bool(_DOCUMENT.match(name))
 
 

@@ -26,6 +26,7 @@ from minvar.marketdata.readers.cells import (
     quoted,
     quoted_list,
     read_symbol,
+    refuse_look_alikes,
     trim,
 )
 from minvar.marketdata.readers.dates import is_spelled_date, not_a_date, read_dates, written_date
@@ -216,6 +217,7 @@ def read_members(
                 "Correct or swap the two dates."
             )
         spells.append((symbol, first, last))
+    refuse_look_alikes(sheet.source, (symbol for symbol, _, _ in spells))
     return tuple(spells)
 
 

@@ -204,7 +204,7 @@ def _unzip(content: bytes, source: str) -> bytes | None:
         if "[Content_Types].xml" in archive.namelist():
             return None
         if len(members) != 1:
-            raise DataError(
+            raise NoTableError(
                 f"{source} is an archive of {len(members)} files. Unpack it and give the folder; "
                 "if it is a spreadsheet, save it as xlsx or CSV."
             )

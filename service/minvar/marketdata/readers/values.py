@@ -228,6 +228,8 @@ class ValueReader:
         self.with_percent_sign = 0
         """How many of the nonzero values."""
         self.first_percent_sign = ""
+        self.has_codes = False
+        """Some numbers stood for missing values."""
 
     @property
     def says_percent(self) -> bool:
@@ -243,7 +245,9 @@ class ValueReader:
             # French's codes stay in copies that have lost the preamble which announces them.
             usual = FRENCH.missing_returns if self.in_percent else ()
             for code in self._dialect.missing_returns or usual:
-                values[values == float(code + "e-2" * self.in_percent)] = np.nan
+                coded = values == float(code + "e-2" * self.in_percent)
+                values[coded] = np.nan
+                self.has_codes |= bool(coded.any())
         if self.role == "close" and self._dialect is CRSP:
             values = np.where(values == 0, np.nan, np.abs(values))
         if self.role == "splits":
@@ -340,6 +344,8 @@ class Collector:
             groups = self._groups(self._layout.blocks[date_column])
             for batch in body:
                 self._take(batch, date_column, groups)
+        if not self._dialect.missing_returns and any(r.has_codes for r in self.readers.values()):
+            self.notes.append("Returns of -99.99% and -999% are read as missing values.")
         return self._grid()
 
     def _decimal_mark(self) -> Mark:
