@@ -14,7 +14,8 @@ Matrix = NDArray[np.float64]
 class History(Protocol):
     """All returns up to a rebalance, oldest first: an (n, p) array, or a lazy view of one.
 
-    A step slices only the rows that it needs, so its cost need not grow with n.
+    NaN is a return that is not known: see `gaps`. A step slices only the rows that it needs, so
+    its cost need not grow with n.
     """
 
     def __len__(self) -> int: ...
@@ -39,7 +40,7 @@ class Diagnostics:
     """Why a step came out as it did. A figure that the strategy lacks is None."""
 
     sample_rows: int
-    """The sample behind this step is this many of the newest returns."""
+    """n: the days in the sample behind this step."""
     psi: float | None = None
     relative_loss: float | None = None
     k: float | None = None
@@ -49,6 +50,13 @@ class Diagnostics:
     restarted: bool = False
     """The recursion began from the target at this step."""
     notes: tuple[str, ...] = ()
+    skipped_days: int = 0
+    """Days among those of the sample that were left out, as some asset's return is unknown."""
+
+    @property
+    def span(self) -> int:
+        """How many of the newest days the sample reaches over."""
+        return self.sample_rows + self.skipped_days
 
 
 @dataclass(frozen=True)

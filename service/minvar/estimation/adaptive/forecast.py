@@ -33,7 +33,23 @@ def forecast(sample: Sample) -> Matrix:
     residuals = _residuals(sample, returns, market, betas)
     floor = _LEAST_OWN_VARIANCE * variances
     common = sample.present @ market**2 * np.outer(betas, betas)
-    return np.asarray(level * (common + _residual_covariance(sample, residuals, floor)))
+    residual = _residual_covariance(sample, residuals, floor)
+    covariance = common + residual
+    if sample.incomplete.any():
+        covariance += np.diag(_unseen_risk(sample, turbulence, covariance, residual))
+    return np.asarray(level * covariance)
+
+
+def _unseen_risk(sample: Sample, turbulence: Vector, total: Matrix, residual: Matrix) -> Vector:
+    """Variance to add to each asset, so that none looks safer for the days that it lacks.
+
+    Unknown days weaken an asset's residual correlations, which makes it pass for a diversifier, so
+    its residual variance is divided by the share of days that are known. If the days that it lacks
+    were stormier than those that it has, all its variance is raised in that proportion too.
+    """
+    storms = sample.share_seen(sample.present) / sample.share_seen(sample.present * turbulence**2)
+    unseen = np.diag(residual) * (1 / sample.share_seen(sample.slow) - 1)
+    return np.asarray(unseen + np.diag(total) * np.maximum(storms - 1, 0))
 
 
 def _turbulence(sample: Sample) -> Vector:

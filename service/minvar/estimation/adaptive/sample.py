@@ -28,16 +28,22 @@ class Sample:
     returns: Matrix
     """Shape (n, p), oldest first, without the days on which nothing moved."""
     halted: NDArray[np.bool_]
-    """Shape (n, p)."""
+    """Shape (n, p): the days that say nothing about an asset. Their returns are 0."""
+    standing: NDArray[np.bool_]
+    """Shape (p,): the assets whose price has not been seen to move for the last HALT_DAYS."""
+    incomplete: NDArray[np.bool_]
+    """Shape (p,): the assets with a return that is not known, as before a listing."""
 
     @classmethod
     def of(cls, returns: Matrix, symbols: Sequence[str]) -> "Sample":
-        if (broken := np.asarray(~np.isfinite(returns).all(axis=0))).any():
+        """NaN is a return that is not known."""
+        if (broken := np.asarray(np.isinf(returns).any(axis=0))).any():
             raise EstimationError(
                 f"The returns of {name_some(list(compress(symbols, broken)))} have "
-                "missing or infinite values. Correct them, or leave the asset out with --symbols."
+                "infinite values. Correct them, or leave the asset out with --symbols."
             )
-        still = np.abs(returns) < _ROUNDING
+        unknown = np.isnan(returns)
+        still = unknown | (np.abs(returns) < _ROUNDING)
         open_days = ~still.all(axis=1)
         if not open_days.any():
             raise EstimationError(
@@ -45,8 +51,11 @@ class Sample:
                 "estimate. Check the prices."
             )
         if not open_days.all():
-            returns, still = returns[open_days], still[open_days]
-        return cls(returns, _long_runs(still))
+            returns, still, unknown = returns[open_days], still[open_days], unknown[open_days]
+        runs, incomplete = _long_runs(still), np.asarray(unknown.any(axis=0))
+        if incomplete.any():
+            returns = np.where(unknown, 0, returns)
+        return cls(returns, runs | unknown, runs[-1], incomplete)
 
     @cached_property
     def slow(self) -> Vector:
@@ -70,6 +79,11 @@ class Sample:
         unknown = weights @ self._halted
         prior = UNKNOWN_DAY_WEIGHT * unknown
         return np.asarray((total + prior * typical) / (weights.sum() - unknown + prior))
+
+    def share_seen(self, weights: Vector) -> Vector:
+        """The part of the days' weights that falls on an incomplete asset's known days; else 1."""
+        seen = 1 - (1 - UNKNOWN_DAY_WEIGHT) * (weights @ self._halted) / weights.sum()
+        return np.where(self.incomplete, seen, 1)
 
     def over_assets(self, values: Matrix) -> Vector:
         """Each day's mean over the assets that traded. `values` is 0 for the others."""

@@ -29,7 +29,7 @@ def step(
     returns = recent_returns(history, cache)
     sample = Sample.of(returns, symbols)
     covariance = forecast(sample)
-    halted = sample.halted[-1]
+    halted = sample.standing
     if state is None:
         weights = _rebalance(covariance, np.zeros(len(symbols)), halted, 0.0)
     else:
