@@ -1,5 +1,10 @@
 """Errors that a user can act on. Each message names the cause, the place and the way out."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pydantic import ValidationError
+
 
 class MinvarError(Exception):
     """Shown to the user as it is, without a traceback."""
@@ -45,3 +50,10 @@ class MissingExtraError(MinvarError, ImportError):
             f"{feature} needs the '{extra}' extra. "
             f"In a clone of minvar, run: pip install '.[{extra}]'"
         )
+
+
+def describe_invalid(error: "ValidationError") -> str:
+    """Name each field and its fault, but not its value, which may be a secret."""
+    return "; ".join(
+        f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()
+    )

@@ -27,7 +27,7 @@ from pydantic_settings import (
 )
 from pydantic_settings import SettingsError as UnreadableSettingError
 
-from minvar.errors import SettingsError
+from minvar.errors import SettingsError, describe_invalid
 
 CONFIG_FILE = "minvar.toml"
 
@@ -153,13 +153,6 @@ def unknown_variables() -> list[str]:
     known = {f"minvar_{field}" for field in Settings.model_fields}
     ours = [name for name in names if name.lower().startswith("minvar_")]
     return sorted(name for name in ours if name.lower().partition("__")[0] not in known)
-
-
-def describe_invalid(error: ValidationError) -> str:
-    """Name each field and its fault, but not its value, which may be a secret."""
-    return "; ".join(
-        f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}" for fault in error.errors()
-    )
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -3,11 +3,11 @@ from decimal import Decimal
 
 import pytest
 
+from minvar.decision import allocation
 from minvar.errors import NotFoundError, StoreError
 from minvar.estimation.spec import STRATEGIES
 from minvar.store.decisions import decision_summaries
 from minvar.workflows.audit import replay, verify
-from minvar.workflows.deciding import proposal
 from minvar.workflows.executing.cancelling import cancel_rebalance
 from tests.audit.story import CONSTRAINED, live_through
 from tests.desk import REAL_LIMITS, Desk
@@ -96,8 +96,8 @@ def test_rounding_that_tips_a_fraction_of_a_share_is_no_mismatch(on_sqlite, monk
         found = constrain(*arguments, **options)
         return replace(found, weights=found.weights * (1 + 4e-10))
 
-    constrain = proposal.constrain
-    monkeypatch.setattr(proposal, "constrain", as_on_another_machine)
+    constrain = allocation.constrain
+    monkeypatch.setattr(allocation, "constrain", as_on_another_machine)
     assert replay(on_sqlite, "capped").mismatches == []
 
 

@@ -210,6 +210,6 @@ def test_unusable_returns_are_refused():
     returns = factor_returns(50, 3)
     with pytest.raises(EstimationError, match="No price moved"):
         once(0 * returns)
-    returns[7, 1] = np.nan
-    with pytest.raises(EstimationError, match="S001 have missing"):
+    returns[7, 1] = np.inf
+    with pytest.raises(EstimationError, match="S001 have infinite"):
         once(returns)

@@ -6,13 +6,19 @@ from hashlib import sha256
 
 import numpy as np
 
+from minvar.decision.universe import choose_universe
+from minvar.estimation.spec import StrategySpec
 from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.cells import Quality
 from minvar.marketdata.cleaning import plan_table
-from minvar.marketdata.complete import with_update
+from minvar.marketdata.history import StoredHistory
+from minvar.marketdata.loading import load_files, with_update
 from minvar.marketdata.panel import Panel
+from minvar.marketdata.problems import explain_for_store
 from minvar.marketdata.readers import read_market
 from minvar.marketdata.table import MarketTable
+from minvar.research.dataset import Dataset
+from minvar.trading.mandate import Mandate
 from tests.support import shared_data
 
 XNYS = get_calendar("XNYS", ())
@@ -80,3 +86,20 @@ class Market:
 
     def findings(self):
         return {finding.kind: finding.message for finding in self.last.findings}
+
+
+def problems(panel, symbols, sessions, least_history=250):
+    """What a portfolio with `--doubts wait` would wait for."""
+    return explain_for_store(StoredHistory(panel, symbols, sessions, XNYS), least_history)
+
+
+def default_universe(panel, sessions):
+    """The symbols of a fixed universe that names none, and the notes."""
+    mandate, notes = choose_universe(Mandate(universe="fixed", doubts="wait"), panel, sessions)
+    return mandate.symbols, notes
+
+
+def dataset(given, **settings):
+    """What a backtest with `--doubts wait` makes of a table."""
+    mandate = Mandate(universe="fixed", doubts="wait", **settings)
+    return Dataset.of_files(load_files([given], "XNYS"), given.source, mandate, [StrategySpec()])

@@ -8,7 +8,13 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from minvar.marketdata.cells import has_row, is_usable
-from tests.marketdata.tables import DAYS, Market, closes, prices, table
+from tests.marketdata.tables import (
+    DAYS,
+    Market,
+    closes,
+    prices,
+    table,
+)
 
 CLOSES = np.array([100, 101.37, 99.52, 100.81, 50.93, 51.44, 50.17, 50.66, 153.21, 151.73])
 SPLITS = np.array([1, 1, 1, 1, 2, 1, 1, 1, 1 / 3, 1])
@@ -49,5 +55,5 @@ def test_every_usable_return_and_traded_close_is_the_true_one(downloads, place):
     assert (cells["close"] == CLOSES)[cells["traded"]].all()
 
     market.add(download("adjusted", 0, 9))
-    found = market.panel.history(["A"], DAYS[1:10])[:][:, 0]
+    found = market.panel.returns(["A"], DAYS[1:10])[:, 0]
     np.testing.assert_allclose(1 + found, GROWTH[1:], atol=1e-5)

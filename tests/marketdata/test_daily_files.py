@@ -8,7 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from tests.marketdata.tables import DAYS, Market, closes, day, prices, real_table, table
+from tests.marketdata.tables import (
+    DAYS,
+    Market,
+    closes,
+    day,
+    prices,
+    problems,
+    real_table,
+    table,
+)
 
 
 def test_a_one_row_file_continues_the_newest_price():
@@ -48,7 +57,7 @@ def test_daily_files_and_their_actions_may_come_in_any_order(order):
     files += [table(2, splits={"A": [2]}), table(3, dividends={"A": [1]})]
     market = Market(*(files[n] for n in order))
     assert market.returns() == approx([0.01, 102 / 101 - 1, 0, 0.04])
-    assert market.panel.problems(["A", "B"], DAYS[1:5]) == []
+    assert not problems(market.panel, ["A", "B"], DAYS[1:5])
 
 
 def test_a_late_split_explains_a_jump_within_an_unlabelled_file():

@@ -6,9 +6,19 @@ import pytest
 from pytest import approx
 
 from minvar.errors import DataError
-from minvar.marketdata.complete import Choice, complete_returns
-from minvar.marketdata.panel import Panel, Quote, default_universe
-from tests.marketdata.tables import DAYS, XNYS, Market, day, prices, real_table, table
+from minvar.marketdata.history import StoredHistory
+from minvar.marketdata.panel import Panel, Quote
+from tests.marketdata.tables import (
+    DAYS,
+    XNYS,
+    Market,
+    dataset,
+    day,
+    default_universe,
+    prices,
+    real_table,
+    table,
+)
 
 RISING = [100 + n for n in range(20)]
 
@@ -42,12 +52,12 @@ def test_an_older_snapshot_outlives_corrections_and_new_symbols():
     assert [market.panel.changed_since(batch) for batch in (0, 1, 2)] == [day(0), day(0), None]
 
 
-def test_history_raises_only_for_rows_that_it_cannot_give():
-    history = Market(mixed()).panel.history(["FULL", "JUMP"], DAYS[1:20])
+def test_a_history_has_nan_for_what_is_set_aside():
+    history = StoredHistory(Market(mixed()).panel, ["FULL", "JUMP"], DAYS[1:20], XNYS)
     assert len(history) == 19
     assert history[-2:] == approx(np.array([[1 / 117] * 2, [1 / 118] * 2]))
-    with pytest.raises(DataError, match="JUMP on 2024-03-18"):
-        history[:]
+    assert np.isnan(history[:]).sum() == 1
+    assert history.set_aside(slice(None)) == [(date(2024, 3, 18), "JUMP", "jump")]
 
 
 def test_days_and_quotes_look_back_from_the_day_asked_about():
@@ -76,24 +86,24 @@ def test_the_default_universe_knows_nothing_of_later_days():
 
 def test_a_backtest_is_refused_where_a_portfolio_would_wait():
     with pytest.raises(DataError, match=r"SLOW on .* JUMP on .* --symbols") as caught:
-        complete_returns([mixed()], XNYS)
+        dataset(mixed())
     assert "minvar data" not in str(caught.value)
     with pytest.raises(DataError, match="no returns for NONE"):
-        complete_returns([mixed()], XNYS, Choice(symbols=["NONE"]))
+        dataset(mixed(), symbols=["NONE"])
     with pytest.raises(DataError, match="earlier --history-from"):
-        complete_returns([mixed()], XNYS, Choice(history_from=day(40)))
+        dataset(mixed(), history_from=day(40))
 
 
 def test_named_symbols_get_their_common_history():
-    found = complete_returns([mixed()], XNYS, Choice(symbols=["LATE", "FULL"]))
-    assert (found.symbols, found.days.tolist()) == (("FULL", "LATE"), DAYS[9:20].tolist())
-    later = complete_returns([mixed()], XNYS, Choice(symbols=["JUMP"], history_from=day(11)))
-    assert later.days[0] == DAYS[11]
+    found = dataset(mixed(), symbols=["FULL", "LATE"]).market
+    assert (found.symbols, found.labels.tolist()) == (("FULL", "LATE"), DAYS[9:20].tolist())
+    later = dataset(mixed(), symbols=["JUMP"], history_from=day(11)).market
+    assert later.labels[0] == DAYS[11]
 
 
 def test_returns_pass_through_bit_for_bit():
     values = np.random.default_rng(1).normal(0, 0.01, 30).tolist()
-    assert complete_returns([table(returns={"A": values})], XNYS).values[:, 0].tolist() == values
+    assert dataset(table(returns={"A": values})).market.returns[:, 0].tolist() == values
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,16 @@ from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.cells import is_quarantined
 from minvar.marketdata.ratios import exact_ratio, parse_ratio
 from minvar.marketdata.table import Conflict, MarketTable
-from tests.marketdata.tables import DAYS, Market, closes, day, prices, real_table, table
+from tests.marketdata.tables import (
+    DAYS,
+    Market,
+    closes,
+    day,
+    prices,
+    problems,
+    real_table,
+    table,
+)
 
 OTHER = [20 + n / 10 for n in range(12)]
 WEEKEND = ["2024-03-07", "2024-03-08", "2024-03-09", "2024-03-11"]
@@ -24,7 +33,7 @@ WEEKEND = ["2024-03-07", "2024-03-08", "2024-03-09", "2024-03-11"]
 def test_an_unadjusted_split_is_quarantined(ratio, move):
     market = Market(prices(A=[100, 100 * move / ratio], B=[10, 10.1], C=[20, 19.9]))
     assert market.qualities() == ["jump"]
-    assert "--split" in market.panel.problems(["A", "B"], DAYS[1:2])[0]
+    assert "--split" in problems(market.panel, ["A", "B"], DAYS[1:2])
     assert market.panel.quotes(["A"], day(1))["A"].day == day(0)
 
 
@@ -167,7 +176,7 @@ def test_another_calendar_is_named_and_never_mixed_in():
     with pytest.raises(DataError, match="--calendar"):
         Market(crypto)
     market = Market(crypto, calendar=get_calendar("24/7"))
-    assert "would skip" in market.panel.problems(["A"], DAYS[:10])[0]
+    assert "would skip" in problems(market.panel, ["A"], DAYS[:10])
     market.calendar = get_calendar("XNYS", ())
     with pytest.raises(DataError, match="--calendar"):
         market.add(table(days=["2024-03-25"], prices={"A": [125]}))

@@ -9,9 +9,18 @@ import pytest
 from pytest import approx
 
 from minvar.errors import DataError
-from minvar.marketdata.complete import Choice, complete_returns
-from minvar.marketdata.panel import default_universe
-from tests.marketdata.tables import DAYS, XNYS, Market, closes, day, prices, table
+from tests.marketdata.tables import (
+    DAYS,
+    XNYS,
+    Market,
+    closes,
+    dataset,
+    day,
+    default_universe,
+    prices,
+    problems,
+    table,
+)
 from tests.readers.reading import read
 
 RISING = [100 + n for n in range(30)]
@@ -40,7 +49,7 @@ def test_a_declared_adjusted_price_is_traded_only_at_the_last_close(last_closed,
 def test_an_overlap_joins_traded_closes_to_old_adjusted_ones():
     old = replace(prices(A=[95, 96]), declared_adjusted=True)
     market = Market(old, closes(2, A=[101]), closes(1, A=[100, 101]))
-    assert market.panel.history(["A"], DAYS[1:3])[:][:, 0] == approx([1 / 95, 0.01])
+    assert market.panel.returns(["A"], DAYS[1:3])[:, 0] == approx([1 / 95, 0.01])
 
 
 @pytest.mark.parametrize(
@@ -109,16 +118,16 @@ def test_one_longer_history_does_not_become_the_whole_universe(others, flawed):
     given = prices(A=RISING, **dict.fromkeys(others, flawed))
     with pytest.raises(DataError, match=r"only A has full history.*--symbols") as caught:
         default_universe(Market(given).panel, DAYS[1:30])
-    later = Choice(history_from=suggested_start(str(caught.value)))
-    assert complete_returns([given], XNYS, later).symbols == ("A", *others)
+    later = suggested_start(str(caught.value))
+    assert dataset(given, history_from=later).market.symbols == ("A", *others)
 
 
 def test_a_note_names_the_start_that_takes_a_late_listing_in():
     given = prices(A=RISING, B=RISING, C=[None] * 3 + RISING[3:])
-    (note,) = complete_returns([given], XNYS).notes
+    (note,) = dataset(given).notes
     assert "--symbols" in note
-    later = Choice(history_from=suggested_start(note))
-    assert complete_returns([given], XNYS, later).symbols == ("A", "B", "C")
+    later = suggested_start(note)
+    assert dataset(given, history_from=later).market.symbols == ("A", "B", "C")
 
 
 @pytest.mark.parametrize(
@@ -135,11 +144,11 @@ def test_a_note_names_the_start_that_takes_a_late_listing_in():
 )
 def test_a_gap_gets_only_the_advice_that_fits(a, b, advice):
     panel = Market(prices(A=a, B=b)).panel
-    (message,) = panel.problems(["A", "B"], DAYS[1:30], least_history=20)
+    message = problems(panel, ["A", "B"], DAYS[1:30], least_history=20)
     assert set(re.findall("--remove|--history-from|delist|closures", message)) == advice
     if "--history-from" in advice:
-        assert not panel.problems(["A", "B"], XNYS.sessions(suggested_start(message), day(29)))
-    assert "--history-from" not in panel.problems(["A", "B"], DAYS[1:30], least_history=29)[0]
+        assert not problems(panel, ["A", "B"], XNYS.sessions(suggested_start(message), day(29)))
+    assert "--history-from" not in problems(panel, ["A", "B"], DAYS[1:30], least_history=29)
 
 
 def test_many_suspect_values_can_be_accepted_at_once():

@@ -130,7 +130,8 @@ def halving(tmp_path):
     return ["p.csv", "--strategy=target", "--window=2", "--every=1"]
 
 
-def test_a_suspect_move_stops_a_backtest_until_it_is_accepted(halving):
+def test_a_suspect_move_stops_a_backtest_that_waits_until_it_is_accepted(halving):
+    halving.append("--doubts=wait")
     with pytest.raises(MinvarError, match="--accept-suspect") as caught:
         invoke(backtest, *halving)
     assert "--calendar" not in str(caught.value)

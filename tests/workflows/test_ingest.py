@@ -12,7 +12,15 @@ from minvar.formats import to_json
 from minvar.store.market import advance_panel, load_panel
 from minvar.store.tables import actions, batches, events, observations
 from minvar.workflows.data.ingest import ingest
-from tests.marketdata.tables import DAYS, Market, closes, day, prices, stored, table
+from tests.marketdata.tables import (
+    DAYS,
+    Market,
+    closes,
+    day,
+    prices,
+    stored,
+    table,
+)
 
 
 def sizes(service):
@@ -96,7 +104,7 @@ def test_concurrent_ingests_each_build_on_the_last(open_service, database_url):
     with ThreadPoolExecutor(4) as pool:
         reports = list(pool.map(lambda n: ingest(replicas[n % 3], files[n]), range(12)))
     assert sorted(report.batch_id for report in reports if report.batch_id) == [1, 2, 3, 4, 5, 6]
-    found = current(replicas[0]).history(["A"], DAYS[1:6])[:]
+    found = current(replicas[0]).returns(["A"], DAYS[1:6])
     assert found[:, 0] == approx(1 / np.arange(100, 105))
 
 

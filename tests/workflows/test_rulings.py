@@ -6,13 +6,19 @@ import pytest
 from pytest import approx
 
 from minvar.errors import ConflictError, NotFoundError, SettingsError
-from minvar.marketdata.panel import default_universe
 from minvar.marketdata.table import Conflict
 from minvar.store.market import load_panel
 from minvar.store.market_batches import list_batches
 from minvar.workflows.data.ingest import ingest
 from minvar.workflows.data.quarantine import Rulings
-from tests.marketdata.tables import DAYS, closes, day, prices, table
+from tests.marketdata.tables import (
+    DAYS,
+    closes,
+    day,
+    default_universe,
+    prices,
+    table,
+)
 
 
 def cold(service):
@@ -21,7 +27,7 @@ def cold(service):
 
 
 def usable(service, count):
-    return cold(service).history(["A"], DAYS[1 : count + 1])[:][:, 0]
+    return cold(service).returns(["A"], DAYS[1 : count + 1])[:, 0]
 
 
 def test_an_accepted_jump_records_who_and_why_and_survives_downloads(service):

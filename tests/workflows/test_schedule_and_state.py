@@ -218,10 +218,10 @@ def test_a_name_is_taken_once(desk):
         desk.create()
 
 
-def test_a_calendar_that_has_run_out_fails_one_status_and_not_all(desk):
+def test_status_announces_a_calendar_that_ends(desk):
     desk.create()
     create_portfolio(desk.service, "shanghai", Decimal(1), {"calendar": "XSHG"})
     desk.clock.advance(days=20 * 365)
     core, shanghai = all_statuses(desk.service)
-    assert (core.state, shanghai.state) == ("overdue", "failed")
-    assert "holidays of XSHG" in shanghai.message
+    assert "closures" not in core.message
+    assert "XSHG" in shanghai.message and "`closures` setting" in shanghai.message

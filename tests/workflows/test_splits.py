@@ -203,7 +203,7 @@ def test_a_split_hidden_after_an_import_means_waiting(desk):
 
 @pytest.mark.parametrize("recorded", [True, False])
 def test_a_holding_that_left_the_universe_is_not_sold_across_a_doubtful_split(desk, recorded):
-    desk.create(HALVES | {"symbols": ["AAA", "BBB", "CCC"]})
+    desk.create(HALVES | {"symbols": ["AAA", "BBB", "CCC"], "doubts": "wait"})
     desk.run()
     update_portfolio(desk.service, "core", {}, remove=["CCC"])
     desk.prices.loc[in_days(desk, 2) :, "CCC"] /= float("nan") if recorded else 4
@@ -212,6 +212,9 @@ def test_a_holding_that_left_the_universe_is_not_sold_across_a_doubtful_split(de
     desk.next_day(5)
     outcome = desk.run()
     assert outcome.result == "waiting" and "CCC" in outcome.message
+    update_portfolio(desk.service, "core", {"doubts": "set-aside"})
+    assert "Kept, and left out of equity: CCC." in desk.run().notes
+    assert "CCC" not in [order.symbol for order in desk.orders()]
 
 
 def test_as_of_does_not_split_imported_positions_again(desk):

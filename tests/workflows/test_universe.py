@@ -42,7 +42,10 @@ def test_the_default_universe_leaves_out_a_late_listing_and_says_so(listed_late)
 
 @pytest.mark.parametrize("strategy", ["overlapping", "non-overlapping-reestimated", "adaptive"])
 def test_a_removal_replays_the_recursion_and_sells_what_left(desk, strategy):
-    desk.create({"strategy.name": strategy})
+    settings = {"strategy.name": strategy} | (
+        {"method_revision": 1} if strategy == "adaptive" else {}
+    )
+    desk.create(settings)
     days = rebalance(desk, 3)
     past = desk.weights(days[-1])
     update_portfolio(desk.service, "core", {}, remove=["BBB"])
@@ -50,7 +53,7 @@ def test_a_removal_replays_the_recursion_and_sells_what_left(desk, strategy):
     targets = desk.targets()
     assert targets.pop("BBB") == 0 and "BBB" not in desk.account().positions
     assert desk.weights(days[-1]) == past
-    smaller = {"strategy.name": strategy, "symbols": list(targets)}
+    smaller = settings | {"symbols": list(targets)}
     assert targets == pytest.approx(as_if_always(desk, [*days, desk.day], smaller), abs=1e-9)
 
 
@@ -76,7 +79,7 @@ def test_a_symbol_that_stops_holds_things_up_until_it_is_delisted(service, clock
     prices = make_prices()
     prices.iloc[33:, 0] = np.nan
     desk = Desk(service, clock, prices)
-    desk.create()
+    desk.create({"doubts": "wait"})
     rebalance(desk, 1)
     outcome, before = desk.run(), desk.account()
     assert outcome.result == "waiting" and "AAA" in outcome.message
@@ -104,7 +107,7 @@ def test_a_halt_on_the_day_means_waiting_whatever_later_rows_show(service, clock
     prices = make_prices()
     prices.iloc[30, 0] = np.nan
     desk = Desk(service, clock, prices, row=33)
-    desk.create()
+    desk.create({"method_revision": 1})
     assert "no close for AAA" in desk.run(as_of=prices.index[30]).message
     assert "Bridged 1 halted day: AAA." in desk.run(as_of=prices.index[31]).notes
 
@@ -122,14 +125,14 @@ def test_a_newcomer_with_a_long_gap_is_refused(service, clock):
     prices = make_prices()
     prices.iloc[5:15, 3] = np.nan
     desk = Desk(service, clock, prices)
-    desk.create()
+    desk.create({"doubts": "wait"})
     desk.run()
     with pytest.raises(SettingsError, match="missing for DDD"):
         update_portfolio(service, "core", {}, add=["DDD"])
 
 
 def test_one_missing_close_means_waiting_and_not_a_rebalance_without_orders(desk):
-    desk.create()
+    desk.create({"doubts": "wait"})
     desk.prices.loc[desk.prices.index[desk.row + 1], "AAA"] = -1
     desk.next_day()
     Rulings(desk.service).replace_return("AAA", desk.day, 0.001)

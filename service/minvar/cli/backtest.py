@@ -1,5 +1,6 @@
 """`minvar backtest`."""
 
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +12,7 @@ from minvar.cli.output import Csv, Json, check_one_format, print_note, progress_
 from minvar.cli.read_options import takes_read_options
 from minvar.cli.study_options import Strategies, chosen_specs, split_list
 from minvar.estimation.spec import Constraints
-from minvar.formats import name_some, write_atomically
+from minvar.formats import listed, name_some, write_atomically
 
 app = typer.Typer()
 
@@ -57,6 +58,10 @@ def backtest(
     start: Start = None,
     history_from: opt.HistoryFrom = None,
     symbols: opt.Symbols = None,
+    universe: opt.UniverseKind = None,
+    members: opt.Members = None,
+    doubts: opt.Doubts = None,
+    method_revision: opt.MethodRevision = None,
     accept_suspect: AcceptSuspect = False,
     target: opt.Target = None,
     formula: opt.Formula = None,
@@ -78,11 +83,11 @@ def backtest(
 ) -> None:
     """Show what strategies would have done on files, side by side. Needs no database."""
     from minvar.cli import backtest_output as output
-    from minvar.estimation.strategies import least_history
-    from minvar.marketdata.calendar import ALWAYS_OPEN, get_calendar
-    from minvar.marketdata.complete import Choice, complete_returns
+    from minvar.marketdata.loading import load_files
     from minvar.marketdata.readers import read_market, read_options
-    from minvar.research.backtesting import Costs, Market, Plan, run_backtest
+    from minvar.research.backtesting import Plan, run_backtest, with_windows_that_fit
+    from minvar.research.dataset import Dataset, research_mandate
+    from minvar.research.performance import Costs
     from minvar.settings import load_settings
 
     check_one_format(as_json=as_json, as_csv=as_csv)
@@ -97,8 +102,7 @@ def backtest(
     weight_files = output.weight_files(weights_out, [spec.name for spec in specs])
     output.check_outputs(paths, [*weight_files, *([report] if report else [])])
 
-    settings = load_settings(calendar=calendar)
-    sessions = get_calendar(settings.calendar, settings.closures)
+    settings = load_settings()
     constraints = Constraints(
         long_only=bool(long_only),
         min_weight=min_weight,
@@ -108,34 +112,44 @@ def backtest(
         max_turnover=max_turnover,
         do_not_trade=opt.split_symbols(do_not_trade),
     )
+    mandate = research_mandate(
+        constraints,
+        symbols=opt.split_symbols(symbols),
+        history_from=history_from,
+        universe=universe,
+        members=None if members is None else opt.parse_members(members),
+        doubts=doubts,
+        method_revision=method_revision,
+    )
     costs = Costs(
         Costs.trading_bps if trading_cost_bps is None else trading_cost_bps,
         Costs.borrowing_bps if borrow_cost_bps is None else borrow_cost_bps,
-        365 if sessions.name == ALWAYS_OPEN else Costs.days_per_year,
     )
-    plan = Plan("monthly" if every is None else every, start, sessions, constraints, costs)
 
     tables = [read_market(path, read_options(reading)) for path in paths]
-    least = max(map(least_history, specs))
-    choice = Choice(opt.split_symbols(symbols), history_from, accept_suspect, least)
-    data = complete_returns(tables, sessions, choice)
-    for note in data.notes:
+    loaded = load_files(tables, calendar, settings.calendar, settings.closures)
+    source = listed([table.source for table in tables])
+    data = Dataset.of_files(loaded, source, mandate, specs, accept_suspect=accept_suspect)
+    specs, widened = with_windows_that_fit(specs, data) if window is None else (specs, [])
+    for note in (notes := [*data.notes, *widened]):
         print_note(note)
+    costs = replace(costs, days_per_year=loaded.calendar.days_per_year)
+    plan = Plan("monthly" if every is None else every, start, loaded.calendar, costs)
     with progress_bar("Backtesting") as progress:
-        result = run_backtest(Market(data.values, data.symbols, data.days), specs, plan, progress)
+        result = run_backtest(data, specs, plan, progress)
 
     output.write_weights(result, weight_files)
     if report:
         from minvar.research.report import render_report
 
         title = name_some(path.name for path in paths)
-        write_atomically(report, render_report(result, title, data.notes))
+        write_atomically(report, render_report(result, title, notes))
         print_note(f"Wrote {report}")
     if as_json:
-        output.print_measures(result, data.notes)
+        output.print_measures(result, loaded.calendar.name, notes)
     elif as_csv:
         output.print_measure_rows(result)
     else:
         output.print_table(result)
-    for note in result.notes():
+    for note in (*result.notes(), *map(str, result.unearned)):
         print_note(note)

@@ -39,7 +39,7 @@ def write_weights(result: Backtest, paths: Sequence[Path]) -> None:
         print_note(f"Wrote {path}")
 
 
-def print_measures(result: Backtest, data_notes: Sequence[str]) -> None:
+def print_measures(result: Backtest, calendar: str, data_notes: Sequence[str]) -> None:
     days = result.market.labels
     print_json(
         {
@@ -52,7 +52,12 @@ def print_measures(result: Backtest, data_notes: Sequence[str]) -> None:
                 {"strategy": one.name, "settings": one.walk.spec, **one.measures}
                 for one in result.outcomes
             ],
-            "notes": [*data_notes, *result.notes()],
+            "notes": [*data_notes, *result.notes(), *map(str, result.unearned)],
+            "calendar": calendar,
+            "universe": result.dataset.mandate.universe,
+            "method_revision": result.dataset.mandate.method_revision,
+            "set_aside": result.set_aside,
+            "unearned": result.unearned,
         }
     )
 

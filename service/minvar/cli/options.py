@@ -61,6 +61,28 @@ HistoryFrom = Annotated[date | None, date_option(help="Ignore returns before thi
 Symbols = Annotated[
     str | None, typer.Option(metavar="A,B", help="[default: all with full history]")
 ]
+UniverseKind = Annotated[
+    str | None,
+    typer.Option(
+        metavar="fixed|listed",
+        help="listed: whatever has enough history on the day. [default: fixed, unless few "
+        "symbols have full history]",
+    ),
+]
+Members = Annotated[
+    str | None, typer.Option(metavar="FILE", help="Point-in-time membership: symbol,from,to.")
+]
+Doubts = Annotated[
+    str | None,
+    typer.Option(
+        metavar="set-aside|wait",
+        help="Go on without doubtful and missing values, or wait for a ruling on each. "
+        "[default: set-aside]",
+    ),
+]
+MethodRevision = Annotated[
+    int | None, typer.Option(metavar="N", help="1 is the first release's. [default: the newest]")
+]
 Target = Annotated[
     str | None, typer.Option(help="equal, sample:N0, or a file of weights. [default: equal]")
 ]
@@ -133,6 +155,16 @@ def parse_target(text: str) -> str | dict[str, float]:
     if not Path(text).is_file():
         raise SettingsError(f"--target {text!r} is not `equal`, `sample:N0` or a file of weights.")
     return read_weights(Path(text))
+
+
+def parse_members(text: str) -> tuple[tuple[str, date | None, date | None], ...]:
+    from pathlib import Path
+
+    from minvar.marketdata.readers import read_members
+
+    if not Path(text).is_file():
+        raise SettingsError(f"--members {text!r} is not a file. Give one with symbol,from,to.")
+    return read_members(Path(text))
 
 
 def parse_amount(text: str, what: str) -> Decimal:

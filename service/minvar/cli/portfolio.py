@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from minvar.cli.options import Name, parse_amount, split_symbols
-from minvar.cli.output import Csv, Json, print_json, print_rows
+from minvar.cli.output import Csv, Json, print_json, print_note, print_rows
 from minvar.cli.portfolio_options import (
     as_options,
     changes_from,
@@ -15,7 +15,7 @@ from minvar.cli.portfolio_options import (
 )
 from minvar.cli.wiring import open_service
 from minvar.errors import SettingsError
-from minvar.formats import name_some
+from minvar.formats import counted, name_some
 
 if TYPE_CHECKING:
     from minvar.store.portfolios import Portfolio
@@ -48,7 +48,13 @@ def create(
     else:
         typer.echo(
             f"Created {name}: {mandate.strategy.name}, every {mandate.every}, {amount:,f} in cash, "
-            f"{mandate.broker} broker, {mandate.approval} approval. Next: minvar run"
+            f"{mandate.broker} broker, {mandate.approval} approval, calendar {mandate.calendar}. "
+            "Next: minvar run"
+        )
+    if mandate.universe == "listed" and not {"universe", "members"} & settings.keys():
+        print_note(
+            "Few symbols have full history, so the universe is `listed`: each enters when it has "
+            "enough history, and leaves when it ends. For a fixed one, give --symbols."
         )
 
 
@@ -62,22 +68,29 @@ def update(
     reset: Annotated[
         list[str] | None, typer.Option(metavar="OPTION", help="Put an option back to its default.")
     ] = None,
+    upgrade: Annotated[
+        bool, typer.Option("--upgrade", help="Move to the newest method revision.")
+    ] = False,
     **given: Any,
 ) -> None:
     """Change settings or the universe, from the next decision on."""
-    from minvar.trading.mandate import Mandate
+    from minvar.trading.mandate import METHOD_REVISION, Mandate
     from minvar.workflows.setup.portfolios import update_portfolio
 
     defaults = Mandate().model_dump()
     changes = {path: setting_at(defaults, path) for path in map(place_of, reset or ())}
     changes |= changes_from(given)
+    if upgrade and changes.setdefault("method_revision", METHOD_REVISION) != METHOD_REVISION:
+        raise SettingsError("Give --upgrade or --method-revision, not both.")
     added, removed = (split_symbols(",".join(lists or ())) for lists in (add, remove))
     if not (changes or added or removed):
         raise SettingsError(
             "Give an option to change. `minvar portfolio update --help` lists them."
         )
-    update_portfolio(open_service(context), name, changes, added, removed)
+    portfolio = update_portfolio(open_service(context), name, changes, added, removed)
     typer.echo(f"Updated {name}, from its next decision on. `minvar status` says when.")
+    if upgrade and portfolio.mandate.doubts == "wait":
+        print_note("It still waits for a ruling on every doubt. `--doubts set-aside` changes that.")
 
 
 @group.command("list")
@@ -112,10 +125,13 @@ def show(context: typer.Context, name: Name, as_json: Json = False) -> None:
     if as_json:
         print_json(described)
         return
+    mandate = snapshot.settled(snapshot.mandate)
     settings = as_options(described.pop("settings"))
+    settings["universe"], settings["excluded"] = mandate.universe, list(mandate.excluded)
+    settings["members"] = counted(len(mandate.members), "spell") if mandate.members else None
     symbols = described.pop("universe")
     settings["symbols"] = (
-        f"{len(symbols)}: {name_some(symbols)}" if symbols else "all with full history"
+        f"{len(symbols)}: {name_some(symbols)}" if symbols else "chosen at the first decision"
     )
     rows = [
         {"setting": key, "value": ", ".join(value) if isinstance(value, list) else str(value)}

@@ -28,6 +28,10 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
     "window": ("strategy.window", options.Window),
     "history_from": ("history_from", options.HistoryFrom),
     "symbols": ("symbols", options.Symbols),
+    "universe": ("universe", options.UniverseKind),
+    "members": ("members", options.Members),
+    "doubts": ("doubts", options.Doubts),
+    "method_revision": ("method_revision", options.MethodRevision),
     "target": ("strategy.target", options.Target),
     "calendar": ("calendar", options.CalendarName),
     "formula": ("strategy.formula", options.Formula),
@@ -114,6 +118,7 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "symbols": options.split_symbols,
     "do_not_trade": options.split_symbols,
     "target": options.parse_target,
+    "members": options.parse_members,
     "bound": options.parse_bounds,
     "broker_option": lambda pairs: options.parse_pairs(pairs, "--broker-option"),
 }

@@ -77,7 +77,7 @@ class _WholeDays:
         rows = self.rows[chosen]
         if not len(rows):
             return self.history[:0]
-        return self.history[rows[0] : rows[-1] + 1][rows - rows[0]]
+        return np.asarray(self.history[rows[0] : rows[-1] + 1][rows - rows[0]])
 
     def before(self, stop: int) -> int:
         return int(np.searchsorted(self.rows, stop))
@@ -98,7 +98,7 @@ def _whole_rows(history: History, cache: Cache) -> NDArray[np.intp]:
 def _usable_stops(
     spec: StrategySpec, assets: int, state: State | None, whole: _WholeDays
 ) -> list[int]:
-    """The rebalances that a `-reestimated` strategy goes over again, if they still have a sample."""
+    """The rebalances that a `-reestimated` strategy goes over again, less any now too short."""
     stops = unpack_stops(state.carried.get("stops", [])) if state else []
     counts = [reserved_rows(spec), *map(whole.before, stops)]
     sizes = [end - (counts[0] if overlaps(spec) else start) for start, end in pairwise(counts)]

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from minvar.errors import DataError
-from minvar.estimation.types import History, Matrix
+from minvar.estimation.types import Matrix
 from minvar.marketdata.action_log import ActionLog, ActionVersion
 from minvar.marketdata.blocks import Blocks
 from minvar.marketdata.calendar import Days
@@ -27,11 +26,7 @@ from minvar.marketdata.cells import (
     is_usable,
     usable_closes,
 )
-from minvar.marketdata.problems import USUAL_HISTORY, find_problems
-from minvar.marketdata.universe import default_universe
 from minvar.trading.actions import CorporateAction
-
-__all__ = ["Panel", "Quote", "default_universe"]
 
 _NEVER = np.iinfo(np.int64).max
 
@@ -105,16 +100,6 @@ class Panel:
     def closes(self, symbols: Sequence[str], sessions: Days) -> Matrix:
         """NaN where there is no usable close."""
         return usable_closes(self.cells(symbols, sessions))
-
-    def history(self, symbols: Sequence[str], sessions: Days) -> History:
-        return _LazyHistory(self, tuple(symbols), sessions)
-
-    def problems(
-        self, symbols: Sequence[str], sessions: Days, least_history: int = USUAL_HISTORY
-    ) -> list[str]:
-        """Why these returns cannot be used yet, and what mends it. Empty if they can."""
-        found = find_problems(self, symbols, sessions, least_history)
-        return [f"{problem.fault} {problem.way_out}" for problem in found]
 
     def bridged(self, symbols: Sequence[str], sessions: Days) -> dict[str, int]:
         counts = (self.cells(symbols, sessions, "quality") == Quality.BRIDGED.value).sum(axis=0)
@@ -240,19 +225,3 @@ class Panel:
                 overruled[key] = np.concatenate([overruled.get(key, was[:0]), was])
             former[key] = rows.cells[row : row + 1]
         return overruled
-
-
-@dataclass(frozen=True)
-class _LazyHistory:
-    panel: Panel
-    symbols: tuple[str, ...]
-    sessions: Days
-
-    def __len__(self) -> int:
-        return len(self.sessions)
-
-    def __getitem__(self, rows: slice, /) -> Matrix:
-        values = self.panel.returns(self.symbols, self.sessions[rows])
-        if np.isnan(values).any():
-            raise DataError(" ".join(self.panel.problems(self.symbols, self.sessions[rows])))
-        return values

@@ -1,18 +1,16 @@
-"""Why a set of returns cannot be used."""
+"""What a portfolio or a backtest with `--doubts wait` waits for, and the ways out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from minvar.estimation.spec import StrategySpec
-from minvar.marketdata.calendar import Days
+from minvar.marketdata.calendar import Days, joint_name
 from minvar.marketdata.cells import Mask, Quality, has_row, is_quarantined, is_usable
+from minvar.marketdata.history import StoredHistory
+from minvar.marketdata.panel import Panel
 from minvar.marketdata.wording import CAUSES, history_from, places, way_out
-
-if TYPE_CHECKING:
-    from minvar.marketdata.panel import Panel
 
 USUAL_HISTORY = StrategySpec.window
 
@@ -32,14 +30,31 @@ class Problem:
     way_out_for_files: str
 
 
-def find_problems(
-    panel: "Panel", symbols: Sequence[str], sessions: Days, least_history: int = USUAL_HISTORY
-) -> list[Problem]:
+def explain_for_store(history: StoredHistory, least_history: int = USUAL_HISTORY) -> str:
+    """Why the returns cannot be used as they are, and what mends it. Empty if they can."""
+    problems = _find_problems(history, _unusable(history), least_history)
+    parts = [f"{problem.fault} {problem.way_out}" for problem in problems]
+    if parts:
+        parts.append("To go on without waiting: `minvar portfolio update NAME --doubts set-aside`.")
+    return " ".join(parts)
+
+
+def _unusable(history: StoredHistory) -> Mask:
+    """Days before a listing and holidays are no fault."""
+    days = history.sessions
+    quality = history.panel.cells(history.symbols, days, "quality")
+    if (unusable := ~is_usable(quality)).any():
+        unusable &= is_quarantined(quality) | (history.listed(days) & ~history.holidays(days))
+    return unusable
+
+
+def _find_problems(history: StoredHistory, unusable: Mask, least_history: int) -> list[Problem]:
     """A later start is suggested only if it leaves `least_history` returns."""
-    quality = panel.cells(symbols, sessions, "quality")
+    panel, symbols, sessions = history.panel, history.symbols, history.sessions
     problems = []
-    if not is_usable(quality).all():
-        missing = ~is_usable(quality) & ~is_quarantined(quality)
+    if unusable.any():
+        quality = panel.cells(symbols, sessions, "quality")
+        missing = unusable & ~is_quarantined(quality)
         if missing.any():
             problems.append(_missing(panel, missing, (symbols, sessions), least_history))
         problems += [
@@ -51,15 +66,18 @@ def find_problems(
                 ),
             )
             for kind, cause in CAUSES.items()
-            if (held := quality == kind.value).any()
+            if (held := unusable & (quality == kind.value)).any()
         ]
     days, skipped = returns_between_sessions(panel, symbols, sessions)
     if skipped.any():
+        theirs = joint_name(panel.calendars.get(s, history.calendar.name) for s in symbols)
+        change = f"Run `minvar portfolio update NAME --calendar {theirs}`"
+        if theirs == history.calendar.name:
+            change = "Take the day out of the `closures` setting"
         problems.append(
             Problem(
                 f"The calendar would skip the returns of {places(skipped, symbols, days)}.",
-                "Use the calendar that the data was ingested with, or run `minvar ingest --again` "
-                "with this one as --calendar.",
+                f"{change}, or run `minvar ingest --again` with this calendar as --calendar.",
                 "Use another --calendar.",
             )
         )
@@ -67,21 +85,25 @@ def find_problems(
 
 
 def explain_for_files(
-    panel: "Panel", symbols: Sequence[str], sessions: Days, least_history: int
+    history: StoredHistory, least_history: int, needed: Mask | None = None
 ) -> str:
-    """The problems as a backtest can mend them. Empty if there are none."""
-    problems = find_problems(panel, symbols, sessions)
+    """The problems of the `needed` cells, or of all, as a backtest can mend them."""
+    sessions, unusable = history.sessions, _unusable(history)
+    if needed is not None:
+        unusable &= needed
+    problems = _find_problems(history, unusable, least_history)
     parts = [f"{problem.fault} {problem.way_out_for_files}" for problem in problems]
-    unusable = ~is_usable(panel.cells(symbols, sessions, "quality"))
     if later := _later_start(unusable, sessions, least_history):
         parts.append(f"Or start later, with {later}.")
     if unusable.any() and not unusable.any(axis=0).all():
         parts.append("Or choose other --symbols.")
+    if parts:
+        parts.append("Or go on without those values, with --doubts set-aside.")
     return " ".join(parts)
 
 
 def _missing(
-    panel: "Panel", missing: Mask, axes: tuple[Sequence[str], Days], least_history: int
+    panel: Panel, missing: Mask, axes: tuple[Sequence[str], Days], least_history: int
 ) -> Problem:
     symbols, sessions = axes
     stored = ["Run `minvar ingest` on a file that covers those days and the one before."]
@@ -109,7 +131,7 @@ def _later_start(faulty: Mask, sessions: Days, least_history: int) -> str | None
 
 
 def returns_between_sessions(
-    panel: "Panel", symbols: Sequence[str], sessions: Days
+    panel: Panel, symbols: Sequence[str], sessions: Days
 ) -> tuple[Days, Mask]:
     """The closed days among the sessions, and which cells on them hold a move in force."""
     days = sessions[:0]

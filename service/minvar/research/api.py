@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Diagnostics, State
 from minvar.formats import name_some
 from minvar.research.backtesting import Plan, run_backtest
+from minvar.research.dataset import Dataset, research_mandate
 from minvar.research.frames import Labelled, Returns, require_no_loss_beyond_all
 from minvar.research.performance import Costs
 from minvar.research.results import BacktestResult
@@ -54,19 +55,27 @@ def backtest(
     calendar: str = "XNYS",
     constraints: Constraints | None = None,
     costs: Costs | None = None,
+    universe: Literal["fixed", "listed"] = "fixed",
+    doubts: Literal["set-aside", "wait"] | None = None,
 ) -> BacktestResult:
     """Walk one or more strategies through simple returns, shape (days, assets).
 
     `every` is a number of rows, which suits any index, or daily, weekly, monthly, quarterly or
     yearly. `window`, `target` and `formula` apply to strategies given by name.
+
+    NaN is refused unless `doubts` is "set-aside", which is the default of a "listed" `universe`:
+    there an asset is held from when it has enough history until its returns end.
     """
-    labelled = Labelled.of(returns)
+    mandate = research_mandate(constraints, universe=universe, doubts=doubts)
+    gaps = doubts == "set-aside" or (doubts is None and universe == "listed")
+    labelled = Labelled.of(returns, gaps=gaps)
     require_no_loss_beyond_all(labelled.market)
     chosen = [strategy] if isinstance(strategy, str | StrategySpec) else list(strategy)
     specs = _specs(chosen, strategy_options(window, target, formula))
     first = None if start is None else _start(start, labelled)
-    plan = Plan(every, first, calendar, constraints or Constraints(), costs or Costs())
-    return BacktestResult(run_backtest(labelled.market, specs, plan), labelled)
+    dataset = Dataset.of_returns(labelled.market, mandate)
+    plan = Plan(every, first, calendar, costs or Costs())
+    return BacktestResult(run_backtest(dataset, specs, plan), labelled)
 
 
 def step(

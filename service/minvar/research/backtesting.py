@@ -1,26 +1,35 @@
 """Backtests of one or more strategies on arrays. `minvar.backtest` is the same on pandas."""
 
+from bisect import bisect_right
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from minvar.errors import EstimationError, SettingsError
-from minvar.estimation.spec import Constraints, StrategySpec
-from minvar.estimation.strategies import check_schedule, check_spec, check_target, least_history
-from minvar.estimation.types import Matrix
-from minvar.formats import counted
+from minvar.estimation.constraints import check_constraints
+from minvar.estimation.spec import StrategySpec
+from minvar.estimation.strategies import (
+    check_schedule,
+    check_spec,
+    check_target,
+    least_history,
+    needs_more_days_than_assets,
+)
+from minvar.estimation.types import Matrix, Vector
+from minvar.formats import counted, name_some
 from minvar.marketdata.calendar import Calendar, get_calendar
+from minvar.marketdata.history import Market, SetAside, describe_set_aside, tally_set_aside
 from minvar.marketdata.schedule import Schedule
+from minvar.research.dataset import Dataset
 from minvar.research.measures import LAYOUT, Measures, measure
 from minvar.research.performance import Costs, Performance, perform
 from minvar.research.timetable import EveryRows, PeriodEnds, Timetable, stop_on_or_after
-from minvar.research.walk import Market, Progress, Walk, Walker
-
-__all__ = ["Backtest", "Costs", "Market", "Outcome", "Plan", "run_backtest"]
+from minvar.research.walk import Progress, Walk, Walker, drift
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,6 @@ class Plan:
     """The first rebalance, as a day or a row. By default the row that completes the window."""
     calendar: Calendar | str = "XNYS"
     """Consulted only for a named schedule."""
-    constraints: Constraints = field(default_factory=Constraints)
     costs: Costs = field(default_factory=Costs)
     include_last_row: bool = False
     """A rebalance on the last row earns nothing, so by default it is made only as the first."""
@@ -43,8 +51,12 @@ class Outcome:
     """One strategy's part of a backtest."""
 
     walk: Walk
-    market: Market
+    dataset: Dataset
     costs: Costs
+
+    @property
+    def market(self) -> Market:
+        return self.dataset.market
 
     @property
     def name(self) -> str:
@@ -57,11 +69,16 @@ class Outcome:
 
     @cached_property
     def performance(self) -> Performance:
-        return perform(self.walk, self.market.returns, self.costs)
+        return perform(self.walk, self.dataset.earned, self.costs)
 
     @cached_property
     def measures(self) -> Measures:
         return measure(self.weights, self.performance, self.costs.days_per_year)
+
+    def held_into(self, row: int) -> Vector:
+        """The weights at the close before a row that follows the first rebalance."""
+        last = bisect_right(self.walk.stops, row) - 1
+        return drift(self.walk.weights[last], self.dataset.earned[self.walk.stops[last] : row])
 
     def notes(self) -> list[str]:
         """What a reader of the measures should know."""
@@ -72,27 +89,99 @@ class Outcome:
             notes.append(
                 f"{len(said) - len(notes)} rarer notes on single rebalances are not shown."
             )
-        if bound := sum(map(bool, walk.binding)):
+        if bound := sum(any(not b.startswith("frozen") for b in lines) for lines in walk.binding):
             notes.append(f"constraints changed the weights at {bound} of {count}.")
         if walk.postponed_days:
             notes.append(
                 f"rebalances waited {counted(walk.postponed_days, 'day')} in all for more returns "
                 "than assets."
             )
+        notes += self._ragged_notes(count)
         if self.performance.ruined:
             day = self.market.labels[walk.stops[0] + len(self.performance.net) - 1]
             notes.append(f"lost all its wealth on {day}; measures with shares held end there.")
         return [f"{self.name}: {note}" for note in notes]
 
+    def _ragged_notes(self, count: str) -> Iterator[str]:
+        walk, market = self.walk, self.market
+        if skipped := max(made.skipped_days for made in walk.diagnostics):
+            yield f"samples skipped up to {counted(skipped, 'day')} with an unknown return."
+        if frozen := [symbols for symbols in walk.frozen if symbols]:
+            names = name_some(set().union(*frozen))
+            yield f"frozen as held, for want of trusted data, at {len(frozen)} of {count}: {names}."
+        if walk.unsure_days:
+            yield f"rebalances waited {counted(walk.unsure_days, 'day')} with too much frozen."
+        if self.dataset.mandate.universe == "listed":
+            yield f"the universe had from {min(walk.sizes):,} to {max(walk.sizes):,} symbols."
+            sold = (
+                (self.weights[:-1] != 0) & (self.weights[1:] == 0) & ~market.priced[walk.rows[1:]]
+            )
+            if sold.any():
+                names = name_some(compress(market.symbols, sold.any(axis=0)))
+                yield f"taken as closed at their last trusted price, which may flatter: {names}."
+
+
+@dataclass(frozen=True)
+class Unearned:
+    """A suspect move that the backtest left out of its results."""
+
+    symbol: str
+    day: date
+    cause: str
+    move: float
+    effects: dict[str, float]
+    """By strategy: what it would have added to that day's return."""
+
+    def __str__(self) -> str:
+        effects = ", ".join(f"{effect:+z.2%} to {name}" for name, effect in self.effects.items())
+        return (
+            f"Not earned: {self.symbol} {self.move:+.1%} on {self.day} ({self.cause}), which would "
+            f"have added {effects}."
+        )
+
 
 @dataclass(frozen=True)
 class Backtest:
-    market: Market
+    dataset: Dataset
     plan: Plan
     outcomes: list[Outcome]
 
+    @property
+    def market(self) -> Market:
+        return self.dataset.market
+
+    @cached_property
+    def set_aside(self) -> list[SetAside]:
+        """From the first day that any strategy read."""
+        if not self.dataset.set_aside:
+            return []
+        first = min(one.walk.stops[0] - one.walk.diagnostics[0].span for one in self.outcomes)
+        read = set(self.market.labels[first:].tolist())
+        return tally_set_aside(cell for cell in self.dataset.set_aside if cell[0] in read)
+
+    @cached_property
+    def unearned(self) -> list[Unearned]:
+        market, first = self.market, self.outcomes[0].walk.stops[0]
+        return [
+            Unearned(
+                market.symbols[column],
+                market.labels[row].item(),
+                cause,
+                move,
+                {one.name: float(one.held_into(row)[column] * move) for one in self.outcomes},
+            )
+            for row, column, move, cause in self.dataset.suspects
+            if row >= first
+        ]
+
     def notes(self) -> list[str]:
-        return [note for outcome in self.outcomes for note in outcome.notes()]
+        notes = [describe_set_aside(self.set_aside)] if self.set_aside else []
+        if self.unearned:
+            notes.append(
+                f"{counted(len(self.unearned), 'suspect move')} not earned. If one was a split, "
+                "give a file of splits too (date,symbol,split); if real, add --accept-suspect."
+            )
+        return [*notes, *(note for outcome in self.outcomes for note in outcome.notes())]
 
     def summary(self) -> str:
         labels, costs = self.market.labels, self.plan.costs
@@ -118,28 +207,50 @@ class Backtest:
 
 
 def run_backtest(
-    market: Market, specs: Sequence[StrategySpec], plan: Plan, progress: Progress | None = None
+    dataset: Dataset, specs: Sequence[StrategySpec], plan: Plan, progress: Progress | None = None
 ) -> Backtest:
     """All strategies start on the same day, so that their measures cover the same returns."""
+    market = dataset.market
     for spec in specs:
         check_spec(spec, live=False)
-    first_stop = _first_stop(market, max(map(least_history, specs)), plan.start)
-    timetable = _timetable(market, plan)
-    for spec in specs:
         check_target(spec, market.symbols)
-        check_schedule(spec, len(market.symbols), timetable.longest_gap())
-
-    last_stop = max(first_stop, len(market.returns) - (0 if plan.include_last_row else 1))
-    walker = Walker(market, timetable, first_stop, last_stop, plan.constraints)
+    walkers = [Walker(dataset, spec) for spec in specs]
+    stop = _first_ready(
+        dataset, walkers, _first_stop(dataset, max(map(least_history, specs)), plan.start)
+    )
+    timetable = _timetable(market, plan)
+    for spec, walker in zip(specs, walkers, strict=True):
+        check_schedule(spec, walker.size_at(stop), timetable.longest_gap())
+    check_constraints(dataset.mandate.constraints, market.symbols)
+    last_stop = max(stop, len(market.returns) - (0 if plan.include_last_row else 1))
     outcomes: list[Outcome] = []
 
     def advance(done: int, total: int) -> None:
         if progress:
             progress(len(outcomes) * total + done, len(specs) * total)
 
-    for spec in specs:
-        outcomes.append(Outcome(walker.walk(spec, advance), market, plan.costs))
-    return Backtest(market, plan, outcomes)
+    for walker in walkers:
+        outcomes.append(
+            Outcome(walker.walk(timetable, stop, last_stop, advance), dataset, plan.costs)
+        )
+    return Backtest(dataset, plan, outcomes)
+
+
+def with_windows_that_fit(
+    specs: Sequence[StrategySpec], dataset: Dataset
+) -> tuple[list[StrategySpec], list[str]]:
+    """Widen the windows that are too short for so many assets, and say so."""
+    assets = len(dataset.market.symbols)
+    short = [s.name for s in specs if needs_more_days_than_assets(s) and s.window <= assets]
+    if not short:
+        return list(specs), []
+    need = f"{', '.join(short)} cannot start without more returns than assets"
+    if dataset.mandate.universe == "listed":
+        # There a recursion waits by itself, for as many returns as its first universe needs.
+        short = [name for name in short if "overlapping" not in name]
+    how = f"the window is {assets + 1}" if short else "it starts as soon as it has them"
+    wide = [replace(spec, window=assets + 1) if spec.name in short else spec for spec in specs]
+    return wide, [f"With {counted(assets, 'asset')}, {need}, so {how}. To choose, give --window."]
 
 
 def _timetable(market: Market, plan: Plan) -> Timetable:
@@ -155,19 +266,35 @@ def _timetable(market: Market, plan: Plan) -> Timetable:
     return PeriodEnds(schedule, calendar, market.labels)
 
 
-def _first_stop(market: Market, least: int, start: date | int | None) -> int:
-    if least > len(market.returns):
+def _first_ready(dataset: Dataset, walkers: Sequence[Walker], earliest: int) -> int:
+    """The first stop from `earliest` on at which every strategy has a universe with prices."""
+    why = None
+    for stop in range(earliest, len(dataset.market.returns) + 1):
+        if not (why := next(filter(None, (w.why_not_ready(stop) for w in walkers)), None)):
+            return stop
+    raise EstimationError(
+        f"No day from {dataset.market.labels[earliest - 1]} on allows a first rebalance. On the "
+        f"last, {why} Supply more history, or use a shorter --window."
+    )
+
+
+def _first_stop(dataset: Dataset, needed: int, start: date | int | None) -> int:
+    market = dataset.market
+    # A fixed universe waits for its youngest symbol, a listed one for its oldest.
+    pick = np.min if dataset.mandate.universe == "listed" else np.max
+    begins = max(0, int(pick(market.first_rows)))
+    if (least := begins + needed) > len(market.returns):
         raise EstimationError(
-            f"The history has {counted(len(market.returns), 'return')}, and the first rebalance "
-            f"needs {least}. Supply more history, or use a shorter --window."
+            f"The history has {counted(len(market.returns) - begins, 'return')}, and the first "
+            f"rebalance needs {needed}. Supply more history, or use a shorter --window."
         )
     if start is None:
         return least
     stop = stop_on_or_after(start, market.labels) if isinstance(start, date) else start + 1
     if stop < least:
         raise SettingsError(
-            f"--start {market.labels[stop - 1]} has {counted(stop, 'return')} behind it, and "
-            f"needs {least}. Start on {market.labels[least - 1]} or later, or use a shorter "
-            "--window."
+            f"--start {market.labels[stop - 1]} has {counted(max(0, stop - begins), 'return')} "
+            f"behind it, and needs {needed}. Start on {market.labels[least - 1]} or later, or use "
+            "a shorter --window."
         )
     return stop

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from minvar.errors import DataError
 from minvar.estimation.types import Matrix
 from minvar.formats import name_some
-from minvar.research.walk import Market
+from minvar.marketdata.history import Market
 
 Returns = pd.DataFrame | ArrayLike
 
@@ -27,7 +27,8 @@ class Labelled:
     """For each of the user's columns, its place among the sorted symbols."""
 
     @classmethod
-    def of(cls, returns: Returns) -> "Labelled":
+    def of(cls, returns: Returns, *, gaps: bool = False) -> "Labelled":
+        """With `gaps`, NaN is a return that is not known."""
         frame = _as_frame(returns)
         names = [str(column) for column in frame.columns]
         if len(set(names)) < len(names):
@@ -37,14 +38,14 @@ class Labelled:
         symbols = [names[column] for column in order]
         values = _numbers(frame)
         values = np.ascontiguousarray(values if symbols == names else values.take(order, axis=1))
-        market = Market(values, symbols, _labels(frame.index))
-        _require_returns(market)
+        market = Market.of_returns(values, symbols, _labels(frame.index))
+        _require_returns(market, gaps=gaps)
         return cls(market, frame.index, frame.columns, np.argsort(order))
 
 
 def require_no_loss_beyond_all(market: Market) -> None:
     """Weights do not depend on the unit of returns, but wealth does."""
-    if market.returns.min() < -1:
+    if (market.returns < -1).any():
         raise DataError(
             f"The return of {_first(market, market.returns < -1)} is below −100%. Give simple "
             "returns as fractions: 0.01 for 1%."
@@ -93,14 +94,17 @@ def _labels(index: "pd.Index[Any]") -> NDArray[Any]:
     return days if (days[1:] > days[:-1]).all() else moments
 
 
-def _require_returns(market: Market) -> None:
-    finite = np.isfinite(market.returns)
-    if not finite.all():
+def _require_returns(market: Market, *, gaps: bool) -> None:
+    if (faulty := np.isinf(market.returns) if gaps else ~np.isfinite(market.returns)).any():
         raise DataError(
-            f"The return of {_first(market, ~finite)} is missing or infinite. Drop that row or "
-            "column: after pct_change() the first row is empty. Nothing is filled in for you."
+            f"The return of {_first(market, faulty)} is missing or infinite. Drop that row or "
+            "column: after pct_change() the first row is empty. Nothing is filled in for you, but "
+            '`backtest` goes on without NaN if it is given doubts="set-aside".'
         )
-    if market.returns.min() > 0 and market.returns.mean() > 0.5:
+    known = market.returns if market.complete else market.returns[market.priced]
+    if not known.size:
+        raise DataError("The returns are all NaN.")
+    if known.min() > 0 and known.mean() > 0.5:
         raise DataError("These look like prices. Give returns: prices.pct_change().iloc[1:].")
 
 

@@ -17,6 +17,7 @@ from minvar.research.charts import HALF, STRATEGY_COLOURS, WIDE, Line, line_char
 from minvar.research.measures import target_turnover
 from minvar.research.performance import drawdown_of, wealth_of
 from minvar.research.weight_charts import weights_chart
+from minvar.trading.mandate import METHOD_REVISION
 
 _VOLATILITY_DAYS = 63
 
@@ -148,8 +149,12 @@ def _settings(backtest: Backtest) -> list[str]:
             said.append(f"target {spec.target if isinstance(spec.target, str) else 'as given'}")
         if spec.formula != "corrected":
             said.append(f"{spec.formula} formula")
-    free = Constraints()
-    for name, value in vars(backtest.plan.constraints).items():
+    mandate, free = backtest.dataset.mandate, Constraints()
+    if mandate.universe == "listed":
+        said.append("index members" if mandate.members else "listed universe")
+    if mandate.method_revision != METHOD_REVISION:
+        said.append(f"method revision {mandate.method_revision}")
+    for name, value in vars(mandate.constraints).items():
         if value != getattr(free, name):
             shown = ", ".join(value) if name in ("bounds", "do_not_trade") else value
             said.append(name.replace("_", " ") + ("" if value is True else f" {shown}"))

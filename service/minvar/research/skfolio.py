@@ -8,6 +8,7 @@ from minvar.estimation.strategies import least_history, specs_for
 from minvar.marketdata.schedule import Schedule
 from minvar.research.api import TargetLike, strategy_options
 from minvar.research.backtesting import Plan, run_backtest
+from minvar.research.dataset import Dataset, research_mandate
 from minvar.research.frames import Labelled, Returns
 
 try:
@@ -56,8 +57,9 @@ class DynamicShrinkage(BaseOptimization):  # type: ignore[misc]
         forgets = spec.name in MEMORYLESS and constraints.max_turnover is None
         replayed = 0 if forgets else max(0, rows - least_history(spec)) // every
         start = rows - 1 - replayed * every
-        plan = Plan(every, start, constraints=constraints, include_last_row=True)
-        walk = run_backtest(labelled.market, [spec], plan).outcomes[0].walk
+        plan = Plan(every, start, include_last_row=True)
+        dataset = Dataset.of_returns(labelled.market, research_mandate(constraints))
+        walk = run_backtest(dataset, [spec], plan).outcomes[0].walk
         self.weights_ = walk.weights[-1][labelled.places]
         self.diagnostics_ = walk.diagnostics[-1]
         return self

@@ -1,34 +1,32 @@
-"""A strategy walked forward through a history, one `step` at each rebalance."""
+"""A strategy walked forward through a history, with a live portfolio's decision at each stop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
+from minvar.decision.allocation import (
+    Holdings,
+    Universe,
+    Waiting,
+    allocate,
+    as_vector,
+    replay_recursion,
+    why_too_frozen,
+)
+from minvar.decision.universe import estimable, fewest_symbols, limited_to, listed_on, rows_to_judge
 from minvar.errors import EstimationError, InfeasibleError, SolverError
-from minvar.estimation.constraints import check_constraints, constrain
 from minvar.estimation.degeneracy import ShortSampleError
-from minvar.estimation.spec import Constraints, StrategySpec
-from minvar.estimation.strategies import step
+from minvar.estimation.spec import MEMORYLESS, StrategySpec
 from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector
+from minvar.research.dataset import Dataset
 from minvar.research.timetable import Timetable
 
 Progress = Callable[[int, int], None]
 """Called with how much is done, and the total."""
-
-
-@dataclass(frozen=True)
-class Market:
-    returns: Matrix
-    """Simple returns, shape (n, p), oldest first."""
-    symbols: Sequence[str]
-    """Sorted."""
-    labels: NDArray[Any]
-    """What each row is called: as a rule its day, as datetime64[D]."""
 
 
 @dataclass
@@ -39,11 +37,17 @@ class Walk:
     stops: list[int] = field(default_factory=list)
     """How many returns the rebalance saw. Its weights earn from that row on."""
     weights: list[Vector] = field(default_factory=list)
-    """As traded: after constraints."""
+    """As traded, after constraints. Of all the market's symbols: 0 outside the universe."""
     diagnostics: list[Diagnostics] = field(default_factory=list)
     binding: list[tuple[str, ...]] = field(default_factory=list)
+    frozen: list[tuple[str, ...]] = field(default_factory=list)
+    """Symbols of the universe that stayed as they were held."""
+    sizes: list[int] = field(default_factory=list)
+    """Of the universe."""
     postponed_days: int = 0
     """Days on which a rebalance was due, but waited for more returns than assets."""
+    unsure_days: int = 0
+    """Days on which it waited because too much was frozen."""
 
     @property
     def rows(self) -> NDArray[np.intp]:
@@ -51,57 +55,147 @@ class Walk:
         return np.array(self.stops, dtype=np.intp) - 1
 
 
-@dataclass(frozen=True)
-class Walker:
-    market: Market
-    timetable: Timetable
-    first_stop: int
-    last_stop: int
-    constraints: Constraints = field(default_factory=Constraints)
+@dataclass
+class _Recursion:
+    """A strategy's progress on one universe."""
 
-    def walk(self, spec: StrategySpec, progress: Progress | None = None) -> Walk:
-        check_constraints(self.constraints, self.market.symbols)
-        walk, cache, state = Walk(spec), Cache(), None
-        stop, end = self.first_stop, self.last_stop
-        with blas_threads(len(self.market.symbols)):
+    universe: Universe
+    columns: NDArray[np.intp]
+    """Of the universe, among the market's symbols."""
+    start: int
+    returns: Matrix
+    """Of the estimated symbols, from row `start` to the market's end."""
+    state: State | None = None
+    cache: Cache = field(default_factory=Cache)
+
+
+class Walker:
+    """One strategy on one dataset."""
+
+    def __init__(self, dataset: Dataset, spec: StrategySpec) -> None:
+        self._market, self._earned = dataset.market, dataset.earned
+        self._mandate = dataset.mandate.model_copy(update={"strategy": spec})
+        self._listed = self._mandate.universe == "listed"
+        self._ragged = self._listed or not self._market.complete
+        self._walk = Walk(spec)
+        self._recursion: _Recursion | None = None
+
+    def why_not_ready(self, stop: int) -> str | None:
+        """Why a first rebalance cannot be made on `stop` rows, whose history is long enough."""
+        if not self._ragged:
+            return None
+        try:
+            self._holdings(self._universe_at(stop)[0], stop)
+        except Waiting as reason:
+            return str(reason)
+        return None
+
+    def size_at(self, stop: int) -> int:
+        """How many symbols the universe has."""
+        return len(self._universe_at(stop)[1])
+
+    def walk(self, timetable: Timetable, stop: int, end: int, progress: Progress) -> Walk:
+        walk = self._walk
+        with blas_threads(len(self._market.symbols)):
             while stop <= end:
                 try:
-                    state = self._rebalance(walk, stop, state, cache)
-                except (EstimationError, InfeasibleError, SolverError) as error:
-                    if state is None or not isinstance(error, ShortSampleError):
-                        day = self.market.labels[stop - 1]
-                        raise type(error)(f"{spec.name} on {day}: {error}") from error
-                    # A live portfolio, too, stays due until its sample is long enough.
-                    walk.postponed_days += 1
+                    self._rebalance(stop)
+                except (EstimationError, InfeasibleError, SolverError, Waiting) as error:
+                    if not walk.stops or not isinstance(error, ShortSampleError | Waiting):
+                        kind = InfeasibleError if isinstance(error, Waiting) else type(error)
+                        day = self._market.labels[stop - 1]
+                        raise kind(f"{walk.spec.name} on {day}: {error}") from error
+                    # A live portfolio, too, stays due until it can decide.
+                    walk.unsure_days += isinstance(error, Waiting)
+                    walk.postponed_days += isinstance(error, ShortSampleError)
                     stop += 1
                     continue
-                if progress:
-                    progress(stop, end)
-                stop = self.timetable.next_stop(stop)
+                progress(stop, end)
+                stop = timetable.next_stop(stop)
         return walk
 
-    @cached_property
-    def _constrained(self) -> bool:
-        return self.constraints != Constraints()
-
-    def _rebalance(self, walk: Walk, stop: int, state: State | None, cache: Cache) -> State:
-        symbols, history = self.market.symbols, self.market.returns[:stop]
-        made = step(walk.spec, symbols, state, history, cache)
+    def _rebalance(self, stop: int) -> None:
+        walk, now = self._walk, self._recursion
+        if now is None or self._ragged:
+            now = self._recursion_at(stop)
+        universe = now.universe
+        holdings = self._holdings(universe, stop) if self._ragged or universe.constrained else None
+        made = allocate(universe, now.returns[: stop - now.start], now.state, holdings, now.cache)
+        now.state, self._recursion = made.step.state, now
         weights = made.weights
-        binding: tuple[str, ...] = ()
-        if self._constrained:
-            previous = walk.weights[-1] if walk.weights else None
-            held = None if previous is None else _drifted(previous, history[walk.stops[-1] :])
-            traded = constrain(weights, made.covariance, self.constraints, symbols, previous, held)
-            weights, binding = traded.weights, traded.binding
+        if self._listed:
+            weights = np.zeros(len(self._market.symbols))
+            weights[now.columns] = made.weights
         walk.stops.append(stop)
         walk.weights.append(weights)
-        walk.diagnostics.append(made.diagnostics)
-        walk.binding.append(binding)
-        return made.state
+        walk.diagnostics.append(made.step.diagnostics)
+        walk.binding.append(made.binding)
+        walk.frozen.append((*universe.left_out, *holdings.frozen) if holdings else ())
+        walk.sizes.append(len(now.columns))
+
+    def _universe_at(self, stop: int) -> tuple[Universe, NDArray[np.intp], int]:
+        """The universe, its columns, and the row at which its history starts."""
+        market, mandate = self._market, self._mandate
+        columns = np.arange(len(market.symbols))
+        if self._listed:
+            columns = np.flatnonzero(listed_on(mandate, market, stop))
+            if len(columns) < (
+                1 if self._walk.stops else fewest_symbols(mandate, len(market.symbols))
+            ):
+                raise Waiting("too few symbols have enough history and current data.")
+            mandate = limited_to(mandate, [market.symbols[column] for column in columns.tolist()])
+        if market.complete:
+            return Universe(mandate, complete=True), columns, 0
+        firsts = market.first_rows[columns]
+        start = max(0, int(firsts.min() if mandate.takes_own_histories else firsts.max()))
+        left_out: tuple[str, ...] = ()
+        if mandate.strategy.name != "adaptive":
+            first = max(start, stop - rows_to_judge(mandate.strategy, len(columns)))
+            chosen = estimable(mandate.strategy, market.returns[first:stop, columns])
+            left_out = tuple(compress(mandate.symbols, ~chosen))
+        return Universe(mandate, left_out), columns, start
+
+    def _recursion_at(self, stop: int) -> _Recursion:
+        """The one so far, or after a change of universe, one that is brought up to date."""
+        (universe, columns, start), before = self._universe_at(stop), self._recursion
+        if before and (before.universe, before.start) == (universe, start):
+            return before
+        if why := why_too_frozen(universe, (), {}):
+            raise Waiting(why)
+        returns = self._market.returns[start:]
+        if len(universe.estimated) < len(self._market.symbols):
+            returns = returns.take(
+                np.searchsorted(self._market.symbols, universe.estimated), axis=1
+            )
+        now = _Recursion(universe, columns, start, returns)
+        stops = [earlier - start for earlier in self._walk.stops]
+        if before and before.state and universe.mandate.takes_own_histories:
+            model = dict(zip(before.universe.estimated, before.state.weights, strict=True))
+            now.state = State(stops[-1], as_vector(model, universe.estimated))
+        elif universe.spec.name not in MEMORYLESS:
+            now.state = replay_recursion(universe, returns, stops, now.cache).state
+        return now
+
+    def _holdings(self, universe: Universe, stop: int) -> Holdings | None:
+        """None where they make no difference. Raises Waiting if too much is frozen."""
+        market, walk = self._market, self._walk
+        frozen: list[str] = []
+        if not market.priced[stop - 1].all():
+            unpriced = set(compress(market.symbols, ~market.priced[stop - 1]))
+            frozen = sorted(unpriced.intersection(universe.mandate.symbols))
+        if not (frozen or universe.constrained):
+            return None
+        previous, held = {}, {}
+        if walk.stops:
+            previous = dict(zip(market.symbols, walk.weights[-1].tolist(), strict=True))
+            drifted = drift(walk.weights[-1], self._earned[walk.stops[-1] : stop])
+            held = dict(zip(market.symbols, drifted.tolist(), strict=True))
+        if why := why_too_frozen(universe, frozen, held):
+            raise Waiting(why)
+        return Holdings(previous, held, frozen)
 
 
-def _drifted(weights: Vector, returns: Matrix) -> Vector | None:
-    """What the weights have become after the returns; None if the wealth is gone."""
-    values = weights * np.prod(1 + returns, axis=0)
-    return values / values.sum() if values.sum() > 0 else None
+def drift(weights: Vector, returns: Matrix) -> Vector:
+    """What the weights have become after the returns; zeros if the wealth is gone."""
+    values: Vector = weights * np.prod(1 + returns, axis=0)
+    return values / values.sum() if values.sum() > 0 else np.zeros_like(values)

@@ -56,7 +56,12 @@ class Decision:
     @cached_property
     def mandate(self) -> Mandate:
         """The settings as they were then, with the universe spelled out."""
-        return Mandate.model_validate(self.settings)
+        return Mandate.from_stored(self.settings)
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """Symbols of the universe that lacked too many returns to be estimated."""
+        return tuple(self.details.get("left_out", ()))
 
     def summary(self) -> dict[str, Any]:
         """As a row of `decision_summaries`."""

@@ -92,4 +92,4 @@ def rewind_actions(transaction: Transaction, portfolio_id: int, day: date) -> No
 
 def _portfolio(row: RowMapping) -> Portfolio:
     values = dict(row)
-    return Portfolio(mandate=Mandate.model_validate(values.pop("settings")), **values)
+    return Portfolio(mandate=Mandate.from_stored(values.pop("settings")), **values)

@@ -31,7 +31,8 @@ class ChosenWeights:
     """What the next decision builds on."""
 
     target: Mapping[str, float]
-    model: Mapping[str, float | None]
+    model: Mapping[str, float]
+    """Of the symbols that were estimated."""
 
 
 def _weights_query(*names: str) -> BulkQuery:
@@ -61,7 +62,7 @@ def chosen_weights(connection: Connection, decision_id: int) -> ChosenWeights:
     rows = sorted(_CHOSEN.rows(connection, decision=decision_id))
     return ChosenWeights(
         target={symbol: target for symbol, target, _ in rows},
-        model={symbol: model for symbol, _, model in rows},
+        model={symbol: model for symbol, _, model in rows if model is not None},
     )
 
 

@@ -1,13 +1,24 @@
 """All the settings of one portfolio. Stored as JSON with the portfolio and with each decision."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
 from decimal import Decimal
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from minvar.errors import SettingsError, describe_invalid
 from minvar.estimation.spec import Constraints, StrategySpec
+
+METHOD_REVISION = 2
+"""The newest. A change that would move a live portfolio's weights needs a new one."""
+
+Spell = tuple[str, date | None, date | None]
+"""A symbol, and its first and last day as a member. None leaves that end open."""
+
+# What settings that were stored without these keys mean.
+_FIRST_RELEASE = {"method_revision": 1, "doubts": "wait"}
 
 
 class _Frozen(BaseModel):
@@ -44,7 +55,14 @@ class Mandate(_Frozen):
     every: str = "monthly"
     calendar: str = "XNYS"
     symbols: tuple[str, ...] = ()
-    """Empty: all that have full history at the first approved decision."""
+    """Empty: all that have full history at the first approved decision, or all that are listed."""
+    universe: Literal["fixed", "listed"] | None = None
+    """None: as at the first approved decision, which is fixed unless few have full history."""
+    members: tuple[Spell, ...] = ()
+    excluded: tuple[str, ...] = ()
+    """Never in a listed universe."""
+    doubts: Literal["set-aside", "wait"] = "set-aside"
+    method_revision: int = Field(default=METHOD_REVISION, ge=1, le=METHOD_REVISION)
     history_from: date | None = None
     data_lag: int = Field(default=0, ge=0, le=10_000)
     """Trading days by which the newest data may trail the last close."""
@@ -53,6 +71,33 @@ class Mandate(_Frozen):
     broker: str = "paper"
     broker_options: dict[str, str] = {}
     approval: Literal["auto", "manual"] = "auto"
+
+    @classmethod
+    def new(cls, settings: Mapping[str, Any]) -> Self:
+        """From a user's settings. The first method revision waits on doubts, unless told."""
+        first = settings.get("method_revision") == 1
+        try:
+            mandate = cls.from_stored(settings) if first else cls.model_validate(settings)
+        except ValidationError as error:
+            raise SettingsError(f"Wrong option: {describe_invalid(error)}.") from None
+        if mandate.members and mandate.universe == "fixed":
+            raise SettingsError("--members changes the universe over time. Give --universe listed.")
+        return mandate
+
+    @classmethod
+    def from_stored(cls, settings: Mapping[str, Any]) -> Self:
+        """Settings from before there were method revisions have the first."""
+        return cls.model_validate(_FIRST_RELEASE | dict(settings))
+
+    @property
+    def zero_halts(self) -> bool:
+        """Whether the days of a short halt count as returns of 0, rather than as unknown."""
+        return self.method_revision == 1 and self.doubts == "wait"
+
+    @property
+    def takes_own_histories(self) -> bool:
+        """Whether each asset brings its own days, and the weights outlast a change of universe."""
+        return self.method_revision > 1 and self.strategy.name == "adaptive"
 
     @property
     def universe_constraints(self) -> Constraints:

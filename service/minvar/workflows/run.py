@@ -7,6 +7,7 @@ from typing import Literal
 
 import structlog
 
+from minvar.decision.allocation import Waiting
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable
 from minvar.store.portfolios import portfolio_names, set_portfolio
@@ -16,7 +17,7 @@ from minvar.workflows.account.corporate_actions import actions_to_book, book_act
 from minvar.workflows.account.statements import redate_import
 from minvar.workflows.connect import open_broker
 from minvar.workflows.deciding.approval import drop_proposal, why_outdated
-from minvar.workflows.deciding.due import Waiting, find_due, next_rebalance
+from minvar.workflows.deciding.due import find_due, next_rebalance
 from minvar.workflows.deciding.rebalance import Draft, draft_decision, record_decision
 from minvar.workflows.executing.delivery import Courier, has_unfinished_orders
 from minvar.workflows.locking import portfolio_lock

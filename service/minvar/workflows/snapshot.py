@@ -1,13 +1,15 @@
 """One portfolio as it stands, and the trading day that it is on."""
 
 from dataclasses import dataclass, replace
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 from sqlalchemy import Connection
 
 from minvar.brokers.registry import broker_class
 from minvar.errors import ConflictError
 from minvar.marketdata.calendar import Calendar
+from minvar.marketdata.cells import LONGEST_HALT, has_row
+from minvar.marketdata.history import StoredHistory
 from minvar.marketdata.panel import Panel
 from minvar.store.decisions import Decision, latest_and_adopted
 from minvar.store.portfolios import Portfolio, get_portfolio
@@ -43,6 +45,29 @@ class Snapshot:
     def symbols(self) -> tuple[str, ...]:
         """The universe, delisted symbols included. Empty while it is still to be chosen."""
         return self.mandate.symbols or (self.adopted.mandate.symbols if self.adopted else ())
+
+    def settled(self, mandate: Mandate) -> Mandate:
+        """With the kind of universe, and a fixed one's symbols, as at the last approval."""
+        if self.adopted is None:
+            return mandate
+        then = self.adopted.mandate
+        kind = "listed" if mandate.members else mandate.universe or then.universe or "fixed"
+        symbols = mandate.symbols or (then.symbols if kind == "fixed" else ())
+        return mandate.model_copy(update={"universe": kind, "symbols": symbols})
+
+    def decision_day(self, through: date) -> date | None:
+        """The data's day, or with a `data_lag` the newest on which no symbol is still to come."""
+        newest = self.data_day(through)
+        if newest is None or not self.mandate.data_lag or self.mandate.method_revision == 1:
+            return newest
+        recent = self.calendar.sessions(newest - timedelta(days=4 * LONGEST_HALT), newest)
+        days = recent[[self.is_current(day, through) for day in recent.tolist()]]
+        symbols = self.symbols or self.panel.symbols
+        present = has_row(self.panel.cells(symbols, days, "quality"))
+        shut = StoredHistory(self.panel, symbols, days, self.calendar).holidays(days)
+        whole = days[(present | shut)[:, present.any(axis=0)].all(axis=1)].tolist()
+        found: date = whole[-1] if whole else newest
+        return found
 
     def data_day(self, through: date) -> date | None:
         """The newest trading day up to `through` with data for the portfolio."""

@@ -7,20 +7,23 @@ from typing import Literal
 
 from sqlalchemy import Connection
 
+from minvar.decision.allocation import Universe, Waiting
 from minvar.errors import MinvarError
+from minvar.formats import name_some
+from minvar.marketdata.calendar import ending_notice
 from minvar.store.decisions import latest_and_adopted
 from minvar.store.outbox import pending_messages
 from minvar.store.portfolios import get_portfolio, portfolio_names
 from minvar.trading.states import Status
-from minvar.workflows.deciding.due import Waiting, find_due, next_rebalance
-from minvar.workflows.deciding.inputs import gather_inputs, require_clean_data
+from minvar.workflows.deciding.due import Due, find_due, next_rebalance
+from minvar.workflows.deciding.inputs import frozen_in, gather_inputs, require_clean_data
 from minvar.workflows.service import Service
 from minvar.workflows.snapshot import Snapshot, snapshot_for_run
 from minvar.workflows.wording import describe_decision, describe_pause, describe_rest
 
 State = Literal[
     "ok", "due", "waiting", "working", "paused", "approval", "incomplete",
-    "blocked", "overdue", "failed",
+    "frozen", "blocked", "overdue", "failed",
 ]  # fmt: skip
 
 
@@ -35,6 +38,7 @@ class Level(IntEnum):
 _LEVELS: dict[State, Level] = {
     "approval": Level.WARNING,
     "incomplete": Level.WARNING,
+    "frozen": Level.WARNING,
     "blocked": Level.CRITICAL,
     "overdue": Level.CRITICAL,
     "failed": Level.CRITICAL,
@@ -78,6 +82,8 @@ def status_of(service: Service, connection: Connection, name: str) -> PortfolioS
         if data_day := snapshot.data_day(snapshot.last_close):
             data_age = snapshot.calendar.sessions_between(data_day, snapshot.last_close)
         state, message = _situation(service, connection, snapshot, earliest)
+        if not snapshot.simulated and (notice := ending_notice(snapshot.calendar, service.clock())):
+            message = f"{message} {notice}"
     except MinvarError as error:
         # Such as a calendar whose holidays have run out. The other portfolios are still shown.
         state, message = "failed", str(error)
@@ -111,11 +117,26 @@ def _situation(
         return "approval" if flying.status is Status.PROPOSED else "working", message
     lingering = _LINGERING.get(snapshot.latest.status) if snapshot.latest else None
     if earliest and earliest > snapshot.last_close:
-        return lingering or "ok", describe_rest(connection, snapshot, earliest)
+        message = describe_rest(connection, snapshot, earliest)
+        if not lingering and (frozen := _still_frozen(connection, snapshot)):
+            return "frozen", f"{message} {frozen}"
+        return lingering or "ok", message
     state, message = _while_due(connection, snapshot, earliest)
     if lingering:
         return lingering, f"{describe_decision(connection, snapshot)} Now {message}"
     return "overdue" if _is_overdue(service, snapshot, earliest) else state, message
+
+
+def _still_frozen(connection: Connection, snapshot: Snapshot) -> str | None:
+    """What the last rebalance could not trade, and the newest data has not put right."""
+    adopted, day = snapshot.adopted, snapshot.decision_day(snapshot.today)
+    if not (adopted and day and (then := frozen_in(adopted))):
+        return None
+    mandate = adopted.mandate.model_copy(update={"excluded": snapshot.mandate.excluded})
+    due = Due(day, Universe(mandate, adopted.left_out), adopted.history_start)
+    now = gather_inputs(connection, snapshot, due).frozen
+    still = sorted(then.keys() & now.keys() - snapshot.panel.delistings(day).keys())
+    return f"Frozen: {name_some(still)}, as {now[still[0]].reason}" if still else None
 
 
 def _while_due(
@@ -124,7 +145,7 @@ def _while_due(
     try:
         due = find_due(snapshot, earliest)
         require_clean_data(snapshot, due)
-        gather_inputs(connection, snapshot, due)
+        gather_inputs(connection, snapshot, due).require_sure_equity()
     except Waiting as reason:
         return "waiting", f"waiting: {reason}"
     return "due", f"due on the data of {due.day}: `minvar run` or the daemon will decide."

@@ -1,6 +1,6 @@
 """The traded target: the allowed portfolio that tracks the model weights most closely."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,16 +26,17 @@ def constrain(
     symbols: Sequence[str],
     previous: Vector | None,
     held: Vector | None,
+    frozen: Collection[str] = (),
 ) -> Constrained:
     """Minimise (w − model)'S(w − model) over the weights that the constraints allow.
 
-    `previous` is the last traded target, None at the first rebalance. Do-not-trade symbols stay
-    at `held`, the present drifted weights, which are zero if None. All have shape (p,).
+    `previous` is the last traded target, None at the first rebalance. Do-not-trade and `frozen`
+    symbols stay at `held`, the present drifted weights, or zero if None. All have shape (p,).
     """
     size = len(symbols)
     held = np.zeros(size) if held is None else held
     _require_finite({"model weights": model, "previous target": previous, "held weights": held})
-    rules = list_rules(constraints, symbols, previous, held)
+    rules = list_rules(constraints, symbols, previous, held, frozen)
     region = region_of(rules, size)
     if region.contains(model):
         return Constrained(model)

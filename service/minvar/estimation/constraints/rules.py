@@ -1,6 +1,6 @@
 """Each of the user's constraints as a named rule, so that messages can say which one matters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,16 +42,22 @@ Rule = Bound | Cap
 
 
 def list_rules(
-    constraints: Constraints, symbols: Sequence[str], previous: Vector | None, held: Vector | None
+    constraints: Constraints,
+    symbols: Sequence[str],
+    previous: Vector | None,
+    held: Vector | None,
+    frozen: Collection[str] = (),
 ) -> list[Rule]:
-    """Do-not-trade symbols are pinned at `held`, or left free when that is not known yet."""
-    pinned = set(constraints.do_not_trade)
+    """Frozen and do-not-trade symbols are pinned at `held`, or free if that is not known yet."""
+    pinned = dict.fromkeys(frozen, "frozen") | dict.fromkeys(
+        constraints.do_not_trade, "do not trade"
+    )
     traded = [i for i, symbol in enumerate(symbols) if symbol not in pinned]
     rules: list[Rule] = [Bound("long-only", traded, low=0.0)] if constraints.long_only else []
     rules += _weight_bounds(constraints, {i: symbols[i] for i in traded})
     if held is not None:
         rules += [
-            Bound(f"do not trade {symbol}", [i], float(held[i]), float(held[i]))
+            Bound(f"{pinned[symbol]} {symbol}", [i], float(held[i]), float(held[i]))
             for i, symbol in enumerate(symbols)
             if symbol in pinned
         ]

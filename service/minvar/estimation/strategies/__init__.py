@@ -20,13 +20,22 @@ from minvar.estimation.strategies.checks import (
     check_schedule,
     check_spec,
     least_history,
+    needs_more_days_than_assets,
     specs_for,
 )
 from minvar.estimation.targets import check_target
 from minvar.estimation.types import Cache, History, State, Step
 from minvar.formats import counted
 
-__all__ = ["check_schedule", "check_spec", "check_target", "least_history", "specs_for", "step"]
+__all__ = [
+    "check_schedule",
+    "check_spec",
+    "check_target",
+    "least_history",
+    "needs_more_days_than_assets",
+    "specs_for",
+    "step",
+]
 
 _STEPS: dict[str, Callable[[StrategySpec, Sequence[str], State | None, History, Cache], Step]] = {
     "non-overlapping": dynamic.step,

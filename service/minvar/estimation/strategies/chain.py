@@ -32,7 +32,11 @@ def advance(
         return last.advanced(ratio)
     if spec.formula == "published":
         return last.advanced(ratio, published_excess(psis, ratios[: len(psis)], ratio))
-    return last.advanced(ratio, corrected_excess(last.beta0, ratio))
+    excess = corrected_excess(last.beta0, ratio)
+    if last.loss <= excess:
+        # The sample has not grown, as its new days were set aside, so it has nothing to add.
+        return last._replace(psi=0.0, k=1 + excess)
+    return last.advanced(ratio, excess)
 
 
 def diagnose(

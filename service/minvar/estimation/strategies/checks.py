@@ -25,6 +25,11 @@ def least_history(spec: StrategySpec) -> int:
     return reserved_rows(spec) + spec.window
 
 
+def needs_more_days_than_assets(spec: StrategySpec) -> bool:
+    """Whether the strategy inverts a sample covariance."""
+    return spec.name not in ("target", "nonlinear", "adaptive")
+
+
 def check_spec(spec: StrategySpec, *, live: bool) -> None:
     if spec.name not in STRATEGIES:
         raise SettingsError(f"Unknown strategy {spec.name!r}. Choose from {', '.join(STRATEGIES)}.")

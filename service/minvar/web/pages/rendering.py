@@ -18,7 +18,7 @@ from minvar.web.api.fields import LONGEST_REASON
 _TONES = {
     "good": ("ok", "settled", "filled"),
     "busy": ("due", "working", "approved", "submitted", "queued", "cancelling"),
-    "warn": ("approval", "proposed", "incomplete"),
+    "warn": ("approval", "proposed", "incomplete", "frozen"),
     "bad": ("blocked", "overdue", "failed", "refused"),
 }
 _LABELS = {"ok": "On schedule", "approval": "Needs approval", "proposed": "Needs approval"}

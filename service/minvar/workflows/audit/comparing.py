@@ -50,7 +50,7 @@ def differences(recorded: Recorded, inputs: Inputs, proposal: Proposal) -> Itera
 def _figures(inputs: Inputs, proposal: Proposal) -> dict[str, Any]:
     made, state = proposal.diagnostics, proposal.state
     return {
-        "window_start": inputs.sessions[-made.sample_rows].item(),
+        "window_start": inputs.sessions[-made.span].item(),
         "window_rows": made.sample_rows,
         **{name: getattr(made, name) for name in ("psi", "relative_loss", "k", "beta0")},
         "volatility_before": proposal.volatility_before,

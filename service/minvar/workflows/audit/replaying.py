@@ -8,6 +8,7 @@ from itertools import islice
 from sqlalchemy import Connection
 
 from minvar import __version__
+from minvar.decision.allocation import Universe
 from minvar.errors import MinvarError, StoreError
 from minvar.marketdata.panel import Panel
 from minvar.store.audit.lookups import decisions_by_batch, entries_between, names_by_id
@@ -21,7 +22,7 @@ from minvar.store.weights import chosen_weights, weights_of
 from minvar.trading.account import ZERO, Account
 from minvar.workflows.audit.comparing import Difference, Recorded, differences
 from minvar.workflows.audit.problems import shown
-from minvar.workflows.deciding.inputs import stored_state
+from minvar.workflows.deciding.inputs import frozen_in, stored_state
 from minvar.workflows.deciding.proposal import Inputs, propose
 from minvar.workflows.explaining.beta import calendar_then
 from minvar.workflows.service import Service
@@ -96,20 +97,22 @@ class _Past:
         connection, details = self._connection, decision.details
         self._panel = advance_panel(connection, self._panel, decision.batch_id)
         state, targets = None, None
+        universe, calendar = Universe(decision.mandate, decision.left_out), calendar_then(decision)
         if decision.previous_id is not None:
             chosen = chosen_weights(connection, decision.previous_id)
             targets = chosen.target
             if details["continued"]:
-                state = stored_state(get_decision(connection, decision.previous_id), chosen)
+                previous = get_decision(connection, decision.previous_id)
+                state = stored_state(previous, chosen, universe, decision.history_start, calendar)
         working = {symbol: Decimal(shares) for symbol, shares in details["working"].items()}
         return Inputs(
             self.names[decision.portfolio_id],
-            decision.mandate,
+            universe,
             decision.day,
             decision.attempt,
             decision.history_start,
             self._panel,
-            calendar_then(decision),
+            calendar,
             state,
             replay_days=[date.fromisoformat(day) for day in details["replay_days"]],
             previous_targets=targets,
@@ -118,6 +121,7 @@ class _Past:
                 symbol: (date.fromisoformat(day), Decimal(price))
                 for symbol, (day, price) in details["given_prices"].items()
             },
+            frozen=frozen_in(decision),
         )
 
     def _account(self, decision: Decision) -> Account:

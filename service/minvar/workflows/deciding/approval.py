@@ -72,6 +72,8 @@ def drop_proposal(
 def why_outdated(connection: Connection, snapshot: Snapshot, proposal: Decision) -> str | None:
     """Why the proposal's orders can no longer be trusted, if so."""
     newest = snapshot.panel.newest_day(proposal.mandate.symbols, snapshot.today)
+    if newest and snapshot.decision_day(snapshot.today) == proposal.day:
+        newest = proposal.day
     if newest and snapshot.calendar.on_or_before(newest) > proposal.day:
         return f"newer prices, of {newest}, arrived before approval"
     if not snapshot.is_current(proposal.day, snapshot.today):

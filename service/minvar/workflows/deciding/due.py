@@ -2,30 +2,45 @@
 
 from dataclasses import dataclass
 from datetime import date, timedelta
+from itertools import compress
 
 from sqlalchemy import Connection
 
+from minvar.decision.allocation import Universe, Waiting
+from minvar.decision.universe import (
+    candidates,
+    choose_universe,
+    estimable,
+    fewest_symbols,
+    history_start,
+    limited_to,
+    listed_on,
+    rows_to_judge,
+    without,
+)
 from minvar.estimation.strategies import least_history
 from minvar.formats import counted, name_some
+from minvar.marketdata.calendar import Calendar, Days
+from minvar.marketdata.history import Market, StoredHistory
+from minvar.marketdata.panel import Panel
 from minvar.marketdata.schedule import Schedule
 from minvar.store.decisions import latest_decision
 from minvar.trading.mandate import Mandate
 from minvar.trading.states import ADOPTED, Status
-from minvar.workflows.setup.universe import common_start, with_full_history, without
 from minvar.workflows.snapshot import Snapshot, why_not_as_of
-
-
-class Waiting(Exception):  # noqa: N818 (no fault: the next data or command may end it)
-    """A rebalance is due but cannot be made yet. The message gives the reason and the way out."""
 
 
 @dataclass(frozen=True)
 class Due:
     day: date
-    mandate: Mandate
-    """With the universe spelled out."""
+    universe: Universe
     history_start: date
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def mandate(self) -> Mandate:
+        """With the universe spelled out."""
+        return self.universe.mandate
 
 
 def next_rebalance(connection: Connection, snapshot: Snapshot) -> date | None:
@@ -52,11 +67,28 @@ def find_due(snapshot: Snapshot, earliest: date | None) -> Due:
     mandate, notes = _resolve_universe(snapshot, day)
     start = _history_start(snapshot, mandate)
     _require_rows(snapshot, mandate, start, day)
-    return Due(day, mandate, start, tuple(notes))
+    left_out = _left_out(snapshot, mandate, snapshot.calendar.sessions(start, day))
+    return Due(day, Universe(mandate, left_out), start, tuple(notes))
+
+
+def stored_sessions(mandate: Mandate, panel: Panel, calendar: Calendar, day: date) -> Days:
+    """The trading days up to `day` that the mandate may read."""
+    first = max(panel.first_day or day + timedelta(days=1), mandate.history_from or date.min)
+    return calendar.sessions(first, day)
+
+
+def listed_symbols(mandate: Mandate, panel: Panel, calendar: Calendar, day: date) -> list[str]:
+    """A listed universe on `day`."""
+    symbols = candidates(mandate, set(panel.symbols) - panel.delistings(day).keys())
+    if not symbols or not len(sessions := stored_sessions(mandate, panel, calendar, day)):
+        return []
+    history = StoredHistory(panel, symbols, sessions, calendar, mandate.zero_halts)
+    market = Market.of_stored(history, rows_to_judge(mandate.strategy, 0))
+    return list(compress(symbols, listed_on(mandate, market, len(market.returns))))
 
 
 def _decision_day(snapshot: Snapshot, earliest: date | None) -> date:
-    day, last_close = snapshot.data_day(snapshot.last_close), snapshot.last_close
+    day, last_close = snapshot.decision_day(snapshot.last_close), snapshot.last_close
     _require_sound_clock(snapshot)
     if day is None:
         raise Waiting(f"there is no data up to {last_close}. Load some with `minvar ingest FILE`.")
@@ -87,28 +119,44 @@ def _require_sound_clock(snapshot: Snapshot) -> None:
 
 
 def _resolve_universe(snapshot: Snapshot, day: date) -> tuple[Mandate, list[str]]:
-    mandate, panel = snapshot.mandate, snapshot.panel
-    symbols, notes = snapshot.symbols, list[str]()
-    if not symbols:
-        symbols, notes = with_full_history(panel, snapshot.calendar, mandate.history_from, day)
-        if not symbols:
-            raise Waiting(
-                f"no symbol has full history up to {day}. Ingest more, or choose with "
-                "`minvar portfolio update --symbols` or `--history-from`."
-            )
+    panel, before = snapshot.panel, snapshot.adopted.mandate.symbols if snapshot.adopted else ()
+    sessions = stored_sessions(snapshot.mandate, panel, snapshot.calendar, day)
+    mandate, notes = choose_universe(snapshot.settled(snapshot.mandate), panel, sessions)
     delisted = panel.delistings(day).keys()
-    if leaving := delisted & set(snapshot.adopted.mandate.symbols if snapshot.adopted else symbols):
+    if leaving := delisted & set(before or mandate.symbols):
         notes.append(f"Delisted, and so out of the universe: {name_some(leaving)}.")
-    return without(mandate.model_copy(update={"symbols": symbols}), delisted), notes
+    if mandate.universe == "listed":
+        symbols = listed_symbols(mandate, panel, snapshot.calendar, day)
+        fewest = 1 if before else fewest_symbols(mandate, len(candidates(mandate, panel.symbols)))
+        if len(symbols) < max(1, fewest):
+            raise Waiting(
+                f"{counted(len(symbols), 'symbol')} on {day} can be in the universe: each needs "
+                f"{least_history(mandate.strategy)} returns and current data. Ingest more, or use "
+                "a shorter --window."
+            )
+        changes = {"Entered": {*symbols} - {*before}, "Left": {*before} - {*symbols, *delisted}}
+        notes += [
+            f"{how} the universe: {name_some(who)}."
+            for how, who in changes.items()
+            if before and who
+        ]
+        return limited_to(mandate, symbols), notes
+    if not mandate.symbols:
+        raise Waiting(
+            f"no symbol has full history up to {day}. Ingest more, or choose with "
+            "`minvar portfolio update --symbols` or `--history-from`."
+        )
+    return without(mandate, delisted), notes
 
 
 def _history_start(snapshot: Snapshot, mandate: Mandate) -> date:
-    if snapshot.adopted:
-        then = snapshot.adopted.mandate
-        # Older data that arrives later must not move the start of a running recursion.
-        if (then.symbols, then.history_from) == (mandate.symbols, mandate.history_from):
-            return snapshot.adopted.history_start
-    start = common_start(snapshot.panel, mandate.symbols, mandate.history_from)
+    def basis(of: Mandate) -> object:
+        return of.symbols, of.history_from, of.takes_own_histories
+
+    # Older data that arrives later must not move the start of a running recursion.
+    if snapshot.adopted and basis(snapshot.adopted.mandate) == basis(mandate):
+        return snapshot.adopted.history_start
+    start = history_start(mandate, snapshot.panel, mandate.symbols)
     if start is None:
         absent = [s for s in mandate.symbols if snapshot.panel.first_return_day(s) is None]
         raise Waiting(
@@ -118,8 +166,19 @@ def _history_start(snapshot: Snapshot, mandate: Mandate) -> date:
     return start
 
 
+def _left_out(snapshot: Snapshot, mandate: Mandate, sessions: Days) -> tuple[str, ...]:
+    spec, symbols = mandate.strategy, mandate.symbols
+    if mandate.zero_halts or spec.name == "adaptive":
+        return ()
+    history = StoredHistory(snapshot.panel, symbols, sessions, snapshot.calendar)
+    recent = history[-rows_to_judge(spec, len(symbols)) :]
+    return tuple(compress(symbols, ~estimable(spec, recent)))
+
+
 def _require_rows(snapshot: Snapshot, mandate: Mandate, start: date, day: date) -> None:
     calendar, spec, assets = snapshot.calendar, mandate.strategy, len(mandate.symbols)
+    if mandate.takes_own_histories:
+        start = max(start, *filter(None, map(snapshot.panel.first_return_day, mandate.symbols)))
     rows, needed = len(calendar.sessions(start, day)), least_history(spec)
     if rows < needed:
         ready = calendar.after(start - timedelta(days=1), needed)

@@ -4,20 +4,29 @@ No I/O, so that a live run, a dry run and an audit replay are the same computati
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
+from itertools import compress
 from math import fsum, sqrt
 
 import numpy as np
 
-from minvar.errors import EstimationError
-from minvar.estimation.constraints import Constrained, constrain
-from minvar.estimation.strategies import least_history, step
+from minvar.decision.allocation import (
+    Holdings,
+    Universe,
+    Waiting,
+    allocate,
+    as_vector,
+    replay_recursion,
+    why_too_frozen,
+)
 from minvar.estimation.threads import blas_threads
-from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Step, Vector
+from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector
+from minvar.formats import counted, name_some
 from minvar.marketdata.calendar import Calendar, Days
+from minvar.marketdata.history import SetAside, StoredHistory, describe_set_aside, tally_set_aside
 from minvar.marketdata.panel import Panel, Quote
 from minvar.store.weights import WeightRow
 from minvar.trading.account import ZERO, Account
@@ -25,16 +34,15 @@ from minvar.trading.mandate import Mandate
 from minvar.trading.order_ids import name_orders
 from minvar.trading.orders import Order
 from minvar.trading.sizing import size_trades
-from minvar.workflows.deciding.valuation import Valuation, managed_part, value_account
+from minvar.workflows.deciding.valuation import Freeze, Valuation, managed_part, value_account
 
-_ROUNDING = 1e-9
+_FROZEN_EXPLAINED = 5
 
 
 @dataclass(frozen=True)
 class Inputs:
     portfolio: str
-    mandate: Mandate
-    """With the universe spelled out."""
+    universe: Universe
     day: date
     attempt: int
     history_start: date
@@ -48,6 +56,20 @@ class Inputs:
     account: Account
     given_prices: Mapping[str, tuple[date, Decimal]]
     """Prices that came with imported positions."""
+    frozen: Mapping[str, Freeze] = field(default_factory=dict)
+
+    @property
+    def mandate(self) -> Mandate:
+        """With the universe spelled out."""
+        return self.universe.mandate
+
+    @cached_property
+    def history(self) -> StoredHistory:
+        """Of the estimated symbols."""
+        return self.history_of(self.universe.estimated, self.sessions)
+
+    def history_of(self, symbols: Sequence[str], sessions: Days) -> StoredHistory:
+        return StoredHistory(self.panel, symbols, sessions, self.calendar, self.mandate.zero_halts)
 
     @cached_property
     def sessions(self) -> Days:
@@ -55,10 +77,46 @@ class Inputs:
 
     @cached_property
     def quotes(self) -> Mapping[str, Quote]:
-        """Of the universe, and of whatever else is held or on order and may be traded."""
-        managed = managed_part(self.account, self.mandate, self.mandate.symbols)
-        symbols = dict.fromkeys([*self.mandate.symbols, *managed.positions, *managed.working])
-        return self.panel.quotes(list(symbols), self.day)
+        """Of the universe, and of whatever else is held or on order and may be traded.
+
+        On a holiday of its exchange, a symbol's last close is that day's too.
+        """
+        managed = managed_part(self.account, self.mandate, self.mandate.symbols, self.frozen)
+        held = dict.fromkeys([*managed.positions, *managed.working])
+        symbols = [s for s in dict.fromkeys(self.mandate.symbols) | held if s not in self.frozen]
+        quotes = self.panel.quotes(symbols, self.day)
+        if behind := [symbol for symbol, quote in quotes.items() if quote.day < self.day]:
+            lasts = np.array([quotes[symbol].day for symbol in behind], "datetime64[D]")
+            days = self.calendar.sessions(lasts.min().item(), self.day)
+            covered = self.history_of(behind, days).holidays(days) | (days[:, None] <= lasts)
+            for symbol in compress(behind, np.asarray(covered.all(axis=0))):
+                quotes[symbol] = replace(quotes[symbol], day=self.day)
+        for symbol, freeze in self.frozen.items():
+            if symbol in held and freeze.price and freeze.priced_on:
+                quotes[symbol] = Quote(freeze.priced_on, freeze.price, traded=True)
+        return quotes
+
+    @cached_property
+    def valuation(self) -> Valuation:
+        return value_account(
+            self.account, self.mandate, self.quotes, self.day, self.given_prices, self.frozen
+        )
+
+    @cached_property
+    def holdings(self) -> Holdings:
+        held = self.valuation.weights
+        # An account taken over from outside starts from what it holds.
+        previous = self.previous_targets or held or {}
+        return Holdings(previous, previous if held is None else held, self.frozen.keys())
+
+    def require_sure_equity(self) -> None:
+        """Raises Waiting, with the way out for the first frozen symbol."""
+        if not (self.frozen or self.universe.left_out):
+            return
+        if why := why_too_frozen(self.universe, self.frozen, self.holdings.held):
+            inside = [f.reason for s, f in self.frozen.items() if s in self.mandate.symbols]
+            first = f" Frozen: {name_some(self.frozen)}. For one, {inside[0]}" if inside else ""
+            raise Waiting(why + first)
 
 
 @dataclass(frozen=True)
@@ -74,6 +132,8 @@ class Proposal:
     rows: Sequence[WeightRow]
     valuation: Valuation
     orders: Sequence[Order]
+    set_aside: Sequence[SetAside]
+    """Among the returns that the strategy read."""
     notes: Sequence[str]
 
     @property
@@ -82,87 +142,84 @@ class Proposal:
 
 
 def propose(inputs: Inputs, cache: Cache | None = None) -> Proposal:
-    mandate, symbols = inputs.mandate, inputs.mandate.symbols
-    valuation = value_account(
-        inputs.account, mandate, inputs.quotes, inputs.day, inputs.given_prices
-    )
-    # An account taken over from outside starts from what it holds.
-    previous = inputs.previous_targets or valuation.weights or {}
+    universe, symbols = inputs.universe, inputs.mandate.symbols
+    valuation, previous = inputs.valuation, inputs.holdings.previous
+    cache = Cache() if cache is None else cache
     with blas_threads(len(symbols)):
-        made, replayed, notes = _estimate(inputs, Cache() if cache is None else cache)
-        covariance = made.covariance()
-        target = _constrain(mandate, made.weights, covariance, previous, valuation.weights)
-        before = _volatility(_vector(previous, symbols), covariance, inputs) if previous else None
-        after = _volatility(target.weights, covariance, inputs)
-    model = dict(zip(symbols, made.weights.tolist(), strict=True))
-    targets = dict(zip(symbols, target.weights.tolist(), strict=True))
+        state, replayed, notes = _starting_state(inputs, cache)
+        allocation = allocate(universe, inputs.history, state, inputs.holdings, cache)
+        made, covariance = allocation.step, allocation.covariance()
+        before = _volatility(as_vector(previous, symbols), covariance, inputs) if previous else None
+        after = _volatility(allocation.weights, covariance, inputs)
+    model = dict(zip(universe.estimated, made.weights.tolist(), strict=True))
+    targets = dict(zip(symbols, allocation.weights.tolist(), strict=True))
     rows = _weight_rows(model, targets, previous, valuation)
+    set_aside = _set_aside(inputs, made.diagnostics, cache)
+    notes += _doubt_notes(inputs, set_aside, made.diagnostics)
     return Proposal(
         made.state,
         made.diagnostics,
         replayed,
-        target.binding,
+        allocation.binding,
         before,
         after,
         rows,
         valuation,
         orders_for(inputs, rows, valuation),
+        set_aside,
         [*notes, *made.diagnostics.notes, *valuation.notes],
     )
 
 
-def _estimate(
+def _starting_state(
     inputs: Inputs, cache: Cache
-) -> tuple[Step, list[tuple[date, Diagnostics]], list[str]]:
-    spec, symbols, sessions = inputs.mandate.strategy, inputs.mandate.symbols, inputs.sessions
-    state, replayed, notes = inputs.state, [], []
-    for day in inputs.replay_days:
-        known = sessions[: np.searchsorted(sessions, np.datetime64(day), side="right")]
-        if len(known) >= least_history(spec):
-            try:
-                past = step(spec, symbols, state, inputs.panel.history(symbols, known), cache)
-            except EstimationError as error:
-                notes = [f"The replay passed over rebalances, the last on {day}: {error}"]
-            else:
-                state = past.state
-                replayed.append((day, past.diagnostics))
-    if inputs.replay_days:
-        notes.append(
-            f"The universe or the strategy changed, so the recursion was replayed over "
-            f"{len(replayed)} of {len(inputs.replay_days)} earlier rebalance dates, on the common "
-            f"history from {inputs.history_start}."
-        )
-    made = step(spec, symbols, state, inputs.panel.history(symbols, sessions), cache)
-    return made, replayed, notes
-
-
-def _constrain(
-    mandate: Mandate,
-    model: Vector,
-    covariance: Matrix,
-    previous: Mapping[str, float],
-    held: Mapping[str, float] | None,
-) -> Constrained:
-    symbols, constraints = mandate.symbols, mandate.universe_constraints
-    forced: tuple[str, ...] = ()
-    if constraints.max_turnover is not None:
-        sold = fsum(abs(previous[symbol]) for symbol in previous.keys() - set(symbols))
-        # The weight of what left has to go somewhere, even if that alone is over the cap.
-        least = abs(1 - fsum(previous.get(symbol, 0.0) for symbol in symbols))
-        allowed = constraints.max_turnover - sold
-        if previous and allowed < least - _ROUNDING:
-            allowed = least + _ROUNDING
-            forced = (f"max turnover is passed: the change of holdings forces {sold + least:.3g}",)
-        constraints = replace(constraints, max_turnover=max(0.0, allowed))
-    target = constrain(
-        model,
-        lambda: covariance,
-        constraints,
-        symbols,
-        previous=_vector(previous, symbols) if previous else None,
-        held=_vector(previous if held is None else held, symbols),
+) -> tuple[State | None, list[tuple[date, Diagnostics]], list[str]]:
+    if not inputs.replay_days:
+        return inputs.state, [], []
+    days = np.array(inputs.replay_days, "datetime64[D]")
+    stops = np.searchsorted(inputs.sessions, days, side="right").tolist()
+    day_of = dict(zip(stops, inputs.replay_days, strict=True))
+    past, notes = replay_recursion(inputs.universe, inputs.history, stops, cache), []
+    if past.failure:
+        stop, why = past.failure
+        notes.append(f"The replay passed over rebalances, the last on {day_of[stop]}: {why}")
+    notes.append(
+        f"The universe or the strategy changed, so the recursion was replayed over "
+        f"{len(past.steps)} of {len(inputs.replay_days)} earlier rebalance dates, on the common "
+        f"history from {inputs.history_start}."
     )
-    return Constrained(target.weights, (*target.binding, *forced))
+    return past.state, [(day_of[stop], made) for stop, made in past.steps.items()], notes
+
+
+def _set_aside(inputs: Inputs, made: Diagnostics, cache: Cache) -> list[SetAside]:
+    """The cache spares a strategy that reads all history from looking through it again."""
+    if inputs.mandate.zero_halts:
+        return []
+    rows = len(inputs.sessions)
+    start = 0 if inputs.mandate.strategy.name.endswith("-reestimated") else rows - made.span
+    first, seen, cells = cache.get("set aside", (start, start, []))
+    if not first <= start <= seen <= rows:
+        seen, cells = start, []
+    cells = [cell for cell in cells if cell[0] >= inputs.sessions[start].item()]
+    cells += inputs.history.set_aside(slice(seen, rows))
+    cache["set aside"] = start, rows, cells
+    return tally_set_aside(cells)
+
+
+def _doubt_notes(inputs: Inputs, set_aside: Sequence[SetAside], made: Diagnostics) -> list[str]:
+    notes = [describe_set_aside(set_aside)] if set_aside else []
+    if made.skipped_days:
+        notes.append(f"The sample skips {counted(made.skipped_days, 'day')} for all assets.")
+    if left_out := inputs.universe.left_out:
+        notes.append(f"Too many unknown returns, so kept as held: {name_some(left_out)}.")
+    frozen = list(inputs.frozen.items())
+    for symbol, freeze in frozen[:_FROZEN_EXPLAINED]:
+        valued = symbol in inputs.quotes
+        worth = f", and valued at {freeze.price:f} of {freeze.priced_on}" if valued else ""
+        notes.append(f"{symbol} is frozen{worth}: {freeze.reason}")
+    if others := frozen[_FROZEN_EXPLAINED:]:
+        notes.append(f"Frozen too: {name_some(symbol for symbol, _ in others)}.")
+    return notes
 
 
 def _weight_rows(
@@ -191,7 +248,11 @@ def _weight_rows(
 def orders_for(inputs: Inputs, rows: Sequence[WeightRow], valuation: Valuation) -> list[Order]:
     if valuation.equity is None:
         return []
-    untouched = inputs.mandate.constraints.do_not_trade
+    untouched = {
+        *inputs.mandate.constraints.do_not_trade,
+        *inputs.frozen,
+        *inputs.universe.left_out,
+    }
     targets = {
         row.symbol: row.target_weight
         for row in rows
@@ -201,10 +262,6 @@ def orders_for(inputs: Inputs, rows: Sequence[WeightRow], valuation: Valuation) 
         targets, valuation.account, valuation.prices, valuation.equity, inputs.mandate.sizing
     )
     return name_orders(trades, inputs.portfolio, inputs.day, inputs.attempt)
-
-
-def _vector(weights: Mapping[str, float], symbols: Sequence[str]) -> Vector:
-    return np.array([weights.get(symbol, 0.0) for symbol in symbols])
 
 
 def _volatility(weights: Vector, covariance: Matrix, inputs: Inputs) -> float:

@@ -8,7 +8,9 @@ from typing import Any
 
 from minvar import __version__
 from minvar.brokers.base import BrokerAccount
+from minvar.decision.allocation import Waiting
 from minvar.errors import ConflictError
+from minvar.estimation.degeneracy import ShortSampleError
 from minvar.formats import counted, name_some
 from minvar.store.accounts import newest_entry_id
 from minvar.store.decisions import Decision, add_decision, latest_decision
@@ -19,7 +21,7 @@ from minvar.trading.account import Account
 from minvar.trading.limits import Check, Exposure, check_against_broker, check_limits, exposure_of
 from minvar.trading.states import Status
 from minvar.workflows.deciding.approval import adopt, drop_proposal
-from minvar.workflows.deciding.due import Due, Waiting
+from minvar.workflows.deciding.due import Due
 from minvar.workflows.deciding.estimate_cache import Estimates
 from minvar.workflows.deciding.inputs import gather_inputs, require_clean_data
 from minvar.workflows.deciding.proposal import Inputs, Proposal, propose
@@ -52,7 +54,8 @@ def draft_decision(
 ) -> Draft:
     """Compute outside any write transaction, so that other portfolios are not held up."""
     portfolio_id, mandate = snapshot.portfolio.id, due.mandate
-    basis = (mandate.strategy, mandate.symbols, snapshot.calendar, due.history_start)
+    reading = (mandate.doubts, mandate.zero_halts, snapshot.calendar, due.history_start)
+    basis = (mandate.strategy, due.universe.estimated, *reading)
     fresh = Estimates(basis, len(mandate.symbols))
     estimates = service.estimates.take(portfolio_id, fresh, snapshot.panel)
     try:
@@ -60,6 +63,7 @@ def draft_decision(
         with service.database.read() as connection:
             inputs = gather_inputs(connection, snapshot, due)
             ledger_id = newest_entry_id(connection, portfolio_id)
+        inputs.require_sure_equity()
     except Waiting:
         service.estimates.keep(portfolio_id, estimates)
         raise
@@ -68,7 +72,13 @@ def draft_decision(
         check_known(mandate, {*snapshot.panel.symbols, *inputs.account.positions})
         check_fit(mandate, snapshot.calendar, due.day)
     at_broker = ask_broker()
-    proposal = propose(inputs, estimates.cache)
+    try:
+        proposal = propose(inputs, estimates.cache)
+    except ShortSampleError as error:
+        # Days that were set aside can leave a sample short for a while.
+        if mandate.zero_halts or snapshot.adopted is None:
+            raise
+        raise Waiting(str(error)) from None
     estimates.batch_id, estimates.checked_through = snapshot.panel.batch_id, due.day
     service.estimates.keep(portfolio_id, estimates)
     checks = _checks(snapshot, inputs, proposal, at_broker)
@@ -126,7 +136,9 @@ def _history_notes(snapshot: Snapshot, due: Due) -> list[str]:
     adopted, notes = snapshot.adopted, []
     first = adopted.day + timedelta(days=1) if adopted else due.history_start
     sessions = snapshot.calendar.sessions(first, due.day)
-    if bridged := snapshot.panel.bridged(due.mandate.symbols, sessions):
+    if due.mandate.zero_halts and (
+        bridged := snapshot.panel.bridged(due.mandate.symbols, sessions)
+    ):
         notes.append(
             f"Bridged {counted(sum(bridged.values()), 'halted day')}: {name_some(bridged)}."
         )
@@ -150,7 +162,7 @@ def _columns(snapshot: Snapshot, draft: Draft) -> dict[str, Any]:
         "batch_id": inputs.panel.batch_id,
         "previous_id": snapshot.adopted.id if snapshot.adopted else None,
         "history_start": inputs.history_start,
-        "window_start": inputs.sessions[-figures.sample_rows].item(),
+        "window_start": inputs.sessions[-figures.span].item(),
         "window_rows": figures.sample_rows,
         "psi": figures.psi,
         "relative_loss": figures.relative_loss,
@@ -175,7 +187,10 @@ def _columns(snapshot: Snapshot, draft: Draft) -> dict[str, Any]:
                 {"day": day, "psi": past.psi, "restarted": past.restarted}
                 for day, past in proposal.replayed
             ],
-            "closures": inputs.calendar.closures,
+            "closures": inputs.calendar.closure_setting,
+            "set_aside": proposal.set_aside,
+            "left_out": inputs.universe.left_out,
+            "frozen": inputs.frozen,
             "working": inputs.account.working,
             "given_prices": inputs.given_prices,
         },

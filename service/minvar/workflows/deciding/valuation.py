@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
+from typing import Any
 
 from minvar.errors import ConflictError
 from minvar.formats import name_some
@@ -12,6 +13,28 @@ from minvar.trading.account import Account
 from minvar.trading.mandate import Mandate
 
 DatedPrices = Mapping[str, tuple[date, Decimal]]
+
+
+@dataclass(frozen=True)
+class Freeze:
+    """Why a symbol is not traded, and what it is worth meanwhile."""
+
+    reason: str
+    """With the way out."""
+    price: Decimal | None = None
+    """The last trusted close, per share as the account counts them now."""
+    priced_on: date | None = None
+    counted_on: date | None = None
+    """When its share count was last known to fit its prices."""
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> "Freeze":
+        price, *days = (stored[key] for key in ("price", "priced_on", "counted_on"))
+        return cls(
+            stored["reason"],
+            None if price is None else Decimal(price),
+            *(None if day is None else date.fromisoformat(day) for day in days),
+        )
 
 
 @dataclass(frozen=True)
@@ -38,8 +61,11 @@ def latest_prices(
     return found
 
 
-def managed_part(account: Account, mandate: Mandate, universe: Collection[str]) -> Account:
-    kept = set(mandate.constraints.do_not_trade) - set(universe)
+def managed_part(
+    account: Account, mandate: Mandate, universe: Collection[str], frozen: Collection[str] = ()
+) -> Account:
+    """Without the holdings outside the universe that may not be traded, or cannot be."""
+    kept = {*mandate.constraints.do_not_trade, *frozen} - set(universe)
     return Account(
         account.cash,
         {symbol: shares for symbol, shares in account.positions.items() if symbol not in kept},
@@ -48,18 +74,28 @@ def managed_part(account: Account, mandate: Mandate, universe: Collection[str]) 
 
 
 def value_account(
-    whole: Account, mandate: Mandate, quotes: Mapping[str, Quote], day: date, given: DatedPrices
+    whole: Account,
+    mandate: Mandate,
+    quotes: Mapping[str, Quote],
+    day: date,
+    given: DatedPrices,
+    frozen: Collection[str] = (),
 ) -> Valuation:
+    """A frozen symbol's quote is its last trusted one, and it has none unless it is held."""
     universe = mandate.symbols
-    account = managed_part(whole, mandate, universe)
+    account = managed_part(whole, mandate, universe, frozen)
     outside = sorted({*account.positions, *account.working} - set(universe))
     found = latest_prices(outside, quotes, given, day)
-    if unpriced := [symbol for symbol in universe if symbol not in found or found[symbol][0] < day]:
+    if unpriced := [
+        symbol
+        for symbol in universe
+        if symbol not in frozen and (symbol not in found or found[symbol][0] < day)
+    ]:
         why = (
             f"No share orders: there is no price for {name_some(unpriced)} on {day}, only returns."
         )
         return Valuation(account, notes=[f"{why} Ingest prices to get orders."])
-    if unknown := set(outside) - found.keys():
+    if unknown := {*account.positions, *account.working} - found.keys():
         raise ConflictError(
             f"The account holds {name_some(unknown)}, for which there is no price. Ingest one, "
             "import the positions with a price column, or list them in --do-not-trade."

@@ -6,12 +6,13 @@ from datetime import date
 import numpy as np
 from sqlalchemy import Connection
 
+from minvar.decision.allocation import Universe
 from minvar.estimation.recursion import beta_from_psi
-from minvar.estimation.strategies import step
 from minvar.estimation.strategies.chain import pack_stops, unpack_stops
 from minvar.estimation.threads import blas_threads
-from minvar.estimation.types import State
+from minvar.estimation.types import Cache, State
 from minvar.marketdata.calendar import Calendar, get_calendar
+from minvar.marketdata.history import StoredHistory
 from minvar.store.audit.lookups import lineage
 from minvar.store.decisions import Decision
 from minvar.store.market import load_panel
@@ -40,8 +41,7 @@ def betas_of(service: Service, connection: Connection, decision: Decision) -> li
 
 def calendar_then(decision: Decision) -> Calendar:
     """With the closures that were set when it was made."""
-    closures = tuple(map(date.fromisoformat, decision.details["closures"]))
-    return get_calendar(decision.mandate.calendar, closures)
+    return get_calendar(decision.mandate.calendar, tuple(decision.details["closures"]))
 
 
 def _recorded_path(connection: Connection, decision: Decision) -> list[tuple[date, float]]:
@@ -65,8 +65,9 @@ def _recomputed_path(
     corrected = panel.changed_since(decision.batch_id)
     if corrected and corrected <= decision.day:
         panel = load_panel(connection, decision.batch_id)
-    spec, symbols = decision.mandate.strategy, decision.mandate.symbols
-    sessions = calendar_then(decision).sessions(decision.history_start, decision.day)
+    universe, calendar = Universe(decision.mandate, decision.left_out), calendar_then(decision)
+    symbols, sessions = universe.estimated, calendar.sessions(decision.history_start, decision.day)
+    history = StoredHistory(panel, symbols, sessions, calendar, decision.mandate.zero_halts)
     stops = unpack_stops(decision.state["carried"]["stops"])
     before = None
     if earlier := stops[:-1]:
@@ -74,5 +75,5 @@ def _recomputed_path(
         carried = {"loss": 1.0, "stops": pack_stops(earlier)}
         before = State(earlier[-1], np.zeros(len(symbols)), carried)
     with blas_threads(len(symbols)):
-        psis = step(spec, symbols, before, panel.history(symbols, sessions)).diagnostics.psi_path
+        psis = universe.step(before, history, Cache()).diagnostics.psi_path
     return [(sessions[stop - 1].item(), psi) for stop, psi in zip(stops, psis, strict=True)]

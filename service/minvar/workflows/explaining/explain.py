@@ -7,6 +7,7 @@ from heapq import nlargest
 
 from sqlalchemy import Connection
 
+from minvar.marketdata.history import SetAside
 from minvar.store.audit.lookups import Batch, batches_in_window, names_by_id
 from minvar.store.decisions import Decision
 from minvar.store.events import read_events
@@ -17,6 +18,8 @@ from minvar.trading.limits import Check
 from minvar.trading.orders import Fill
 from minvar.trading.states import Status
 from minvar.trading.tracked import TrackedOrder, standing
+from minvar.workflows.deciding.inputs import frozen_in
+from minvar.workflows.deciding.valuation import Freeze
 from minvar.workflows.explaining.beta import Beta, betas_of
 from minvar.workflows.explaining.words import Section, sections_of
 from minvar.workflows.service import Service
@@ -38,6 +41,8 @@ class Window:
     """Those with rows in the window that the decision could see."""
     later_batches: list[Batch]
     """Those that have changed the window since."""
+    set_aside: list[SetAside]
+    """The doubtful and missing returns in it, which were not used."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +101,8 @@ class Explanation:
     orders: list[TrackedOrder]
     fills: list[ExplainedFill]
     notes: list[str]
+    method_revision: int
+    frozen: dict[str, Freeze]
 
     def sections(self) -> list[Section]:
         """The same in plain words. Short, however many assets and decisions there are."""
@@ -143,6 +150,8 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
             for fill in fills
         ],
         notes=list(decision.details["notes"]),
+        method_revision=decision.mandate.method_revision,
+        frozen=frozen_in(decision),
     )
 
 
@@ -157,6 +166,7 @@ def _window(connection: Connection, decision: Decision) -> Window:
         decision.batch_id,
         [batch for batch in batches if batch.id <= decision.batch_id],
         [batch for batch in batches if batch.id > decision.batch_id],
+        [SetAside.from_stored(entry) for entry in decision.details.get("set_aside", ())],
     )
 
 

@@ -68,7 +68,7 @@ def _decision(told: "Explanation") -> Iterator[str]:
         yield f"The account was worth {told.equity:,.2f}, of which {told.cash:,.2f} was cash."
     builds = f", building on decision {told.previous_id}" if told.previous_id else ""
     stepped = " It was simulated on past data, with --as-of." if told.simulated else ""
-    yield f"Made by minvar {told.version}{builds}.{stepped}"
+    yield f"Made by minvar {told.version}, method revision {told.method_revision}{builds}.{stepped}"
 
 
 def _data(told: "Explanation") -> Iterator[str]:

@@ -4,21 +4,28 @@ from collections.abc import Collection, Mapping
 from datetime import date, timedelta
 from typing import Any
 
-from pydantic import ValidationError
-
 from minvar.brokers.registry import broker_class
+from minvar.decision.universe import (
+    candidates,
+    check_listed,
+    choose_universe,
+    history_start,
+    limited_to,
+)
 from minvar.errors import SettingsError
 from minvar.estimation.constraints import check_constraints
 from minvar.estimation.strategies import check_schedule, check_spec, check_target, least_history
 from minvar.formats import name_some
 from minvar.marketdata.calendar import Calendar
+from minvar.marketdata.calendar_fit import calendar_of
+from minvar.marketdata.history import StoredHistory
 from minvar.marketdata.panel import Panel
+from minvar.marketdata.problems import explain_for_store
 from minvar.marketdata.schedule import Schedule
-from minvar.settings import describe_invalid
 from minvar.trading.mandate import Mandate
 from minvar.workflows.connect import open_broker
+from minvar.workflows.deciding.due import listed_symbols, stored_sessions
 from minvar.workflows.service import Service
-from minvar.workflows.setup.universe import common_start, with_full_history
 
 _REQUIRED_LIMITS = {
     "order_value": "--limit-order-value",
@@ -38,10 +45,7 @@ def amend(mandate: Mandate, changes: Mapping[str, Any]) -> Mandate:
         settings["broker_options"] = changes.get("broker_options", {})
         if "approval" not in changes and broker_class(changes["broker"]).reaches_real_account:
             settings["approval"] = "manual"
-    try:
-        return Mandate.model_validate(settings)
-    except ValidationError as error:
-        raise SettingsError(f"Wrong option: {describe_invalid(error)}.") from None
+    return Mandate.new(settings)
 
 
 def check_mandate(
@@ -58,10 +62,34 @@ def check_mandate(
     if panel.symbols:
         check_known(mandate, {*panel.symbols, *held})
     today = calendar.last_closed(service.clock())
-    newest = min(today, panel.last_day or today)
-    symbols = mandate.symbols or with_full_history(panel, calendar, mandate.history_from, newest)[0]
-    if symbols:
-        check_fit(mandate.model_copy(update={"symbols": symbols}), calendar, today)
+    chosen = chosen_on_newest_data(service, mandate, panel)[0]
+    if chosen.universe == "listed" and panel.symbols:
+        check_listed(chosen, panel.symbols)
+        newest = min(today, panel.last_day or today)
+        symbols = listed_symbols(chosen, panel, calendar, newest)
+        chosen = limited_to(chosen, symbols) if symbols else amend(chosen, {"symbols": ()})
+    if chosen.symbols:
+        check_fit(chosen, calendar, today)
+
+
+def chosen_on_newest_data(
+    service: Service, mandate: Mandate, panel: Panel
+) -> tuple[Mandate, list[str]]:
+    """The universe that the mandate would get today, and notes on that choice."""
+    calendar = service.calendar(mandate.calendar)
+    newest = min(calendar.last_closed(service.clock()), panel.last_day or date.max)
+    return choose_universe(mandate, panel, stored_sessions(mandate, panel, calendar, newest))
+
+
+def with_calendar_of_data(service: Service, mandate: Mandate, panel: Panel) -> Mandate:
+    """The calendar, perhaps of several exchanges, by which the portfolio's symbols are stored."""
+
+    def following(symbols: Collection[str]) -> Mandate:
+        return amend(mandate, {"calendar": calendar_of(panel, symbols, mandate.calendar)})
+
+    widest = following(candidates(mandate, panel.symbols))
+    chosen = chosen_on_newest_data(service, widest, panel)[0].symbols
+    return following(chosen) if chosen else widest
 
 
 def check_known(mandate: Mandate, known: set[str]) -> None:
@@ -91,7 +119,7 @@ def check_newcomers(
     if "overlapping" in spec.name:
         # The first sample of a recursion must also be longer than the universe is wide.
         needed = max(needed, needed - spec.window + len(mandate.symbols) + 1)
-    starts = {symbol: common_start(panel, [symbol], mandate.history_from) for symbol in newcomers}
+    starts = {symbol: history_start(mandate, panel, [symbol]) for symbol in newcomers}
     if empty := [symbol for symbol, start in starts.items() if start is None]:
         raise SettingsError(f"There are no returns for {name_some(empty)} yet. Ingest them first.")
     start, youngest = max((start, symbol) for symbol, start in starts.items() if start)
@@ -100,9 +128,10 @@ def check_newcomers(
             f"{youngest} has {rows} returns up to {day}, and {spec.name} needs {needed}. It will "
             f"qualify on {calendar.after(start - timedelta(days=1), needed)}. Nothing was changed."
         )
-    start = common_start(panel, mandate.symbols, mandate.history_from) or start
-    if problems := panel.problems(sorted(newcomers), calendar.sessions(start, day)):
-        raise SettingsError(f"Nothing was changed. {' '.join(problems)}")
+    sessions = calendar.sessions(history_start(mandate, panel, mandate.symbols) or start, day)
+    history = StoredHistory(panel, sorted(newcomers), sessions, calendar)
+    if mandate.doubts == "wait" and (problems := explain_for_store(history)):
+        raise SettingsError(f"Nothing was changed. {problems}")
 
 
 def _check_execution(service: Service, mandate: Mandate) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 from sqlalchemy import Connection
 
 from minvar.brokers.registry import broker_class
+from minvar.decision.universe import without
 from minvar.errors import ConflictError, SettingsError
 from minvar.formats import name_some, printable
 from minvar.store.accounts import load_account, newest_entry_id, post
@@ -18,14 +19,20 @@ from minvar.store.portfolios import (
     set_portfolio,
 )
 from minvar.trading.account import Entry, EntryKind, check_amount
-from minvar.trading.mandate import Mandate
+from minvar.trading.mandate import METHOD_REVISION, Mandate
 from minvar.trading.states import Status
 from minvar.workflows.deciding.approval import drop_proposal
 from minvar.workflows.executing.delivery import has_unfinished_orders
 from minvar.workflows.locking import changing
 from minvar.workflows.service import Service
-from minvar.workflows.setup.mandates import amend, check_mandate, check_newcomers
-from minvar.workflows.setup.universe import with_full_history, without
+from minvar.workflows.setup.mandates import (
+    amend,
+    check_known,
+    check_mandate,
+    check_newcomers,
+    chosen_on_newest_data,
+    with_calendar_of_data,
+)
 from minvar.workflows.snapshot import Snapshot
 
 _LONGEST_NAME = 100
@@ -41,9 +48,16 @@ def create_portfolio(
             "characters, not only dots, with no space at either end."
         )
     check_amount(cash, "--cash", zero=True)
-    mandate = amend(Mandate(calendar=service.settings.calendar), settings or {})
+    given = settings or {}
+    basis = {"calendar": service.settings.calendar, "method_revision": METHOD_REVISION}
+    mandate = amend(Mandate.new({key: given.get(key, basis[key]) for key in basis}), given)
     with service.database.read() as connection:
-        check_mandate(service, mandate, service.market.current(connection))
+        panel = service.market.current(connection)
+    if "calendar" not in given:
+        mandate = with_calendar_of_data(service, mandate, panel)
+    if chosen_on_newest_data(service, mandate, panel)[0].universe == "listed":
+        mandate = amend(mandate, {"universe": "listed"})
+    check_mandate(service, mandate, panel)
     today = service.calendar(mandate.calendar).local_date(service.clock())
     with service.database.write(service.actor) as transaction:
         portfolio = add_portfolio(transaction, name, mandate)
@@ -62,7 +76,7 @@ def update_portfolio(
     """Takes effect at the next decision. Past ones keep the settings that they were made with."""
     with changing(service, name) as (transaction, snapshot):
         connection, old = transaction.connection, snapshot.mandate
-        new = _with_universe(snapshot, amend(old, changes), add, remove)
+        new = _with_universe(service, snapshot, amend(old, changes), add, remove)
         if new == old:
             return snapshot.portfolio
         _check_change(service, connection, snapshot, new)
@@ -87,15 +101,23 @@ def pause_portfolio(service: Service, name: str, paused: bool = True, reason: st
 
 
 def _with_universe(
-    snapshot: Snapshot, mandate: Mandate, add: Collection[str], remove: Collection[str]
+    service: Service,
+    snapshot: Snapshot,
+    mandate: Mandate,
+    add: Collection[str],
+    remove: Collection[str],
 ) -> Mandate:
     if not add and not remove:
         return mandate
     if both := set(add) & set(remove):
         raise SettingsError(f"{name_some(both)} cannot be both added and removed.")
-    current = mandate.symbols or snapshot.symbols
-    if not current and (day := snapshot.data_day(snapshot.today)):
-        current = with_full_history(snapshot.panel, snapshot.calendar, mandate.history_from, day)[0]
+    chosen = chosen_on_newest_data(service, snapshot.settled(mandate), snapshot.panel)[0]
+    if chosen.universe == "listed":
+        check_known(amend(mandate, {"symbols": [*add, *remove]}), set(snapshot.panel.symbols))
+        symbols = [*mandate.symbols, *add] if mandate.symbols else []
+        excluded = sorted({*mandate.excluded, *remove}.difference(add))
+        return amend(mandate, {"universe": "listed", "symbols": symbols, "excluded": excluded})
+    current = chosen.symbols
     if absent := set(remove) - set(current):
         raise SettingsError(f"{name_some(absent)} cannot be removed: not in the universe.")
     return without(amend(mandate, {"symbols": [*current, *add]}), remove)
@@ -106,10 +128,11 @@ def _check_change(
 ) -> None:
     portfolio = snapshot.portfolio
     held = load_account(connection, portfolio.id).positions
-    resolved = new if new.symbols else amend(new, {"symbols": snapshot.symbols})
+    resolved = snapshot.settled(new)
     check_mandate(service, resolved, snapshot.panel, held)
     day = snapshot.data_day(snapshot.today)
-    if day and (newcomers := set(new.symbols) - set(snapshot.symbols)):
+    newcomers = set(new.symbols) - set(snapshot.symbols)
+    if day and newcomers and resolved.universe != "listed":
         check_newcomers(new, newcomers, snapshot.panel, service.calendar(new.calendar), day)
     if (new.broker, new.broker_options) != (
         portfolio.mandate.broker,

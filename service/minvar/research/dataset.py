@@ -1,0 +1,153 @@
+"""Files as a backtest sees them: cleaned as by `ingest`, but without a database."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from minvar.decision.universe import candidates, check_listed, choose_universe, history_start
+from minvar.errors import ConflictError, DataError
+from minvar.estimation.spec import Constraints, StrategySpec
+from minvar.estimation.strategies import least_history
+from minvar.estimation.types import Matrix
+from minvar.formats import listed
+from minvar.marketdata.calendar import Days
+from minvar.marketdata.cells import Quality, has_row, is_quarantined
+from minvar.marketdata.cleaning import plan_accept
+from minvar.marketdata.history import Market, StoredHistory
+from minvar.marketdata.loading import Loaded, with_update
+from minvar.marketdata.problems import explain_for_files
+from minvar.marketdata.wording import places
+from minvar.trading.mandate import Mandate
+
+
+def research_mandate(constraints: Constraints | None, **settings: Any) -> Mandate:
+    """`settings` are fields of Mandate; None means that one was not given."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    # The constraints have checks of their own, with better messages.
+    mandate = Mandate.new(given)
+    return mandate.model_copy(update={"constraints": constraints or Constraints()})
+
+
+class Suspect(NamedTuple):
+    """A quarantined move, which a backtest does not earn."""
+
+    row: int
+    column: int
+    move: float
+    cause: str
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """What a backtest decides from, and what its holdings earn."""
+
+    market: Market
+    mandate: Mandate
+    """With the kind of universe settled. Its strategy is replaced by each of the backtest's."""
+    earned: Matrix
+    """Shape (n, p). A holding keeps its last trusted value over a return that is not known."""
+    set_aside: Sequence[tuple[date, str, str]] = ()
+    """The day, symbol and cause of each unknown return."""
+    suspects: Sequence[Suspect] = ()
+    notes: Sequence[str] = ()
+
+    @classmethod
+    def of_returns(cls, market: Market, mandate: Mandate) -> "Dataset":
+        mandate = mandate.model_copy(update={"symbols": tuple(market.symbols)})
+        if market.complete:
+            return cls(market, mandate, market.returns)
+        unknown = np.isnan(market.returns)
+        gaps = np.argwhere(unknown & (np.arange(len(unknown))[:, None] > market.first_rows))
+        labels = market.labels.tolist()
+        cells = [(labels[row], market.symbols[column], "missing") for row, column in gaps.tolist()]
+        return cls(market, mandate, np.where(unknown, 0, market.returns), cells)
+
+    @classmethod
+    def of_files(
+        cls,
+        loaded: Loaded,
+        source: str,
+        mandate: Mandate,
+        specs: Sequence[StrategySpec],
+        *,
+        accept_suspect: bool = False,
+    ) -> "Dataset":
+        """What a live portfolio would see, had the files been ingested in this order."""
+        panel = loaded.panel
+        sessions = _sessions(loaded, source, mandate, specs)
+        mandate, notes = choose_universe(mandate, panel, sessions)
+        if mandate.universe == "listed":
+            check_listed(mandate, panel.symbols)
+            mandate = mandate.model_copy(update={"symbols": candidates(mandate, panel.symbols)})
+        if not mandate.symbols:
+            raise DataError(
+                f"{source} has no rows from {sessions[0]}. Give an earlier --history-from."
+            )
+        history = StoredHistory(
+            panel, mandate.symbols, sessions, loaded.calendar, mandate.zero_halts
+        )
+        if accept_suspect:
+            history, accepted = _accepted(history)
+            notes += accepted
+        quality = history.panel.cells(mandate.symbols, sessions, "quality")
+        # A listed symbol's data may end.
+        needed = np.logical_or.accumulate(has_row(quality)[::-1])[::-1] | (
+            mandate.universe == "fixed"
+        )
+        least = max(map(least_history, specs))
+        if mandate.doubts == "wait" and (problems := explain_for_files(history, least, needed)):
+            raise DataError(f"{source}: {problems}")
+        market = Market.of_stored(history)
+        if market.complete:
+            return cls(market, mandate, market.returns, notes=[*loaded.notes, *notes])
+        moves = history.panel.cells(mandate.symbols, sessions, "simple_return")
+        suspects = [
+            Suspect(row, column, float(moves[row, column]), Quality(quality[row, column]).label)
+            for row, column in np.argwhere(is_quarantined(quality) & (np.abs(moves) > 0)).tolist()
+        ]
+        ends = dict(zip(mandate.symbols, sessions[needed.sum(axis=0) - 1].tolist(), strict=True))
+        set_aside = [cell for cell in history.set_aside(slice(None)) if cell[0] <= ends[cell[1]]]
+        earned = np.nan_to_num(replace(history, zero_halts=True)[:])
+        return cls(market, mandate, earned, set_aside, suspects, [*loaded.notes, *notes])
+
+
+def _accepted(history: StoredHistory) -> tuple[StoredHistory, list[str]]:
+    """As after `minvar data accept --all`, and a note for each cause that it settles."""
+    panel, symbols, sessions = history.panel, history.symbols, history.sessions
+    before = panel.cells(symbols, sessions, "quality")
+    if not is_quarantined(before).any():
+        return history, []
+    try:
+        panel = with_update(panel, plan_accept(panel, symbols, None))
+    except ConflictError as error:
+        return history, [f"--accept-suspect changed nothing. {error}"]
+    settled = is_quarantined(before) & ~is_quarantined(panel.cells(symbols, sessions, "quality"))
+    notes = [
+        f"Accepted though suspect ({kind.label}): {places(held, symbols, sessions)}."
+        for kind in Quality
+        if (held := settled & (before == kind.value)).any()
+    ]
+    return replace(history, panel=panel), notes
+
+
+def _sessions(loaded: Loaded, source: str, mandate: Mandate, specs: Sequence[StrategySpec]) -> Days:
+    """From the first day that any of the strategies may read."""
+    panel, named = loaded.panel, mandate.symbols
+    if panel.first_day is None:
+        raise DataError(f"{source} yields no returns: it needs prices on consecutive days.")
+    if unknown := [symbol for symbol in named if panel.first_return_day(symbol) is None]:
+        raise DataError(
+            f"{source} has no returns for {listed(unknown)}. It has {listed(panel.symbols)}."
+        )
+    first = max(panel.first_day, mandate.history_from or date.min)
+    if named and mandate.universe != "listed" and not mandate.members:
+        each = (mandate.model_copy(update={"strategy": spec}) for spec in specs)
+        first = min(history_start(one, panel, named) or first for one in each)
+    last = panel.newest_day(named, date.max) or first
+    sessions = loaded.calendar.sessions(first, last)
+    if not len(sessions):
+        raise DataError(f"{source} ends on {last}. Give an earlier --history-from.")
+    return sessions
