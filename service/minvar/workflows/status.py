@@ -82,7 +82,7 @@ def status_of(service: Service, connection: Connection, name: str) -> PortfolioS
         if data_day := snapshot.data_day(snapshot.last_close):
             data_age = snapshot.calendar.sessions_between(data_day, snapshot.last_close)
         state, message = _situation(service, connection, snapshot, earliest)
-        if not snapshot.simulated and (notice := ending_notice(snapshot.calendar, service.clock())):
+        if notice := ending_notice(snapshot.calendar, service.clock()):
             message = f"{message} {notice}"
     except MinvarError as error:
         # Such as a calendar whose holidays have run out. The other portfolios are still shown.
