@@ -100,6 +100,17 @@ def test_few_rows_in_an_unknown_language_ask_for_the_close(choice):
     }
 
 
+def test_the_equal_prices_of_a_seldom_traded_asset_are_not_four_assets():
+    text = table_of("Első,Második,Harmadik,Negyedik", *[CLOSE] * 4)
+    assert "--close-column" in refusal(text, "AAA.csv")
+
+
+def test_assets_rebased_to_100_are_no_bar():
+    columns = [100, 102, 103], [100, 101, 101.5], [100, 100.5, 102], [100, 99, 101]
+    frame = pd.DataFrame(np.transpose(columns), DAYS[:3], [f"Fund {name}" for name in "ABCD"])
+    assert len(read(frame.to_csv()).symbols) == 4
+
+
 @pytest.mark.parametrize(("header", "close"), [("PRICE,AAA", "PRICE"), ("AAA,SMA,EMA", "AAA")])
 def test_one_asset_or_several_is_settled_by_either_option(header, close):
     text = table_of(header)
@@ -120,8 +131,9 @@ def test_the_file_goes_before_the_options_for_its_layout():
     assert series(table) == {"prices": {"AAA": CLOSE.tolist()}}
 
 
-def test_an_unknown_close_in_a_long_table_is_named_by_option():
-    text = "date,asset,level\n2024-01-02,AAA,10.5\n2024-01-02,BBB,9.5\n"
+@pytest.mark.parametrize("symbols", ["asset", "Country"])
+def test_an_unknown_close_in_a_long_table_is_named_by_option(symbols):
+    text = f"date,{symbols},level\n2024-01-02,AAA,10.5\n2024-01-02,BBB,9.5\n"
     assert "--close-column" in refusal(text)
     assert series(read(text, close_column="level")) == {"prices": {"AAA": [10.5], "BBB": [9.5]}}
 

@@ -188,6 +188,24 @@ LAYOUTS = {
             "splits": {"AAA": [1, 1]},
         },
     ),
+    "LSEG's library": (
+        ",AAA,AAA,AAA,BBB,BBB,BBB\n,TRDPRC_1,ACVOL_UNS,BID,TRDPRC_1,ACVOL_UNS,BID\nDate,,,,,,\n"
+        "2024-01-02,10.5,900,10.4,20.5,800,20.4\n2024-01-03,10.6,900,10.5,,,\n",
+        TWO,
+    ),
+    "names run together": (
+        "Date,CloseAAA,CloseBBB,VolumeAAA\n2024-01-02,10.5,20.5,900\n2024-01-03,10.6,,900\n",
+        TWO,
+    ),
+    "closes with indicators": (
+        "Date,AAA_Close,AAA_RSI,BBB_Close,sma\n2024-01-02,10.5,50,20.5,9\n2024-01-03,10.6,51,,9\n",
+        TWO,
+    ),
+    "Federal Reserve": ("Time Period,AAA,BBB\n2024-01-02,10.5,20.5\n2024-01-03,10.6,ND\n", TWO),
+    "ECB's portal": (
+        "DATE,TIME PERIOD,AAA\n2024-01-02,02 Jan 2024,10.5\n2024-01-03,03 Jan 2024,10.6\n",
+        ONE,
+    ),
     "tushare": (
         ",ts_code,trade_date,close,pre_close,pct_chg,vol\n0,AAA,20240103,10.6,10.5,0.95,9\n"
         "1,AAA,20240102,10.5,10,5,9\n2,BBB,20240102,20.5,20,2.5,9\n",

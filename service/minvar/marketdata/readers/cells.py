@@ -16,7 +16,7 @@ BLOOMBERG_NAME = re.compile(r"(.+?)(?: US)? (?:Equity|Index|Curncy|Comdty)", re.
 
 _LONGEST_SYMBOL = 64
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
-_MISSING = re.compile(r"|n/?a|n\.a\.?|nan|nat|null|none|<na>|\\n|\.|[-–—]+|#n/?a\b.*", re.I)
+_MISSING = re.compile(r"|n/?a|nd|n\.a\.?|nan|nat|null|none|<na>|\\n|\.|[-–—]+|#n/?a\b.*", re.I)
 _FAILED = re.compile(r"[-+]?(inf|infinity|∞|1\.#INF)|#[^\s#]{3,12}[!?]|#{3,}", re.I)
 _UNIT = re.compile(r"|[-–—:]+|[(\[].*[)\]]|[%$€£¥]|usd|eur|gbp|chf|jpy|units?|shares|pcs", re.I)
 _TOTAL = re.compile(r"(grand|account|sub)?totals?|summe|gesamt")

@@ -103,6 +103,8 @@ def _counted_date(text: str) -> Written | None:
 
 def utc_instant(cell: str, day: date) -> datetime | None:
     """The moment in UTC, for a Unix time or a time of day in UTC other than midnight."""
+    if len(cell) == len("2024-01-02") and not cell.isdigit():
+        return None
     text, seconds = plain(cell[:80]).lower(), 0
     if found := _UNIX.fullmatch(text):
         seconds = int(found[1])

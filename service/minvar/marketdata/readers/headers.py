@@ -5,6 +5,7 @@ A label has two parts, a symbol and a field, where it spans two rows or joins th
 
 import re
 from collections import Counter
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import takewhile
@@ -37,6 +38,8 @@ from minvar.marketdata.readers.sheets import NoTableError, Row, Sheet, cell_at
 _SYMBOL_LABELS = (*names.SURE_SYMBOLS, "security")
 _RIC = re.compile(r"[A-Z0-9]{1,8}[a-z]?\.[A-Z]{1,3}|\.[A-Z0-9]{2,8}")
 _PANDAS_PAIR = re.compile(r"\('([^']*)', ?'([^']*)'\)")
+# Also in `AAA-Close` and `CloseAAA`, but not in `BRK-B` or `UnitPrice`.
+_GAP = re.compile(r"[ _.:|]+|(?<=[A-Z\d])[-/]?(?=[A-Z][a-z])|(?<=[a-z])[-/]?(?=[A-Z\d.-]+$)")
 _LONGEST_SUMMARY = 20
 _BINANCE_COLUMNS = (
     *("open_time", "open", "high", "low", "close", "volume", "close_time", "quote_volume"),
@@ -99,11 +102,12 @@ class Header:
         return np.where(values > 0, values, np.nan)
 
     def is_text(self, index: int) -> bool:
-        """Whether the sample is mostly words. One word alone may be a mistyped price."""
+        """Whether the sample is mostly words or dates. One word alone may be a mistyped price."""
         if is_number(cell_at(self.sample[0][1], index)):
             return False
         filled = [cell for cell in self.column(index) if cell and not is_missing(cell)]
         words = [cell for cell in filled if cell[:2].isalpha() and not failed_calculation(cell)]
+        words += [cell for cell in filled if cell[0].isdigit() and is_spelled_date(cell)]
         return self.keys[index] in names.REMARKS or len(words) > max(1, len(filled) / 2)
 
 
@@ -314,7 +318,12 @@ def _is_field_row(row: list[str], header: Header) -> bool:
     keys = [name for name in keys if name and name not in names.DATES]
     known = sum(name in names.FIELDS for name in keys)
     has_values = any(name in names.ROLE_OF or name == "volume" for name in keys)
-    return has_values and known > len(keys) / 2 and key(row[0]) not in _SYMBOL_LABELS
+    repeats_price = any(keys.count(name) > 1 for name in names.PRICES.intersection(keys))
+    return (
+        has_values
+        and (known > len(keys) / 2 or repeats_price)
+        and key(row[0]) not in _SYMBOL_LABELS
+    )
 
 
 def _paired(symbols: list[str], fields: list[str], header: Header) -> dict[int, Label]:
@@ -353,22 +362,35 @@ def labels_in_joined_names(header: Header) -> dict[int, Label]:
     if not priced or keys.intersection(names.SYMBOLS + names.LIKELY_SYMBOLS):
         return {}
     if any(fields[symbol] > 1 for symbol in priced) or all(
-        names.is_indicator(header.cells[at]) for at in others
+        describes_asset(header.cells[at], priced) or header.keys[at] in names.INDICATOR_TICKERS
+        for at in others
     ):
         return labels | {at: Label(header.cells[at], "") for at in others}
     return {}
 
 
-def name_parts(name: str) -> list[Label]:
+def describes_asset(name: str, symbols: Container[str]) -> bool:
+    """Whether it is a volume or an indicator: `Volume`, or `AAA_RSI` beside `AAA`."""
+    if names.is_indicator(name):
+        return True
+    return any(
+        (part.key in names.FIELDS_OR_TICKERS and part.key not in names.STYLES)
+        or names.is_indicator(part.field)
+        for part in _parts(name)
+        if part.symbol in symbols
+    )
+
+
+def _parts(name: str) -> list[Label]:
     """Each way to cut a name in two, in either order."""
     if pair := _PANDAS_PAIR.fullmatch(name):
         sides = [(pair[1], pair[2])]
     else:
-        gaps = re.finditer(r"[ _.:|]+|[-/](?=[A-Z][a-z])|(?<=[a-z])[-/]", name[:99])
+        gaps = _GAP.finditer(name[:99])
         sides = [(name[: gap.start()], name[gap.end() :]) for gap in gaps]
     return [Label(*pair) for left, right in sides for pair in ((left, right), (right, left))]
 
 
 def _split(name: str) -> Label | None:
-    known = [label for label in name_parts(name) if label.symbol and label.key in names.FIELDS]
+    known = [label for label in _parts(name) if label.symbol and label.key in names.FIELDS]
     return max(known, key=lambda label: len(label.field), default=None)

@@ -31,10 +31,10 @@ from minvar.marketdata.readers.dates import Order, written_date
 from minvar.marketdata.readers.headers import (
     Header,
     Label,
+    describes_asset,
     find_header,
     labels_in_joined_names,
     labels_in_two_rows,
-    name_parts,
     stated_ric,
     stated_symbol,
     with_names_from_above,
@@ -48,7 +48,6 @@ _MOST_FIELDS = 40
 _ENOUGH_ROWS = 20
 """For the values to show what a column is."""
 _SEARCHED_ROWS = 50_000
-_FIELDS_OR_TICKERS = names.FIELDS.union(names.INDICATOR_TICKERS)
 _ONE_OR_MANY = (
     "If this is one asset, name its close with --close-column; "
     "if each column is an asset, give --layout wide."
@@ -240,7 +239,7 @@ def _count_other_assets(header: Header, is_name: Callable[[str], bool] = bool) -
     return sum(
         is_name(header.cells[at]) and not names.is_indicator(header.cells[at])
         for at in header.named
-        if header.keys[at] not in _FIELDS_OR_TICKERS and not header.is_text(at)
+        if header.keys[at] not in names.FIELDS_OR_TICKERS and not header.is_text(at)
     )
 
 
@@ -263,13 +262,12 @@ def _break_the_bar(header: Header) -> bool:
 class _Bar(NamedTuple):
     """Four columns that are one asset's open, high, low and close."""
 
-    ends: tuple[int, int]
-    """The open and the close, in the order of the file."""
+    columns: list[int]
     close: int | None
 
 
 def _find_bar(header: Header) -> _Bar | None:
-    """In any language: four neighbours, of which two always enclose the others."""
+    """In any language: four neighbours, of which two enclose the others or which often tie."""
     if len(header.named) > _MOST_FIELDS:
         return None
     short = len(header.sample) < _ENOUGH_ROWS
@@ -279,21 +277,31 @@ def _find_bar(header: Header) -> _Bar | None:
         if all(names.is_ticker(cell.upper() if short else cell) for cell in cells):
             continue
         values = np.array([header.numbers(index) for index in four])
-        values = np.log(values[:, np.isfinite(values).all(axis=0)])
-        order = np.argsort(values.sum(axis=1), kind="stable")
-        if values.shape[1] > 2 and _is_bar(values[order], header):
-            first, second = sorted(order[1:3])
-            ends = four[first], four[second]
-            return _Bar(ends, _later_end(header, ends, values[[first, second]]))
+        logs = np.log(values[:, np.isfinite(values).all(axis=0)])
+        if logs.shape[1] < 3 or np.median(np.ptp(logs, axis=0)) > 0.15:
+            continue
+        order = np.argsort(logs.sum(axis=1), kind="stable")
+        if _is_range(logs[order], header):
+            ends = four[order[1]], four[order[2]]
+            return _Bar(four, _later_end(header, ends, logs[order[1:3]]))
+        if not short and _often_tie(logs):
+            return _Bar(four, None)
     return None
 
 
-def _is_bar(logs: Matrix, header: Header) -> bool:
-    """`logs` has the log prices of the low, the two ends and the high, a row each."""
+def _often_tie(logs: Matrix) -> bool:
+    """Four assets hardly ever have equal prices, but the bars of a seldom traded one do."""
+    has_twin = (logs[:, None] == logs).sum(axis=1) > 1
+    return bool(has_twin.mean(axis=1).min() > 0.1)
+
+
+def _is_range(logs: Matrix, header: Header) -> bool:
+    """Whether the rows of `logs` are the log prices of a low, an open and a close, and a high."""
     low, one, other, high = logs
     enclosed = (low <= logs.min(axis=0)) & (high >= logs.max(axis=0))
     spread, move = np.mean(high - low), np.mean(np.abs(np.diff(logs)))
-    if enclosed.mean() <= 0.95 or not 0 < spread < 0.15:
+    is_rebased = np.flatnonzero(high == low).tolist() in ([0], [len(low) - 1])
+    if enclosed.mean() <= 0.95 or not spread or (is_rebased and len(low) < _ENOUGH_ROWS):
         return False
     # Separate assets drift apart and keep their order, whereas a day's range stays near the size
     # of a day's move, and the close is now above the open and now below it.
@@ -390,10 +398,10 @@ def _inferred_close(sheet: Sheet, header: Header) -> tuple[set[int], str]:
     if not (bar := _find_bar(header)):
         raise _no_values(sheet, header)
     if bar.close is None:
-        first, second = (f"{quoted(header.cells[at])} (column {at + 1})" for at in bar.ends)
+        four = ", ".join(f"{quoted(header.cells[at])} (column {at + 1})" for at in bar.columns)
         raise DataError(
-            f"{sheet.place(header.line)}: the columns look like one asset's open, high, low and "
-            f"close, and the close may be {first} or {second}. {_ONE_OR_MANY}"
+            f"{sheet.place(header.line)}: {four} look like one asset's open, high, low and close, "
+            f"in some order. {_ONE_OR_MANY}"
         )
     name = quoted(header.cells[bar.close])
     return (
@@ -591,7 +599,8 @@ def _wide(sheet: Sheet, header: Header, *, all_assets: bool = False) -> Layout:
     indexes = [index for index in range(header.width) if index not in dates]
     skipped = {index for index in indexes if _is_count(header, index)}
     skipped |= _text_columns(sheet, header, set(indexes) - skipped)
-    if any(_lists_assets(header, index) for index in skipped):
+    is_long = skipped and _column_that_parts_days(sheet, header) in skipped
+    if is_long or any(_lists_assets(header, index) for index in skipped):
         raise _no_values(sheet, header)
     _refuse_unnamed_numbers(
         sheet, header, [at for at in indexes if at not in skipped and not header.cells[at]]
@@ -641,10 +650,8 @@ def _indicators(sheet: Sheet, header: Header, columns: list[int]) -> set[int]:
     """The columns of a wide table that say something about an asset, and are none themselves."""
     cells = {index: header.cells[index] for index in columns}
     present = set(cells.values())
-    found = {
-        at for at, name in cells.items() if names.is_indicator(name) or _is_derived(name, present)
-    }
-    words = {at for at in columns if header.keys[at] in _FIELDS_OR_TICKERS}
+    found = {at for at, name in cells.items() if describes_asset(name, present)}
+    words = {at for at in columns if header.keys[at] in names.FIELDS_OR_TICKERS}
     if any(
         name.isupper() and names.is_ticker(name) for at, name in cells.items() if at not in words
     ):
@@ -661,14 +668,6 @@ def _indicators(sheet: Sheet, header: Header, columns: list[int]) -> set[int]:
             + _ONE_OR_MANY
         )
     return found
-
-
-def _is_derived(name: str, others: set[str]) -> bool:
-    """`AAA_volume` or `rsi_AAA`, beside `AAA`."""
-    for symbol, rest in name_parts(name):
-        if symbol in others and key(rest) not in names.STYLES:
-            return key(rest) in _FIELDS_OR_TICKERS or names.is_indicator(rest)
-    return False
 
 
 def _is_volume(header: Header, index: int) -> bool:

@@ -20,7 +20,7 @@ DATES = EX_DATES + _words(
     "date dates tradedate tradingdate pricedate dlycaldt caldt datadate "
     "asof asofdate effectivedate timestamp datetime datum fecha data 日付 日期 day time dt period "
     "month exchangedate date1 traddt refdate observationdate opentime tarih tanggal дата 날짜 일자 "
-    "日付け 交易日期 ngày"
+    "日付け 交易日期 ngày dtyyyymmdd timeperiod"
 )
 SURE_SYMBOLS = _words("permno symbol ticker symbols tickers tickersymbol tckrsymb")
 SYMBOLS = SURE_SYMBOLS + _words(
@@ -56,7 +56,7 @@ ROLES: dict[Role, tuple[str, ...]] = {
     ),
     "capital_gains": _words("capitalgains capitalgain"),
     "splits": _words("splitcoefficient split splits stocksplits stocksplit splitratio splitfactor"),
-    "unlabelled": _words("value values"),
+    "unlabelled": _words("value values obsvalue"),
 }
 ROLE_OF = {name: role for role, names in ROLES.items() for name in names}
 PRICES = frozenset(ROLES["adjusted"] + ROLES["close"])
@@ -103,6 +103,7 @@ REMARKS = _words("time day weekday currency source note notes remark remarks com
 
 INDICATOR_TICKERS = _words("sma ema wma rsi atr adx obv")
 """Indicators, and also the tickers of companies."""
+FIELDS_OR_TICKERS = FIELDS.union(INDICATOR_TICKERS)
 _INDICATOR = re.compile(
     r"(sma|ema|wma|ma|mavg|rsi|atr|adx|cci|roc|mom|std|vol|volatility)\d{1,3}d?|\d{1,3}(d|day)[se]?ma|"
     r"macd(signal|hist|histogram)?|vwap|mavg|movingaverage\d*|bollinger\w*|bb(upper|lower|middle)|"
