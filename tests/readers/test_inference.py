@@ -34,6 +34,7 @@ def first_rows(text, count):
         "MAX,MIN,AAA,BBB,CCC",
         "AAA,BBB,RSI,SMA,MA,CCI",
         "aaa,low,open,vol",
+        "Price1,Price2,PriceA",
         "Momentum,Value,Quality,Dividend",
         "COIN,SYM,PRICE,AAA",
         "Gold Price,Oil Price,Alpha Fund",

@@ -355,9 +355,14 @@ def labels_in_joined_names(header: Header) -> dict[int, Label]:
     }
     labels = {at: label for at, label in split.items() if label}
     others = [at for at in header.named if at not in labels]
+    fields = Counter(label.symbol for label in labels.values())
+    # PriceA and PriceB are as likely names of their own, unless there is a VolumeA too.
+    if len(fields) == len(labels) and not all(
+        re.search("[ _.:|']", header.cells[at]) for at in labels
+    ):
+        return {}
     if not others:
         return labels
-    fields = Counter(label.symbol for label in labels.values())
     priced = {label.symbol for label in labels.values() if label.key in names.PRICES}
     if not priced or keys.intersection(names.SYMBOLS + names.LIKELY_SYMBOLS):
         return {}
