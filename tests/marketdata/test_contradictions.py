@@ -77,6 +77,12 @@ def test_a_close_that_leaps_without_the_adjusted_one_sizes_no_order():
     assert last_close(market, 1) == day(0)
 
 
+def test_a_gain_made_by_too_large_a_dividend_is_held_though_the_columns_agree():
+    assert (
+        Market(download([100, 72, 73], [60, 72, 73], [0, 40, 0])).qualities()[0] == "contradicted"
+    )
+
+
 def test_a_late_dividend_that_the_price_ignores_is_held():
     market = Market(closes(A=[20, 20.2]), table(1, dividends={"A": [9]}))
     assert (market.qualities(), market.returns()) == (["contradicted"], approx([0.01]))

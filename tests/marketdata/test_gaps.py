@@ -93,6 +93,15 @@ def test_a_weekend_that_comes_late_revises_monday():
     assert market.panel.returns(["A"], days[1:])[:, 0] == approx([0.05, 110 / 105 - 1, 0])
 
 
+def test_a_weekend_of_returns_leaves_monday_when_it_comes_to_count():
+    days = np.arange("2024-03-08", "2024-03-12", dtype="datetime64[D]")
+    given = table(days=days, returns={"A": [0.01, 0.05, 0.02, 0.03]})
+    market = Market(given)
+    market.calendar = get_calendar("24/7")
+    market.add(given.between(days[1].item(), days[2].item()), again=True)
+    assert market.panel.returns(["A"], days)[:, 0] == approx([0.01, 0.05, 0.02, 0.03])
+
+
 @pytest.mark.parametrize("kind", [prices, closes])
 def test_one_ruling_makes_a_run_of_zeros_a_halt(kind):
     given = kind(A=[0, 100, *[0] * 10, 110, 0])

@@ -102,6 +102,15 @@ def test_a_ruling_can_be_reverted_and_so_can_the_revert(service, rule):
     assert state() == ruled
 
 
+def test_a_revert_mends_the_return_that_the_right_files_could_not(service):
+    history, today = closes(A=[100, 101, 102, 103]), closes(4, A=[104])
+    for given in (history, today, closes(A=[127, 128.3, 129.5, 130.9, 131.7]), history, today):
+        ingest(service, given, again=True)
+    assert returns(service, 4)[-1] == approx(0.8 / 130.9)
+    revert(service, 3)
+    assert returns(service, 4) == approx([0.01, 1 / 101, 1 / 102, 1 / 103])
+
+
 def test_a_ruling_that_a_revert_brings_back_still_holds_against_the_feed(service):
     ingest(service, table(closes={"A": [100, 99]}, dividends={"A": [0, 1]}))
     Rulings(service).record_action("A", day(1), dividend=Decimal(2))

@@ -68,6 +68,11 @@ def as_bytes(cells: Cells) -> NDArray[np.void]:
     return cells.view(f"V{CELL.itemsize}")
 
 
+def copy_cells(cells: Cells) -> Cells:
+    """A fast copy."""
+    return as_bytes(cells).copy().view(CELL)
+
+
 def choose_cells(chosen: Mask, cells: Cells, otherwise: Cells) -> Cells:
     """`np.where` for whole cells."""
     return np.where(chosen, as_bytes(cells), as_bytes(otherwise)).view(CELL)

@@ -24,7 +24,6 @@ from minvar.marketdata.cleaning.window import (
     previous_rows,
     price_errors,
     row_numbers,
-    shifted,
     starts_return,
     unequal,
 )
@@ -166,9 +165,10 @@ def _find_jumps(window: AffectedWindow, cells: Cells, fresh: Mask, adjusted: Mas
         suspect = np.where(adjusted[large], _within(factors, _ADJUSTED), suspect)
     suspect = np.where(closes.both(cells["traded"])[large], _within(factors, _TRADED), suspect)
     # A price that stood still may have been rescaled by any factor.
-    still = row_numbers(cells) - previous_rows(moves != 0) > LONGEST_HALT
-    still &= shifted(is_observed(cells), 1)
-    suspect |= still[large] & (factors >= _TWOFOLD[0][0])
+    days, columns = np.nonzero(large)
+    before = cells[(days[:, None] - 1 - np.arange(LONGEST_HALT)).clip(0), columns[:, None]]
+    still = ((before["simple_return"] == 0) & is_observed(before)).all(axis=1)
+    suspect |= still & (days >= LONGEST_HALT) & (factors >= _TWOFOLD[0][0])
     jumps, twofold = np.zeros_like(large), np.zeros_like(large)
     jumps[large], twofold[large] = suspect, suspect & _within(factors, _TWOFOLD)
     rows = np.flatnonzero(twofold.any(axis=1)).tolist()

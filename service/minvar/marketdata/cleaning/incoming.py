@@ -213,6 +213,8 @@ def _check_against_closes(
         )
     else:
         disagreeing, total = _compare_columns(window, table, traded, adjusted, price_only)
+        # Taken off the earlier close, a dividend that is too large gives a greater gain still.
+        ignored |= (total - price_only >= LARGE_YIELD) & (adjusted.returns > LARGE_GAIN)
         held = held | disagreeing | (traded.moves.either(unreadable) & ~np.isnan(total))
     # An operator's word on the day's action settles what the columns dispute.
     log = window.panel.action_log
@@ -417,6 +419,16 @@ class ClosedDays:
             cell = self.next_rows[row], column
             if cell[0] < len(cells) and is_usable(cells["quality"][cell]):
                 cells["quality"][cell] = Quality.NO_OVERLAP
+
+    def take_back_returns(self, cells: Cells, offered: Cells) -> None:
+        """A held day that now counts as a session must leave the return it was compounded into."""
+        reopened = is_one_of(cells, Quality.CLOSED_DAY) & (cells["simple_return"] > -1)
+        for row, column in np.argwhere(reopened & is_observed(offered)):
+            later = cells[row:, column]
+            ahead = int((~is_one_of(later, Quality.CLOSED_DAY)).argmax())
+            if ahead:
+                growth = 1 + later["simple_return"]
+                later["simple_return"][ahead] = growth[ahead] / growth[0] - 1
 
     def carry_returns(self, offered: Cells) -> None:
         """Compound a closed day's return into the next session's, whichever came first."""

@@ -15,6 +15,7 @@ from minvar.marketdata.cells import (
     Quality,
     blank_cells,
     choose_cells,
+    copy_cells,
     has_row,
     is_quarantined,
     is_ruled,
@@ -175,7 +176,7 @@ class _Comparison:
         self.window, self.stored, self.incoming = window, stored, incoming
         self.new = incoming.cells
         self.given = is_observed(self.new)
-        self.cells = stored.copy()
+        self.cells = copy_cells(stored)
 
     def compare(self) -> None:
         """Correct the new cells by what the store knows, and compare them with it."""
@@ -304,6 +305,8 @@ def _find_other_units(
         refused[:, column] = (foreign | leaving) & ~held[:, column]
     held &= is_one_of(new, Quality.GOOD, Quality.CLOSE_ONLY, *_DISPUTED)
     new["simple_return"][held & is_one_of(new, *_DISPUTED)] = np.nan
+    repeated = held & same_return(new, stored)
+    new["simple_return"][repeated] = stored["simple_return"][repeated]
     new["quality"][held] = Quality.OTHER_UNIT
     return refused, held
 

@@ -11,7 +11,7 @@ from minvar.errors import DataError
 from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.calendar_fit import check_days
-from minvar.marketdata.cells import Cells, Mask, Quality, Rows, has_row, is_usable
+from minvar.marketdata.cells import Cells, Mask, Quality, Rows, copy_cells, has_row, is_usable
 from minvar.marketdata.cleaning.checks import judge
 from minvar.marketdata.cleaning.incoming import (
     ClosedDays,
@@ -117,7 +117,7 @@ def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Cal
     days = [min(max(a.day, panel.first_day or last), last) for a in actions] or [last]
     window = AffectedWindow.around(panel, calendar, symbols, (min(days), max(days)), actions)
     _check_stored_calendar(window)
-    stored = window.stored.copy()
+    stored = copy_cells(window.stored)
     demote_adjusted_closes(window, stored)
     cells, _ = join(window, stored, IncomingData.nothing(stored))
     judge(window, cells)
@@ -145,9 +145,10 @@ def _absurd_actions(table: MarketTable, absurd: Mapping[str, Mask]) -> list[Find
 
 
 def _plan_quotes(window: AffectedWindow, incoming: IncomingData, closed_days: ClosedDays) -> Update:
-    stored = window.stored.copy()
+    stored = copy_cells(window.stored)
     demote_adjusted_closes(window, stored)
     closed_days.unsettle_next_sessions(stored)
+    closed_days.take_back_returns(stored, incoming.cells)
     closed_days.carry_returns(incoming.cells)
     cells, vouched = join(window, stored, incoming)
     _report_uncounted_dividends(window, cells, window.old_actions, ~is_observed(stored) & vouched)

@@ -18,9 +18,12 @@ from minvar.marketdata.wording import places
 from minvar.trading.actions import CorporateAction
 
 RowNumbers = NDArray[np.int32]
+
 # Room for the longest halt or stale run, across the longest holidays.
 MARGIN = timedelta(days=4 * (LONGEST_HALT + 1))
+# A dividend that the price must fall by, and a gain on its ex-date that suggests it is wrong.
 LARGE_YIELD, LARGE_GAIN = 0.1, 0.15
+
 BILLION = 1e9
 # Yahoo works in single precision, and prints the result with all the digits of a double.
 _SINGLE_PRECISION = 4e-7
