@@ -8,13 +8,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from minvar.marketdata.cells import has_row, is_usable
-from tests.marketdata.tables import (
-    DAYS,
-    Market,
-    closes,
-    prices,
-    table,
-)
+from tests.marketdata.tables import DAYS, Market, closes, prices, table
 
 CLOSES = np.array([100, 101.37, 99.52, 100.81, 50.93, 51.44, 50.17, 50.66, 153.21, 151.73])
 SPLITS = np.array([1, 1, 1, 1, 2, 1, 1, 1, 1 / 3, 1])
@@ -50,8 +44,11 @@ def test_every_usable_return_and_traded_close_is_the_true_one(downloads, place):
     for row in np.flatnonzero(is_usable(cells["quality"])):
         # After a gap it may be the move since the last day with a row, and never more.
         since = np.flatnonzero(has_row(cells["quality"][:row])).max(initial=0)
-        growth = approx(1 + cells["simple_return"][row], abs=1e-5)
-        assert growth in (GROWTH[row], GROWTH[since + 1 : row + 1].prod())
+        growth = 1 + cells["simple_return"][row]
+        if growth != approx(GROWTH[row], abs=1e-5):
+            # A dividend inside the gap has no price at which to be reinvested.
+            assert since < row - 1
+            assert growth == approx(GROWTH[since + 1 : row + 1].prod(), abs=1e-3)
     assert (cells["close"] == CLOSES)[cells["traded"]].all()
 
     market.add(download("adjusted", 0, 9))

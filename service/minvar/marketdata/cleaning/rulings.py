@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -41,10 +40,7 @@ from minvar.marketdata.wording import ACCEPTABLE, CAUSES, way_out
 
 
 def plan_accept(panel: Panel, symbols: Sequence[str], day: date | None) -> Update:
-    """Take quarantined values as they are: those of one day, or of all.
-
-    If none of them can be taken, the update is empty and its finding says why.
-    """
+    """Take quarantined values as they are: those of one day, or of all."""
     days = panel.stored_days()
     days = days[has_row(panel.cells(symbols, days, "quality")).any(axis=1)]
     window = AffectedWindow(panel, tuple(symbols), days, first_row=0)
@@ -68,8 +64,7 @@ def plan_accept(panel: Panel, symbols: Sequence[str], day: date | None) -> Updat
     update = summarise(window, cells)
     if update.is_empty():
         kind = Quality(cells["quality"][chosen][0])
-        message = f"That cannot be accepted: {CAUSES[kind]}. {way_out(kind, 1)}"
-        return replace(update, findings=(Finding("not acceptable", message),))
+        raise ConflictError(f"That cannot be accepted: {CAUSES[kind]}. {way_out(kind, 1)}")
     return update
 
 

@@ -347,12 +347,16 @@ def same_price(left: Matrix, right: Matrix) -> Mask:
 
 
 def _last_place(values: Matrix, fewest: int) -> Vector:
+    sample = values
+    if len(values) >= _SAMPLED_ROWS:
+        sample = np.zeros((_SAMPLED_ROWS, values.shape[1]))
+        for column, series in enumerate(values.T):
+            given = series[~np.isnan(series)]
+            given = given[:: len(given) // _SAMPLED_ROWS + 1]
+            sample[: len(given), column] = given
     step = np.full(values.shape[1], 1e-9)
-    for column, series in enumerate(values.T):
-        given = series[~np.isnan(series)]
-        decimals = np.arange(fewest, 9)
-        scaled = given[:: len(given) // _SAMPLED_ROWS + 1, None] * 10.0**decimals
-        fitting = decimals[(np.abs(scaled - scaled.round()) <= 1e-14 * np.abs(scaled)).all(axis=0)]
-        if len(fitting):
-            step[column] = 10.0 ** -fitting[0]
+    for decimals in range(8, fewest - 1, -1):
+        scaled = sample * 10.0**decimals
+        longer = np.abs(scaled - scaled.round()) > 1e-14 * np.abs(scaled)
+        step[~longer.any(axis=0)] = 10.0**-decimals
     return step

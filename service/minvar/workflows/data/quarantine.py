@@ -37,10 +37,7 @@ class Rulings:
         title = f"accept {symbol or 'all symbols'} on {day or 'all days'}"
 
         def plan(panel: Panel, _: Calendar) -> Update:
-            update = plan_accept(panel, [symbol] if symbol else panel.symbols, day)
-            if update.is_empty():
-                raise ConflictError(" ".join(finding.message for finding in update.findings))
-            return update
+            return plan_accept(panel, [symbol] if symbol else panel.symbols, day)
 
         return self._apply("data_accepted", title, symbol, plan)
 
