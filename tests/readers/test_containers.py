@@ -95,6 +95,7 @@ def test_an_archive_must_hold_one_file():
     [
         ("", "is empty"),
         ("date,AAA\n", "no rows"),
+        ("ex_date,symbol,dividend\n", "no rows"),
         (CLEAN.partition("\n")[2], "no header"),
         (CLEAN[:-6], "line 3 has 2 cells"),
         (CLEAN[:-15], "'2024-0' is not a date"),

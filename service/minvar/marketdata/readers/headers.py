@@ -221,9 +221,11 @@ def _no_table(sheet: Sheet) -> DataError:
                 f"{sheet.source} has its dates across the columns. Transpose it: a row per day."
             )
         keys = [key_without_unit(cell) for cell in cells]
-        if "date" in keys and not any(map(is_spelled_date, cells)):
-            if index + 1 == len(sheet.head):
-                return NoTableError(f"{sheet.source} has a header but no rows. Export it again.")
+        if any(map(is_spelled_date, cells)):
+            continue
+        if index + 1 == len(sheet.head) and not set(keys).isdisjoint(("date", *names.EX_DATES)):
+            return NoTableError(f"{sheet.source} has a header but no rows. Export it again.")
+        if "date" in keys:
             line, below = sheet.head[index + 1]
             return not_a_date(sheet.place(line), cell_at(below, keys.index("date")))
     line, cells = sheet.head[0]
