@@ -37,6 +37,13 @@ groups:
         annotations:
           summary: "A rebalance of {{ $labels.portfolio }} waits for approval."
 
+      - alert: MinvarHoldingFrozen
+        expr: max by (portfolio) (minvar_portfolio_state{state="frozen"}) == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "A holding of {{ $labels.portfolio }} has no trusted price. See `minvar status`."
+
       - alert: MinvarDataStale
         expr: max by (portfolio) (minvar_data_age_trading_days) > 1
         for: 1h
