@@ -18,7 +18,7 @@ _FOR_FILES = {
     Quality.JUMP: "If it was one, give a file of splits too (date,symbol,split); if the move is "
     "real, add --accept-suspect.",
     Quality.AFTER_SUSPECT: way_out(Quality.AFTER_SUSPECT, 1),
-    Quality.IMPOSSIBLE: "Correct the file.",
+    Quality.IMPOSSIBLE: "Correct the file, or if the symbol did not trade, add --accept-suspect.",
 }
 
 

@@ -241,16 +241,18 @@ def with_windows_that_fit(
 ) -> tuple[list[StrategySpec], list[str]]:
     """Widen the windows that are too short for so many assets, and say so."""
     assets = len(dataset.market.symbols)
-    short = [s.name for s in specs if needs_more_days_than_assets(s) and s.window <= assets]
-    if not short:
-        return list(specs), []
-    need = f"{', '.join(short)} cannot start without more returns than assets"
-    if dataset.mandate.universe == "listed":
-        # There a recursion waits by itself, for as many returns as its first universe needs.
-        short = [name for name in short if "overlapping" not in name]
-    how = f"the window is {assets + 1}" if short else "it starts as soon as it has them"
-    wide = [replace(spec, window=assets + 1) if spec.name in short else spec for spec in specs]
-    return wide, [f"With {counted(assets, 'asset')}, {need}, so {how}. To choose, give --window."]
+    fitted, notes = [], []
+    for spec in specs:
+        if needs_more_days_than_assets(spec) and spec.window <= assets:
+            need = f"{spec.name} needs more returns than there are assets"
+            # On a listed universe a recursion waits by itself, for as long as its first one needs.
+            if dataset.mandate.universe == "listed" and "overlapping" in spec.name:
+                notes.append(f"{need}, so it starts as soon as it has them.")
+            else:
+                spec = replace(spec, window=assets + 1)
+                notes.append(f"{need} ({assets:,}), so the window is {spec.window}.")
+        fitted.append(spec)
+    return fitted, notes
 
 
 def _timetable(market: Market, plan: Plan) -> Timetable:
