@@ -155,3 +155,14 @@ def test_the_daemon_goes_on_past_the_known_holidays(open_service, sqlite_url, cl
         assert [row["status"] for row in made] == ["settled"] * count
         assert (newest.details["restarted"], newest.details["replayed"]) == (False, [])
     assert replay(open_service(sqlite_url)).mismatches == []
+
+
+def test_a_crash_on_one_exchange_moves_no_symbol_of_another_to_its_calendar(service):
+    ingest(service, table(closes={"A": [100, 50]}), calendar="XLON")
+    ingest(service, table(closes={"B": [10, 9.2], "C": [10, 9.1]}), calendar="XNYS")
+    assert current(service).calendars == {"A": "XLON", "B": "XNYS", "C": "XNYS"}
+
+
+def test_a_note_from_reading_is_printed_once(service):
+    report = ingest(service, table(closes={"A": [100, 101]}, notes=("Read as cp1252.",)))
+    assert "\n".join(report.lines()).count("cp1252") == 1

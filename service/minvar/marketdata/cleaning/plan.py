@@ -105,9 +105,8 @@ def plan_table(
     if not again:
         _check_stored_calendar(window)
     incoming = read_incoming(window, table, absurd, factors, last_closed)
-    return _release_witnessed(
-        window, _plan_quotes(window, incoming, ClosedDays(window, table, end))
-    )
+    update = _plan_quotes(window, incoming, ClosedDays(window, table, end))
+    return _release_witnessed(window, calendar, update)
 
 
 def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Calendar) -> Update:
@@ -197,10 +196,12 @@ def _refuse_disputed_actions(table: MarketTable) -> None:
         )
 
 
-def _release_witnessed(window: AffectedWindow, update: Update) -> Update:
+def _release_witnessed(window: AffectedWindow, calendar: Calendar, update: Update) -> Update:
     """Judge the jumps of symbols outside the window again, in the light of the update."""
     panel = window.panel
-    others = [symbol for symbol in panel.symbols if symbol not in window.columns]
+    # A batch has one calendar, and would move a symbol of another to it.
+    alike = (s for s in panel.symbols if panel.calendars.get(s, calendar.name) == calendar.name)
+    others = [symbol for symbol in alike if symbol not in window.columns]
     held = panel.cells(others, window.sessions[window.first_row :], "quality") == Quality.JUMP.value
     if not held.any() or not len(update.rows):
         return update

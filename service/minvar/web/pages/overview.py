@@ -23,7 +23,7 @@ router = APIRouter()
 _NEWS = (
     *(f"rebalance_{status}" for status in Status if status is not Status.SUBMITTED),
     *(f"portfolio_{change}" for change in ("created", "updated", "paused", "resumed")),
-    *("cash_deposited", "cash_withdrawn", "positions_imported", "data_ingested"),
+    *("cash_deposited", "cash_withdrawn", "positions_imported", "data_ingested", "data_reverted"),
     *("run_failed", "run_recovered", "delivery_failed", "fills_flagged"),
 )
 _EVENTS_SEARCHED = 200

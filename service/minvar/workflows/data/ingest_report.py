@@ -34,8 +34,6 @@ class IngestReport:
     counts: Counts = field(default_factory=Counts)
     revisions: tuple[Revision, ...] = ()
     findings: tuple[Finding, ...] = ()
-    notes: tuple[str, ...] = ()
-    """What was inferred in reading the file."""
 
     @classmethod
     def of(cls, table: MarketTable, calendar: str, *, dry_run: bool) -> Self:
@@ -50,7 +48,6 @@ class IngestReport:
             tuple(table.matrices),
             table.understood,
             dry_run,
-            notes=table.notes,
         )
 
     def with_update(self, update: Update, batch_id: int | None = None) -> Self:
@@ -85,8 +82,6 @@ class IngestReport:
             )
         if self.dry_run:
             lines += [f"  Understood: {phrase}" for phrase in self.understood]
-        if not self.seen_before:
-            lines += [f"  {note}" for note in self.notes]
         lines += [f"  Revised {revision}" for revision in self.revisions[:_REVISIONS_SHOWN]]
         if self.counts.revised > _REVISIONS_SHOWN:
             lines.append(f"  ... and {self.counts.revised - _REVISIONS_SHOWN:,} more revisions.")
