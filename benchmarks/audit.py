@@ -11,10 +11,10 @@ from benchmarks.harness import Scorecard, load_returns, parser
 from minvar.marketdata.readers import read_market_bytes
 from minvar.marketdata.table import ReadOptions
 from minvar.settings import Settings
-from minvar.workflows.data.ingest import ingest
+from minvar.workflows.ingest import ingest
+from minvar.workflows.portfolios import create_portfolio
 from minvar.workflows.run import Request, run_portfolio
 from minvar.workflows.service import Service
-from minvar.workflows.setup.portfolios import create_portfolio
 
 # A child's peak memory starts at its parent's, so a small process stands in between.
 _LAUNCHER = """

@@ -13,11 +13,10 @@ from pypfopt import EfficientFrontier
 from scipy import sparse
 
 from benchmarks.harness import Scorecard, best_time, best_time_over_threads, load_returns, parser
-from minvar.estimation.constraints import constrain
-from minvar.estimation.constraints.rules import list_rules, region_of
+from minvar.estimation import qp
+from minvar.estimation.constraints import constrain, list_rules, region_of
 from minvar.estimation.gmv import gmv_weights
-from minvar.estimation.qp import Problem, make_definite, solver
-from minvar.estimation.qp.programme import formulate
+from minvar.estimation.qp import Problem, formulate, make_definite
 from minvar.estimation.spec import Constraints
 
 WINDOW = 1000
@@ -31,7 +30,7 @@ CASES = {
 
 
 def with_daqp(programme):
-    return solver.solve(programme)[0]
+    return qp.solve(programme)[0]
 
 
 def with_piqp(programme):

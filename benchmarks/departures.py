@@ -4,11 +4,11 @@ import numpy as np
 
 import minvar
 from benchmarks.harness import Scorecard, load_returns, parser
+from minvar.estimation.dynamic_shrinkage import corrected_d, published_d
 from minvar.estimation.gmv import gmv_weights
-from minvar.estimation.recursion import corrected_d, published_d
 from minvar.estimation.threads import one_blas_thread
-from minvar.research.measures import target_turnover
-from minvar.research.scenarios import draw
+from minvar.research.performance import target_turnover
+from minvar.research.simulation import draw
 
 RUNS = 300
 

@@ -13,8 +13,8 @@ import pandas as pd
 from benchmarks.harness import Scorecard, best_time, parser
 from minvar.marketdata.readers import read_market
 from minvar.settings import Settings
-from minvar.store.market import load_panel
-from minvar.workflows.data.ingest import ingest
+from minvar.store.market_data import load_panel
+from minvar.workflows.ingest import ingest
 from minvar.workflows.service import Service
 
 FILE = "sp500-adjusted.csv.gz"

@@ -23,9 +23,9 @@ from minvar.daemon.loop import Daemon
 from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.table import MarketTable
 from minvar.settings import Settings
-from minvar.workflows.data.ingest import ingest
+from minvar.workflows.ingest import ingest
+from minvar.workflows.portfolios import create_portfolio
 from minvar.workflows.service import Service
-from minvar.workflows.setup.portfolios import create_portfolio
 from minvar.workflows.status import all_statuses
 from tests.support import FakeClock
 

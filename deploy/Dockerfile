@@ -4,6 +4,7 @@ ARG EXTRAS=notify
 WORKDIR /src
 COPY pyproject.toml constraints.txt README.md ./
 COPY service service
+COPY migrations migrations
 RUN python -m venv /opt/minvar \
     && /opt/minvar/bin/pip install --no-cache-dir -c constraints.txt ".[${EXTRAS}]"
 

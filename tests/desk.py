@@ -9,19 +9,18 @@ import pandas as pd
 from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.readers import read_market_bytes
 from minvar.marketdata.table import ReadOptions
-from minvar.store.accounts import all_entries, load_account
-from minvar.store.decisions import decision_summaries
+from minvar.store.decisions import decision_summaries, weights_of
 from minvar.store.events import read_events
+from minvar.store.ledger import all_entries, load_account
 from minvar.store.orders import orders_of
 from minvar.store.portfolios import get_portfolio
-from minvar.store.weights import weights_of
 from minvar.trading.orders import Fill
-from minvar.workflows.account.holdings import holdings_of
-from minvar.workflows.data.ingest import ingest
-from minvar.workflows.executing.fills import import_fills
-from minvar.workflows.lookup import find_decision
+from minvar.workflows.access import find_decision
+from minvar.workflows.fills import import_fills
+from minvar.workflows.holdings import holdings_of
+from minvar.workflows.ingest import ingest
+from minvar.workflows.portfolios import create_portfolio
 from minvar.workflows.run import Request, run_portfolio, send_orders
-from minvar.workflows.setup.portfolios import create_portfolio
 from minvar.workflows.status import status_of
 
 SYMBOLS = ("AAA", "BBB", "CCC", "DDD")

@@ -11,9 +11,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": ("MinvarError",),
     "estimation.spec": ("STRATEGIES", "Constraints", "StrategySpec"),
-    "research.api": ("Rebalance", "backtest", "step"),
+    "research.api": ("BacktestResult", "Rebalance", "backtest", "step"),
     "research.performance": ("Costs",),
-    "research.results": ("BacktestResult",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

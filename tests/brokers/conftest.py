@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from minvar.brokers.alpaca.broker import AlpacaBroker
+from minvar.brokers.alpaca import AlpacaBroker
 from tests.brokers.alpaca_server import AlpacaServer
 from tests.brokers.samples import config
 

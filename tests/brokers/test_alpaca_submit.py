@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from minvar.brokers.alpaca.broker import AlpacaBroker
+from minvar.brokers.alpaca import AlpacaBroker
 from minvar.brokers.base import BrokerError
 from minvar.errors import SettingsError
 from minvar.trading.orders import OrderStatus, Side

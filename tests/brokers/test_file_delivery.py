@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from minvar.brokers.base import BrokerError
-from minvar.brokers.file.broker import FileBroker
+from minvar.brokers.file import FileBroker
 from minvar.trading.orders import OrderStatus
 from tests.brokers.samples import batch, config, order, statuses, submit
 

@@ -3,8 +3,8 @@ from decimal import Decimal
 
 import pytest
 
-from minvar.brokers.file.broker import FileBroker
-from minvar.brokers.fix_messages import read_messages
+from minvar.brokers.file import FileBroker
+from minvar.brokers.fix_reports import read_messages
 from minvar.errors import SettingsError
 from minvar.trading.orders import OrderStatus, Side
 from tests.brokers.samples import batch, config, order, statuses, submit

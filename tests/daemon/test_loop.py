@@ -6,15 +6,15 @@ from decimal import Decimal
 import pytest
 from sqlalchemy import make_url
 
-from minvar.daemon import loop, resting
-from minvar.daemon.alarms import AfterClose, Alarms
-from minvar.daemon.loop import Daemon
+from minvar.daemon import loop
+from minvar.daemon import portfolio_runs as resting
+from minvar.daemon.loop import AfterClose, Alarms, Daemon
 from minvar.daemon.workers import Workers
 from minvar.marketdata.calendar import get_calendar
-from minvar.workflows.deciding.approval import approve
-from minvar.workflows.operations.health import readiness
-from minvar.workflows.operations.metrics import render_metrics
-from minvar.workflows.setup.portfolios import create_portfolio, pause_portfolio
+from minvar.workflows.approval import approve
+from minvar.workflows.doctor import readiness
+from minvar.workflows.metrics import render_metrics
+from minvar.workflows.portfolios import create_portfolio, pause_portfolio
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.daemon.driving import eventually, logged
 from tests.desk import REAL_LIMITS

@@ -7,7 +7,7 @@ import pytest
 from minvar.daemon.loop import Daemon
 from minvar.errors import MissingExtraError, SettingsError
 from minvar.settings import Settings
-from minvar.workflows.operations.notices import open_senders, send_news
+from minvar.workflows.notices import open_senders, send_news
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.daemon.driving import Receiver, eventually, logged, settle
 from tests.desk import REAL_LIMITS

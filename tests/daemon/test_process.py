@@ -10,11 +10,11 @@ import httpx
 import pytest
 
 from minvar.clock import system_clock
-from minvar.daemon.library_logs import forward_library_logs
-from minvar.daemon.runner import serve
+from minvar.daemon.process import serve
 from minvar.errors import SettingsError
+from minvar.logs import forward_library_logs
 from minvar.marketdata.calendar import get_calendar
-from minvar.workflows.setup.portfolios import create_portfolio
+from minvar.workflows.portfolios import create_portfolio
 from tests.brokers.loopback import HANG
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.daemon.driving import eventually, serving

@@ -4,8 +4,8 @@ import pytest
 
 from minvar.daemon.loop import Daemon
 from minvar.marketdata.readers import read_market_bytes
-from minvar.workflows.data.ingest import ingest
-from minvar.workflows.operations.metrics import render_metrics
+from minvar.workflows.ingest import ingest
+from minvar.workflows.metrics import render_metrics
 from tests.daemon.driving import Receiver, eventually, logged
 
 

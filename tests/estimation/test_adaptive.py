@@ -4,13 +4,12 @@ import pytest
 
 import minvar
 from minvar.errors import EstimationError
-from minvar.estimation.adaptive.correlation import Kernel, clustered, cross_validated
-from minvar.estimation.adaptive.sample import MEMORY
-from minvar.estimation.adaptive.strategy import trading_penalty
+from minvar.estimation.adaptive import trading_penalty
+from minvar.estimation.risk_forecast import MEMORY, Kernel, clustered, cross_validated
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.strategies import step
 from minvar.estimation.types import Cache
-from minvar.research.scenarios import SCENARIOS, draw
+from minvar.research.simulation import SCENARIOS, draw
 from tests.estimation.samples import factor_returns, plain_gmv, symbols_of
 from tests.support import shared_data
 

@@ -7,8 +7,8 @@ from scipy.optimize import linprog, nnls
 
 import minvar
 from minvar.errors import EstimationError, InfeasibleError, SettingsError, SolverError
+from minvar.estimation import qp
 from minvar.estimation.constraints import check_constraints, constrain
-from minvar.estimation.qp import solver
 from minvar.estimation.spec import STRATEGIES, Constraints
 from tests.estimation.samples import case_returns, factor_returns, plain_gmv, symbols_of
 from tests.support import shared_data
@@ -200,6 +200,6 @@ def test_a_failing_solver_is_not_taken_for_a_conflict(monkeypatch, status, messa
     def broken(hessian, linear, rows, upper, *_, **__):
         return np.full(len(linear), -1.0), 0, status, {"lam": np.zeros(len(upper))}
 
-    monkeypatch.setattr(solver.daqp, "solve", broken)
+    monkeypatch.setattr(qp.daqp, "solve", broken)
     with pytest.raises(SolverError, match=message):
         project(LONG_ONLY)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from minvar.estimation.nonlinear import shrink_covariance
+from minvar.estimation.nonlinear_shrinkage import shrink_covariance
 
 
 @pytest.mark.parametrize("rows", [20, 40, 41, 42, 120])

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from minvar.estimation.gmv import fit_sample, gmv_weights
-from minvar.estimation.recursion import (
+from minvar.estimation.dynamic_shrinkage import (
     Shrinkage,
     beta_from_psi,
     corrected_d,
     corrected_excess,
     published_d,
 )
-from minvar.research.scenarios import draw
+from minvar.estimation.gmv import fit_sample, gmv_weights
+from minvar.research.simulation import draw
 from tests.estimation.samples import symbols_of
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from minvar.errors import EstimationError, SettingsError
+from minvar.estimation.shrinkage_target import check_target
 from minvar.estimation.spec import STRATEGIES, StrategySpec
-from minvar.estimation.strategies import check_schedule, check_spec, check_target, specs_for, step
+from minvar.estimation.strategies import check_schedule, check_spec, specs_for, step
 from tests.estimation.samples import factor_returns, symbols_of
 
 ESTIMATING = [name for name in STRATEGIES[:8] if name != "target"]

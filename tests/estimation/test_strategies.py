@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from minvar.errors import EstimationError
-from minvar.estimation.recursion import beta_from_psi
+from minvar.estimation.dynamic_shrinkage import beta_from_psi
 from minvar.estimation.spec import STRATEGIES, StrategySpec
 from minvar.estimation.strategies import step
 from minvar.estimation.types import Cache

@@ -15,12 +15,13 @@ from contextlib import chdir, closing
 from pathlib import Path
 
 from minvar.settings import Settings
-from minvar.workflows.audit import replay, verify
+from minvar.workflows.replay import replay
 from minvar.workflows.service import Service
-from tests.audit.story import CLOSURE
+from minvar.workflows.verify import verify
 from tests.promises.interface import interface_of
 from tests.promises.story import CREDENTIALS, go_on, live
 from tests.support import FakeClock
+from tests.workflows.audit.story import CLOSURE
 
 
 def record(target):

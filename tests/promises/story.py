@@ -6,13 +6,13 @@ import numpy as np
 
 from minvar.estimation.spec import STRATEGIES
 from minvar.store.portfolios import portfolio_names
-from minvar.workflows.data.quarantine import Rulings
-from minvar.workflows.deciding.approval import approve, reject
+from minvar.workflows.approval import approve, reject
+from minvar.workflows.portfolios import create_portfolio, pause_portfolio
+from minvar.workflows.rulings import Rulings
 from minvar.workflows.run import run_all, send_orders
-from minvar.workflows.setup.portfolios import create_portfolio, pause_portfolio
-from tests.audit.story import CLOSURE, CONSTRAINED, EVERY, LAST_ROW, Market, live_through
 from tests.brokers.webhook_server import SECRET
 from tests.desk import REAL_LIMITS, Desk, make_prices
+from tests.workflows.audit.story import CLOSURE, CONSTRAINED, EVERY, LAST_ROW, Market, live_through
 
 # The webhook's proposals are never approved, so nothing is sent there.
 CREDENTIALS = {"webhook": {"url": "http://127.0.0.1:9/orders", "secret": SECRET}}

@@ -9,12 +9,13 @@ import pytest
 
 from minvar.store.database import Database
 from minvar.store.portfolios import portfolio_names
-from minvar.workflows.audit import replay, verify
-from minvar.workflows.explaining.explain import explain
-from minvar.workflows.lookup import find_decision
-from tests.audit.story import CLOSURE
+from minvar.workflows.access import find_decision
+from minvar.workflows.explain import explain
+from minvar.workflows.replay import replay
+from minvar.workflows.verify import verify
 from tests.promises.interface import interface_of
 from tests.promises.story import CREDENTIALS, go_on
+from tests.workflows.audit.story import CLOSURE
 
 RELEASES = ["6f68d35"]
 

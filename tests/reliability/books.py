@@ -4,16 +4,9 @@ from math import inf
 
 from sqlalchemy import func, select
 
-from minvar.store.tables import (
-    batches,
-    decisions,
-    fills,
-    orders,
-    portfolios,
-    positions,
-    weights,
-)
-from minvar.workflows.audit import replay, verify
+from minvar.store.tables import batches, decisions, fills, orders, portfolios, positions, weights
+from minvar.workflows.replay import replay
+from minvar.workflows.verify import verify
 
 WEIGHT_TOLERANCE = 1e-12
 

@@ -4,7 +4,7 @@ import csv
 from collections import Counter
 from decimal import Decimal
 
-from minvar.workflows.executing.fills import FillLine, import_fills
+from minvar.workflows.fills import FillLine, import_fills
 
 
 class Consumer:

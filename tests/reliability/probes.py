@@ -18,13 +18,12 @@ from sqlalchemy import Engine, event
 
 from minvar.cli.app import collect_garbage_rarely
 from minvar.clock import system_clock
-from minvar.daemon import inbox, loop, runner
+from minvar.daemon import inbox, loop, process
 from minvar.logs import configure_logs
 from minvar.marketdata.calendar import get_calendar
 from minvar.store import schema
 from minvar.store.database import Database
-from minvar.workflows import run
-from minvar.workflows.executing import delivery
+from minvar.workflows import delivery, run
 from minvar.workflows.service import Service
 
 PHASES = ("ingest", "decision", "delivery")
@@ -32,8 +31,8 @@ _PLACES = (
     ("ingest", inbox.Inbox, "_take"),
     ("decision", run, "draft_decision"),
     ("decision", run, "record_decision"),
-    ("delivery", delivery.Courier, "work"),
-    ("sending", delivery.Courier, "_send"),
+    ("delivery", delivery.OrderDispatcher, "work"),
+    ("sending", delivery.OrderDispatcher, "_send"),
 )
 
 get_calendar().last_closed(system_clock())
@@ -156,4 +155,4 @@ def serve(settings, clock, log, gauges, options):
         _obey_permissions()
     if options.hurried:
         loop._LOOK_SECONDS = 0.04
-    runner.serve(Service.open(settings, "daemon", clock), web=options.web)
+    process.serve(Service.open(settings, "daemon", clock), web=options.web)

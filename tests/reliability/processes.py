@@ -21,7 +21,7 @@ _IMPORTED_LATE = [
     "httpcore",
     "psycopg",
     "sqlalchemy.dialects.postgresql",
-    "minvar.brokers.file.broker",
+    "minvar.brokers.file",
 ]
 _FORKS.set_forkserver_preload(["pytest", *_IMPORTED_LATE, __name__])
 

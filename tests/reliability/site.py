@@ -12,9 +12,9 @@ from minvar.marketdata.readers import read_market_bytes
 from minvar.marketdata.table import ReadOptions
 from minvar.settings import Settings
 from minvar.store import tables
-from minvar.workflows.data.ingest import ingest
+from minvar.workflows.ingest import ingest
+from minvar.workflows.portfolios import create_portfolio
 from minvar.workflows.service import Service
-from minvar.workflows.setup.portfolios import create_portfolio
 from tests.brokers.alpaca_server import AlpacaServer
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.desk import REAL_LIMITS, make_prices

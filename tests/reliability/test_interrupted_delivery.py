@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from minvar.workflows.executing.fills import import_fills
+from minvar.workflows.fills import import_fills
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.desk import REAL_LIMITS, Desk
 

@@ -6,8 +6,7 @@ from distributed import LocalCluster
 
 from minvar.errors import SettingsError
 from minvar.estimation.spec import StrategySpec
-from minvar.research.scenarios import SCENARIOS, draw
-from minvar.research.simulation import Study, simulate
+from minvar.research.simulation import SCENARIOS, Study, draw, simulate
 
 SMALL = Study(
     [StrategySpec("overlapping", 20), StrategySpec("sample", 20)], ["t", "var"], [5, 9], 6, 3

@@ -12,7 +12,7 @@ from sqlalchemy.exc import IntegrityError
 from minvar.errors import SettingsError, StoreError
 from minvar.store import schema, tables
 from minvar.store.database import Database
-from minvar.store.seals import seal_rows
+from minvar.store.transaction import seal_rows
 
 
 @pytest.fixture

@@ -6,10 +6,10 @@ from minvar.brokers.paper import PaperBroker
 from minvar.errors import DataError
 from minvar.store.orders import find_orders_to_change, move_orders, orders_of, orders_to_change
 from minvar.trading.orders import OrderStatus
-from minvar.workflows.connect import open_broker
-from minvar.workflows.executing.delivery import Courier
-from minvar.workflows.executing.reconcile import record_reports
-from minvar.workflows.snapshot import take_snapshot
+from minvar.workflows.access import take_snapshot
+from minvar.workflows.delivery import OrderDispatcher
+from minvar.workflows.reconcile import record_reports
+from minvar.workflows.service import open_broker
 from tests.workflows.scenes import FILED, HALVES
 
 
@@ -63,7 +63,7 @@ def test_a_courier_forgets_what_a_failed_transaction_did_to_its_orders(desk, dec
     snapshot = desk.read(lambda connection: take_snapshot(desk.service, connection, "core"))
     good, bad = desk.orders()
     with open_broker(desk.service, snapshot.mandate) as broker:
-        courier = Courier(desk.service, snapshot, broker)
+        courier = OrderDispatcher(desk.service, snapshot, broker)
         courier.work()
         with pytest.raises(DataError, match="above zero"), courier._write() as transaction:
             record_reports(transaction, snapshot.portfolio, [desk.fill(good), desk.fill(bad, -1)])

@@ -5,8 +5,7 @@ from fractions import Fraction
 import pytest
 
 from minvar.trading.account import Entry, EntryKind
-from minvar.trading.actions import CorporateAction
-from minvar.trading.entitlements import missing_entries
+from minvar.trading.actions import CorporateAction, missing_entries
 
 EX = date(2024, 6, 10)
 

@@ -5,9 +5,8 @@ import pytest
 
 from minvar.errors import SettingsError
 from minvar.settings import Settings
-from minvar.web.access import check_binding
 from minvar.web.app import create_app
-from minvar.web.guard import BODY_LIMITS
+from minvar.web.guard import BODY_LIMITS, check_binding
 from tests.web.serving import (
     OPERATOR,
     READER,

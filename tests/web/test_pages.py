@@ -4,9 +4,9 @@ from html import unescape
 import numpy as np
 import pytest
 
-from minvar.web.pages import portfolio
-from minvar.web.pages.charts import Series, draw
-from minvar.workflows.setup.portfolios import pause_portfolio
+from minvar.web import dashboard
+from minvar.web.plots import Series, draw
+from minvar.workflows.portfolios import pause_portfolio
 from tests.desk import Desk, make_prices
 from tests.web.serving import MANUAL, client_of
 
@@ -76,7 +76,7 @@ def test_forms_reject_pause_and_resume(waiting):
 def test_long_tables_are_folded_and_links_reach_all_of_them(
     open_service, sqlite_url, clock, monkeypatch
 ):
-    monkeypatch.setattr(portfolio, "_FIRST_HISTORY_PAGE", 2)
+    monkeypatch.setattr(dashboard, "_FIRST_HISTORY_PAGE", 2)
     symbols = [f"S{number}" for number in range(14)]
     desk = Desk(open_service(sqlite_url), clock, make_prices(symbols=symbols), name="a/b?%")
     desk.create()

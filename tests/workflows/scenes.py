@@ -2,7 +2,7 @@
 
 from decimal import Decimal
 
-from minvar.workflows.account.statements import Statement, import_positions
+from minvar.workflows.statements import Statement, import_positions
 
 HALVES = {"strategy.name": "target", "symbols": ["AAA", "BBB"]}
 FILED = HALVES | {"broker": "file"}

@@ -20,10 +20,10 @@ from hypothesis.stateful import (
 
 from minvar.errors import ConflictError
 from minvar.settings import Settings
-from minvar.workflows.account.transfers import transfer
-from minvar.workflows.deciding.approval import approve, reject
+from minvar.workflows.approval import approve, reject
+from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.service import Service
-from minvar.workflows.setup.portfolios import pause_portfolio
+from minvar.workflows.statements import transfer
 from tests.brokers.alpaca_server import AlpacaServer
 from tests.desk import REAL_LIMITS, SYMBOLS, Desk, make_prices
 from tests.support import FakeClock

@@ -3,11 +3,11 @@ from decimal import Decimal
 import pytest
 
 from minvar.errors import ConflictError
-from minvar.workflows.account.transfers import transfer
-from minvar.workflows.data.quarantine import Rulings
-from minvar.workflows.deciding.approval import approve, reject
+from minvar.workflows.approval import approve, reject
+from minvar.workflows.portfolios import pause_portfolio, update_portfolio
+from minvar.workflows.rulings import Rulings
 from minvar.workflows.run import send_orders
-from minvar.workflows.setup.portfolios import pause_portfolio, update_portfolio
+from minvar.workflows.statements import transfer
 
 
 @pytest.fixture

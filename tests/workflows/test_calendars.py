@@ -1,5 +1,6 @@
 """Ingest by each symbol's calendar, and portfolios that outlive an exchange's known holidays."""
 
+from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 
@@ -13,13 +14,13 @@ from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.readers import read_market_bytes
 from minvar.marketdata.table import ReadOptions
 from minvar.store.decisions import decision_summaries
-from minvar.store.market_batches import list_batches
+from minvar.store.market_data import list_batches
 from minvar.store.portfolios import get_portfolio
-from minvar.workflows.audit.replaying import replay
-from minvar.workflows.data.ingest import ingest
-from minvar.workflows.lookup import find_decision
-from minvar.workflows.operations.doctor import examine
-from minvar.workflows.setup.portfolios import create_portfolio
+from minvar.workflows.access import find_decision
+from minvar.workflows.doctor import examine
+from minvar.workflows.ingest import ingest
+from minvar.workflows.portfolios import create_portfolio
+from minvar.workflows.replay import replay
 from tests.daemon.driving import settle
 from tests.desk import make_prices
 from tests.marketdata.markets import days_of, traded_on
@@ -164,5 +165,5 @@ def test_a_crash_on_one_exchange_moves_no_symbol_of_another_to_its_calendar(serv
 
 
 def test_a_note_from_reading_is_printed_once(service):
-    report = ingest(service, table(closes={"A": [100, 101]}, notes=("Read as cp1252.",)))
+    report = ingest(service, replace(table(closes={"A": [100, 101]}), notes=("Read as cp1252.",)))
     assert "\n".join(report.lines()).count("cp1252") == 1

@@ -2,9 +2,9 @@ from decimal import Decimal
 
 import pytest
 
-from minvar.workflows.account.statements import broker_statement, import_positions
-from minvar.workflows.executing.cancelling import cancel_rebalance
-from minvar.workflows.setup.portfolios import pause_portfolio
+from minvar.workflows.approval import cancel_rebalance
+from minvar.workflows.portfolios import pause_portfolio
+from minvar.workflows.statements import broker_statement, import_positions
 from tests.brokers.alpaca_server import AlpacaServer
 from tests.brokers.loopback import DROP
 from tests.brokers.webhook_server import WebhookReceiver

@@ -6,12 +6,10 @@ import pytest
 
 from minvar.errors import ConflictError, DataError, SettingsError
 from minvar.trading.orders import OrderStatus, StatusReport
-from minvar.workflows.account.statements import Statement, import_positions, read_statement
-from minvar.workflows.account.transfers import transfer
-from minvar.workflows.executing.cancelling import cancel_rebalance, confirm_cancellations
-from minvar.workflows.executing.fill_files import read_fills
-from minvar.workflows.executing.fills import FillLine
-from minvar.workflows.setup.portfolios import update_portfolio
+from minvar.workflows.approval import cancel_rebalance, confirm_cancellations
+from minvar.workflows.fills import FillLine, read_fills
+from minvar.workflows.portfolios import update_portfolio
+from minvar.workflows.statements import Statement, import_positions, read_statement, transfer
 from tests.desk import Desk, make_prices
 from tests.workflows.scenes import FILED, HALVES, start_with_one_sell_and_two_held_buys
 

@@ -9,9 +9,9 @@ from pytest import approx
 from sqlalchemy import func, select
 
 from minvar.formats import to_json
-from minvar.store.market import advance_panel, load_panel
+from minvar.store.market_data import advance_panel, load_panel
 from minvar.store.tables import actions, batches, events, observations
-from minvar.workflows.data.ingest import ingest
+from minvar.workflows.ingest import ingest
 from tests.marketdata.tables import (
     DAYS,
     Market,

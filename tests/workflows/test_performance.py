@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from minvar.store.decisions import decision_summaries
-from minvar.workflows.account.performance import performance_of
-from minvar.workflows.account.transfers import transfer
-from minvar.workflows.snapshot import take_snapshot
+from minvar.workflows.access import take_snapshot
+from minvar.workflows.statements import transfer
+from minvar.workflows.track_record import performance_of
 from tests.desk import Desk, make_prices
 
 

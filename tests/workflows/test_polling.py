@@ -1,10 +1,10 @@
 import pytest
 
 from minvar.errors import NotFoundError
-from minvar.store.marks import get_mark
-from minvar.workflows.data.sources import poll_sources
+from minvar.store.events import get_mark
+from minvar.workflows.ingest import poll_sources
+from tests.marketdata.sources.polling import in_turn, serving
 from tests.marketdata.tables import day
-from tests.sources.polling import in_turn, serving
 
 
 def page(days, symbols="A"):

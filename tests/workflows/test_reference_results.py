@@ -13,8 +13,8 @@ import pytest
 import minvar
 from minvar.estimation.spec import STRATEGIES
 from minvar.marketdata.readers import read_market
-from minvar.workflows.data.ingest import ingest
-from minvar.workflows.setup.portfolios import create_portfolio
+from minvar.workflows.ingest import ingest
+from minvar.workflows.portfolios import create_portfolio
 from tests.desk import Desk, make_prices
 from tests.support import CASES, run_minvar, shared_data
 

@@ -8,11 +8,11 @@ from pytest import approx
 
 from minvar.errors import ConflictError, NotFoundError
 from minvar.marketdata.coverage import coverage
-from minvar.store.market import load_panel
-from minvar.workflows.audit import replay, verify
-from minvar.workflows.data.ingest import ingest
-from minvar.workflows.data.quarantine import Rulings
-from minvar.workflows.data.revert import revert
+from minvar.store.market_data import load_panel
+from minvar.workflows.ingest import ingest
+from minvar.workflows.replay import replay
+from minvar.workflows.rulings import Rulings, revert
+from minvar.workflows.verify import verify
 from tests.marketdata.tables import DAYS, closes, day, prices, stored, table
 from tests.support import ROOT
 from tests.workflows.scenes import HALVES

@@ -7,10 +7,9 @@ from pytest import approx
 
 from minvar.errors import ConflictError, NotFoundError, SettingsError
 from minvar.marketdata.table import Conflict
-from minvar.store.market import load_panel
-from minvar.store.market_batches import list_batches
-from minvar.workflows.data.ingest import ingest
-from minvar.workflows.data.quarantine import Rulings
+from minvar.store.market_data import list_batches, load_panel
+from minvar.workflows.ingest import ingest
+from minvar.workflows.rulings import Rulings
 from tests.marketdata.tables import (
     DAYS,
     closes,

@@ -7,8 +7,8 @@ from sqlalchemy.exc import IntegrityError
 
 from minvar.errors import ConflictError, InfeasibleError, SettingsError
 from minvar.store import tables
+from minvar.workflows.portfolios import create_portfolio, pause_portfolio, update_portfolio
 from minvar.workflows.run import run_all, run_portfolio
-from minvar.workflows.setup.portfolios import create_portfolio, pause_portfolio, update_portfolio
 from minvar.workflows.status import all_statuses
 from tests.desk import REAL_LIMITS, Desk, make_prices
 

@@ -7,9 +7,9 @@ import pytest
 
 from minvar.errors import SettingsError
 from minvar.trading.orders import OrderStatus, StatusReport
-from minvar.workflows.account.statements import Statement, import_positions
-from minvar.workflows.data.quarantine import Rulings
-from minvar.workflows.setup.portfolios import update_portfolio
+from minvar.workflows.portfolios import update_portfolio
+from minvar.workflows.rulings import Rulings
+from minvar.workflows.statements import Statement, import_positions
 from tests.desk import Desk, make_prices
 from tests.support import shared_data
 from tests.workflows.scenes import (

@@ -8,9 +8,9 @@ from minvar.errors import SettingsError
 GROUP = "minvar.brokers"
 _BUILT_IN = {
     "paper": "minvar.brokers.paper:PaperBroker",
-    "file": "minvar.brokers.file.broker:FileBroker",
+    "file": "minvar.brokers.file:FileBroker",
     "webhook": "minvar.brokers.webhook:WebhookBroker",
-    "alpaca": "minvar.brokers.alpaca.broker:AlpacaBroker",
+    "alpaca": "minvar.brokers.alpaca:AlpacaBroker",
 }
 
 

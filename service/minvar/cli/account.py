@@ -8,9 +8,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from minvar.cli.options import Name, date_option, parse_amount
+from minvar.cli.options import Name, date_option, parse_amount, takes_read_options
 from minvar.cli.output import Csv, Json, print_json, print_note, print_rows
-from minvar.cli.read_options import takes_read_options
 from minvar.cli.rebalance import report_outcomes
 from minvar.cli.wiring import open_service
 from minvar.errors import SettingsError
@@ -49,7 +48,7 @@ _LEDGER_COLUMNS = {"day": "", "kind": "", "symbol": "", "shares": ",f", "cash": 
 @positions.command()
 def show(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv = False) -> None:
     """Show shares and cash at the newest prices, and their distance from the target."""
-    from minvar.workflows.account.holdings import holdings_of
+    from minvar.workflows.holdings import holdings_of
 
     service = open_service(context)
     with service.database.read() as connection:
@@ -85,7 +84,7 @@ def import_positions(
 ) -> None:
     """Take over an account. What is not listed is no longer held."""
     from minvar.marketdata.readers import read_options
-    from minvar.workflows.account import statements
+    from minvar.workflows import statements
 
     if bool(file) == from_broker:
         raise SettingsError("Give either a file or --from-broker.")
@@ -118,8 +117,7 @@ def import_fills(
     Columns: client_order_id, quantity, price; and execution_id, trade_date, fee, status.
     """
     from minvar.marketdata.readers import read_options
-    from minvar.workflows.executing.fill_files import read_fills
-    from minvar.workflows.executing.fills import import_fills
+    from minvar.workflows.fills import import_fills, read_fills
     from minvar.workflows.run import send_orders
 
     options = read_options(reading)
@@ -146,7 +144,7 @@ def withdraw(context: typer.Context, name: Name, amount: Amount, reference: Refe
 @app.command()
 def ledger(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv = False) -> None:
     """List every change to a portfolio's shares and cash."""
-    from minvar.store.accounts import all_entries
+    from minvar.store.ledger import all_entries
     from minvar.store.portfolios import get_portfolio
 
     with open_service(context).database.read() as connection:
@@ -158,7 +156,7 @@ def ledger(context: typer.Context, name: Name, as_json: Json = False, as_csv: Cs
 def _transfer(
     context: typer.Context, name: str, amount: str, reference: str, *, withdraw: bool
 ) -> None:
-    from minvar.workflows.account.transfers import transfer
+    from minvar.workflows.statements import transfer
 
     value = parse_amount(amount, "The amount")
     cash = transfer(open_service(context), name, value, withdraw=withdraw, reference=reference)

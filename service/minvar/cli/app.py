@@ -1,14 +1,17 @@
 """The `minvar` command."""
 
+import codecs
+import errno
 import gc
+import io
+import os
 import sys
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any, TextIO
 
 import typer
 
 from minvar import __version__
-from minvar.cli.streams import protect_streams
 from minvar.errors import MinvarError
 
 # Each module has a Typer `app`. Help lists the commands in this order.
@@ -71,3 +74,46 @@ def main() -> None:
     except (MinvarError, OSError) as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(1)
+
+
+_SPELL_OUT = "minvar.spell_out"
+_IN_ASCII = {"−": "-", "→": "->", "σ": "sigma", "ψ": "psi", "\u0302": "-hat"}
+# Windows reports a closed pipe as an invalid argument.
+_READER_GONE = (errno.EPIPE, errno.EINVAL) if os.name == "nt" else (errno.EPIPE,)
+
+
+class _Pipe(io.FileIO):
+    """Drops what is written once the reader has gone, as `head` does after its lines."""
+
+    def write(self, data: Any, /) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            if error.errno not in _READER_GONE:
+                raise
+            return len(data)
+
+
+def protect_streams() -> None:
+    codecs.register_error(_SPELL_OUT, _spell_out)
+    if sys.stdout is sys.__stdout__:
+        sys.stdout = _protected(sys.stdout)
+    if sys.stderr is sys.__stderr__:
+        sys.stderr = _protected(sys.stderr)
+
+
+def _protected(stream: TextIO | None) -> TextIO:
+    if stream is None:
+        return io.TextIOWrapper(io.FileIO(os.devnull, "w"), "utf-8", _SPELL_OUT)
+    if isinstance(stream, io.TextIOWrapper) and stream.isatty():
+        stream.reconfigure(errors=_SPELL_OUT)
+        return stream
+    pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
+    return io.TextIOWrapper(pipe, stream.encoding, _SPELL_OUT, line_buffering=True)
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    letters = error.object[error.start : error.end]
+    return "".join(_IN_ASCII.get(letter) or ascii(letter)[1:-1] for letter in letters), error.end

@@ -14,7 +14,8 @@ from minvar.errors import NotFoundError
 from minvar.formats import printable
 
 if TYPE_CHECKING:
-    from minvar.workflows.audit import Replay, Verification
+    from minvar.workflows.replay import Replay
+    from minvar.workflows.verify import Verification
 
 app = typer.Typer()
 audit = typer.Typer(help="Prove the record, or hand it to an auditor.", no_args_is_help=True)
@@ -35,8 +36,8 @@ def explain(
     as_json: Json = False,
 ) -> None:
     """Say why a decision came out as it did, and what became of it."""
-    from minvar.workflows.explaining.explain import explain as explain_decision
-    from minvar.workflows.lookup import find_decision
+    from minvar.workflows.access import find_decision
+    from minvar.workflows.explain import explain as explain_decision
 
     service = open_service(context)
     with service.database.read() as connection:
@@ -62,11 +63,11 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Check that no stored row was changed, removed or inserted. Exits with 1 if one was."""
-    from minvar.workflows import audit
+    from minvar.workflows import verify as workflow
 
     service = open_service(context)
     with progress_bar("Verifying") as progress:
-        report = audit.verify(service, head, progress)
+        report = workflow.verify(service, head, progress)
     if report.ok and report.head and not report.head.event_id:
         raise NotFoundError(
             f"{service.database.label} has no events, so there is nothing to verify. Is it the "
@@ -81,11 +82,11 @@ def verify(
 @audit.command()
 def replay(context: typer.Context, name: AnyName = None, as_json: Json = False) -> None:
     """Recompute each decision from what was known then. Exits with 1 if one differs."""
-    from minvar.workflows import audit
+    from minvar.workflows import replay as workflow
 
     service = open_service(context)
     with progress_bar("Replaying") as progress:
-        report = audit.replay(service, name, progress)
+        report = workflow.replay(service, name, progress)
     (print_json if as_json else _print_replay)(report)
     raise typer.Exit(not report.ok)
 
@@ -103,12 +104,12 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a period's record as CSV files. A manifest lists their hashes."""
-    from minvar.workflows import audit
+    from minvar.workflows import export as workflow
 
     service = open_service(context)
     folder = out or Path(f"minvar-audit-{service.clock():%Y%m%d-%H%M%S}")
     with progress_bar("Exporting"):
-        manifest = audit.export(service, folder, name, first, last)
+        manifest = workflow.export(service, folder, name, first, last)
     if not manifest.files["decisions.csv"].rows:
         print_note("No decision falls in this period.")
     if as_json:
@@ -121,7 +122,7 @@ def export(
 
 
 def _print_verification(report: "Verification") -> None:
-    from minvar.workflows.audit.verifying import MOST_PROBLEMS
+    from minvar.workflows.verify import MOST_PROBLEMS
 
     if report.ok and report.head:
         typer.echo(

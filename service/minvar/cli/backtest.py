@@ -1,5 +1,8 @@
 """`minvar backtest`."""
 
+import shutil
+import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -8,11 +11,28 @@ from typing import Annotated
 import typer
 
 from minvar.cli import options as opt
-from minvar.cli.output import Csv, Json, check_one_format, print_note, progress_bar
-from minvar.cli.read_options import takes_read_options
-from minvar.cli.study_options import Strategies, chosen_specs, split_list
+from minvar.cli.options import (
+    Strategies,
+    check_output,
+    chosen_specs,
+    split_list,
+    takes_read_options,
+)
+from minvar.cli.output import (
+    Csv,
+    Json,
+    check_one_format,
+    print_csv,
+    print_json,
+    print_note,
+    print_rows,
+    progress_bar,
+)
+from minvar.errors import SettingsError
 from minvar.estimation.spec import Constraints
-from minvar.formats import listed, name_some, write_atomically
+from minvar.formats import listed, name_some, to_csv, write_atomically
+from minvar.marketdata.schedule import Schedule
+from minvar.research.backtesting import Backtest
 
 app = typer.Typer()
 
@@ -82,7 +102,6 @@ def backtest(
     **reading: str | None,
 ) -> None:
     """Show what strategies would have done on files, side by side. Needs no database."""
-    from minvar.cli import backtest_output as output
     from minvar.marketdata.loading import load_files
     from minvar.marketdata.readers import read_market, read_options
     from minvar.research.backtesting import Plan, run_backtest, with_windows_that_fit
@@ -99,8 +118,8 @@ def backtest(
         formula=formula,
         trading_cost_bps=trading_cost_bps if {"adaptive", "all"} & set(names) else None,
     )
-    weight_files = output.weight_files(weights_out, [spec.name for spec in specs])
-    output.check_outputs(paths, [*weight_files, *([report] if report else [])])
+    weight_files = _weight_files(weights_out, [spec.name for spec in specs])
+    check_outputs(paths, [*weight_files, *([report] if report else [])])
 
     settings = load_settings()
     constraints = Constraints(
@@ -138,7 +157,7 @@ def backtest(
     with progress_bar("Backtesting") as progress:
         result = run_backtest(data, specs, plan, progress)
 
-    output.write_weights(result, weight_files)
+    write_weights(result, weight_files)
     if report:
         from minvar.research.report import render_report
 
@@ -146,10 +165,87 @@ def backtest(
         write_atomically(report, render_report(result, title, notes))
         print_note(f"Wrote {report}")
     if as_json:
-        output.print_measures(result, loaded.calendar.name, notes)
+        print_measures(result, loaded.calendar.name, notes)
     elif as_csv:
-        output.print_measure_rows(result)
+        print_measure_rows(result)
     else:
-        output.print_table(result)
+        print_table(result)
     for note in (*result.notes(), *map(str, result.unearned)):
         print_note(note)
+
+
+def _weight_files(path: Path | None, names: Sequence[str]) -> list[Path]:
+    if path is None:
+        return []
+    check_output(path)
+    return [path] if len(names) == 1 else [path.with_stem(f"{path.stem}.{name}") for name in names]
+
+
+def check_outputs(sources: Sequence[Path], outputs: Sequence[Path]) -> None:
+    taken = {source.resolve() for source in sources}
+    for path in outputs:
+        check_output(path)
+        if path.resolve() in taken:
+            raise SettingsError(f"{path} is an input or another output. Choose another name.")
+        taken.add(path.resolve())
+
+
+def write_weights(result: Backtest, paths: Sequence[Path]) -> None:
+    for outcome, path in zip(result.outcomes, paths, strict=False):
+        days = result.market.labels[outcome.walk.rows].tolist()
+        rows = ([day, *row] for day, row in zip(days, outcome.weights.tolist(), strict=True))
+        write_atomically(path, to_csv(["date", *result.market.symbols], rows))
+        print_note(f"Wrote {path}")
+
+
+def print_measures(result: Backtest, calendar: str, data_notes: Sequence[str]) -> None:
+    days = result.market.labels
+    print_json(
+        {
+            "assets": len(result.market.symbols),
+            "first_rebalance": str(days[result.outcomes[0].walk.rows[0]]),
+            "last_day": str(days[-1]),
+            "every": Schedule.parse(result.plan.every).every,
+            "costs": result.plan.costs,
+            "strategies": [
+                {"strategy": one.name, "settings": one.walk.spec, **one.measures}
+                for one in result.outcomes
+            ],
+            "notes": [*data_notes, *result.notes(), *map(str, result.unearned)],
+            "calendar": calendar,
+            "universe": result.dataset.mandate.universe,
+            "method_revision": result.dataset.mandate.method_revision,
+            "set_aside": result.set_aside,
+            "unearned": result.unearned,
+        }
+    )
+
+
+def print_measure_rows(result: Backtest) -> None:
+    keys = list(result.outcomes[0].measures)
+    rows = ([one.name, *(one.measures[key] for key in keys)] for one in result.outcomes)
+    print_csv(["strategy", *keys], rows)
+
+
+def print_table(result: Backtest) -> None:
+    typer.echo(result.summary())
+    names = [outcome.name for outcome in result.outcomes]
+    rows = []
+    for heading, group in result.table().items():
+        rows.append(dict.fromkeys(names) | {"": heading})
+        rows += [dict(zip(["", *names], [f"  {row[0]}", *row[1:]], strict=True)) for row in group]
+    room = shutil.get_terminal_size().columns - max(len(row[""] or "") for row in rows)
+    for block in _blocks(names, room) if sys.stdout.isatty() else [names]:
+        typer.echo()
+        print_rows(rows, {"": ""} | dict.fromkeys(block, "s"))
+
+
+def _blocks(names: Sequence[str], room: int) -> list[list[str]]:
+    """As many strategies side by side as fit, so that no figure is folded."""
+    blocks: list[list[str]] = []
+    for name in names:
+        if blocks and sum(max(len(one), 8) + 3 for one in [*blocks[-1], name]) <= room:
+            blocks[-1].append(name)
+        else:
+            blocks.append([name])
+    return blocks

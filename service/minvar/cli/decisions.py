@@ -10,7 +10,7 @@ from minvar.cli.output import Csv, Json, print_note, print_rows
 from minvar.cli.wiring import open_service
 
 if TYPE_CHECKING:
-    from minvar.store.decisions import Decision
+    from minvar.decision.snapshot import Decision
 
 app = typer.Typer()
 
@@ -74,8 +74,8 @@ def weights(
     as_csv: Csv = False,
 ) -> None:
     """Show a decision's previous and target weights, and their deltas."""
-    from minvar.store.weights import weights_of
-    from minvar.workflows.lookup import find_decision
+    from minvar.store.decisions import weights_of
+    from minvar.workflows.access import find_decision
 
     with open_service(context).database.read() as connection:
         decision = find_decision(connection, name, day, decision_id)
@@ -95,7 +95,7 @@ def orders(
 ) -> None:
     """Show a decision's orders, in the order of sending."""
     from minvar.store.orders import orders_of
-    from minvar.workflows.lookup import find_decision
+    from minvar.workflows.access import find_decision
 
     with open_service(context).database.read() as connection:
         decision = find_decision(connection, name, day, decision_id)

@@ -14,7 +14,7 @@ from minvar.formats import name_some
 
 if TYPE_CHECKING:
     from minvar.settings import Settings
-    from minvar.workflows.operations.doctor import Finding
+    from minvar.workflows.doctor import Finding
 
 app = typer.Typer()
 db = typer.Typer(help="Upgrade, back up and restore the database.", no_args_is_help=True)
@@ -39,9 +39,9 @@ def doctor(context: typer.Context, as_json: Json = False) -> None:
 
 
 def _findings(context: typer.Context) -> Iterator["Finding"]:
-    from minvar.daemon.library_logs import forward_library_logs
+    from minvar.logs import forward_library_logs
     from minvar.settings import unknown_variables
-    from minvar.workflows.operations.doctor import Finding, attempt, examine
+    from minvar.workflows.doctor import Finding, attempt, examine
 
     try:
         settings = settings_for(context)
@@ -58,7 +58,7 @@ def _findings(context: typer.Context) -> Iterator["Finding"]:
 
 
 def _web(settings: "Settings") -> str:
-    from minvar.web.access import check_binding
+    from minvar.web.guard import check_binding
 
     check_binding(settings)
     return f"will listen on {settings.host}, port {settings.port}; tokens: {len(settings.tokens)}"
@@ -86,7 +86,7 @@ def backup(
     target: Annotated[Path, typer.Argument(metavar="FILE", help="A file that does not exist yet.")],
 ) -> None:
     """Write a verified copy of the SQLite database, even while the daemon runs."""
-    from minvar.workflows.operations.backup import back_up
+    from minvar.workflows.backup import back_up
 
     events = back_up(settings_for(context), target)
     typer.echo(f"Wrote {target}: {target.stat().st_size:,} bytes, {events:,} events, verified.")
@@ -98,7 +98,7 @@ def restore(
     source: Annotated[Path, typer.Argument(metavar="FILE", help="A file from `db backup`.")],
 ) -> None:
     """Make a backup the database, with every portfolio paused. Move the old one away first."""
-    from minvar.workflows.operations import backup as workflow
+    from minvar.workflows import backup as workflow
 
     paused = workflow.restore(settings_for(context), source, user_name())
     typer.echo(f"Restored {source}.")

@@ -1,15 +1,19 @@
-"""Options that `portfolio` and `backtest` share. None means that the option was not given."""
+"""Options that several commands share. None means that one was not given.
+
+They are plain text here, and `minvar.marketdata.readers.read_options` checks them.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from decimal import Decimal, InvalidOperation
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from minvar.errors import SettingsError
-from minvar.estimation.spec import STRATEGIES
+from minvar.estimation.spec import STRATEGIES, StrategySpec
 
 Command = Callable[..., None]
 
@@ -176,3 +180,68 @@ def parse_amount(text: str, what: str) -> Decimal:
     if not amount.is_finite():
         raise SettingsError(f"{what} {text!r} is not a number. Write it plainly, as in 100000.50.")
     return amount
+
+
+def _option(name: str, metavar: str, help: str) -> Any:
+    option = typer.Option(name, metavar=metavar, help=help, rich_help_panel="Reading files")
+    return Annotated[str | None, option]
+
+
+_OPTIONS = {
+    "kind": _option(
+        "--kind", "KIND", "prices, returns or actions. Prices unless the file says otherwise."
+    ),
+    "date_order": _option(
+        "--date-order", "dmy|mdy", "Whether 01/02/2024 has the day or month first."
+    ),
+    "decimal": _option("--decimal", "point|comma", "The decimal mark, where 1,234 is unclear."),
+    "units": _option("--units", "UNITS", "fraction or percent, for returns without a % sign."),
+    "prices": _option("--prices", "BASIS", "adjusted or traded, for closes that do not say."),
+    "encoding": _option("--encoding", "NAME", "The code page of a file that is not Unicode."),
+    "sheet": _option("--sheet", "NAME", "The sheet of a workbook to read."),
+    "symbol": _option("--symbol", "SYMBOL", "The symbol of a file that names none."),
+    "close_column": _option(
+        "--close-column", "NAME", "The column of closes, by name or number, if it is not known."
+    ),
+    "layout": _option("--layout", "wide", "Each column is an asset, whatever it is called."),
+}
+
+
+def takes_read_options(*names: str) -> Callable[[Command], Command]:
+    """Give a command the options of these names, or else all of them."""
+    return with_options({name: _OPTIONS[name] for name in names or _OPTIONS})
+
+
+Strategies = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--strategy",
+        metavar="NAME",
+        help=f"{', '.join(STRATEGIES)}, or all. Repeat it or use commas to compare several.",
+    ),
+]
+
+
+def split_list(items: Sequence[str] | None) -> list[str]:
+    """The values of an option that may be repeated or hold commas, each once, in order."""
+    return list(dict.fromkeys(part.strip() for item in items or () for part in item.split(",")))
+
+
+def chosen_specs(names: Sequence[str], **options: Any) -> list[StrategySpec]:
+    """`options` are fields of StrategySpec; None means that one was not given."""
+    from minvar.estimation.strategies import specs_for
+
+    given = StrategySpec(**{key: value for key, value in options.items() if value is not None})
+    return specs_for(
+        [one for name in names for one in (STRATEGIES if name == "all" else [name])], given
+    )
+
+
+def check_output(path: Path) -> None:
+    """Find a mistyped path before the long work, not after it."""
+    if str(path) == "-":
+        raise SettingsError("This output cannot go to standard output (-). Give a file's name.")
+    if path.is_dir():
+        raise SettingsError(f"{path} is a folder. Give the name of a file to write.")
+    if not path.parent.is_dir():
+        raise SettingsError(f"{path} cannot be written: make the folder {path.parent} first.")

@@ -95,7 +95,7 @@ def approve(
     as_json: Json = False,
 ) -> None:
     """Approve the waiting rebalance and send its orders."""
-    from minvar.workflows.deciding import approval
+    from minvar.workflows import approval
     from minvar.workflows.run import send_orders
 
     service = open_service(context, on_behalf_of=by)
@@ -113,7 +113,7 @@ def reject(
     decision: Exactly = None,
 ) -> None:
     """Reject the waiting rebalance. The next one comes on schedule."""
-    from minvar.workflows.deciding import approval
+    from minvar.workflows import approval
 
     rejected = approval.reject(open_service(context, on_behalf_of=by), name, reason, decision)
     typer.echo(
@@ -131,7 +131,7 @@ def cancel(
     ] = False,
 ) -> None:
     """End the rebalance under way, and ask the broker to cancel its open orders."""
-    from minvar.workflows.executing.cancelling import cancel_rebalance, confirm_cancellations
+    from minvar.workflows.approval import cancel_rebalance, confirm_cancellations
     from minvar.workflows.run import send_orders
 
     service = open_service(context)

@@ -28,7 +28,7 @@ def serve(
     ] = False,
 ) -> None:
     """Run the daemon, with the API and the dashboard, until Ctrl-C or SIGTERM."""
-    from minvar.daemon import runner
+    from minvar.daemon import process
 
     service = open_service(context, host=host, port=port, inbox=inbox, outbox=outbox)
-    runner.serve(service, web=not no_web)
+    process.serve(service, web=not no_web)

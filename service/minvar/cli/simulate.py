@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from minvar.cli import options as opt
+from minvar.cli.options import Strategies, check_output, chosen_specs, split_list
 from minvar.cli.output import Csv, Json, check_one_format, print_note, print_rows, progress_bar
-from minvar.cli.study_options import Strategies, check_output, chosen_specs, split_list
 from minvar.errors import SettingsError
 from minvar.estimation.spec import STRATEGIES
 from minvar.formats import write_atomically
@@ -72,7 +72,7 @@ def simulate(
     the paper's eight are compared.
     """
     from minvar.research import simulation
-    from minvar.research.scenarios import SCENARIOS
+    from minvar.research.simulation import SCENARIOS
 
     check_one_format(as_json=as_json, as_csv=as_csv)
     if plot:

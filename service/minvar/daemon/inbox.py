@@ -1,24 +1,165 @@
-"""Ingesting what arrives in the inbox, and filing it away."""
+"""Ingesting what arrives in the inbox once it has been written to its end, and filing it away."""
 
+import os
+import re
+import stat
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from hashlib import sha256
 from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
 import structlog
 
-from minvar.daemon.arrivals import PROCESSED, REJECTED, Arrival, Arrivals
-from minvar.daemon.faults import Faults
-from minvar.daemon.stopwatch import Stopwatch
+from minvar.clock import Clock
+from minvar.daemon.workers import Faults, Stopwatch
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable, write_atomically
 from minvar.marketdata.readers import read_market, read_options
-from minvar.store.marks import get_mark, set_mark
-from minvar.workflows.data.ingest import ingest
-from minvar.workflows.operations.health import check_inbox
+from minvar.settings import Settings
+from minvar.store.events import get_mark, set_mark
+from minvar.workflows.doctor import check_inbox
+from minvar.workflows.ingest import ingest
 from minvar.workflows.service import Service
 
+PROCESSED, REJECTED = "processed", "rejected"
+
 _log = structlog.get_logger()
+_HIDDEN = re.compile(r"[.~#]|(thumbs\.db|desktop\.ini|lost\+found)$", re.I)
+_TEMPORARY = re.compile(r".*(~|\.(te?mp|part|partial|filepart|crdownload|download|swp))$", re.I)
+# gzip, zip and xlsx, Parquet: their readers notice a missing end.
+_SELF_CHECKING = (b"\x1f\x8b", b"PK\x03\x04", b"PAR1")
+_QUIET_PERIODS_FOR_COMPANY = 5
+
+
+class FileState(NamedTuple):
+    path: Path
+    size: int
+    modified: int
+    changed: int
+
+
+@dataclass(eq=False)
+class Arrival:
+    """A file, or a folder of files, as it was when it last changed."""
+
+    path: Path
+    files: tuple[FileState, ...]
+    rest: Stopwatch
+    seen_open: Stopwatch | None = None
+    stuck: Stopwatch | None = None
+    """Since it was read and could not be moved away."""
+
+    @property
+    def visible(self) -> list[Path]:
+        return [file.path for file in self.files if not _HIDDEN.match(file.path.name)]
+
+    def is_unchanged(self) -> bool:
+        return _survey(self.path) == self.files
+
+    def ends_well(self) -> bool:
+        return all(map(_ends_well, self.visible))
+
+
+class Arrivals:
+    def __init__(self, settings: Settings, clock: Clock) -> None:
+        self._settings = settings
+        self._clock = clock
+        self._known: dict[Path, Arrival] = {}
+        self.patience = _QUIET_PERIODS_FOR_COMPANY * settings.inbox_quiet_seconds
+        """For how many seconds anything waits for a file that is on its way."""
+
+    def ready(self) -> list[Arrival]:
+        """Oldest first. Files that come together are held, briefly, until all are ready."""
+        self._look()
+        retry = self._settings.poll_seconds
+        pending = [a for a in self._known.values() if not _within(a.stuck, retry)]
+        ready = self._closed([arrival for arrival in pending if self._has_rested(arrival)])
+        waited = max((arrival.rest.seconds() for arrival in ready), default=0)
+        late = [a for a in pending if a not in ready and _within(a.rest, self.patience)]
+        if late and waited < self.patience:
+            return []
+        return sorted(ready, key=lambda a: (max(f.modified for f in a.files), a.path.name))
+
+    def __len__(self) -> int:
+        return len(self._known)
+
+    def is_settling(self) -> bool:
+        """Whether the last look found something that may well be ready soon."""
+        return any(_within(arrival.rest, self.patience) for arrival in self._known.values())
+
+    def _look(self) -> None:
+        known, self._known = self._known, {}
+        for path in self._settings.inbox.iterdir():
+            name = path.name
+            if name in (PROCESSED, REJECTED) or _HIDDEN.match(name) or _TEMPORARY.match(name):
+                continue
+            if files := _survey(path):
+                same = path in known and known[path].files == files
+                fresh = Arrival(path, files, Stopwatch(self._clock))
+                self._known[path] = known[path] if same else fresh
+
+    def _has_rested(self, arrival: Arrival) -> bool:
+        quiet = self._settings.inbox_quiet_seconds
+        if _within(arrival.rest, quiet) or _within(arrival.seen_open, quiet):
+            return False
+        if any(_TEMPORARY.match(path.name) for path in arrival.visible):
+            return False
+        patient = _within(arrival.rest, self._settings.inbox_unfinished_seconds)
+        return not patient or arrival.ends_well()
+
+    def _closed(self, arrivals: list[Arrival]) -> list[Arrival]:
+        writing = _open_for_writing(self._settings.inbox.resolve()) if arrivals else set()
+        for arrival in arrivals:
+            is_open = any(file.path.resolve() in writing for file in arrival.files)
+            if is_open and not arrival.seen_open:
+                _log.info("still open for writing", file=printable(arrival.path.name))
+            arrival.seen_open = Stopwatch(self._clock) if is_open else None
+        return [arrival for arrival in arrivals if not arrival.seen_open]
+
+
+def _within(watch: Stopwatch | None, seconds: float) -> bool:
+    return watch is not None and watch.seconds() < seconds
+
+
+def _survey(path: Path) -> tuple[FileState, ...]:
+    """The regular files at or under the path. Reading a pipe could take for ever."""
+    files = []
+    for member in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        with suppress(OSError):
+            found = member.stat()
+            if stat.S_ISREG(found.st_mode):
+                files.append(FileState(member, found.st_size, found.st_mtime_ns, found.st_ctime_ns))
+    return tuple(files)
+
+
+def _ends_well(path: Path) -> bool:
+    """Text without a last line break may have stopped in the middle of a number."""
+    try:
+        with path.open("rb") as file:
+            if file.read(4).startswith(_SELF_CHECKING):
+                return True
+            file.seek(max(0, file.seek(0, os.SEEK_END) - 2))
+            return file.read().endswith((b"\n", b"\r", b"\n\0"))
+    except OSError:
+        return False
+
+
+def _open_for_writing(folder: Path) -> set[Path]:
+    """As far as Linux shows it: for this user's processes, in this container."""
+    found = set()
+    for handles in Path("/proc").glob("[0-9]*/fd"):
+        with suppress(OSError):
+            for handle in handles.iterdir():
+                with suppress(OSError):
+                    target = handle.readlink()
+                    if target.is_relative_to(folder) and handle.lstat().st_mode & stat.S_IWUSR:
+                        found.add(target)
+    return found
+
+
 _REASON = ".reason.txt"
 # Leaves room for the reason's suffix and a draft's within the usual 255 bytes.
 _LONGEST_NAME = 200

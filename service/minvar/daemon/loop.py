@@ -1,20 +1,135 @@
-"""The daemon: it notices when there may be something to do, and has the workflows do it."""
+"""The daemon: it notices when there may be something to do, and has the workers do it."""
 
 import gc
 import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from threading import Event
 
-from minvar.daemon.alarms import Alarms
-from minvar.daemon.changes import ChangeWatch
-from minvar.daemon.faults import Faults
+from apscheduler.executors.debug import DebugExecutor
+from apscheduler.schedulers.background import BackgroundScheduler
+from apscheduler.triggers.base import BaseTrigger
+from sqlalchemy import or_, select
+
+from minvar.clock import system_clock
 from minvar.daemon.inbox import Inbox
-from minvar.daemon.notifier import Notifier
-from minvar.daemon.portfolios import Portfolios
+from minvar.daemon.portfolio_runs import Portfolios
 from minvar.daemon.sources import poll_if_due
-from minvar.daemon.stopwatch import Stopwatch
-from minvar.daemon.workers import Workers
+from minvar.daemon.workers import Faults, Stopwatch, Workers
+from minvar.errors import MinvarError
+from minvar.marketdata.calendar import Calendar
+from minvar.store.events import newest_event_id
 from minvar.store.portfolios import all_portfolios
+from minvar.store.tables import events, portfolios
+from minvar.workflows.notices import open_senders, record_overdue, send_news, start_listening
 from minvar.workflows.service import Service
+
+
+class AfterClose(BaseTrigger):  # type: ignore[misc]
+    def __init__(self, calendar: Calendar, delay: timedelta) -> None:
+        self._calendar = calendar
+        self._delay = delay
+
+    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
+        return self._calendar.next_close(now - self._delay) + self._delay
+
+
+class Alarms:
+    def __init__(self, service: Service, ring: Callable[[], None]) -> None:
+        self._service = service
+        self._ring = ring
+        self._scheduler = BackgroundScheduler(
+            timezone=UTC,
+            # Ringing takes no time, so it needs no thread of its own.
+            executors={"default": DebugExecutor()},
+            # By default an alarm that is a second late is dropped.
+            job_defaults={"misfire_grace_time": None, "coalesce": True},
+        )
+
+    def start(self) -> None:
+        self._scheduler.start()
+
+    def set(self, calendars: Iterable[str]) -> None:
+        """Set all anew from the present time, which mends whatever a jump of the clock did."""
+        if not self._scheduler.running:
+            return
+        service = self._service
+        # APScheduler reads the system's clock, which the service's may differ from.
+        ahead = service.clock() - system_clock()
+        delay = timedelta(minutes=service.settings.close_delay_minutes)
+        self._scheduler.remove_all_jobs()
+        for name in {service.settings.calendar, *calendars}:
+            trigger = AfterClose(service.calendar(name), delay)
+            first = trigger.get_next_fire_time(None, service.clock()) - ahead
+            self._scheduler.add_job(self._ring, trigger, id=name, next_run_time=first)
+
+    def stop(self) -> None:
+        if self._scheduler.running:
+            self._scheduler.shutdown(wait=False)
+
+
+@dataclass(frozen=True)
+class Changes:
+    anything: bool = False
+    market: bool = False
+    """Something that may concern every portfolio, such as new prices."""
+    portfolios: frozenset[str] = frozenset()
+    """Those that somebody other than a daemon has touched."""
+
+
+class ChangeWatch:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._seen: int | None = None
+
+    def look(self) -> Changes:
+        with self._service.database.read() as connection:
+            newest = newest_event_id(connection)
+            if newest == self._seen:
+                return Changes()
+            names: set[str | None] = {None}
+            if self._seen is not None and newest > self._seen:
+                # A daemon follows through on its own work, so reacting to that would only spin.
+                news = or_(events.c.actor != self._service.actor, events.c.portfolio_id.is_(None))
+                query = select(portfolios.c.name).select_from(events.outerjoin(portfolios))
+                names = set(connection.scalars(query.where(events.c.id > self._seen, news)))
+        self._seen = newest
+        return Changes(True, None in names, frozenset(filter(None, names)))
+
+
+_OVERDUE = "overdue check"
+
+
+class Notifier:
+    def __init__(self, service: Service, faults: Faults) -> None:
+        self._service = service
+        self._faults = faults
+        senders = open_senders(service.settings)
+        start_listening(service, senders)
+        self._addresses = {f"notices {n}": (n, send) for n, send in enumerate(senders, start=1)}
+        self.workers = Workers(self._work, 2)
+
+    def send(self, *, thorough: bool) -> None:
+        """Only a thorough round looks for overdue portfolios and retries a failing address."""
+        if thorough and self._addresses:
+            self.workers.request([_OVERDUE])
+        else:
+            self.workers.request(part for part in self._addresses if part not in self._faults)
+
+    def _work(self, part: str) -> bool:
+        with self._faults.contained(part):
+            if part == _OVERDUE:
+                record_overdue(self._service)
+            elif not send_news(self._service, *self._addresses[part]):
+                raise MinvarError(
+                    f"Address {self._addresses[part][0]} of notify_urls did not take a notice, "
+                    "which will be sent again. `apprise -vv -b test URL` shows why."
+                )
+        if part == _OVERDUE:
+            self.workers.request(self._addresses)
+        return part not in self._faults
+
 
 ACTOR = "minvar serve"
 

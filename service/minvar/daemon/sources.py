@@ -9,8 +9,8 @@ import structlog
 from minvar.errors import DataError
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.panel import Panel
-from minvar.store.marks import get_mark
-from minvar.workflows.data.sources import poll_sources
+from minvar.store.events import get_mark
+from minvar.workflows.ingest import poll_sources
 from minvar.workflows.service import Service
 
 _log = structlog.get_logger()

@@ -6,7 +6,12 @@ The standard library's pool will not do: a job that hangs would keep the process
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from threading import Condition, Thread
+from threading import Condition, Lock, Thread
+
+import structlog
+
+from minvar.clock import Clock
+from minvar.errors import MinvarError, StoreError
 
 
 class Workers:
@@ -93,3 +98,59 @@ class Workers:
                 self._running[name] = time.monotonic()
                 return name
         return None
+
+
+_log = structlog.get_logger()
+_OUTAGE = ("database", "")
+
+
+class Faults:
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._causes: dict[str, tuple[str, str]] = {}
+
+    def __contains__(self, part: str) -> bool:
+        return part in self._causes
+
+    def is_database_away(self) -> bool:
+        with self._lock:
+            return _OUTAGE in self._causes.values()
+
+    @contextmanager
+    def contained(self, part: str) -> Iterator[None]:
+        """Whatever the block raises is a fault of `part`, which lasts until a block ends well."""
+        try:
+            yield
+        except StoreError as error:
+            # An outage is one fault, however many parts meet it and in whatever words.
+            self._begin(part, _OUTAGE, reason=str(error))
+        except (MinvarError, OSError) as error:
+            self._begin(part, (part, str(error)), reason=str(error))
+        except Exception as error:  # noqa: BLE001 (logged with its traceback)
+            self._begin(part, (part, type(error).__name__), exc_info=error)
+        else:
+            self.end(part)
+
+    def _begin(self, part: str, cause: tuple[str, str], **details: object) -> None:
+        with self._lock:
+            if cause not in self._causes.values():
+                _log.error("failing", part=cause[0], **details)
+            self._causes[part] = cause
+
+    def end(self, part: str) -> None:
+        with self._lock:
+            cause = self._causes.pop(part, None)
+            if cause and cause not in self._causes.values():
+                _log.info("working again", part=cause[0])
+
+
+class Stopwatch:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._started = clock()
+        self._ticks = time.monotonic()
+
+    def seconds(self) -> float:
+        """The time of day can be set back, and the monotonic clock stops while a machine sleeps."""
+        by_the_clock = (self._clock() - self._started).total_seconds()
+        return max(by_the_clock, time.monotonic() - self._ticks)

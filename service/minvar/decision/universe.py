@@ -13,15 +13,16 @@ from numpy.typing import NDArray
 from minvar.errors import DataError, SettingsError
 from minvar.estimation.constraints import check_constraints
 from minvar.estimation.gaps import unknown_returns
+from minvar.estimation.shrinkage_target import check_target, reserved_rows
 from minvar.estimation.spec import StrategySpec
-from minvar.estimation.strategies import least_history, needs_more_days_than_assets
-from minvar.estimation.targets import check_target, reserved_rows
+from minvar.estimation.strategies import check_schedule, least_history, needs_more_days_than_assets
 from minvar.estimation.types import Matrix
 from minvar.formats import counted, listed, name_some
-from minvar.marketdata.calendar import Days
+from minvar.marketdata.calendar import Calendar, Days
 from minvar.marketdata.cells import LONGEST_HALT, Mask, Qualities, Quality, has_row
 from minvar.marketdata.history import Market
 from minvar.marketdata.panel import Panel
+from minvar.marketdata.schedule import Schedule
 from minvar.marketdata.wording import history_from
 from minvar.trading.mandate import Mandate
 
@@ -283,3 +284,20 @@ def _left_out(cause: str, flaws: dict[str, _Flaw]) -> str:
     if starts := [flaw.whole_from for flaw in flaws.values() if flaw.whole_from is not None]:
         return f"{note} Or give --symbols, or --history-from {max(starts)} instead."
     return f"{note} Or choose with --symbols."
+
+
+def check_known(mandate: Mandate, known: set[str]) -> None:
+    """A misspelt do-not-trade symbol would otherwise be traded."""
+    if unknown := {*mandate.symbols, *mandate.constraints.do_not_trade} - known:
+        raise SettingsError(
+            f"There is no data or holding for {name_some(unknown)}. `minvar data list` shows "
+            "the symbols. Ingest their prices, or import the positions, first."
+        )
+
+
+def check_fit(mandate: Mandate, calendar: Calendar, day: date) -> None:
+    """Whether the strategy and the constraints can work on the mandate's symbols."""
+    longest_gap = Schedule.parse(mandate.every).longest_gap(calendar, day)
+    check_target(mandate.strategy, mandate.symbols)
+    check_schedule(mandate.strategy, len(mandate.symbols), longest_gap)
+    check_constraints(mandate.universe_constraints, mandate.symbols)

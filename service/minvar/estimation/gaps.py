@@ -11,11 +11,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from minvar.estimation.degeneracy import ShortSampleError
+from minvar.estimation.dynamic_shrinkage import overlaps, pack_stops, unpack_stops
+from minvar.estimation.gmv import ShortSampleError
+from minvar.estimation.shrinkage_target import reserved_rows
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.strategies import step
-from minvar.estimation.strategies.chain import overlaps, pack_stops, unpack_stops
-from minvar.estimation.targets import reserved_rows
 from minvar.estimation.types import Cache, History, Matrix, State, Step
 from minvar.formats import counted
 

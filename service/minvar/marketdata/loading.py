@@ -9,7 +9,6 @@ import numpy as np
 
 from minvar.formats import counted, listed
 from minvar.marketdata import exchanges
-from minvar.marketdata.action_log import ActionVersion
 from minvar.marketdata.calendar import (
     PLAIN_WEEKS,
     Calendar,
@@ -27,7 +26,7 @@ from minvar.marketdata.calendar_fit import (
 )
 from minvar.marketdata.cells import Rows, has_row, is_ruled
 from minvar.marketdata.cleaning import Finding, Update, plan_table
-from minvar.marketdata.panel import Panel
+from minvar.marketdata.panel import ActionVersion, Panel
 from minvar.marketdata.table import MarketTable
 
 # Doubtful and missing values are left to the backtest, which knows which of them it reads.

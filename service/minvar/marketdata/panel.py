@@ -1,7 +1,7 @@
 """All stored market data as it stood after one batch."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
@@ -13,20 +13,144 @@ import numpy as np
 from numpy.typing import NDArray
 
 from minvar.estimation.types import Matrix
-from minvar.marketdata.action_log import ActionLog, ActionVersion
-from minvar.marketdata.blocks import Blocks
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import (
+    CELL,
     Cells,
     Positions,
     Quality,
     Rows,
+    as_bytes,
+    blank_cells,
     has_row,
     is_ruled,
     is_usable,
     usable_closes,
 )
 from minvar.trading.actions import CorporateAction
+
+_SPAN = 64
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks of 64 calendar days. A change copies the blocks it touches and shares the rest.
+
+    A block is as wide as the list of symbols was when it was last written.
+    """
+
+    blocks: Mapping[int, Cells] = field(default_factory=dict)
+
+    def take(self, days: Days, columns: Positions, part: str | None = None) -> NDArray[Any]:
+        """A copy of the cells, or of one field, on ascending days. Column −1 is blank."""
+        blank = as_bytes(blank_cells(1)) if part is None else blank_cells(1)[part]
+        taken = np.empty((len(days), len(columns)), blank.dtype)
+        numbers, offsets = np.divmod(days.astype(np.int64), _SPAN)
+        for number, rows in _runs(numbers):
+            block = self.blocks.get(number)
+            if block is None:
+                taken[rows] = blank
+                continue
+            values = as_bytes(block) if part is None else block[part]
+            taken[rows] = values[offsets[rows]].take(columns, axis=1, mode="clip")
+            taken[rows, (columns < 0) | (columns >= block.shape[1])] = blank
+        return taken.view(CELL) if part is None else taken
+
+    def put(self, days: Days, columns: Positions, cells: Cells, width: int) -> "Blocks":
+        numbers, offsets = np.divmod(days.astype(np.int32), _SPAN)
+        order = np.argsort(numbers.astype(np.int16), kind="stable")
+        blocks = dict(self.blocks)
+        for number, rows in _runs(numbers[order]):
+            block = blank_cells(_SPAN, width)
+            if number in blocks:
+                as_bytes(block)[:, : blocks[number].shape[1]] = as_bytes(blocks[number])
+            chosen = order[rows]
+            block.put(offsets[chosen] * width + columns[chosen], cells.take(chosen))
+            block.flags.writeable = False
+            blocks[number] = block
+        return Blocks(blocks)
+
+    def spans_back_from(self, through: np.datetime64) -> Iterator[Days]:
+        """The days of each block up to `through`, newest block first."""
+        for number in sorted(self.blocks, reverse=True):
+            days = np.arange(number * _SPAN, (number + 1) * _SPAN).astype("datetime64[D]")
+            if days[0] <= through:
+                yield days[days <= through]
+
+
+def _runs(numbers: NDArray[Any]) -> Iterator[tuple[int, slice]]:
+    edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist()] if len(numbers) else []
+    for start, stop in zip(edges, [*edges[1:], len(numbers)], strict=False):
+        yield int(numbers[start]), slice(start, stop)
+
+
+@dataclass(frozen=True)
+class ActionVersion:
+    """An action as one batch gave it."""
+
+    batch_id: int
+    action: CorporateAction
+    ruled: bool = False
+    """An operator entered it."""
+    restored: bool = False
+    """A revert put it back. It is as much a ruling as it was before."""
+
+
+@dataclass(frozen=True)
+class ActionLog:
+    """The versions by day and symbol, oldest first. The newest holds."""
+
+    by_day: Mapping[date, Mapping[str, tuple[ActionVersion, ...]]] = field(default_factory=dict)
+    days: Sequence[date] = ()
+    log: tuple[ActionVersion, ...] = ()
+    ever_delisted: frozenset[tuple[date, str]] = frozenset()
+
+    def extended(self, versions: Sequence[ActionVersion]) -> "ActionLog":
+        if not versions:
+            return self
+        touched = {v.action.day: dict(self.by_day.get(v.action.day, {})) for v in versions}
+        for version in versions:
+            of_day, symbol = touched[version.action.day], version.action.symbol
+            earlier = of_day.get(symbol, ())
+            if version.restored:
+                ruled = [old.ruled for old in earlier if old.action == version.action]
+                version = replace(version, ruled=any(ruled[-1:]))
+            of_day[symbol] = (*earlier, version)
+        by_day = {**self.by_day, **touched}
+        ended = {(v.action.day, v.action.symbol) for v in versions if v.action.payout is not None}
+        return ActionLog(by_day, sorted(by_day), (*self.log, *versions), self.ever_delisted | ended)
+
+    def versions(self, symbol: str, day: date) -> tuple[ActionVersion, ...]:
+        return self.by_day.get(day, {}).get(symbol, ())
+
+    def on(self, symbol: str, day: date) -> CorporateAction:
+        versions = self.versions(symbol, day)
+        return versions[-1].action if versions else CorporateAction(symbol, day)
+
+    def is_ruled(self, action: CorporateAction) -> bool:
+        """Whether just this action holds, on an operator's word."""
+        newest = self.versions(action.symbol, action.day)[-1:]
+        return any(version.ruled and version.action == action for version in newest)
+
+    def between(
+        self, after: date, through: date, symbols: Iterable[str] | None = None
+    ) -> list[CorporateAction]:
+        wanted = None if symbols is None else set(symbols)
+        return [
+            self.on(symbol, day)
+            for day in self.days[bisect_right(self.days, after) : bisect_right(self.days, through)]
+            for symbol in sorted(self.by_day[day])
+            if wanted is None or symbol in wanted
+        ]
+
+    def changed_since(self, batch_id: int) -> date | None:
+        start = bisect_right(self.log, batch_id, key=lambda version: version.batch_id)
+        return min((version.action.day for version in self.log[start:]), default=None)
+
+    def delistings(self, through: date) -> dict[str, CorporateAction]:
+        newest = (self.on(symbol, day) for day, symbol in sorted(self.ever_delisted))
+        return {a.symbol: a for a in newest if a.day <= through and a.payout is not None}
+
 
 _NEVER = np.iinfo(np.int64).max
 

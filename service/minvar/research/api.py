@@ -1,24 +1,206 @@
 """The Python API: pandas in, labelled pandas out."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from minvar.errors import DataError, SettingsError
 from minvar.estimation import strategies
 from minvar.estimation.spec import Constraints, StrategySpec
 from minvar.estimation.threads import blas_threads
-from minvar.estimation.types import Diagnostics, State
-from minvar.formats import name_some
-from minvar.research.backtesting import Plan, run_backtest
+from minvar.estimation.types import Diagnostics, Matrix, State, Vector
+from minvar.formats import name_some, write_atomically
+from minvar.marketdata.history import Market
+from minvar.research.backtesting import Backtest, Outcome, Plan, run_backtest
 from minvar.research.dataset import Dataset, research_mandate
-from minvar.research.frames import Labelled, Returns, require_no_loss_beyond_all
-from minvar.research.performance import Costs
-from minvar.research.results import BacktestResult
+from minvar.research.performance import Costs, Performance, wealth_of
+
+Returns = pd.DataFrame | ArrayLike
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """A market with sorted symbols, and the way back to the user's labels and order."""
+
+    market: Market
+    index: "pd.Index[Any]"
+    columns: "pd.Index[Any]"
+    places: NDArray[np.intp]
+    """For each of the user's columns, its place among the sorted symbols."""
+
+    @classmethod
+    def of(cls, returns: Returns, *, gaps: bool = False) -> "Labelled":
+        """With `gaps`, NaN is a return that is not known."""
+        frame = _as_frame(returns)
+        names = [str(column) for column in frame.columns]
+        if len(set(names)) < len(names):
+            repeated = sorted({name for name in names if names.count(name) > 1})
+            raise DataError(f"The returns have more than one column for {name_some(repeated)}.")
+        order = np.argsort(names)
+        symbols = [names[column] for column in order]
+        values = _numbers(frame)
+        values = np.ascontiguousarray(values if symbols == names else values.take(order, axis=1))
+        market = Market.of_returns(values, symbols, _labels(frame.index))
+        _require_returns(market, gaps=gaps)
+        return cls(market, frame.index, frame.columns, np.argsort(order))
+
+
+def require_no_loss_beyond_all(market: Market) -> None:
+    """Weights do not depend on the unit of returns, but wealth does."""
+    if (market.returns < -1).any():
+        raise DataError(
+            f"The return of {_first(market, market.returns < -1)} is below −100%. Give simple "
+            "returns as fractions: 0.01 for 1%."
+        )
+
+
+def _as_frame(returns: Returns) -> pd.DataFrame:
+    if not isinstance(returns, pd.DataFrame):
+        values = np.asarray(returns)
+        if values.ndim != 2:
+            raise DataError(f"Returns must have the shape (days, assets), not {values.shape}.")
+        returns = pd.DataFrame(values, copy=False)
+    if returns.empty:
+        raise DataError(f"The returns are empty: their shape is {returns.shape}.")
+    return returns
+
+
+def _numbers(frame: pd.DataFrame) -> Matrix:
+    other = [str(name) for name, dtype in frame.dtypes.items() if dtype.kind not in "fiu"]
+    if other:
+        raise DataError(
+            f"The returns have columns that are not numbers: {name_some(other)}. "
+            "Put dates in the index, and convert the rest with astype(float)."
+        )
+    return frame.to_numpy(dtype=np.float64)
+
+
+def _labels(index: "pd.Index[Any]") -> NDArray[Any]:
+    """Days, where the index has one row a day; otherwise its own values."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp(how="end")
+    elif isinstance(index[0], date | str):
+        parsed = pd.to_datetime(index, format="ISO8601", errors="coerce")
+        index = index if parsed.hasnans else parsed
+    if not isinstance(index, pd.DatetimeIndex):
+        return index.to_numpy()
+    moments = index.tz_localize(None).to_numpy()
+    rising = index[1:] > index[:-1]
+    if not rising.all():
+        row = int(rising.argmin())
+        raise DataError(
+            f"Dates must ascend without repeats, but {index[row + 1]} follows {index[row]}. "
+            "Sort the returns with sort_index(), and drop repeated rows."
+        )
+    days = moments.astype("datetime64[D]")
+    return days if (days[1:] > days[:-1]).all() else moments
+
+
+def _require_returns(market: Market, *, gaps: bool) -> None:
+    if (faulty := np.isinf(market.returns) if gaps else ~np.isfinite(market.returns)).any():
+        raise DataError(
+            f"The return of {_first(market, faulty)} is missing or infinite. Drop that row or "
+            "column: after pct_change() the first row is empty. Nothing is filled in for you, but "
+            '`backtest` goes on without NaN if it is given doubts="set-aside".'
+        )
+    known = market.returns if market.complete else market.returns[market.priced]
+    if not known.size:
+        raise DataError("The returns are all NaN.")
+    if known.min() > 0 and known.mean() > 0.5:
+        raise DataError("These look like prices. Give returns: prices.pct_change().iloc[1:].")
+
+
+def _first(market: Market, where: NDArray[np.bool_]) -> str:
+    row, column = np.unravel_index(where.argmax(), where.shape)
+    return f"{market.symbols[int(column)]} on {market.labels[row]}"
+
+
+_DIAGNOSTICS = ("psi", "relative_loss", "k", "beta0", "sample_rows", "restarted", "notes")
+
+
+class BacktestResult:
+    """Daily series and measures have a column for each strategy.
+
+    With several strategies, `weights` and `diagnostics` have the strategy as a first level of
+    their index: `result.weights.loc["overlapping"]`.
+    """
+
+    def __init__(self, backtest: Backtest, labelled: Labelled) -> None:
+        self._backtest, self._labelled = backtest, labelled
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """As traded, after constraints: a row for each rebalance."""
+        places, columns = self._labelled.places, self._labelled.columns
+        return self._by_rebalance(
+            lambda one: pd.DataFrame(one.weights.take(places, axis=1), columns=columns, copy=False)
+        )
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """ψ, r̂, K, β₀ and the constraints that bound: a row for each rebalance."""
+
+        def frame(one: Outcome) -> pd.DataFrame:
+            steps = one.walk.diagnostics
+            columns = {name: [getattr(made, name) for made in steps] for name in _DIAGNOSTICS}
+            table = pd.DataFrame(columns | {"binding": one.walk.binding})
+            return table.astype(dict.fromkeys(_DIAGNOSTICS[:4], float))
+
+        return self._by_rebalance(frame)
+
+    @property
+    def returns(self) -> pd.DataFrame:
+        """Out of sample, with the weights held constant between rebalances."""
+        return self._by_day(lambda earned: earned.constant)
+
+    @property
+    def net_returns(self) -> pd.DataFrame:
+        """With the shares held, after costs. NaN once a strategy has lost everything."""
+        return self._by_day(lambda earned: earned.net)
+
+    @property
+    def wealth(self) -> pd.DataFrame:
+        """The growth of 1 with the shares held, before costs."""
+        return self._by_day(lambda earned: wealth_of(earned.gross)[1:]).fillna(0.0)
+
+    @property
+    def measures(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            {one.name: one.measures for one in self._backtest.outcomes}, dtype=float
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        return self._backtest.notes()
+
+    def write_report(self, path: str | Path, title: str = "returns") -> None:
+        """Write the self-contained HTML page of `minvar backtest --report`."""
+        from minvar.research.report import render_report
+
+        write_atomically(Path(path), render_report(self._backtest, title))
+
+    def __repr__(self) -> str:
+        return f"{self._backtest.summary()}\n{self.measures.round(5)}"
+
+    def _by_rebalance(self, build: Callable[[Outcome], pd.DataFrame]) -> pd.DataFrame:
+        frames = {
+            one.name: build(one).set_axis(self._labelled.index[one.walk.rows])
+            for one in self._backtest.outcomes
+        }
+        return pd.concat(frames, names=["strategy"]) if len(frames) > 1 else frames.popitem()[1]
+
+    def _by_day(self, pick: Callable[[Performance], Vector]) -> pd.DataFrame:
+        outcomes = self._backtest.outcomes
+        index: pd.Index[Any] = self._labelled.index[outcomes[0].walk.stops[0] :]
+        frame = pd.DataFrame({one.name: pd.Series(pick(one.performance)) for one in outcomes})
+        return frame.reindex(range(len(index))).set_axis(index)
+
 
 TargetLike = str | Mapping[Any, float] | pd.Series
 

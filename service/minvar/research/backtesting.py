@@ -12,11 +12,11 @@ import numpy as np
 
 from minvar.errors import EstimationError, SettingsError
 from minvar.estimation.constraints import check_constraints
+from minvar.estimation.shrinkage_target import check_target
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.strategies import (
     check_schedule,
     check_spec,
-    check_target,
     least_history,
     needs_more_days_than_assets,
 )
@@ -26,10 +26,17 @@ from minvar.marketdata.calendar import Calendar, get_calendar
 from minvar.marketdata.history import Market, SetAside, describe_set_aside, tally_set_aside
 from minvar.marketdata.schedule import Schedule
 from minvar.research.dataset import Dataset
-from minvar.research.measures import LAYOUT, Measures, measure
-from minvar.research.performance import Costs, Performance, perform
-from minvar.research.timetable import EveryRows, PeriodEnds, Timetable, stop_on_or_after
-from minvar.research.walk import Progress, Walk, Walker, drift
+from minvar.research.performance import LAYOUT, Costs, Measures, Performance, measure, perform
+from minvar.research.walk import (
+    EveryRows,
+    PeriodEnds,
+    Progress,
+    Timetable,
+    Walk,
+    Walker,
+    drift,
+    stop_on_or_after,
+)
 
 
 @dataclass(frozen=True)

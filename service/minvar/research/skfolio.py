@@ -6,10 +6,9 @@ from minvar.errors import MissingExtraError, SettingsError
 from minvar.estimation.spec import MEMORYLESS, Constraints
 from minvar.estimation.strategies import least_history, specs_for
 from minvar.marketdata.schedule import Schedule
-from minvar.research.api import TargetLike, strategy_options
+from minvar.research.api import Labelled, Returns, TargetLike, strategy_options
 from minvar.research.backtesting import Plan, run_backtest
 from minvar.research.dataset import Dataset, research_mandate
-from minvar.research.frames import Labelled, Returns
 
 try:
     from skfolio.optimization import BaseOptimization

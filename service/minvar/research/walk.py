@@ -2,28 +2,68 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import date
 from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
-from minvar.decision.allocation import (
+from minvar.decision.decide import (
     Holdings,
+    Memory,
     Universe,
     Waiting,
-    allocate,
     as_vector,
-    replay_recursion,
+    decide,
     why_too_frozen,
 )
 from minvar.decision.universe import estimable, fewest_symbols, limited_to, listed_on, rows_to_judge
-from minvar.errors import EstimationError, InfeasibleError, SolverError
-from minvar.estimation.degeneracy import ShortSampleError
+from minvar.errors import EstimationError, InfeasibleError, SettingsError, SolverError
+from minvar.estimation.gmv import ShortSampleError
 from minvar.estimation.spec import MEMORYLESS, StrategySpec
 from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector
+from minvar.marketdata.calendar import Calendar, Days
+from minvar.marketdata.schedule import Schedule
 from minvar.research.dataset import Dataset
-from minvar.research.timetable import Timetable
+
+
+@dataclass(frozen=True)
+class EveryRows:
+    rows: int
+
+    def next_stop(self, stop: int) -> int:
+        return stop + self.rows
+
+    def longest_gap(self) -> int:
+        return self.rows
+
+
+@dataclass(frozen=True)
+class PeriodEnds:
+    """The calendar says when a period ends, so the data's last day is not mistaken for an end."""
+
+    schedule: Schedule
+    calendar: Calendar
+    days: Days
+
+    def next_stop(self, stop: int) -> int:
+        due = self.schedule.next_after(self.days[stop - 1].item(), self.calendar)
+        return int(np.searchsorted(self.days, np.datetime64(due))) + 1
+
+    def longest_gap(self) -> int:
+        return self.schedule.longest_gap(self.calendar, self.days[-1].item())
+
+
+Timetable = EveryRows | PeriodEnds
+
+
+def stop_on_or_after(start: date, days: Days) -> int:
+    stop = int(np.searchsorted(days, np.datetime64(start))) + 1
+    if stop > len(days):
+        raise SettingsError(f"--start {start} is after the last return, on {days[-1]}.")
+    return stop
+
 
 Progress = Callable[[int, int], None]
 """Called with how much is done, and the total."""
@@ -65,7 +105,7 @@ class _Recursion:
     start: int
     returns: Matrix
     """Of the estimated symbols, from row `start` to the market's end."""
-    state: State | None = None
+    memory: Memory = field(default_factory=Memory)
     cache: Cache = field(default_factory=Cache)
 
 
@@ -120,8 +160,8 @@ class Walker:
             now = self._recursion_at(stop)
         universe = now.universe
         holdings = self._holdings(universe, stop) if self._ragged or universe.constrained else None
-        made = allocate(universe, now.returns[: stop - now.start], now.state, holdings, now.cache)
-        now.state, self._recursion = made.step.state, now
+        made = decide(universe, now.returns[: stop - now.start], now.memory, holdings, now.cache)
+        now.memory, self._recursion = Memory(made.step.state), now
         weights = made.weights
         if self._listed:
             weights = np.zeros(len(self._market.symbols))
@@ -169,11 +209,11 @@ class Walker:
             )
         now = _Recursion(universe, columns, start, returns)
         stops = [earlier - start for earlier in self._walk.stops]
-        if before and before.state and universe.mandate.takes_own_histories:
-            model = dict(zip(before.universe.estimated, before.state.weights, strict=True))
-            now.state = State(stops[-1], as_vector(model, universe.estimated))
+        if before and (state := before.memory.state) and universe.mandate.takes_own_histories:
+            model = dict(zip(before.universe.estimated, state.weights, strict=True))
+            now.memory = Memory(State(stops[-1], as_vector(model, universe.estimated)))
         elif universe.spec.name not in MEMORYLESS:
-            now.state = replay_recursion(universe, returns, stops, now.cache).state
+            now.memory = Memory(replay_stops=stops)
         return now
 
     def _holdings(self, universe: Universe, stop: int) -> Holdings | None:

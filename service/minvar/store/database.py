@@ -12,8 +12,14 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from minvar.clock import Clock, system_clock
 from minvar.errors import StoreError
 from minvar.store import schema
-from minvar.store.engine import begin_writing, make_engine, parse_url, reading
-from minvar.store.locks import connect_to_write, try_lock
+from minvar.store.engine import (
+    begin_writing,
+    connect_to_write,
+    make_engine,
+    parse_url,
+    reading,
+    try_lock,
+)
 from minvar.store.transaction import Transaction
 
 

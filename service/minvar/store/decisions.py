@@ -1,71 +1,62 @@
-"""Decisions and their changes of state."""
+"""Decisions, their weights and their changes of state."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from datetime import date, datetime
-from decimal import Decimal
-from functools import cache, cached_property
+from dataclasses import replace
+from datetime import date
+from functools import cache
+from itertools import starmap
+from operator import attrgetter
 from typing import Any
 
 from sqlalchemy import Connection, Executable, RowMapping, bindparam, select
 
+from minvar.decision.snapshot import BULKY, ChosenWeights, Decision, WeightRow
 from minvar.errors import ConflictError, NotFoundError
-from minvar.store.tables import decisions
+from minvar.store.bulk import BulkQuery, fields_of
+from minvar.store.tables import decisions, weights
 from minvar.store.transaction import Transaction
-from minvar.store.weights import WeightRow, add_weights
-from minvar.trading.mandate import Mandate
-from minvar.trading.states import ADOPTED, Status, check_transition
+from minvar.trading.states import ADOPTED, Status
 
-_BULKY = ("settings", "state", "details")
+
+def _weights_query(*names: str) -> BulkQuery:
+    return BulkQuery(
+        select(*weights.c[names]).where(weights.c.decision_id == bindparam("decision"))
+    )
+
+
+_WEIGHT_FIELDS = tuple(WeightRow.__dataclass_fields__)
+_WEIGHTS = _weights_query(*_WEIGHT_FIELDS)
+_CHANGES = _weights_query("symbol", "previous_weight", "target_weight", "delta")
+_CHOSEN = _weights_query("symbol", "target_weight", "model_weight")
+
+
+def weights_of(connection: Connection, decision_id: int) -> list[WeightRow]:
+    """By symbol, sorted here because a database's collation may differ from Python's."""
+    rows = starmap(WeightRow, _WEIGHTS.rows(connection, decision=decision_id))
+    return sorted(rows, key=attrgetter("symbol"))
+
+
+def weight_changes(connection: Connection, decision_id: int) -> list[tuple[Any, ...]]:
+    """Symbol, previous weight, target weight and delta, by symbol."""
+    return sorted(_CHANGES.rows(connection, decision=decision_id))
+
+
+def chosen_weights(connection: Connection, decision_id: int) -> ChosenWeights:
+    rows = sorted(_CHOSEN.rows(connection, decision=decision_id))
+    return ChosenWeights(
+        target={symbol: target for symbol, target, _ in rows},
+        model={symbol: model for symbol, _, model in rows if model is not None},
+    )
+
+
+def add_weights(transaction: Transaction, decision_id: int, rows: Sequence[WeightRow]) -> None:
+    transaction.append_columns(weights, fields_of(rows, _WEIGHT_FIELDS), decision_id=decision_id)
+
+
 _BY_ID = decisions.select().where(decisions.c.id == bindparam("id"))
 _MOVE = decisions.update().where(
     decisions.c.id == bindparam("key"), decisions.c.status == bindparam("former")
 )
-
-
-@dataclass(frozen=True)
-class Decision:
-    id: int
-    portfolio_id: int
-    day: date
-    attempt: int
-    created_at: datetime
-    simulated: bool
-    version: str
-    batch_id: int
-    previous_id: int | None
-    history_start: date
-    window_start: date
-    window_rows: int
-    psi: float | None
-    relative_loss: float | None
-    k: float | None
-    beta0: float | None
-    volatility_before: float | None
-    volatility_after: float
-    turnover: float
-    equity: Decimal | None
-    cash: Decimal
-    ledger_id: int
-    status: Status
-    reason: str
-    settings: Mapping[str, Any]
-    state: Mapping[str, Any]
-    details: Mapping[str, Any]
-
-    @cached_property
-    def mandate(self) -> Mandate:
-        """The settings as they were then, with the universe spelled out."""
-        return Mandate.from_stored(self.settings)
-
-    @property
-    def left_out(self) -> tuple[str, ...]:
-        """Symbols of the universe that lacked too many returns to be estimated."""
-        return tuple(self.details.get("left_out", ()))
-
-    def summary(self) -> dict[str, Any]:
-        """As a row of `decision_summaries`."""
-        return {c.name: getattr(self, c.name) for c in decisions.columns if c.name not in _BULKY}
 
 
 def get_decision(connection: Connection, decision_id: int) -> Decision:
@@ -103,7 +94,7 @@ def decision_summaries(
     limit: int | None = None,
 ) -> list[dict[str, Any]]:
     """The newest `limit` decisions with ids below `before`, oldest first, without their JSON."""
-    query = select(*(column for column in decisions.columns if column.name not in _BULKY))
+    query = select(*(column for column in decisions.columns if column.name not in BULKY))
     query = query.where(decisions.c.portfolio_id == portfolio_id)
     if before is not None:
         query = query.where(decisions.c.id < before)
@@ -127,11 +118,10 @@ def add_decision(
     return Decision(**stored)
 
 
-def move_decision(
+def write_status(
     transaction: Transaction, decision: Decision, status: Status, reason: str = ""
 ) -> Decision:
-    """The only way that a decision's status changes: by the table, and with its event."""
-    check_transition(decision.status, status)
+    """With its event. Only `workflows.lifecycle` calls this."""
     values = {"key": decision.id, "former": decision.status, "status": status, "reason": reason}
     if transaction.connection.execute(_MOVE, values).rowcount != 1:
         raise ConflictError(f"Another process has just changed the rebalance of {decision.day}.")

@@ -1,16 +1,18 @@
-"""Connections, set up so that transactions mean the same on both databases."""
+"""Connections and locks, set up so that they mean the same on both databases."""
 
 import sqlite3
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
-from sqlalchemy.exc import ArgumentError
+from filelock import FileLock, Timeout
+from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
+from sqlalchemy.exc import ArgumentError, DBAPIError
 
-from minvar.errors import SettingsError
+from minvar.errors import SettingsError, StoreError
 
 _WRITE_LOCK = int.from_bytes(b"minvar")
 _KEEPALIVES = {"keepalives_idle": 30, "keepalives_interval": 10, "keepalives_count": 3}
@@ -104,3 +106,78 @@ def begin_writing(connection: Connection, lock_timeout: float) -> None:
             f"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = {milliseconds}; "
             f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})"
         )
+
+
+_TRY = text("SELECT pg_try_advisory_lock(:key)")
+_UNLOCK = text("SELECT pg_advisory_unlock(:key)")
+
+
+class _Holder(threading.local):
+    session: Connection | None = None
+    """That of the advisory lock which this thread took last and still holds."""
+
+
+_holder = _Holder()
+
+
+@contextmanager
+def try_lock(engine: Engine, name: str) -> Iterator[bool]:
+    """Yield whether the lock was free. If so, it is held until the block ends."""
+    key = int.from_bytes(sha256(name.encode()).digest()[:7])
+    with (_file_lock if engine.dialect.name == "sqlite" else _advisory_lock)(engine, key) as held:
+        yield held
+
+
+@contextmanager
+def connect_to_write(engine: Engine) -> Iterator[Connection]:
+    """Under an advisory lock, the lock's own session: whoever loses the lock commits nothing more.
+
+    On a fresh connection, a holder that was cut off would carry on beside its successor.
+    """
+    session = _holder.session
+    if session is None or session.engine is not engine:
+        with engine.connect() as connection:
+            yield connection
+        return
+    if session.invalidated:
+        raise StoreError("The connection to the database was lost, and a lock with it. Try again.")
+    try:
+        yield session
+    finally:
+        session.rollback()
+
+
+@contextmanager
+def _file_lock(engine: Engine, key: int) -> Iterator[bool]:
+    lock = FileLock(lock_folder(engine.url) / f"{key:x}")
+    with suppress(Timeout):
+        lock.acquire(blocking=False)
+    try:
+        yield lock.is_locked
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _advisory_lock(engine: Engine, key: int) -> Iterator[bool]:
+    with engine.connect() as session:
+        held = bool(session.scalar(_TRY, {"key": key}))
+        session.commit()
+        if not held:
+            yield False
+            return
+        outer, _holder.session = _holder.session, session
+        try:
+            yield True
+        finally:
+            _holder.session = outer
+            _unlock(session, key)
+
+
+def _unlock(session: Connection, key: int) -> None:
+    try:
+        if not session.invalidated:
+            session.execute(_UNLOCK, {"key": key})
+    except DBAPIError:
+        # Closing the session frees the lock, if the server has not done so already.
+        session.invalidate()

@@ -1,4 +1,4 @@
-"""Reading the event log."""
+"""Reading the event log, and the marks that processes share, such as a place in it."""
 
 import json
 from collections.abc import Sequence
@@ -8,7 +8,8 @@ from typing import Any
 
 from sqlalchemy import Connection, func, select
 
-from minvar.store.tables import events
+from minvar.store.tables import events, marks
+from minvar.store.transaction import Transaction
 
 _NEWEST = select(func.max(events.c.id))
 
@@ -49,3 +50,19 @@ def read_events(
 
 def newest_event_id(connection: Connection) -> int:
     return connection.scalar(_NEWEST) or 0
+
+
+def get_mark(connection: Connection, name: str) -> Any:
+    return connection.scalar(select(marks.c.value).where(marks.c.name == name))
+
+
+def set_mark(transaction: Transaction, name: str, value: Any) -> None:
+    transaction.connection.execute(marks.delete().where(marks.c.name == name))
+    if value is not None:
+        row = {"name": name, "value": value, "at": transaction.now}
+        transaction.connection.execute(marks.insert(), row)
+
+
+def clear_marks(transaction: Transaction, prefix: str) -> None:
+    """Remove every mark whose name starts so."""
+    transaction.connection.execute(marks.delete().where(marks.c.name.startswith(prefix)))

@@ -1,21 +1,21 @@
-"""Orders, and their changes of state."""
+"""Orders, their changes of state and their fills."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import date
 from decimal import Decimal
 from itertools import starmap
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
 from minvar.formats import decimal_text
 from minvar.store.bulk import BulkQuery, fields_of, in_parts, update_columns
-from minvar.store.tables import orders
+from minvar.store.tables import fills, orders
 from minvar.store.transaction import Transaction
-from minvar.trading.orders import OPEN_STATUSES, Order, OrderStatus, Side
-from minvar.trading.tracked import PROGRESS, TrackedOrder
+from minvar.trading.orders import OPEN_STATUSES, Fill, Order, OrderStatus, Side
+from minvar.trading.tracking import PROGRESS, TrackedOrder
 
 _EVENTS = {
     OrderStatus.PLANNED: "orders_held_back",
@@ -165,3 +165,25 @@ def _known(transaction: Transaction, decision_id: int) -> dict[str, TrackedOrder
 
 def _select(connection: Connection, query: BulkQuery, **values: Any) -> list[TrackedOrder]:
     return sorted(starmap(TrackedOrder, query.rows(connection, **values)), key=attrgetter("id"))
+
+
+_FILL_FIELDS = ("execution_id", "trade_date", "quantity", "price", "fee", "replaces")
+_FILLS = fills.select().where(fills.c.order_id.in_(bindparam("ids", expanding=True)))
+
+
+def fills_of(connection: Connection, traded: Iterable[TrackedOrder]) -> dict[str, list[Fill]]:
+    """Each order's fills as they arrived, under its client order id."""
+    names = {order.id: order.client_order_id for order in traded}
+    found: dict[str, list[Fill]] = {name: [] for name in names.values()}
+    for part in in_parts(names):
+        for row in sorted(
+            connection.execute(_FILLS, {"ids": part}).mappings(), key=itemgetter("id")
+        ):
+            name = names[row["order_id"]]
+            found[name].append(Fill(name, **{field: row[field] for field in _FILL_FIELDS}))
+    return found
+
+
+def add_fills(transaction: Transaction, new: Sequence[tuple[TrackedOrder, Fill]]) -> None:
+    columns = fields_of([fill for _, fill in new], _FILL_FIELDS)
+    transaction.append_columns(fills, columns | {"order_id": [order.id for order, _ in new]})

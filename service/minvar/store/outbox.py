@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from sqlalchemy import Connection, Executable, bindparam
 
+from minvar.decision.snapshot import Decision
 from minvar.store.bulk import update_row
-from minvar.store.decisions import Decision
 from minvar.store.tables import outbox
 from minvar.store.transaction import Transaction
 

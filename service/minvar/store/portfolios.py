@@ -1,12 +1,12 @@
 """Portfolios: their names, settings and present state."""
 
-from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date
 from decimal import Decimal
 from typing import Any
 
 from sqlalchemy import Connection, RowMapping, bindparam, select
 
+from minvar.decision.snapshot import Portfolio
 from minvar.errors import ConflictError, NotFoundError
 from minvar.store.bulk import update_row
 from minvar.store.tables import portfolios
@@ -19,20 +19,6 @@ _PAUSED = select(portfolios.c.paused).where(portfolios.c.id == bindparam("id"))
 _REWIND = portfolios.update().where(
     portfolios.c.id == bindparam("key"), portfolios.c.actions_through > bindparam("day")
 )
-
-
-@dataclass(frozen=True)
-class Portfolio:
-    id: int
-    name: str
-    created_at: datetime
-    mandate: Mandate
-    paused: bool
-    cash: Decimal
-    as_of: date | None
-    actions_through: date | None
-    actions_batch: int | None
-    failure: str | None
 
 
 def get_portfolio(connection: Connection, name: str) -> Portfolio:

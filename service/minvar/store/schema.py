@@ -8,7 +8,13 @@ from sqlalchemy import Connection, inspect
 from minvar.errors import StoreError
 from minvar.store.engine import begin_writing
 
-MIGRATIONS = Path(__file__).parent / "migrations"
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the scripts inside the package; a clone has them at its top.
+MIGRATIONS = next(
+    folder
+    for folder in (_PACKAGE / "migrations", _PACKAGE.parents[1] / "migrations")
+    if folder.is_dir()
+)
 
 
 @cache

@@ -1,12 +1,15 @@
-"""From target weights to the trades that reach them."""
+"""From target weights to the orders that reach them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from decimal import ROUND_DOWN, ROUND_UP, Decimal
+from hashlib import sha256
 
+from minvar.formats import to_json
 from minvar.trading.account import ZERO, Account
 from minvar.trading.mandate import Sizing
-from minvar.trading.orders import Side
+from minvar.trading.orders import Order, Side
 
 _FRACTION = Decimal("0.000001")
 _NOISE = Decimal("1e-9")
@@ -137,3 +140,19 @@ def _within_budget(trades: list[Trade], cash: Decimal, sizing: Sizing) -> list[T
     share = max(ZERO, budget) / cost
     cut = [replace(trade, quantity=round_shares(trade.quantity * share, sizing)) for trade in buys]
     return others + [t for t in cut if t.quantity and t.value >= sizing.min_order_value]
+
+
+def stable_id(day: date, *parts: str | int) -> str:
+    """28 letters, digits and hyphens, whatever text the parts hold."""
+    return f"mv-{day:%Y%m%d}-{sha256(to_json(parts).encode()).hexdigest()[:16]}"
+
+
+def name_orders(trades: Sequence[Trade], portfolio: str, day: date, attempt: int) -> list[Order]:
+    """Give each trade its id, and tie the second order in a symbol to the first."""
+    orders = []
+    first_in: dict[str, str] = {}
+    for trade in trades:
+        identity = stable_id(day, portfolio, attempt, trade.symbol, trade.side)
+        orders.append(Order(identity, **vars(trade), follows=first_in.get(trade.symbol)))
+        first_in[trade.symbol] = identity
+    return orders

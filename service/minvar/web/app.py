@@ -1,18 +1,33 @@
 """The web application: the API under /v1, the dashboard, and the probes."""
 
+import json
 from collections.abc import Callable
+from typing import Any
 
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi.responses import JSONResponse
 from fastapi.staticfiles import StaticFiles
+from prometheus_client import CONTENT_TYPE_LATEST
 
 from minvar import __version__
-from minvar.web import probes
-from minvar.web.api import routes
-from minvar.web.backend import Backend
-from minvar.web.faults import explain_faults
+from minvar.formats import printable
+from minvar.web import api, dashboard
+from minvar.web.backend import Backend, Visiting, backend_of
 from minvar.web.guard import Guard
-from minvar.web.pages import decision, overview, portfolio, sign_in
+from minvar.web.rendering import explain_faults
+from minvar.workflows.doctor import readiness
+from minvar.workflows.metrics import render_metrics
 from minvar.workflows.service import Service
+
+
+class _App(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """Clients generated from this document know a batch of market data as `Batch`."""
+        if self.openapi_schema is None:
+            self.openapi_schema = json.loads(
+                json.dumps(super().openapi()).replace("DataBatch", "Batch")
+            )
+        return self.openapi_schema
 
 
 def create_app(
@@ -26,14 +41,40 @@ def create_app(
     Without a daemon, orders are sent after the response to an approval or a fill.
     """
     # FastAPI's own documentation pages load scripts from a CDN.
-    app = FastAPI(
+    app = _App(
         title="minvar", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False
     )
     app.state.backend = Backend(service, wake, problems or list)
-    app.include_router(routes.router)
-    for part in (probes, overview, portfolio, decision, sign_in):
-        app.include_router(part.router, include_in_schema=False)
+    app.include_router(api.router)
+    for part in (_probes, dashboard.router):
+        app.include_router(part, include_in_schema=False)
     app.mount("/static", StaticFiles(packages=[("minvar.web", "static")]))
     explain_faults(app)
     app.add_middleware(Guard, service=service)
     return app
+
+
+_probes = APIRouter()
+
+
+# Asynchronous, so that it answers even while every worker thread waits for the database.
+@_probes.api_route("/healthz", methods=["GET", "HEAD"])
+async def healthz(request: Request) -> Response:
+    return _verdict(request, backend_of(request).problems())
+
+
+@_probes.api_route("/readyz", methods=["GET", "HEAD"])
+def readyz(request: Request) -> Response:
+    backend = backend_of(request)
+    return _verdict(request, [*backend.problems(), *readiness(backend.service)])
+
+
+@_probes.get("/metrics")
+def metrics(visit: Visiting) -> Response:
+    return Response(render_metrics(visit.service), media_type=CONTENT_TYPE_LATEST)
+
+
+def _verdict(request: Request, problems: list[str]) -> Response:
+    detail = {"problems": [*map(printable, problems)]} if request.state.caller else {}
+    verdict = {"status": "not ok" if problems else "ok"}
+    return JSONResponse(verdict | detail, 503 if problems else 200)

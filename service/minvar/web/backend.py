@@ -8,12 +8,12 @@ import structlog
 from fastapi import BackgroundTasks, Depends, HTTPException, Request
 from starlette.requests import ClientDisconnect
 
+from minvar.decision.snapshot import Decision
 from minvar.errors import MinvarError
-from minvar.store.decisions import Decision
-from minvar.workflows.deciding import approval
+from minvar.workflows import approval
+from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.run import send_orders
 from minvar.workflows.service import Service
-from minvar.workflows.setup.portfolios import pause_portfolio
 
 _log = structlog.get_logger()
 

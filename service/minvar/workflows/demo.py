@@ -19,13 +19,12 @@ from minvar.marketdata.generated import generate_prices
 from minvar.marketdata.readers import read_market
 from minvar.marketdata.schedule import Schedule
 from minvar.settings import Settings
-from minvar.store.decisions import decision_summaries
+from minvar.store.decisions import decision_summaries, weights_of
 from minvar.store.portfolios import get_portfolio
-from minvar.store.weights import weights_of
-from minvar.workflows.data.ingest import ingest
+from minvar.workflows.ingest import ingest
+from minvar.workflows.portfolios import create_portfolio
 from minvar.workflows.run import Request, run_portfolio
 from minvar.workflows.service import Service
-from minvar.workflows.setup.portfolios import create_portfolio
 
 ASSETS = 60
 YEARS = 4

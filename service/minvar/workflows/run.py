@@ -7,28 +7,24 @@ from typing import Literal
 
 import structlog
 
-from minvar.decision.allocation import Waiting
+from minvar.decision.decide import Waiting
+from minvar.decision.due import next_rebalance
+from minvar.decision.proposal import Draft
+from minvar.decision.snapshot import Snapshot
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable
 from minvar.store.portfolios import portfolio_names, set_portfolio
 from minvar.store.transaction import Transaction
 from minvar.trading.states import Status
-from minvar.workflows.account.corporate_actions import actions_to_book, book_actions
-from minvar.workflows.account.statements import redate_import
-from minvar.workflows.connect import open_broker
-from minvar.workflows.deciding.approval import drop_proposal, why_outdated
-from minvar.workflows.deciding.due import find_due, next_rebalance
-from minvar.workflows.deciding.rebalance import Draft, draft_decision, record_decision
-from minvar.workflows.executing.delivery import Courier, has_unfinished_orders
-from minvar.workflows.locking import portfolio_lock
-from minvar.workflows.service import Service
-from minvar.workflows.snapshot import Snapshot, refreshed, snapshot_for_run, take_snapshot
-from minvar.workflows.wording import (
-    describe_decision,
-    describe_draft,
-    describe_pause,
-    describe_rest,
-)
+from minvar.workflows import lifecycle
+from minvar.workflows.access import portfolio_lock, refreshed, snapshot_for_run, take_snapshot
+from minvar.workflows.approval import why_outdated
+from minvar.workflows.corporate_actions import actions_to_book, book_actions
+from minvar.workflows.delivery import OrderDispatcher, has_unfinished_orders
+from minvar.workflows.rebalance import draft_decision, due_now, record_decision
+from minvar.workflows.service import Service, open_broker
+from minvar.workflows.statements import redate_import
+from minvar.workflows.status import describe_decision, describe_draft, describe_pause, describe_rest
 
 Result = Literal["decided", "previewed", "idle", "waiting", "paused", "busy", "failed"]
 
@@ -124,7 +120,7 @@ def _run(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
     if snapshot.latest and snapshot.latest.status is Status.PROPOSED:
         with service.database.write(service.actor) as transaction:
             if outdated := why_outdated(transaction.connection, snapshot, snapshot.latest):
-                drop_proposal(transaction, snapshot.latest, Status.EXPIRED, outdated)
+                lifecycle.expire(transaction, snapshot.latest, outdated)
                 snapshot = refreshed(transaction.connection, snapshot)
     return _decide(service, snapshot, request)
 
@@ -149,7 +145,7 @@ def _settle(
         unfinished = has_unfinished_orders(connection, snapshot)
     if unfinished:
         with open_broker(service, snapshot.mandate) as broker:
-            Courier(service, snapshot, broker).work(decided_in)
+            OrderDispatcher(service, snapshot, broker).work(decided_in)
         with service.database.read() as connection:
             snapshot = refreshed(connection, snapshot)
     if actions_to_book(snapshot):
@@ -162,7 +158,7 @@ def _settle(
 def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
     name = snapshot.portfolio.name
     with service.database.read() as connection:
-        earliest = next_rebalance(connection, snapshot)
+        earliest = next_rebalance(snapshot)
         if snapshot.portfolio.paused and not request.dry_run:
             return Outcome(name, "paused", describe_pause(snapshot))
         if snapshot.in_flight:
@@ -170,7 +166,7 @@ def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
         if earliest and earliest > snapshot.last_close and not request.again:
             return Outcome(name, "idle", describe_rest(connection, snapshot, earliest))
     try:
-        due = find_due(snapshot, None if request.again else earliest)
+        due = due_now(snapshot, None if request.again else earliest)
         with open_broker(service, snapshot.mandate) as broker:
             draft = draft_decision(service, snapshot, due, broker.account)
     except Waiting as reason:

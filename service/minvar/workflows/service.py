@@ -1,14 +1,82 @@
-"""The one place that wires settings, database, clock and caches together."""
+"""The one place that wires settings, database, clock, caches and brokers together."""
 
+from collections import OrderedDict
+from contextlib import closing
 from dataclasses import dataclass, field, replace
+from datetime import date
+from threading import Lock
 from typing import Self
 
+from sqlalchemy import Connection
+
+from minvar.brokers.base import Broker, BrokerConfig
+from minvar.brokers.registry import broker_class
 from minvar.clock import Clock, system_clock
+from minvar.estimation.types import Cache
 from minvar.marketdata.calendar import Calendar, get_calendar
+from minvar.marketdata.panel import Panel
 from minvar.settings import Settings
 from minvar.store.database import Database
-from minvar.workflows.data.market_cache import MarketCache
-from minvar.workflows.deciding.estimate_cache import EstimateCache
+from minvar.store.market_data import advance_panel, newest_batch
+from minvar.trading.mandate import Mandate
+
+_SNAPSHOTS_KEPT = 4
+
+
+class MarketCache:
+    def __init__(self) -> None:
+        self._lock = Lock()
+        # A reader whose transaction began before the last ingest needs an older snapshot.
+        self._snapshots = [Panel()]
+
+    def current(self, connection: Connection) -> Panel:
+        """The data as this transaction sees it. Never call it after writing a batch in one."""
+        batch_id = newest_batch(connection)
+        with self._lock:
+            earlier = [panel for panel in self._snapshots if panel.batch_id <= batch_id]
+            panel = advance_panel(connection, earlier[-1] if earlier else Panel(), batch_id)
+            if batch_id > self._snapshots[-1].batch_id:
+                self._snapshots = [*self._snapshots, panel][-_SNAPSHOTS_KEPT:]
+            return panel
+
+
+# A cache holds a few p × p matrices. This is the sum of p² for 500 portfolios of 200 assets.
+_MOST_CELLS = 20_000_000
+
+
+@dataclass
+class Estimates:
+    basis: object
+    """Whatever else the moments depend on: strategy, symbols, calendar and first day."""
+    assets: int
+    batch_id: int = 0
+    checked_through: date | None = None
+    """The returns up to this day were complete at `batch_id`, and the cache may hold them."""
+    cache: Cache = field(default_factory=Cache)
+
+
+class EstimateCache:
+    def __init__(self) -> None:
+        self._kept: OrderedDict[int, Estimates] = OrderedDict()
+        self._cells = 0
+        self._lock = Lock()
+
+    def take(self, portfolio_id: int, fresh: Estimates, panel: Panel) -> Estimates:
+        """Remove the entry for use, so that a step that fails half way cannot leave it behind."""
+        with self._lock:
+            kept = self._kept.pop(portfolio_id, None)
+            self._cells -= kept.assets**2 if kept else 0
+        if kept is None or kept.basis != fresh.basis or kept.checked_through is None:
+            return fresh
+        corrected = panel.changed_since(kept.batch_id)
+        return fresh if corrected and corrected <= kept.checked_through else kept
+
+    def keep(self, portfolio_id: int, estimates: Estimates) -> None:
+        with self._lock:
+            self._kept[portfolio_id] = estimates
+            self._cells += estimates.assets**2
+            while self._cells > _MOST_CELLS and len(self._kept) > 1:
+                self._cells -= self._kept.popitem(last=False)[1].assets ** 2
 
 
 @dataclass(frozen=True)
@@ -37,3 +105,10 @@ class Service:
 
     def close(self) -> None:
         self.database.close()
+
+
+def open_broker(service: Service, mandate: Mandate) -> closing[Broker]:
+    options = dict(mandate.broker_options)
+    credentials = service.settings.credentials_for(options.pop("credentials", mandate.broker))
+    config = BrokerConfig(options, credentials, service.settings.outbox, service.clock)
+    return closing(broker_class(mandate.broker)(config))

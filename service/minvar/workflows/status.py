@@ -1,25 +1,31 @@
 """Is all well, what waits for a person, and what happens next."""
 
+from collections import Counter
 from dataclasses import dataclass
 from datetime import date, timedelta
 from enum import IntEnum
+from shlex import quote
 from typing import Literal
 
 from sqlalchemy import Connection
 
-from minvar.decision.allocation import Universe, Waiting
+from minvar.brokers.registry import broker_class
+from minvar.decision.decide import Universe, Waiting
+from minvar.decision.due import Due, next_rebalance, require_clean_data
+from minvar.decision.proposal import Draft
+from minvar.decision.snapshot import Snapshot
 from minvar.errors import MinvarError
-from minvar.formats import name_some
+from minvar.formats import counted, name_some
 from minvar.marketdata.calendar import ending_notice
 from minvar.store.decisions import latest_and_adopted
+from minvar.store.orders import count_orders
 from minvar.store.outbox import pending_messages
 from minvar.store.portfolios import get_portfolio, portfolio_names
+from minvar.trading.orders import OrderStatus
 from minvar.trading.states import Status
-from minvar.workflows.deciding.due import Due, find_due, next_rebalance
-from minvar.workflows.deciding.inputs import frozen_in, gather_inputs, require_clean_data
+from minvar.workflows.access import snapshot_for_run
+from minvar.workflows.rebalance import due_now, gather_inputs
 from minvar.workflows.service import Service
-from minvar.workflows.snapshot import Snapshot, snapshot_for_run
-from minvar.workflows.wording import describe_decision, describe_pause, describe_rest
 
 State = Literal[
     "ok", "due", "waiting", "working", "paused", "approval", "incomplete",
@@ -78,7 +84,7 @@ def status_of(service: Service, connection: Connection, name: str) -> PortfolioS
     data_day = data_age = earliest = None
     try:
         snapshot = snapshot_for_run(service, connection, name)
-        earliest = next_rebalance(connection, snapshot)
+        earliest = next_rebalance(snapshot)
         if data_day := snapshot.data_day(snapshot.last_close):
             data_age = snapshot.calendar.sessions_between(data_day, snapshot.last_close)
         state, message = _situation(service, connection, snapshot, earliest)
@@ -130,7 +136,7 @@ def _situation(
 def _still_frozen(connection: Connection, snapshot: Snapshot) -> str | None:
     """What the last rebalance could not trade, and the newest data has not put right."""
     adopted, day = snapshot.adopted, snapshot.decision_day(snapshot.today)
-    if not (adopted and day and (then := frozen_in(adopted))):
+    if not (adopted and day and (then := adopted.frozen)):
         return None
     mandate = adopted.mandate.model_copy(update={"excluded": snapshot.mandate.excluded})
     due = Due(day, Universe(mandate, adopted.left_out), adopted.history_start)
@@ -143,7 +149,7 @@ def _while_due(
     connection: Connection, snapshot: Snapshot, earliest: date | None
 ) -> tuple[State, str]:
     try:
-        due = find_due(snapshot, earliest)
+        due = due_now(snapshot, earliest)
         require_clean_data(snapshot, due)
         gather_inputs(connection, snapshot, due).require_sure_equity()
     except Waiting as reason:
@@ -160,3 +166,60 @@ def _is_overdue(service: Service, snapshot: Snapshot, earliest: date | None) -> 
         since = min(since, calendar.close(calendar.after(day, snapshot.mandate.data_lag + 1)))
     grace = timedelta(hours=service.settings.overdue_after_hours)
     return not snapshot.simulated and service.clock() > since + grace
+
+
+def describe_decision(connection: Connection, snapshot: Snapshot) -> str:
+    """Where the latest decision stands, and what would move it on."""
+    decision, name = snapshot.latest, quote(snapshot.portfolio.name)
+    if decision is None:
+        return "no decision yet."
+    counts = count_orders(connection, decision.id)
+    size = f"turnover {decision.turnover:.3f}, {counted(counts.total(), 'order')}"
+    head = f"the rebalance of {decision.day}"
+    again = f"`minvar run {name} --again`"
+    match decision.status:
+        case Status.PROPOSED:
+            return (
+                f"{head} waits for approval ({size}). See `minvar orders {name}`, then "
+                f"`minvar approve {name}` or `minvar reject {name} --reason TEXT`."
+            )
+        case Status.APPROVED | Status.SUBMITTED:
+            return f"{head} is {decision.status} ({size}): {_awaited(connection, snapshot, counts)}"
+        case Status.SETTLED:
+            return f"{head} is settled ({size})."
+        case Status.BLOCKED:
+            return f"{head} is blocked. {decision.reason} Once that is put right: {again}."
+    return f"{head} is {decision.status}: {decision.reason}."
+
+
+def describe_rest(connection: Connection, snapshot: Snapshot, next_day: date) -> str:
+    return f"{describe_decision(connection, snapshot)} Nothing is due until {next_day}."
+
+
+def describe_pause(snapshot: Snapshot) -> str:
+    resume = f"minvar portfolio resume {quote(snapshot.portfolio.name)}"
+    return f"paused: nothing is decided or sent until `{resume}`."
+
+
+def describe_draft(draft: Draft) -> str:
+    proposal = draft.proposal
+    blocked = f" It would be blocked. {draft.blocked_by}" if draft.blocked_by else ""
+    return (
+        f"would rebalance on {draft.inputs.day} (turnover {proposal.turnover:.3f}, "
+        f"{counted(len(proposal.orders), 'order')}). Nothing was stored or sent.{blocked}"
+    )
+
+
+def _awaited(connection: Connection, snapshot: Snapshot, counts: Counter[OrderStatus]) -> str:
+    mandate, name = snapshot.mandate, quote(snapshot.portfolio.name)
+    for message in pending_messages(connection, snapshot.portfolio.id):
+        if message.last_error:
+            return f"delivery has failed and will be tried again. {message.last_error}"
+        return "its orders wait in the outbox for the next run."
+    tally = ", ".join(f"{counts[status]} {status}" for status in OrderStatus if counts[status])
+    hint = ""
+    if not broker_class(mandate.broker).can_poll:
+        hint = f" Report fills with `minvar fills import {name} FILE`."
+        if counts[OrderStatus.CANCELLING]:
+            hint += f" Confirm the cancellations with `minvar cancel {name} --confirm`."
+    return f"{tally}.{hint} What is unfilled after {mandate.order_days} trading days is given up."

@@ -11,7 +11,6 @@ import numpy as np
 from minvar.errors import DataError
 from minvar.estimation.types import Matrix
 from minvar.formats import counted, listed
-from minvar.marketdata.action_log import ActionLog
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.calendar_fit import OTHER_CALENDAR
 from minvar.marketdata.cells import Cells, Mask, Quality, Rows, blank_cells, has_row, is_usable
@@ -36,6 +35,7 @@ from minvar.marketdata.cleaning.window import (
     shifted,
     starts_return,
 )
+from minvar.marketdata.panel import ActionLog
 from minvar.marketdata.ratios import (
     LARGEST_RATIO,
     LEAST_VISIBLE,

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from minvar.formats import listed
-from minvar.marketdata.action_log import ActionLog, ActionVersion
 from minvar.marketdata.calendar import Calendar, Days
 from minvar.marketdata.cells import (
     Cells,
@@ -44,7 +43,7 @@ from minvar.marketdata.cleaning.window import (
     starts_return,
     unequal,
 )
-from minvar.marketdata.panel import Panel
+from minvar.marketdata.panel import ActionLog, ActionVersion, Panel
 from minvar.trading.actions import CorporateAction
 
 _DAY_BITS = 23

@@ -10,8 +10,7 @@ import numpy as np
 from minvar.clock import Clock
 from minvar.errors import DataError, SettingsError
 from minvar.marketdata.sources import alpaca, sql, web, yahoo
-from minvar.marketdata.sources.job import COMMON_OPTIONS, Job
-from minvar.marketdata.sources.secrets import without_secrets
+from minvar.marketdata.sources.polling import COMMON_OPTIONS, Job, without_secrets
 from minvar.marketdata.table import MarketTable
 from minvar.settings import SourceSettings
 

@@ -12,9 +12,9 @@ from pydantic import AwareDatetime, BaseModel, Field, ValidationError
 
 from minvar.errors import DataError
 from minvar.marketdata.readers import read_market_bytes
-from minvar.marketdata.sources import bars
-from minvar.marketdata.sources.job import Job
-from minvar.marketdata.sources.transport import Transport, connect, web_address
+from minvar.marketdata.sources import polling
+from minvar.marketdata.sources.polling import Job
+from minvar.marketdata.sources.web import Transport, connect, web_address
 from minvar.marketdata.table import MarketTable
 
 OPTIONS = ("feed", "actions")
@@ -88,13 +88,13 @@ def fetch(job: Job) -> MarketTable:
     )
     table = read_market_bytes(job.as_csv(["date", "symbol", *columns], rows), job.label)
     actions = ", dividends, splits" if wants_actions == "yes" else " only"
-    return bars.described(job, table, "Alpaca", f"adjusted and traded closes{actions}")
+    return polling.described(job, table, "Alpaca", f"adjusted and traded closes{actions}")
 
 
 class _Feed:
     def __init__(self, job: Job, transport: Transport) -> None:
         self._job, self._transport, self._base = job, transport, _base_url(job)
-        self._first, self._last = job.since or _FIRST_DAY, bars.last_finished_day(job)
+        self._first, self._last = job.since or _FIRST_DAY, polling.last_finished_day(job)
 
     def closes(self, adjustment: str) -> _Values:
         query = {

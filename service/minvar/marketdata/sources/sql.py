@@ -12,7 +12,7 @@ from sqlalchemy import URL, Connection, Engine, NullPool, create_engine, exc, ma
 
 from minvar.errors import DataError
 from minvar.marketdata.readers import read_market_bytes, read_options
-from minvar.marketdata.sources.job import Job, TransientError
+from minvar.marketdata.sources.polling import Job, TransientError
 from minvar.marketdata.table import MarketTable
 
 OPTIONS = ()

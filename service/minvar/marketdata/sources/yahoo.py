@@ -10,8 +10,8 @@ from minvar.errors import MissingExtraError
 from minvar.estimation.types import Matrix
 from minvar.marketdata import exchanges
 from minvar.marketdata.readers import read_market_bytes
-from minvar.marketdata.sources import bars
-from minvar.marketdata.sources.job import Job, TransientError
+from minvar.marketdata.sources import polling
+from minvar.marketdata.sources.polling import Job, TransientError
 from minvar.marketdata.table import MarketTable
 
 OPTIONS = ("calendar",)
@@ -22,11 +22,11 @@ def fetch(job: Job) -> MarketTable:
         import yfinance
     except ImportError:
         raise MissingExtraError(f"The Yahoo source {job.name}", "yahoo") from None
-    lasts = {symbol: bars.last_finished_day(job, _exchange_of(symbol)) for symbol in job.symbols}
+    lasts = {symbol: polling.last_finished_day(job, _exchange_of(symbol)) for symbol in job.symbols}
     table = job.retrying(lambda: _download(job, yfinance, job.symbols))
     table = _through(table, [lasts.get(symbol, min(lasts.values())) for symbol in table.symbols])
     table = replace(table, closes=_rounded(table.closes), dividends=_rounded(table.dividends))
-    return bars.described(job, table, "Yahoo", "adjusted and traded closes, dividends, splits")
+    return polling.described(job, table, "Yahoo", "adjusted and traded closes, dividends, splits")
 
 
 def _exchange_of(symbol: str) -> str:

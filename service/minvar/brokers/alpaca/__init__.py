@@ -1,1 +1,0 @@
-"""Orders, fills and positions through Alpaca's Trading API."""

@@ -1,1 +1,0 @@
-"""Orders as files in an outbox folder."""

@@ -1,0 +1,210 @@
+"""What a proposal is made from, and what the account is worth at the day's closes."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from decimal import Decimal
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+
+from minvar.decision.decide import (
+    Holdings,
+    Universe,
+    Waiting,
+    as_vector,
+    why_too_frozen,
+)
+from minvar.decision.snapshot import ChosenWeights, Decision, Freeze
+from minvar.errors import ConflictError
+from minvar.estimation.types import State
+from minvar.formats import name_some
+from minvar.marketdata.calendar import Calendar, Days
+from minvar.marketdata.history import StoredHistory
+from minvar.marketdata.panel import Panel, Quote
+from minvar.trading.account import Account
+from minvar.trading.mandate import Mandate
+
+DatedPrices = Mapping[str, tuple[date, Decimal]]
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """An account at a day's prices."""
+
+    account: Account
+    """Less the holdings outside the universe that may not be traded."""
+    equity: Decimal | None = None
+    """None without prices; the first note then says why there are no share orders."""
+    prices: Mapping[str, Decimal] = field(default_factory=dict)
+    price_days: Mapping[str, date] = field(default_factory=dict)
+    weights: Mapping[str, float] | None = None
+    """Of the holdings, as fractions of equity less the cash buffer."""
+    notes: Sequence[str] = ()
+
+
+def latest_prices(
+    symbols: Sequence[str], quotes: Mapping[str, Quote], given: DatedPrices, day: date
+) -> dict[str, tuple[date, Decimal]]:
+    """Each symbol's last close up to `day`, or the price imported with it if that is newer."""
+    found = {symbol: (quote.day, quote.price) for symbol, quote in quotes.items()}
+    for symbol in given.keys() & set(symbols):
+        if symbol not in found or found[symbol][0] < min(given[symbol][0], day):
+            found[symbol] = given[symbol]
+    return found
+
+
+def managed_part(
+    account: Account, mandate: Mandate, universe: Collection[str], frozen: Collection[str] = ()
+) -> Account:
+    """Without the holdings outside the universe that may not be traded, or cannot be."""
+    kept = {*mandate.constraints.do_not_trade, *frozen} - set(universe)
+    return Account(
+        account.cash,
+        {symbol: shares for symbol, shares in account.positions.items() if symbol not in kept},
+        {symbol: shares for symbol, shares in account.working.items() if symbol not in kept},
+    )
+
+
+def value_account(
+    whole: Account,
+    mandate: Mandate,
+    quotes: Mapping[str, Quote],
+    day: date,
+    given: DatedPrices,
+    frozen: Collection[str] = (),
+) -> Valuation:
+    """A frozen symbol's quote is its last trusted one, and it has none unless it is held."""
+    universe = mandate.symbols
+    account = managed_part(whole, mandate, universe, frozen)
+    outside = sorted({*account.positions, *account.working} - set(universe))
+    found = latest_prices(outside, quotes, given, day)
+    if unpriced := [
+        symbol
+        for symbol in universe
+        if symbol not in frozen and (symbol not in found or found[symbol][0] < day)
+    ]:
+        why = (
+            f"No share orders: there is no price for {name_some(unpriced)} on {day}, only returns."
+        )
+        return Valuation(account, notes=[f"{why} Ingest prices to get orders."])
+    if unknown := {*account.positions, *account.working} - found.keys():
+        raise ConflictError(
+            f"The account holds {name_some(unknown)}, for which there is no price. Ingest one, "
+            "import the positions with a price column, or list them in --do-not-trade."
+        )
+    prices = {symbol: price for symbol, (_, price) in found.items()}
+    equity = account.value(prices)
+    if equity <= 0:
+        raise ConflictError(
+            f"Equity is {equity:,.2f}, so there is nothing to invest. Add cash with "
+            "`minvar deposit`, or take over an account with `minvar positions import`."
+        )
+    invested = equity * (1 - mandate.sizing.cash_buffer)
+    remarks = {
+        "Outside the universe, so to be closed": set(outside) & account.positions.keys(),
+        "Valued at an earlier day's price": [s for s in outside if found[s][0] < day],
+        "Sized at a close that may be adjusted": [
+            symbol for symbol, quote in quotes.items() if not quote.traded
+        ],
+        "Kept, and left out of equity": whole.positions.keys() - account.positions.keys(),
+    }
+    return Valuation(
+        account,
+        equity,
+        prices,
+        {symbol: price_day for symbol, (price_day, _) in found.items()},
+        {s: float(n * prices[s] / invested) for s, n in account.positions.items() if invested},
+        [f"{remark}: {name_some(symbols)}." for remark, symbols in remarks.items() if symbols],
+    )
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """All that a proposal depends on. A replay rebuilds it from the record."""
+
+    portfolio: str
+    universe: Universe
+    day: date
+    attempt: int
+    history_start: date
+    panel: Panel
+    calendar: Calendar
+    state: State | None
+    """Of the previous approved decision. None at the first, and when `replay_days` replace it."""
+    replay_days: Sequence[date]
+    """Earlier rebalances to step through again, as the universe or the strategy has changed."""
+    previous_targets: Mapping[str, float] | None
+    account: Account
+    given_prices: Mapping[str, tuple[date, Decimal]]
+    """Prices that came with imported positions."""
+    frozen: Mapping[str, Freeze] = field(default_factory=dict)
+
+    @property
+    def mandate(self) -> Mandate:
+        """With the universe spelled out."""
+        return self.universe.mandate
+
+    @cached_property
+    def history(self) -> StoredHistory:
+        """Of the estimated symbols."""
+        return self.history_of(self.universe.estimated, self.sessions)
+
+    def history_of(self, symbols: Sequence[str], sessions: Days) -> StoredHistory:
+        return StoredHistory(self.panel, symbols, sessions, self.calendar, self.mandate.zero_halts)
+
+    @cached_property
+    def sessions(self) -> Days:
+        return self.calendar.sessions(self.history_start, self.day)
+
+    @cached_property
+    def quotes(self) -> Mapping[str, Quote]:
+        """Of the universe, and of whatever else is held or on order and may be traded.
+
+        On a holiday of its exchange, a symbol's last close is that day's too.
+        """
+        managed = managed_part(self.account, self.mandate, self.mandate.symbols, self.frozen)
+        held = dict.fromkeys([*managed.positions, *managed.working])
+        symbols = [s for s in dict.fromkeys(self.mandate.symbols) | held if s not in self.frozen]
+        quotes = self.panel.quotes(symbols, self.day)
+        if behind := [symbol for symbol, quote in quotes.items() if quote.day < self.day]:
+            lasts = np.array([quotes[symbol].day for symbol in behind], "datetime64[D]")
+            days = self.calendar.sessions(lasts.min().item(), self.day)
+            covered = self.history_of(behind, days).holidays(days) | (days[:, None] <= lasts)
+            for symbol in compress(behind, np.asarray(covered.all(axis=0))):
+                quotes[symbol] = replace(quotes[symbol], day=self.day)
+        for symbol, freeze in self.frozen.items():
+            if symbol in held and freeze.price and freeze.priced_on:
+                quotes[symbol] = Quote(freeze.priced_on, freeze.price, traded=True)
+        return quotes
+
+    @cached_property
+    def valuation(self) -> Valuation:
+        return value_account(
+            self.account, self.mandate, self.quotes, self.day, self.given_prices, self.frozen
+        )
+
+    @cached_property
+    def holdings(self) -> Holdings:
+        held = self.valuation.weights
+        # An account taken over from outside starts from what it holds.
+        previous = self.previous_targets or held or {}
+        return Holdings(previous, previous if held is None else held, self.frozen.keys())
+
+    def require_sure_equity(self) -> None:
+        """Raises Waiting, with the way out for the first frozen symbol."""
+        if not (self.frozen or self.universe.left_out):
+            return
+        if why := why_too_frozen(self.universe, self.frozen, self.holdings.held):
+            inside = [f.reason for s, f in self.frozen.items() if s in self.mandate.symbols]
+            first = f" Frozen: {name_some(self.frozen)}. For one, {inside[0]}" if inside else ""
+            raise Waiting(why + first)
+
+
+def stored_state(
+    previous: Decision, chosen: ChosenWeights, universe: Universe, start: date, calendar: Calendar
+) -> State:
+    """On a history from `start`. Only `adaptive` goes on with other symbols: newcomers have 0."""
+    rows = len(calendar.sessions(start, previous.day))
+    return State(rows, as_vector(chosen.model, universe.estimated), previous.state["carried"])

@@ -1,0 +1,320 @@
+"""From what is due and the account's books to target weights, orders and their limits.
+
+`prepare` makes the inputs, `propose` the weights and orders, and `check` holds those against the
+limits. A live run, a dry run and an audit replay are the same computation.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+from math import fsum, sqrt
+
+import numpy as np
+
+from minvar.decision.decide import (
+    Memory,
+    Replayed,
+    Waiting,
+    as_vector,
+    decide,
+)
+from minvar.decision.due import Due
+from minvar.decision.inputs import DatedPrices, Inputs, Valuation, managed_part, stored_state
+from minvar.decision.price_checks import find_frozen, last_traded_day, why_wait
+from minvar.decision.snapshot import ChosenWeights, Decision, Snapshot, WeightRow
+from minvar.estimation.spec import MEMORYLESS
+from minvar.estimation.threads import blas_threads
+from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector
+from minvar.formats import counted, name_some
+from minvar.marketdata.history import SetAside, describe_set_aside, tally_set_aside
+from minvar.trading.account import ZERO, Account
+from minvar.trading.limits import Check, Exposure, check_against_broker, check_limits, exposure_of
+from minvar.trading.orders import Order
+from minvar.trading.sizing import name_orders, size_trades
+from minvar.trading.states import Status
+
+_FROZEN_EXPLAINED = 5
+
+
+@dataclass(frozen=True)
+class Books:
+    """What the store knows of a portfolio's account and past, beyond its snapshot."""
+
+    account: Account
+    """With its open orders, and the splits and dividends that are still to be booked."""
+    counted_on: date
+    """The account's shares allow for every split up to this day."""
+    imported_on: date
+    """Of the newest statement, or date.min."""
+    imported_prices: DatedPrices
+    chosen: ChosenWeights
+    """By the last approved decision."""
+    rebalance_days: Sequence[date]
+    """Of all approved decisions, if `needs_replay`."""
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The weights and orders of one decision, and the figures that explain them."""
+
+    state: State
+    diagnostics: Diagnostics
+    replayed: Sequence[tuple[date, Diagnostics]]
+    """Those of `replay_days` for which the history was long enough."""
+    binding: Sequence[str]
+    volatility_before: float | None
+    volatility_after: float
+    """Forecasts for a year, of the previous and the new target, by the strategy's own S."""
+    rows: Sequence[WeightRow]
+    valuation: Valuation
+    orders: Sequence[Order]
+    set_aside: Sequence[SetAside]
+    """Among the returns that the strategy read."""
+    notes: Sequence[str]
+
+    @property
+    def turnover(self) -> float:
+        return fsum(abs(row.delta) for row in self.rows)
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A decision that is not on record yet."""
+
+    inputs: Inputs
+    proposal: Proposal
+    checks: list[Check]
+    notes: list[str]
+    ledger_id: int
+
+    @property
+    def blocked_by(self) -> str:
+        return " ".join(
+            f"Over the {check.name} limit of {check.limit:,.10g}: {check.detail}."
+            for check in self.checks
+            if not check.passed
+        )
+
+
+def needs_replay(snapshot: Snapshot, due: Due) -> bool:
+    """Whether the recursion must be run again from the shrinkage target."""
+    remembers = due.mandate.strategy.name not in MEMORYLESS
+    return snapshot.adopted is not None and remembers and not _continues(snapshot, due)
+
+
+def prepare(snapshot: Snapshot, due: Due, books: Books) -> Inputs:
+    """With the symbols in doubt frozen. Raises Waiting instead if the mandate waits on doubts."""
+    adopted, latest, state = snapshot.adopted, snapshot.latest, None
+    if adopted and _continues(snapshot, due):
+        start = due.history_start
+        state = stored_state(adopted, books.chosen, due.universe, start, snapshot.calendar)
+    outside = books.imported_prices.keys() & books.account.positions.keys() - {*due.mandate.symbols}
+    inputs = Inputs(
+        snapshot.portfolio.name,
+        due.universe,
+        due.day,
+        attempt=latest.attempt + 1 if latest and latest.day == due.day else 1,
+        history_start=due.history_start,
+        panel=snapshot.panel,
+        calendar=snapshot.calendar,
+        state=state,
+        replay_days=books.rebalance_days,
+        previous_targets=books.chosen.target or None,
+        account=books.account,
+        given_prices={symbol: books.imported_prices[symbol] for symbol in sorted(outside)},
+    )
+    fitted = _last_fitted(inputs, adopted, books.imported_on)
+    if due.mandate.doubts == "wait":
+        if doubt := why_wait(inputs, fitted, books.counted_on):
+            raise Waiting(doubt)
+    elif frozen := find_frozen(inputs, fitted, books.counted_on):
+        return replace(inputs, frozen=frozen)
+    return inputs
+
+
+def _continues(snapshot: Snapshot, due: Due) -> bool:
+    """The stored state holds only for the same strategy, as a rule on the same symbols and days."""
+    if (adopted := snapshot.adopted) is None:
+        return False
+    then, now = adopted.mandate, due.mandate
+    if replace(then.strategy, trading_cost_bps=now.strategy.trading_cost_bps) != now.strategy:
+        return False
+    rows = len(snapshot.calendar.sessions(due.history_start, adopted.day))
+    return now.takes_own_histories or (
+        (then.symbols, adopted.left_out) == (now.symbols, due.universe.left_out)
+        and (adopted.history_start, adopted.state["rows"]) == (due.history_start, rows)
+    )
+
+
+def _last_fitted(inputs: Inputs, adopted: Decision | None, imported_on: date) -> dict[str, date]:
+    """For each holding, when its share count was last known to fit its prices."""
+    held = sorted(managed_part(inputs.account, inputs.mandate, inputs.mandate.symbols).positions)
+    fitted = dict.fromkeys(held, adopted.day if adopted else date.min)
+    for symbol, freeze in adopted.frozen.items() if adopted else ():
+        if symbol in fitted and freeze.counted_on:
+            fitted[symbol] = freeze.counted_on
+    if min(fitted.values(), default=imported_on) < imported_on:
+        stated = last_traded_day(inputs, held, min(imported_on, inputs.day))
+        return {symbol: max(day, stated) for symbol, day in fitted.items()}
+    return fitted
+
+
+def propose(inputs: Inputs, cache: Cache | None = None) -> Proposal:
+    """The cache only saves time."""
+    universe, symbols = inputs.universe, inputs.mandate.symbols
+    valuation, previous = inputs.valuation, inputs.holdings.previous
+    cache = Cache() if cache is None else cache
+    days = np.array(inputs.replay_days, "datetime64[D]")
+    stops = np.searchsorted(inputs.sessions, days, side="right").tolist()
+    with blas_threads(len(symbols)):
+        allocation = decide(
+            universe, inputs.history, Memory(inputs.state, stops), inputs.holdings, cache
+        )
+        made, covariance = allocation.step, allocation.covariance()
+        before = _volatility(as_vector(previous, symbols), covariance, inputs) if previous else None
+        after = _volatility(allocation.weights, covariance, inputs)
+    model = dict(zip(universe.estimated, made.weights.tolist(), strict=True))
+    targets = dict(zip(symbols, allocation.weights.tolist(), strict=True))
+    rows = _weight_rows(model, targets, previous, valuation)
+    set_aside = _set_aside(inputs, made.diagnostics, cache)
+    day_of = dict(zip(stops, inputs.replay_days, strict=True))
+    notes = _replay_notes(inputs, allocation.replayed, day_of)
+    notes += _doubt_notes(inputs, set_aside, made.diagnostics)
+    return Proposal(
+        made.state,
+        made.diagnostics,
+        [(day_of[stop], past) for stop, past in allocation.replayed.steps.items()],
+        allocation.binding,
+        before,
+        after,
+        rows,
+        valuation,
+        orders_for(inputs, rows, valuation),
+        set_aside,
+        [*notes, *made.diagnostics.notes, *valuation.notes],
+    )
+
+
+def check(
+    snapshot: Snapshot, inputs: Inputs, proposal: Proposal, at_broker: Account | None
+) -> list[Check]:
+    """Each limit that applies, passed or not. `at_broker` is the broker's own books, if shown."""
+    limits, valued = inputs.mandate.limits, proposal.valuation
+    if valued.equity is None:
+        gross = fsum(abs(row.target_weight) for row in proposal.rows)
+        return check_limits(limits, Exposure(proposal.turnover, gross))
+    between = snapshot.calendar.sessions_between
+    age_on = {day: between(day, snapshot.last_close) for day in set(valued.price_days.values())}
+    ages = {symbol: age_on[day] for symbol, day in valued.price_days.items()}
+    turnover, gross = exposure_of(proposal.orders, valued.account, valued.prices, valued.equity)
+    checks = check_limits(limits, Exposure(turnover, gross, proposal.orders, ages))
+    if at_broker is not None:
+        checks += check_against_broker(limits, inputs.account, at_broker, valued.equity)
+    return checks
+
+
+def notes_since_last(snapshot: Snapshot, due: Due) -> list[str]:
+    """What has happened since the last approved decision that a reader of this one should know."""
+    adopted, notes = snapshot.adopted, []
+    first = adopted.day + timedelta(days=1) if adopted else due.history_start
+    sessions = snapshot.calendar.sessions(first, due.day)
+    if due.mandate.zero_halts and (halts := snapshot.panel.bridged(due.mandate.symbols, sessions)):
+        notes.append(f"Bridged {counted(sum(halts.values()), 'halted day')}: {name_some(halts)}.")
+    if adopted and adopted.status is Status.INCOMPLETE:
+        notes.append(
+            f"The rebalance of {adopted.day} was incomplete. These orders take it that nothing "
+            "filled beyond the fills on record."
+        )
+    return notes
+
+
+def _replay_notes(inputs: Inputs, replayed: Replayed, day_of: Mapping[int, date]) -> list[str]:
+    notes = []
+    if replayed.failure:
+        stop, why = replayed.failure
+        notes.append(f"The replay passed over rebalances, the last on {day_of[stop]}: {why}")
+    if inputs.replay_days:
+        notes.append(
+            f"The universe or the strategy changed, so the recursion was replayed over "
+            f"{len(replayed.steps)} of {len(inputs.replay_days)} earlier rebalance dates, on the "
+            f"common history from {inputs.history_start}."
+        )
+    return notes
+
+
+def _set_aside(inputs: Inputs, made: Diagnostics, cache: Cache) -> list[SetAside]:
+    """The cache spares a strategy that reads all history from looking through it again."""
+    if inputs.mandate.zero_halts:
+        return []
+    rows = len(inputs.sessions)
+    start = 0 if inputs.mandate.strategy.name.endswith("-reestimated") else rows - made.span
+    first, seen, cells = cache.get("set aside", (start, start, []))
+    if not first <= start <= seen <= rows:
+        seen, cells = start, []
+    cells = [cell for cell in cells if cell[0] >= inputs.sessions[start].item()]
+    cells += inputs.history.set_aside(slice(seen, rows))
+    cache["set aside"] = start, rows, cells
+    return tally_set_aside(cells)
+
+
+def _doubt_notes(inputs: Inputs, set_aside: Sequence[SetAside], made: Diagnostics) -> list[str]:
+    notes = [describe_set_aside(set_aside)] if set_aside else []
+    if made.skipped_days:
+        notes.append(f"The sample skips {counted(made.skipped_days, 'day')} for all assets.")
+    if left_out := inputs.universe.left_out:
+        notes.append(f"Too many unknown returns, so kept as held: {name_some(left_out)}.")
+    frozen = list(inputs.frozen.items())
+    for symbol, freeze in frozen[:_FROZEN_EXPLAINED]:
+        valued = symbol in inputs.quotes
+        worth = f", and valued at {freeze.price:f} of {freeze.priced_on}" if valued else ""
+        notes.append(f"{symbol} is frozen{worth}: {freeze.reason}")
+    if others := frozen[_FROZEN_EXPLAINED:]:
+        notes.append(f"Frozen too: {name_some(symbol for symbol, _ in others)}.")
+    return notes
+
+
+def _weight_rows(
+    model: Mapping[str, float],
+    targets: Mapping[str, float],
+    previous: Mapping[str, float],
+    valuation: Valuation,
+) -> list[WeightRow]:
+    positions, held = valuation.account.positions, valuation.weights
+    departed = {symbol for symbol, weight in previous.items() if weight}
+    return [
+        WeightRow(
+            symbol,
+            previous_weight=previous.get(symbol, 0.0),
+            target_weight=targets.get(symbol, 0.0),
+            delta=targets.get(symbol, 0.0) - previous.get(symbol, 0.0),
+            model_weight=model.get(symbol),
+            held_weight=None if held is None else held.get(symbol, 0.0),
+            held_shares=positions.get(symbol, ZERO),
+            price=valuation.prices.get(symbol),
+        )
+        for symbol in sorted({*targets, *departed, *positions})
+    ]
+
+
+def orders_for(inputs: Inputs, rows: Sequence[WeightRow], valuation: Valuation) -> list[Order]:
+    """The orders that reach the rows' target weights. None without prices."""
+    if valuation.equity is None:
+        return []
+    untouched = {
+        *inputs.mandate.constraints.do_not_trade,
+        *inputs.frozen,
+        *inputs.universe.left_out,
+    }
+    targets = {
+        row.symbol: row.target_weight
+        for row in rows
+        if row.price is not None and row.symbol not in untouched
+    }
+    trades = size_trades(
+        targets, valuation.account, valuation.prices, valuation.equity, inputs.mandate.sizing
+    )
+    return name_orders(trades, inputs.portfolio, inputs.day, inputs.attempt)
+
+
+def _volatility(weights: Vector, covariance: Matrix, inputs: Inputs) -> float:
+    return sqrt(max(0.0, float(weights @ covariance @ weights)) * inputs.calendar.days_per_year)

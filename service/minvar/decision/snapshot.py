@@ -1,0 +1,201 @@
+"""A portfolio, its decisions so far and the market, as plain values. The store fills them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from datetime import date, datetime, timedelta
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+from minvar.marketdata.calendar import Calendar, get_calendar
+from minvar.marketdata.cells import LONGEST_HALT, has_row
+from minvar.marketdata.history import StoredHistory
+from minvar.marketdata.panel import Panel
+from minvar.trading.mandate import Mandate
+from minvar.trading.states import IN_FLIGHT, Status
+
+BULKY = ("settings", "state", "details")
+"""The fields of a decision that are JSON documents."""
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    """A row of `portfolios`: the settings, and the few facts that change."""
+
+    id: int
+    name: str
+    created_at: datetime
+    mandate: Mandate
+    paused: bool
+    cash: Decimal
+    as_of: date | None
+    actions_through: date | None
+    actions_batch: int | None
+    failure: str | None
+
+
+@dataclass(frozen=True)
+class Freeze:
+    """Why a symbol is not traded, and what it is worth meanwhile."""
+
+    reason: str
+    """With the way out."""
+    price: Decimal | None = None
+    """The last trusted close, per share as the account counts them now."""
+    priced_on: date | None = None
+    counted_on: date | None = None
+    """When its share count was last known to fit its prices."""
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> "Freeze":
+        price, *days = (stored[key] for key in ("price", "priced_on", "counted_on"))
+        return cls(
+            stored["reason"],
+            None if price is None else Decimal(price),
+            *(None if day is None else date.fromisoformat(day) for day in days),
+        )
+
+
+@dataclass(frozen=True)
+class WeightRow:
+    symbol: str
+    previous_weight: float
+    target_weight: float
+    delta: float
+    model_weight: float | None
+    held_weight: float | None
+    held_shares: Decimal
+    price: Decimal | None
+
+
+@dataclass(frozen=True)
+class ChosenWeights:
+    """What the next decision builds on."""
+
+    target: Mapping[str, float]
+    model: Mapping[str, float]
+    """Of the symbols that were estimated."""
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A row of `decisions`. docs/audit.md describes its columns."""
+
+    id: int
+    portfolio_id: int
+    day: date
+    attempt: int
+    created_at: datetime
+    simulated: bool
+    version: str
+    batch_id: int
+    previous_id: int | None
+    history_start: date
+    window_start: date
+    window_rows: int
+    psi: float | None
+    relative_loss: float | None
+    k: float | None
+    beta0: float | None
+    volatility_before: float | None
+    volatility_after: float
+    turnover: float
+    equity: Decimal | None
+    cash: Decimal
+    ledger_id: int
+    status: Status
+    reason: str
+    settings: Mapping[str, Any]
+    state: Mapping[str, Any]
+    details: Mapping[str, Any]
+
+    @cached_property
+    def mandate(self) -> Mandate:
+        """The settings as they were then, with the universe spelled out."""
+        return Mandate.from_stored(self.settings)
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """Symbols of the universe that lacked too many returns to be estimated."""
+        return tuple(self.details.get("left_out", ()))
+
+    @property
+    def frozen(self) -> dict[str, Freeze]:
+        """The symbols that it did not trade, for want of a trusted price."""
+        return {s: Freeze.from_stored(one) for s, one in self.details.get("frozen", {}).items()}
+
+    @property
+    def calendar(self) -> Calendar:
+        """With the closures that were set when it was made."""
+        return get_calendar(self.mandate.calendar, tuple(self.details["closures"]))
+
+    def summary(self) -> dict[str, Any]:
+        """All fields but the bulky ones."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in BULKY}
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One portfolio as it stands, and the trading day that it is on."""
+
+    portfolio: Portfolio
+    calendar: Calendar
+    panel: Panel
+    latest: Decision | None
+    adopted: Decision | None
+    """The newest approved decision: the recursion's state."""
+    scheduled_from: date | None
+    """The day of the newest decision that was neither blocked nor expired."""
+    last_close: date
+    """By the clock, or the date of `--as-of`. No decision sees past it."""
+    today: date
+    """The day that orders and the account are on. Before `last_close` only while a portfolio
+    rests where `--as-of` left it."""
+    simulated: bool
+
+    @property
+    def mandate(self) -> Mandate:
+        return self.portfolio.mandate
+
+    @property
+    def in_flight(self) -> Decision | None:
+        return self.latest if self.latest and self.latest.status in IN_FLIGHT else None
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """The universe, delisted symbols included. Empty while it is still to be chosen."""
+        return self.mandate.symbols or (self.adopted.mandate.symbols if self.adopted else ())
+
+    def settled(self, mandate: Mandate) -> Mandate:
+        """With the kind of universe, and a fixed one's symbols, as at the last approval."""
+        if self.adopted is None:
+            return mandate
+        then = self.adopted.mandate
+        kind = "listed" if mandate.members else mandate.universe or then.universe or "fixed"
+        symbols = mandate.symbols or (then.symbols if kind == "fixed" else ())
+        return mandate.model_copy(update={"universe": kind, "symbols": symbols})
+
+    def decision_day(self, through: date) -> date | None:
+        """The data's day, or with a `data_lag` the newest on which no symbol is still to come."""
+        newest = self.data_day(through)
+        if newest is None or not self.mandate.data_lag or self.mandate.method_revision == 1:
+            return newest
+        recent = self.calendar.sessions(newest - timedelta(days=4 * LONGEST_HALT), newest)
+        days = recent[[self.is_current(day, through) for day in recent.tolist()]]
+        symbols = self.symbols or self.panel.symbols
+        present = has_row(self.panel.cells(symbols, days, "quality"))
+        shut = StoredHistory(self.panel, symbols, days, self.calendar).holidays(days)
+        whole = days[(present | shut)[:, present.any(axis=0)].all(axis=1)].tolist()
+        found: date = whole[-1] if whole else newest
+        return found
+
+    def data_day(self, through: date) -> date | None:
+        """The newest trading day up to `through` with data for the portfolio."""
+        newest = self.panel.newest_day(self.symbols, through)
+        return newest and self.calendar.on_or_before(newest)
+
+    def booking_day(self, now: datetime) -> date:
+        return self.today if self.simulated else self.calendar.local_date(now)
+
+    def is_current(self, day: date, last_close: date) -> bool:
+        return self.calendar.sessions_between(day, last_close) <= self.mandate.data_lag

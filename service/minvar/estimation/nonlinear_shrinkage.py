@@ -1,0 +1,100 @@
+"""Quadratic-inverse shrinkage of a covariance matrix.
+
+Ledoit and Wolf, "Quadratic shrinkage for large covariance matrices", Bernoulli 2022.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import blas, eigh
+
+from minvar.estimation.gmv import (
+    Moments,
+    checked_factor,
+    fully_invested,
+    require_distinct,
+    require_variation,
+)
+from minvar.estimation.spec import StrategySpec
+from minvar.estimation.types import Cache, Diagnostics, History, Matrix, State, Step, Vector
+
+
+def shrink_covariance(sample: Matrix, degrees: float) -> Matrix:
+    """Shrink S, shape (p, p). `degrees` is n − 1, or a weighted sample's effective size."""
+    eigenvalues, eigenvectors = spectrum(sample)
+    return from_spectrum(shrink_eigenvalues(eigenvalues, degrees), eigenvectors)
+
+
+def spectrum(sample: Matrix) -> tuple[Vector, Matrix]:
+    """Ascending eigenvalues, and the eigenvectors as columns."""
+    eigenvalues, eigenvectors = eigh(sample, driver="evd", check_finite=False)
+    return np.asarray(eigenvalues, np.float64), np.asarray(eigenvectors, np.float64)
+
+
+def from_spectrum(eigenvalues: Vector, eigenvectors: Matrix) -> Matrix:
+    lower = blas.dsyrk(1.0, eigenvectors * np.sqrt(eigenvalues), lower=1)
+    return lower + np.tril(lower, -1).T
+
+
+def numerical_rank(eigenvalues: Vector) -> int:
+    return int((eigenvalues > eigenvalues[-1] * len(eigenvalues) * np.finfo(float).eps).sum())
+
+
+def shrink_eigenvalues(eigenvalues: Vector, degrees: float) -> Vector:
+    """Shrink ascending eigenvalues, shape (p,), keeping their order of places and their sum.
+
+    A sample whose rank is below both p and `degrees` has only that many degrees of freedom.
+    """
+    assets, rank = len(eigenvalues), numerical_rank(eigenvalues)
+    if rank == 0:
+        return np.zeros(assets)
+    if rank < min(assets, int(degrees)):
+        degrees = rank
+    ratio = assets / degrees
+    kept = min(assets, max(1, int(degrees)))
+    inverse = 1 / eigenvalues[-kept:]
+    theta, amplitude = _smoothed_stein_shrinker(inverse, min(ratio, 1 / ratio) ** 2 / assets)
+    if kept == assets:
+        blend = (1 - ratio) ** 2 + 2 * ratio * (1 - ratio) * theta + ratio**2 * amplitude
+        shrunk = 1 / (inverse * blend)
+    else:
+        null = np.full(assets - kept, 1 / ((ratio - 1) * inverse.mean()))
+        shrunk = np.concatenate([null, 1 / (inverse * amplitude)])
+    scaled: Vector = shrunk * (eigenvalues.sum() / shrunk.sum())
+    return scaled
+
+
+def _smoothed_stein_shrinker(inverse: Vector, fineness: float) -> tuple[Vector, Vector]:
+    """θ and θ² + η² at each inverse eigenvalue, with the bandwidth h = fineness^0.35."""
+    bandwidth = fineness**0.35
+    gaps = 1 - inverse[:, None] / inverse
+    kernel = 1 / (gaps * gaps + bandwidth**2)
+    theta = (gaps * kernel).mean(axis=1)
+    return theta, theta**2 + (bandwidth * kernel.mean(axis=1)) ** 2
+
+
+def nonlinear_step(
+    spec: StrategySpec, symbols: Sequence[str], state: State | None, history: History, cache: Cache
+) -> Step:
+    rows, degrees = len(history), spec.window - 1
+    moments = Moments.of(history[rows - spec.window : rows])
+    sample = moments.covariance()
+    if len(symbols) <= degrees:
+        checked_factor(moments, symbols)
+    else:
+        require_variation(moments, symbols)
+        require_distinct(sample, spec.window, symbols)
+
+    eigenvalues, eigenvectors = spectrum(sample)
+    notes = []
+    if (rank := numerical_rank(eigenvalues)) < min(len(symbols), degrees):
+        notes.append(
+            f"Some days repeat others: shrunk on {rank} degrees of freedom, not {degrees}."
+        )
+    shrunk = shrink_eigenvalues(eigenvalues, degrees)
+    direction = eigenvectors @ (eigenvectors.sum(axis=0) / shrunk)
+    return Step(
+        State(rows, fully_invested(direction)),
+        Diagnostics(spec.window, notes=tuple(notes)),
+        lambda: from_spectrum(shrunk, eigenvectors),
+    )

@@ -1,0 +1,337 @@
+"""Tomorrow's covariance: the market times each asset's beta, plus correlated residuals.
+
+Betas and residual variances are p numbers each, so a few months of days can follow them.
+Correlations are p²/2 numbers, and take years. Moments are about zero, not the sample mean.
+
+Shrinking eigenvalues finds broad factors but keeps the sample's noisy eigenvectors, and so blurs
+small groups such as an industry. Clustering finds those groups but misjudges their risk. Here
+cross-validation sets the variance along each eigenvector, and the clusters say how the
+eigenvectors covary.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from minvar.errors import EstimationError
+from minvar.estimation.nonlinear_shrinkage import spectrum
+from minvar.estimation.types import Cache, History, Matrix, Vector
+from minvar.formats import name_some
+
+MEMORY = 1000
+"""Days read, however long the history is."""
+SLOW_HALF_LIFE = 500
+FAST_HALF_LIFE = 42
+HALT_DAYS = 5
+"""A price that stands still for this many days on which others move is not a real price."""
+UNKNOWN_DAY_WEIGHT = 0.05
+"""A halted day counts as this share of a day on which the asset was a typical one."""
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Sample:
+    returns: Matrix
+    """Shape (n, p), oldest first, without the days on which nothing moved."""
+    halted: NDArray[np.bool_]
+    """Shape (n, p): the days that say nothing about an asset. Their returns are 0."""
+    standing: NDArray[np.bool_]
+    """Shape (p,): the assets whose price has not been seen to move for the last HALT_DAYS."""
+    incomplete: NDArray[np.bool_]
+    """Shape (p,): the assets with a return that is not known, as before a listing."""
+
+    @classmethod
+    def of(cls, returns: Matrix, symbols: Sequence[str]) -> "Sample":
+        """NaN is a return that is not known."""
+        if (broken := np.asarray(np.isinf(returns).any(axis=0))).any():
+            raise EstimationError(
+                f"The returns of {name_some(list(compress(symbols, broken)))} have "
+                "infinite values. Correct them, or leave the asset out with --symbols."
+            )
+        unknown = np.isnan(returns)
+        still = unknown | (np.abs(returns) < _ROUNDING)
+        open_days = ~still.all(axis=1)
+        if not open_days.any():
+            raise EstimationError(
+                f"No price moved in the last {len(returns)} days, so there is no risk to "
+                "estimate. Check the prices."
+            )
+        if not open_days.all():
+            returns, still, unknown = returns[open_days], still[open_days], unknown[open_days]
+        runs, incomplete = _long_runs(still), np.asarray(unknown.any(axis=0))
+        if incomplete.any():
+            returns = np.where(unknown, 0, returns)
+        return cls(returns, runs | unknown, runs[-1], incomplete)
+
+    @cached_property
+    def slow(self) -> Vector:
+        return self.day_weights(SLOW_HALF_LIFE)
+
+    @cached_property
+    def fast(self) -> Vector:
+        return self.day_weights(FAST_HALF_LIFE)
+
+    @cached_property
+    def present(self) -> Vector:
+        """For levels of risk, which move fast and then return to their mean."""
+        return (self.slow + self.fast) / 2
+
+    def day_weights(self, half_life: float) -> Vector:
+        weights = 0.5 ** (np.arange(len(self.returns))[::-1] / half_life)
+        return np.asarray(weights / weights.sum())
+
+    def over_days(self, weights: Vector, total: Vector, typical: Vector | float) -> Vector:
+        """Each asset's mean over the days that it traded, from its weighted total over them."""
+        unknown = weights @ self._halted
+        prior = UNKNOWN_DAY_WEIGHT * unknown
+        return np.asarray((total + prior * typical) / (weights.sum() - unknown + prior))
+
+    def share_seen(self, weights: Vector) -> Vector:
+        """The part of the days' weights that falls on an incomplete asset's known days; else 1."""
+        seen = 1 - (1 - UNKNOWN_DAY_WEIGHT) * (weights @ self._halted) / weights.sum()
+        return np.where(self.incomplete, seen, 1)
+
+    def over_assets(self, values: Matrix) -> Vector:
+        """Each day's mean over the assets that traded. `values` is 0 for the others."""
+        return np.asarray(values.sum(axis=1) / self._trading)
+
+    @cached_property
+    def _halted(self) -> Matrix:
+        return self.halted.astype(float)
+
+    @cached_property
+    def _trading(self) -> Vector:
+        return np.asarray(self.halted.shape[1] - self._halted.sum(axis=1))
+
+
+def recent_returns(history: History, cache: Cache) -> Matrix:
+    """The last MEMORY rows, reading from `history` only those that the cache lacks."""
+    stop = len(history)
+    start = max(0, stop - MEMORY)
+    seen, rows = cache.get("adaptive rows", (-1, None))
+    if start < seen <= stop:
+        rows = np.concatenate([rows[start - seen :], history[seen:stop]])
+    else:
+        rows = np.array(history[start:stop], dtype=float)
+    cache["adaptive rows"] = stop, rows
+    return np.ascontiguousarray(rows)
+
+
+def _long_runs(still: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The days in runs of HALT_DAYS or more, and all days of an asset that never moves."""
+    halted = np.zeros_like(still)
+    if len(still) >= HALT_DAYS:
+        spans = [slice(day, len(still) - HALT_DAYS + 1 + day) for day in range(HALT_DAYS)]
+        starts_a_run = np.logical_and.reduce([still[span] for span in spans])
+        for span in spans:
+            halted[span] |= starts_a_run
+    halted[:, still.all(axis=0)] = True
+    return halted
+
+
+CLIP = 4.0
+"""In standard deviations. One jump says little about a stock's next months."""
+TREND_HALF_LIFE = 125
+TREND_SHARE = 0.02
+"""Of residual variance: recent winners move together, and against recent losers."""
+_LEAST_OWN_VARIANCE = 1e-6
+_TINY = float(np.finfo(float).tiny)
+
+
+def forecast(sample: Sample) -> Matrix:
+    """Positive definite, in daily units, shape (p, p)."""
+    turbulence = _turbulence(sample)
+    # Half-way to standardised days: crises still count for more, but do not drown the rest.
+    returns = sample.returns / np.sqrt(turbulence)[:, None]
+    level = sample.present @ turbulence
+    if returns.shape[1] == 1:
+        return np.array([level * sample.present @ returns**2])
+    market = sample.over_assets(returns)
+    variances = _variances(sample, returns)
+    betas = _betas(sample, returns, market, variances)
+    residuals = _residuals(sample, returns, market, betas)
+    floor = _LEAST_OWN_VARIANCE * variances
+    common = sample.present @ market**2 * np.outer(betas, betas)
+    residual = _residual_covariance(sample, residuals, floor)
+    covariance = common + residual
+    if sample.incomplete.any():
+        covariance += np.diag(_unseen_risk(sample, turbulence, covariance, residual))
+    return np.asarray(level * covariance)
+
+
+def _unseen_risk(sample: Sample, turbulence: Vector, total: Matrix, residual: Matrix) -> Vector:
+    """Variance to add to each asset, so that none looks safer for the days that it lacks.
+
+    Unknown days weaken an asset's residual correlations, which makes it pass for a diversifier, so
+    its residual variance is divided by the share of days that are known. If the days that it lacks
+    were stormier than those that it has, all its variance is raised in that proportion too.
+    """
+    storms = sample.share_seen(sample.present) / sample.share_seen(sample.present * turbulence**2)
+    unseen = np.diag(residual) * (1 / sample.share_seen(sample.slow) - 1)
+    return np.asarray(unseen + np.diag(total) * np.maximum(storms - 1, 0))
+
+
+def _turbulence(sample: Sample) -> Vector:
+    """The size of each day's moves, in units of each asset's own volatility."""
+    squares = sample.returns**2
+    squares /= _variances(sample, sample.returns)
+    return np.sqrt(sample.over_assets(squares))
+
+
+def _variances(sample: Sample, values: Matrix) -> Vector:
+    total = np.einsum("t,ti,ti->i", sample.slow, values, values)
+    typical = float(np.median(total[~sample.halted.all(axis=0)]))
+    return sample.over_days(sample.slow, total, typical)
+
+
+def _residuals(sample: Sample, returns: Matrix, market: Vector, betas: Vector) -> Matrix:
+    residuals = np.outer(market, -betas)
+    residuals += returns
+    residuals[sample.halted] = 0
+    return residuals
+
+
+def _betas(sample: Sample, returns: Matrix, market: Vector, variances: Vector) -> Vector:
+    if sample.slow @ market**2 == 0:
+        return np.zeros(returns.shape[1])
+
+    def influence(weights: Vector) -> Vector:
+        return weights * market / float(weights @ market**2)
+
+    def fit(weights: Vector, prior: Vector | float) -> Vector:
+        days = influence(weights)
+        return sample.over_days(days * market, days @ returns, prior)
+
+    slow, fast = sample.slow, sample.fast
+    lasting = fit(slow, 1.0)
+    noise = (influence(fast) - influence(slow)) ** 2
+    noise = noise @ _residuals(sample, returns, market, lasting) ** 2
+    share = _real_share((fit(fast, lasting) - lasting) ** 2 / variances, noise / variances)
+    return fit(share * fast + (1 - share) * slow, lasting)
+
+
+def _residual_covariance(sample: Sample, residuals: Matrix, floor: Vector) -> Matrix:
+    variances = np.maximum(_variances(sample, residuals), floor)
+    scores = np.clip(residuals / np.sqrt(variances), -CLIP, CLIP)
+    ratios = _variance_ratios(sample, scores**2)
+    deviations = np.sqrt(np.maximum(variances * ratios, floor))
+
+    scores /= np.sqrt(np.maximum(sample.slow @ scores**2, _LEAST_OWN_VARIANCE))
+    trend = _trend(sample, scores)
+    correlation = forecast_correlation(scores, sample.slow) + TREND_SHARE * np.outer(trend, trend)
+    return np.asarray(correlation * np.outer(deviations, deviations))
+
+
+def _trend(sample: Sample, scores: Matrix) -> Vector:
+    """Each asset's recent residual return as a t-statistic, with a mean square of at most 1."""
+    days = sample.day_weights(TREND_HALF_LIFE)
+    trend = days @ scores / np.sqrt(days @ days)
+    return np.asarray(trend / max(1.0, np.sqrt(np.mean(trend**2))))
+
+
+def _variance_ratios(sample: Sample, squares: Matrix) -> Vector:
+    """Each asset's present residual variance over its lasting one."""
+    slow, fast = sample.slow, sample.fast
+    lasting = sample.over_days(slow, slow @ squares, 1.0)
+    recent = sample.over_days(fast, fast @ squares, lasting)
+    if recent.mean() < _LEAST_OWN_VARIANCE:  # The market explains all; the rest is rounding.
+        return np.ones(len(recent))
+    level = (1 + recent.mean() / lasting.mean()) / 2
+    surprises = squares - lasting
+    surprises[sample.halted] = 0
+    noise = (fast - slow) ** 2 @ surprises**2 / recent.mean() ** 2
+    lasting, recent = lasting / lasting.mean(), recent / recent.mean()
+    change = recent - lasting
+    return np.asarray(level * (lasting + _real_share(change**2, noise) * change))
+
+
+def _real_share(squared_changes: Vector, noise: Vector) -> float:
+    """How much of the gap between fast and slow estimates chance does not explain (James-Stein).
+
+    It is near 0 in a market that does not change, which leaves the slow estimate alone.
+    """
+    total = float(squared_changes.sum())
+    return max(0.0, total - float(noise.sum())) / max(total, _TINY)
+
+
+CLUSTER_SHARE = 0.5
+BANDWIDTH = 0.5
+"""Of the kernel over eigenvalues, relative to the eigenvalue and times p^(−1/3)."""
+EIGENVALUE_OFFSET = 0.3
+"""Keeps the kernel from narrowing to nothing at the null eigenvalues of p > n."""
+_NODES = 64
+_LEAST_VARIANCE = 1e-6
+
+
+class Kernel:
+    """1/(λ − z) for each eigenvalue λ and each z = x + iη, with x on a grid across them.
+
+    Its imaginary part is a Cauchy kernel of width η around x.
+    """
+
+    def __init__(self, eigenvalues: Vector) -> None:
+        self._sizes = eigenvalues + EIGENVALUE_OFFSET
+        self._nodes = np.geomspace(self._sizes[0], self._sizes[-1], _NODES)
+        widths = BANDWIDTH * len(eigenvalues) ** (-1 / 3) * self._nodes
+        gaps = self._sizes[:, None] - self._nodes
+        inverse_squares = 1 / (gaps**2 + widths**2)
+        self.real, self.imaginary = gaps * inverse_squares, widths * inverse_squares
+
+    def variances(self, sums: Vector) -> Vector:
+        """From sums of variances under each kernel to a variance for each eigenvalue.
+
+        Smoothing their ratio to the eigenvalue keeps many small ones from diluting a large one.
+        """
+        ratios = sums / (self._sizes @ self.imaginary)
+        variances: Vector = self._sizes * np.interp(self._sizes, self._nodes, ratios)
+        return np.maximum(variances, _LEAST_VARIANCE)
+
+
+def forecast_correlation(scores: Matrix, weights: Vector) -> Matrix:
+    """From residuals of unit variance, shape (n, p), and a weight for each day."""
+    weighted = scores * np.sqrt(weights)[:, None]
+    sample = weighted.T @ weighted
+    eigenvalues, eigenvectors = spectrum(sample)
+    kernel = Kernel(eigenvalues)
+    variances = cross_validated(weighted @ eigenvectors, kernel)
+
+    groups = eigenvectors.T @ clustered(sample) @ eigenvectors
+    # Smoothed, the result does not depend on the basis chosen among equal eigenvalues.
+    rescale = np.sqrt(variances / kernel.variances(np.diag(groups) @ kernel.imaginary))
+    blend = CLUSTER_SHARE * groups * np.outer(rescale, rescale)
+    blend += np.diag((1 - CLUSTER_SHARE) * variances)
+
+    factor = eigenvectors @ np.linalg.cholesky(blend)
+    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+    return np.asarray(factor @ factor.T)
+
+
+def cross_validated(components: Matrix, kernel: Kernel) -> Vector:
+    """The variance of each eigenvector of S = Y'Y on days left out of S. `components` is YU.
+
+    The closed form of `nonlinear` assumes days of equal weight, and fails as p nears the
+    effective size of a weighted sample. This needs no sample size. With G = (S − z)⁻¹ and
+    q = y'Gy, leaving day y out of S turns q into q/(1 − q). Summed over the days that estimates
+    tr(ΣG), whose imaginary part is the kernel's sum of the true variances u'Σu.
+    """
+    energy = components**2
+    real, imaginary = energy @ kernel.real, energy @ kernel.imaginary
+    return kernel.variances((imaginary / ((1 - real) ** 2 + imaginary**2)).sum(axis=0))
+
+
+def clustered(correlation: Matrix) -> Matrix:
+    """Replace each correlation by the mean between the two clusters that its assets join.
+
+    Means below 0 become 0, which keeps the result positive semidefinite.
+    """
+    # Imported here, as it would add a fifth to the start-up of every command.
+    from scipy.cluster.hierarchy import cophenet, linkage
+    from scipy.spatial.distance import squareform
+
+    distances = squareform(np.maximum(1 - correlation, 0), checks=False)
+    filtered: Matrix = 1 - squareform(cophenet(linkage(distances, "average")))
+    return np.maximum(filtered, 0)

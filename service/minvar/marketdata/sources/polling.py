@@ -1,0 +1,191 @@
+"""One poll of one source: what is asked for, and how long and how often to try."""
+
+import csv
+import io
+import math
+import os
+import re
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime, timedelta
+from functools import cached_property
+from typing import TypeVar
+from urllib.parse import unquote
+
+import numpy as np
+
+from minvar.errors import DataError, SettingsError
+from minvar.marketdata.calendar import get_calendar
+from minvar.marketdata.readers.cells import as_cell, quoted_list
+from minvar.marketdata.readers.sheets import check_limit
+from minvar.marketdata.table import MarketTable
+from minvar.settings import SourceSettings
+
+T = TypeVar("T")
+
+COMMON_OPTIONS = ("total_seconds", "retry_wait_seconds")
+
+
+class TransientError(DataError):
+    """A fault that may be gone at the next try."""
+
+    def __init__(self, message: str, wait_seconds: float = 0) -> None:
+        super().__init__(message)
+        self.wait_seconds = wait_seconds
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    settings: SourceSettings
+    since: date | None
+    now: datetime
+    credentials: Mapping[str, str] = field(repr=False)
+    started: float = field(default_factory=time.monotonic)
+
+    @property
+    def label(self) -> str:
+        return f"source {self.name}"
+
+    @cached_property
+    def symbols(self) -> list[str]:
+        symbols = sorted({symbol.strip().upper() for symbol in self.settings.symbols} - {""})
+        if not symbols:
+            raise self.needs("symbols")
+        return symbols
+
+    @property
+    def url(self) -> str:
+        if not self.settings.url:
+            raise self.needs("url")
+        return self.settings.url.get_secret_value().strip()
+
+    @property
+    def total_seconds(self) -> float:
+        return self._seconds("total_seconds", 10 * self.settings.timeout_seconds)
+
+    def needs(self, what: str) -> SettingsError:
+        return SettingsError(f"Source {self.name} needs {what}. Set it in [sources.{self.name}].")
+
+    def seconds_left(self) -> float:
+        left = self.started + self.total_seconds - time.monotonic()
+        if left <= 0:
+            raise self._overdue()
+        return left
+
+    def timeout(self) -> float:
+        return min(self.settings.timeout_seconds, self.seconds_left())
+
+    def retrying(self, attempt: Callable[[], T]) -> T:
+        pause, tries = self._seconds("retry_wait_seconds", 1), 1
+        while True:
+            try:
+                return attempt()
+            except TransientError as error:
+                wait = max(error.wait_seconds, pause * 2 ** (tries - 1))
+                if tries > self.settings.retries or wait >= self.seconds_left():
+                    raise DataError(
+                        f"{error} (tried {tries} time{'s' * (tries > 1)}). "
+                        f"If this lasts, check [sources.{self.name}] and the other side."
+                    ) from None
+            time.sleep(wait)
+            tries += 1
+
+    def within_total_time(self, work: Callable[["Job"], T]) -> T:
+        """Name look-ups, drivers and yfinance cannot be interrupted, so they get a thread.
+
+        One that is left behind stops at its next look at `seconds_left`.
+        """
+        outcome: Future[T] = Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(work(self))
+            except BaseException as error:  # noqa: BLE001 (raised again in the caller's thread)
+                outcome.set_exception(error)
+
+        left = self.seconds_left()
+        worker = threading.Thread(target=run, name=self.label, daemon=True)
+        worker.start()
+        worker.join(left)
+        if not outcome.done():
+            raise self._overdue()
+        return outcome.result()
+
+    def as_csv(self, header: Sequence[str], rows: Iterable[Iterable[object]]) -> bytes:
+        """Typed rows in a form that the reader takes back without loss."""
+        out = io.StringIO()
+        writer = csv.writer(out, quoting=csv.QUOTE_ALL)
+        size = writer.writerow(header)
+        for row in rows:
+            size += writer.writerow(map(as_cell, row))
+            check_limit(self.label, "bytes", size)
+        return out.getvalue().encode()
+
+    def _overdue(self) -> DataError:
+        return DataError(
+            f"{self.label} did not finish in {self.total_seconds:g} seconds. "
+            "If it is merely slow, raise total_seconds among its options."
+        )
+
+    def _seconds(self, option: str, default: float) -> float:
+        try:
+            seconds = float(self.settings.options.get(option, default))
+        except ValueError:
+            seconds = math.nan
+        if not 0 <= seconds <= 1e6:
+            raise self.needs(f"a number of seconds for options.{option}")
+        return seconds
+
+
+# Free feeds run this far behind, and a bar from an open market is not a close.
+DELAY = timedelta(minutes=16)
+
+
+def last_finished_day(job: Job, usual: str = "XNYS") -> date:
+    """On the source's `calendar` option, or else on the `usual` exchange."""
+    return get_calendar(job.settings.options.get("calendar", usual)).last_closed(job.now - DELAY)
+
+
+def _absent_symbols(job: Job, table: MarketTable) -> list[str]:
+    _, columns = np.nonzero(table.matrices["closes"] > 0)
+    present = {table.symbols[column] for column in np.unique(columns)}
+    return [symbol for symbol in job.symbols if symbol not in present]
+
+
+def described(job: Job, table: MarketTable, vendor: str, content: str) -> MarketTable:
+    notes = [f"{vendor}'s daily bars: {content}"]
+    if absent := _absent_symbols(job, table):
+        notes.append(f"no prices came for {quoted_list(absent)}")
+    return replace(table, source=f"{job.label} ({vendor})", understood=tuple(notes))
+
+
+_LEAST_KEY = 6
+_LEAST_KEY_IN_PATH = 16
+
+
+def without_secrets(message: str, job: Job) -> str:
+    secrets = {form for secret in _secrets(job) for form in (secret, unquote(secret)) if form}
+    for secret in sorted(secrets, key=len, reverse=True):
+        # Messages cut long cells short, which may leave just the start of a key.
+        starts = [f"{secret[:size]}..." for size in range(min(len(secret), 60), 2, -1)]
+        edge = r"\b" if len(secret) < _LEAST_KEY and secret.isalnum() else ""
+        pattern = "|".join([edge + re.escape(secret) + edge, *map(re.escape, starts)])
+        message = re.sub(pattern, "***", message, flags=re.I)
+    return message
+
+
+def _secrets(job: Job) -> Iterator[str]:
+    yield from (value.strip() for value in job.credentials.values())
+    yield from (os.environ.get(f"APCA_API_{name}", "") for name in ("KEY_ID", "SECRET_KEY"))
+    for header in job.settings.headers.values():
+        yield from header.get_secret_value().split()[-1:]
+    url = job.settings.url.get_secret_value() if job.settings.url else ""
+    address, _, query = url.partition("?")
+    for login in re.findall(r"://(.*)@", address):
+        yield login.partition(":")[2] or login
+    yield from re.findall(rf"(?<!/)/([^/]{{{_LEAST_KEY_IN_PATH},}})", address)
+    yield from re.findall(rf"=([^&]{{{_LEAST_KEY},}})", query)

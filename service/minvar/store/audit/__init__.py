@@ -1,1 +1,0 @@
-"""Queries for explaining, verifying and exporting the record."""

@@ -1,1 +1,0 @@
-"""Alembic migrations. They only go forward: the way back is a backup."""

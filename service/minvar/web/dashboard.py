@@ -1,0 +1,307 @@
+"""The dashboard's pages and forms."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Annotated, Any, Literal
+from urllib.parse import parse_qsl
+
+import numpy as np
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.responses import RedirectResponse
+from sqlalchemy import Connection
+
+from minvar.decision.snapshot import Decision, Portfolio, Snapshot
+from minvar.errors import SettingsError
+from minvar.store.decisions import decision_summaries, weights_of
+from minvar.store.events import Event, newest_event_id, read_events
+from minvar.store.orders import count_orders
+from minvar.store.portfolios import portfolio_names
+from minvar.trading.states import ADOPTED, EXECUTING, Status
+from minvar.web.backend import RawBody, Visiting, backend_of
+from minvar.web.guard import SESSION_LENGTH, cookie_name, holder_of, open_session
+from minvar.web.links import SIGN_IN, SIGN_OUT, Name, decision_link, page_link, portfolio_link
+from minvar.web.plots import Chart, Series, draw
+from minvar.web.rendering import render
+from minvar.web.schemas import LONGEST_REASON, Before
+from minvar.workflows import approval
+from minvar.workflows.access import find_decision, take_snapshot
+from minvar.workflows.explain import explain
+from minvar.workflows.holdings import Holdings, holdings_of
+from minvar.workflows.portfolios import pause_portfolio
+from minvar.workflows.service import Service
+from minvar.workflows.status import Level, PortfolioStatus, status_of
+from minvar.workflows.track_record import MOST_ROWS, RISK_DAYS, Performance, performance_of
+
+
+def see(link: str) -> RedirectResponse:
+    """After a form, so that reloading the page does not send it again."""
+    return RedirectResponse(link, 303)
+
+
+async def _fields(body: RawBody) -> dict[str, str]:
+    return dict(parse_qsl(body.decode(errors="replace")))
+
+
+Form = Annotated[dict[str, str], Depends(_fields)]
+
+
+async def _reason(form: Form) -> str:
+    reason = form.get("reason", "")
+    if len(reason) > LONGEST_REASON:
+        raise SettingsError(f"Keep the reason within {LONGEST_REASON:,} characters.")
+    return reason
+
+
+FormReason = Annotated[str, Depends(_reason)]
+
+
+_overview = APIRouter()
+
+_NEWS = (
+    *(f"rebalance_{status}" for status in Status if status is not Status.SUBMITTED),
+    *(f"portfolio_{change}" for change in ("created", "updated", "paused", "resumed")),
+    *("cash_deposited", "cash_withdrawn", "positions_imported", "data_ingested", "data_reverted"),
+    *("run_failed", "run_recovered", "delivery_failed", "fills_flagged"),
+)
+_EVENTS_SEARCHED = 200
+_NEWS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Standing:
+    """One portfolio at a glance."""
+
+    snapshot: Snapshot
+    status: PortfolioStatus
+    holdings: Holdings
+    orders: int
+    """Of the latest decision."""
+
+    @property
+    def portfolio(self) -> Portfolio:
+        return self.snapshot.portfolio
+
+    @property
+    def proposal(self) -> Decision | None:
+        latest = self.snapshot.latest
+        return latest if latest and latest.status is Status.PROPOSED else None
+
+    @property
+    def needs_a_person(self) -> bool:
+        return self.status.level > Level.OK or self.proposal is not None
+
+
+def standing_of(service: Service, connection: Connection, name: str) -> Standing:
+    snapshot = take_snapshot(service, connection, name)
+    orders = count_orders(connection, snapshot.latest.id).total() if snapshot.latest else 0
+    status, holdings = status_of(service, connection, name), holdings_of(service, connection, name)
+    return Standing(snapshot, status, holdings, orders)
+
+
+@_overview.get("/")
+def overview(request: Request, visit: Visiting) -> Response:
+    service = visit.service
+    with service.database.read() as connection:
+        standings = [standing_of(service, connection, name) for name in portfolio_names(connection)]
+        data_through = service.market.current(connection).last_day
+        news = _news(connection)
+    waiting = [each for each in standings if each.needs_a_person]
+    ahead = [each for each in standings if not each.needs_a_person and not each.portfolio.paused]
+    problems = visit.problems()
+    return render(
+        request,
+        "overview.html",
+        standings=standings,
+        waiting=sorted(waiting, key=lambda each: -each.status.level),
+        ahead=sorted(ahead, key=_when_next),
+        problems=problems,
+        faults=len(problems) + sum(each.status.level is Level.CRITICAL for each in standings),
+        data_through=data_through,
+        next_close=service.calendar().next_close(service.clock()),
+        has_daemon=visit.wake is not None,
+        news=news,
+        names={each.portfolio.id: each.portfolio.name for each in standings},
+    )
+
+
+def _when_next(standing: Standing) -> date:
+    status = standing.status
+    return status.next_rebalance if status.state == "ok" and status.next_rebalance else date.min
+
+
+def _news(connection: Connection) -> list[Event]:
+    """The latest about each decision, and other events of note, newest first."""
+    after = newest_event_id(connection) - _EVENTS_SEARCHED
+    events = read_events(connection, after=after, kinds=_NEWS)
+    latest = {event.decision_id or (event.kind, event.portfolio_id): event for event in events}
+    return sorted(latest.values(), key=lambda event: -event.id)[:_NEWS_SHOWN]
+
+
+_portfolio = APIRouter(prefix="/portfolios/{name}")
+
+_FIRST_HISTORY_PAGE = 12
+_HISTORY_PAGE = 100
+
+
+@_portfolio.get("")
+def portfolio(
+    request: Request,
+    visit: Visiting,
+    name: Name,
+    show: Literal["holdings", "past"] | None = None,
+    before: Before = None,
+) -> Response:
+    with visit.service.database.read() as connection:
+        standing = standing_of(visit.service, connection, name)
+        decisions = decision_summaries(connection, standing.portfolio.id)
+        most_rows = None if show == "past" else MOST_ROWS
+        performance = performance_of(connection, standing.snapshot, decisions, most_rows)
+    older = [row for row in reversed(decisions) if before is None or row["id"] < before]
+    history = older[: _HISTORY_PAGE if before else _FIRST_HISTORY_PAGE]
+    return render(
+        request,
+        "portfolio.html",
+        standing=standing,
+        performance=performance,
+        risk_days=RISK_DAYS,
+        charts=_performance_charts(performance) | _decision_charts(decisions),
+        positions=sorted(
+            standing.holdings.positions,
+            key=lambda p: -max(abs(p.target_weight), abs(p.weight or 0)),
+        ),
+        history=history,
+        decisions=len(decisions),
+        newer=len(decisions) - len(older),
+        older=len(older) - len(history),
+        show=show,
+    )
+
+
+@_portfolio.post("/pause")
+def pause(visit: Visiting, name: Name, reason: FormReason) -> Response:
+    pause_portfolio(visit.service, name, reason=reason)
+    return see(portfolio_link(name))
+
+
+@_portfolio.post("/resume")
+def resume(visit: Visiting, name: Name, reason: FormReason) -> Response:
+    visit.resume(name, reason)
+    return see(portfolio_link(name))
+
+
+def _performance_charts(past: Performance | None) -> dict[str, Chart | None]:
+    if past is None:
+        return {}
+    realised = Series("Realised", past.rolling_volatility)
+    forecast = Series("Forecast", past.forecasts, ink="second")
+    return {
+        "value": draw(past.days, [Series("Value", past.values, "area")], "amount"),
+        "risk": draw(past.days, [realised, forecast], "percent"),
+    }
+
+
+def _decision_charts(decisions: Sequence[Mapping[str, Any]]) -> dict[str, Chart | None]:
+    adopted = [row for row in decisions if row["status"] in ADOPTED]
+    days = np.array([row["day"] for row in adopted], "datetime64[D]")
+    turnover, psi, loss = (
+        np.array([row[name] for row in adopted], float)
+        for name in ("turnover", "psi", "relative_loss")
+    )
+    return {
+        # The first rebalance buys the whole portfolio, and would dwarf the others.
+        "turnover": draw(days[1:], [Series("Turnover", turnover[1:], "bars")], "percent"),
+        "psi": draw(days, [Series("ψ", psi)], "ratio"),
+        "loss": draw(days, [Series("r̂", loss)], "ratio"),
+    }
+
+
+_decision = APIRouter(prefix="/portfolios/{name}/decisions/{decision_id}")
+
+
+@_decision.get("")
+def decision(
+    request: Request,
+    visit: Visiting,
+    name: Name,
+    decision_id: int,
+    show: Literal["orders", "weights"] | None = None,
+) -> Response:
+    service = visit.service
+    with service.database.read() as connection:
+        found = find_decision(connection, name, decision_id=decision_id)
+        snapshot = take_snapshot(service, connection, name)
+        waits, executing = found.status is Status.PROPOSED, found.status in EXECUTING
+        outdated = approval.why_outdated(connection, snapshot, found) if waits else None
+        progress = status_of(service, connection, name) if executing else None
+        told, weights = explain(service, connection, found), weights_of(connection, found.id)
+    orders = sorted(told.orders, key=lambda o: (o.remaining == 0, -o.quantity * o.price))
+    return render(
+        request,
+        "decision.html",
+        portfolio=snapshot.portfolio,
+        decision=found,
+        told=told,
+        outdated=outdated,
+        progress=progress,
+        orders=orders,
+        tally=Counter(order.status for order in orders),
+        bought=sum(o.quantity * o.price for o in orders if o.side.sign > 0 and not o.replaces),
+        sold=sum(o.quantity * o.price for o in orders if o.side.sign < 0 and not o.replaces),
+        weights=sorted(weights, key=lambda row: -abs(row.delta)),
+        show=show,
+    )
+
+
+@_decision.post("/approve")
+def approve(visit: Visiting, name: Name, decision_id: int, reason: FormReason) -> Response:
+    visit.approve(name, decision_id, reason)
+    return see(decision_link(name, decision_id))
+
+
+@_decision.post("/reject")
+def reject(visit: Visiting, name: Name, decision_id: int, reason: FormReason) -> Response:
+    approval.reject(visit.service, name, reason, decision_id)
+    return see(decision_link(name, decision_id))
+
+
+_sign_in = APIRouter()
+
+
+@_sign_in.get(SIGN_IN)
+def sign_in_page() -> Response:
+    """Every page shows the form to whoever is not signed in."""
+    return see("/")
+
+
+@_sign_in.post(SIGN_IN)
+def sign_in(request: Request, form: Form) -> Response:
+    service, destination = backend_of(request).service, form.get("destination", "/")
+    caller = holder_of(service.settings, form.get("token", "").strip().encode())
+    if caller is None or caller.token_name is None:
+        return render(request, "sign_in.html", 403, destination=destination)
+    response = see(page_link(destination))
+    response.set_cookie(
+        cookie_name(request),
+        open_session(service.settings, caller.token_name, service.clock()),
+        max_age=int(SESSION_LENGTH.total_seconds()),
+        httponly=True,
+        # The origin tells of HTTPS even when a proxy has ended it.
+        secure=request.headers.get("origin", request.url.scheme).startswith("https"),
+        # Strict would show the form to someone who follows the link in a notification.
+        samesite="lax",
+    )
+    return response
+
+
+@_sign_in.post(SIGN_OUT)
+def sign_out(request: Request) -> Response:
+    response = see("/")
+    response.delete_cookie(cookie_name(request))
+    return response
+
+
+router = APIRouter()
+for _part in (_overview, _portfolio, _decision, _sign_in):
+    router.include_router(_part)

@@ -1,0 +1,130 @@
+"""Templates, and how they write numbers and dates."""
+
+from datetime import date, datetime
+from decimal import Decimal
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import HTMLResponse, JSONResponse
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
+from starlette.exceptions import HTTPException
+
+from minvar import __version__
+from minvar.errors import ConflictError, MinvarError, NotFoundError, StoreError
+from minvar.formats import counted, decimal_text, printable
+from minvar.web import links
+from minvar.web.links import is_for_programs
+from minvar.web.schemas import LONGEST_REASON
+
+_TONES = {
+    "good": ("ok", "settled", "filled"),
+    "busy": ("due", "working", "approved", "submitted", "queued", "cancelling"),
+    "warn": ("approval", "proposed", "incomplete", "frozen"),
+    "bad": ("blocked", "overdue", "failed", "refused"),
+}
+_LABELS = {"ok": "On schedule", "approval": "Needs approval", "proposed": "Needs approval"}
+
+
+def render(request: Request, template: str, status: int = 200, **values: Any) -> HTMLResponse:
+    page = _templates.get_template(template).render(
+        caller=request.state.caller,
+        now=request.app.state.backend.service.clock(),
+        http_status=HTTPStatus(status),
+        **values,
+    )
+    # An undecodable byte in a stored file name must not take the page down.
+    return HTMLResponse(page.encode(errors="replace"), status)
+
+
+def number(value: float | Decimal | None, spec: str = ",.2f") -> str:
+    return "–" if value is None or value != value else format(value, spec).replace("-", "−")
+
+
+def percent(value: float | None, digits: int = 2, sign: str = "") -> str:
+    return number(value, f"{sign}z,.{digits}%")
+
+
+def shares(value: Decimal) -> str:
+    return number(Decimal(decimal_text(value)), ",f")
+
+
+def day(value: date | None) -> str:
+    return "–" if value is None else f"{value.day} {value:%b %Y}"
+
+
+def moment(value: datetime) -> str:
+    return f"{day(value)}, {value:%H:%M} UTC"
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def prose(text: str) -> Markup:
+    """A message as text, with the commands that it puts in backticks set as code."""
+    parts = text.split("`")
+    if len(parts) % 2 == 0:
+        return escape(text)
+    code = Markup("<code>{}</code>")
+    return Markup().join(code.format(part) if i % 2 else part for i, part in enumerate(parts))
+
+
+def tone(state: str) -> str:
+    return next((tone for tone, states in _TONES.items() if state in states), "quiet")
+
+
+def label(state: str) -> str:
+    return _LABELS.get(state) or sentence(state.replace("_", " "))
+
+
+_templates = Environment(
+    loader=PackageLoader("minvar.web"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_FILTERS = (number, percent, shares, day, moment, sentence, prose, tone, label, counted)
+_templates.filters.update({function.__name__: function for function in _FILTERS})
+_templates.globals.update(links=links, version=__version__, longest_reason=LONGEST_REASON)
+
+
+_STATUSES = {NotFoundError: 404, ConflictError: 409, StoreError: 503}
+_FAULTS_NAMED = 10
+_LONGEST_MESSAGE = 2_000
+
+
+def explain_faults(app: FastAPI) -> None:
+    for kind in (MinvarError, RequestValidationError, HTTPException):
+        app.add_exception_handler(kind, refusal)
+
+
+def refusal(request: Request, error: Exception) -> Response:
+    status, message = _status_and_message(error)
+    message = printable(message[:_LONGEST_MESSAGE])
+    headers = error.headers if isinstance(error, HTTPException) else None
+    if is_for_programs(request):
+        return JSONResponse({"detail": message}, status, headers)
+    if status == 401:
+        # A form sent after the session ended is not repeated: signing in leads back to its page.
+        path = request.scope["path"]
+        page = path if request.method == "GET" else path.rpartition("/")[0]
+        response = render(request, "sign_in.html", status, destination=page)
+    else:
+        response = render(request, "refusal.html", status, message=message)
+    response.headers.update(headers or {})
+    return response
+
+
+def _status_and_message(error: Exception) -> tuple[int, str]:
+    if isinstance(error, HTTPException):
+        return error.status_code, error.detail
+    if isinstance(error, RequestValidationError):
+        # Without the values: they may be secrets, or have no JSON form.
+        faults = error.errors()[:_FAULTS_NAMED]
+        return 422, "; ".join(f"{'.'.join(map(str, f['loc']))}: {f['msg']}" for f in faults)
+    return next((n for kind, n in _STATUSES.items() if isinstance(error, kind)), 422), str(error)

@@ -1,0 +1,215 @@
+"""What the API takes and answers. Weights and volatilities are fractions; amounts are text."""
+
+from datetime import date, datetime
+from decimal import Decimal
+from re import fullmatch
+from typing import Annotated, Any
+
+from fastapi import Query
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    WithJsonSchema,
+)
+
+from minvar.formats import decimal_text
+from minvar.marketdata.cleaning import Counts, Finding, Revision
+from minvar.store.events import Event
+from minvar.trading.mandate import Mandate
+from minvar.trading.orders import OrderStatus, Side
+from minvar.trading.states import Status
+from minvar.workflows.explain import Explanation, Section
+from minvar.workflows.status import Level, PortfolioStatus
+
+LARGEST_ID = 2**31 - 1
+LARGEST_PAGE = 1_000
+LONGEST_REASON = 1_000
+
+_DECIMAL = r"^-?[0-9]{1,12}(\.[0-9]{1,12})?$"
+_DAY = r"(19|20|21)[0-9]{2}-[0-9]{2}-[0-9]{2}"
+
+
+class Body(BaseModel):
+    """A misspelt field is refused, since ignoring it could drop a fee or a date."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class Reply(BaseModel):
+    model_config = ConfigDict(from_attributes=True, use_attribute_docstrings=True)
+
+
+def _written_as(pattern: str, advice: str) -> BeforeValidator:
+    def check(value: Any) -> str:
+        if not isinstance(value, str) or not fullmatch(pattern, value):
+            raise ValueError(advice)
+        return value
+
+    return BeforeValidator(check)
+
+
+def _printable(text: str) -> str:
+    if not text.isprintable():
+        raise ValueError("use printable characters only")
+    return text
+
+
+Exact = Annotated[Decimal, PlainSerializer(decimal_text, return_type=str)]
+Amount = Annotated[
+    Decimal,
+    _written_as(_DECIMAL, 'write a string such as "12.50", of up to 12 digits each side'),
+    WithJsonSchema({"type": "string", "pattern": _DECIMAL, "examples": ["12.50"]}),
+]
+Day = Annotated[date, _written_as(_DAY, "write a date from 1900 to 2199 as YYYY-MM-DD")]
+Label = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_printable)]
+Reason = Annotated[str, Field(max_length=LONGEST_REASON)]
+Limit = Annotated[int, Query(ge=1, le=LARGEST_PAGE)]
+Before = Annotated[int | None, Query(ge=1, le=LARGEST_ID, description="Only lower ids.")]
+
+
+class Remark(Body):
+    reason: Reason = ""
+
+
+NO_REMARK = Remark()
+
+
+class Fault(Reply):
+    detail: str
+
+
+class ServiceStatus(Reply):
+    level: Level
+    """0 all is well, 1 something waits for a person, 2 something is blocked, failed or overdue."""
+    problems: list[str]
+    """Faults of the daemon itself."""
+    portfolios: list[PortfolioStatus]
+
+
+class Portfolio(Reply):
+    id: int
+    name: str
+    created_at: datetime
+    paused: bool
+    cash: Exact
+    as_of: date | None
+    failure: str | None
+    mandate: Mandate
+
+
+class Decision(Reply):
+    id: int
+    day: date
+    attempt: int
+    status: Status
+    reason: str
+    created_at: datetime
+    simulated: bool
+    version: str
+    batch_id: int
+    previous_id: int | None
+    window_start: date
+    window_rows: int
+    psi: float | None
+    relative_loss: float | None
+    k: float | None
+    beta0: float | None
+    volatility_before: float | None
+    volatility_after: float
+    turnover: float
+    equity: Exact | None
+    cash: Exact
+
+
+class DecisionPage(Reply):
+    decisions: list[Decision]
+    """Newest first."""
+    next_before: int | None
+    """Pass as `before` for the next page. Null on the last."""
+
+
+class ExplainedDecision(Reply):
+    decision: Decision
+    explanation: Explanation
+    sections: list[Section]
+    """The explanation in plain words."""
+
+
+class Weight(Reply):
+    symbol: str
+    previous_weight: float
+    target_weight: float
+    delta: float
+    model_weight: float | None
+    held_weight: float | None
+    held_shares: Exact
+    price: Exact | None
+
+
+class Order(Reply):
+    client_order_id: str
+    day: date
+    symbol: str
+    side: Side
+    quantity: Exact
+    price: Exact
+    limit_price: Exact | None
+    status: OrderStatus
+    """Planned orders are not released: trade only those that are queued or working."""
+    filled: Exact
+    reason: str
+    follows: str | None
+    replaces: str | None
+    broker_order_id: str | None
+
+
+class Position(Reply):
+    symbol: str
+    shares: Exact
+    price: Exact | None
+    value: Exact | None
+    weight: float | None
+    target_weight: float
+    difference: float | None
+    working: Exact
+
+
+class Positions(Reply):
+    day: date
+    cash: Exact
+    equity: Exact | None
+    distance: float | None
+    positions: list[Position]
+
+
+class Recorded(Reply):
+    fills: int
+    repeats: int
+    """Fills that were on record already."""
+    orders_changed: int
+    warnings: list[str]
+
+
+class Ingested(Reply):
+    source: str
+    symbols: list[str]
+    first_day: date | None
+    last_day: date | None
+    understood: list[str]
+    dry_run: bool
+    seen_before: bool
+    batch_id: int | None
+    """Null when nothing was stored."""
+    counts: Counts
+    revisions: list[Revision]
+    findings: list[Finding]
+
+
+class EventPage(Reply):
+    events: list[Event]
+    next_after: int
+    """Pass as `after`, now or later, for the events that follow."""

@@ -1,1 +1,0 @@
-"""Shares and cash: what changes them besides fills, and what they are worth."""

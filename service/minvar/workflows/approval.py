@@ -1,0 +1,96 @@
+"""A person's say on a rebalance: approving, rejecting and cancelling it."""
+
+from sqlalchemy import Connection
+
+from minvar.decision.snapshot import Decision, Snapshot
+from minvar.errors import ConflictError, SettingsError
+from minvar.formats import name_some, printable
+from minvar.store.ledger import newest_entry_id
+from minvar.store.orders import move_orders, open_orders
+from minvar.trading.orders import OrderStatus
+from minvar.trading.states import ADOPTED, EXECUTING, Status
+from minvar.workflows import lifecycle
+from minvar.workflows.access import changing, find_decision
+from minvar.workflows.corporate_actions import unbooked_entries
+from minvar.workflows.execution import Execution, advance_orders, start_execution
+from minvar.workflows.service import Service
+
+
+def approve(
+    service: Service, name: str, reason: str = "", decision_id: int | None = None
+) -> Decision:
+    """Approve the waiting proposal and queue its orders; the next run delivers them.
+
+    With `decision_id`, no other decision is ever approved, and a repeat changes nothing.
+    """
+    with changing(service, name) as (transaction, snapshot):
+        decision = find_decision(transaction.connection, name, decision_id=decision_id)
+        if decision_id is not None and decision.status in ADOPTED:
+            return decision
+        _require_waiting(decision, name)
+        outdated = why_outdated(transaction.connection, snapshot, decision)
+        if outdated is None:
+            return start_execution(transaction, snapshot, decision, printable(reason))
+        lifecycle.expire(transaction, decision, outdated)
+    raise ConflictError(
+        f"The proposal of {decision.day} has expired: {outdated}. `minvar run` makes a new one."
+    )
+
+
+def reject(service: Service, name: str, reason: str, decision_id: int | None = None) -> Decision:
+    if not reason.strip():
+        raise SettingsError("Give a reason for the rejection: it goes on record.")
+    with changing(service, name) as (transaction, _):
+        decision = find_decision(transaction.connection, name, decision_id=decision_id)
+        if decision_id is not None and decision.status is Status.REJECTED:
+            return decision
+        _require_waiting(decision, name)
+        return lifecycle.reject(transaction, decision, printable(reason))
+
+
+def why_outdated(connection: Connection, snapshot: Snapshot, proposal: Decision) -> str | None:
+    """Why the proposal's orders can no longer be trusted, if so."""
+    newest = snapshot.panel.newest_day(proposal.mandate.symbols, snapshot.today)
+    if newest and snapshot.decision_day(snapshot.today) == proposal.day:
+        newest = proposal.day
+    if newest and snapshot.calendar.on_or_before(newest) > proposal.day:
+        return f"newer prices, of {newest}, arrived before approval"
+    if not snapshot.is_current(proposal.day, snapshot.today):
+        return f"the market closed again, on {snapshot.today}, before approval"
+    corrected = snapshot.panel.changed_since(proposal.batch_id)
+    if corrected and corrected <= proposal.day:
+        return f"data from {corrected} on was changed before approval"
+    if gone := snapshot.panel.delistings(proposal.day).keys() & set(proposal.mandate.symbols):
+        return f"the delisting of {name_some(gone)} was recorded before approval"
+    moved = newest_entry_id(connection, proposal.portfolio_id) != proposal.ledger_id
+    if moved or unbooked_entries(connection, snapshot):
+        return "positions or cash changed before approval"
+    return None
+
+
+def _require_waiting(decision: Decision, name: str) -> None:
+    if decision.status is not Status.PROPOSED:
+        because = f" ({decision.reason})" if decision.reason else ""
+        raise ConflictError(
+            f"The rebalance of {name} on {decision.day} does not wait for approval: it is "
+            f"{decision.status}{because}."
+        )
+
+
+def cancel_rebalance(service: Service, name: str, reason: str) -> Decision:
+    """End the rebalance that is under way. The next run asks the broker to cancel its orders."""
+    with changing(service, name) as (transaction, snapshot):
+        if snapshot.latest is None or snapshot.latest.status not in EXECUTING:
+            raise ConflictError(f"{name} has no approved rebalance under way.")
+        why = printable(f"cancelled by {service.actor}" + (f": {reason}" if reason else ""))
+        return Execution(transaction, snapshot, snapshot.latest).abandon(why)
+
+
+def confirm_cancellations(service: Service, name: str) -> int:
+    """An operator's word that the orders we asked to cancel have no further fills."""
+    with changing(service, name) as (transaction, snapshot):
+        orders = open_orders(transaction.connection, snapshot.portfolio.id)
+        recalled = [order for order in orders if order.status is OrderStatus.CANCELLING]
+        move_orders(transaction, recalled, OrderStatus.CANCELLED, "cancellation confirmed by hand")
+        advance_orders(transaction, snapshot)
+        return len(recalled)

@@ -1,1 +1,0 @@
-"""Taking market data into the store, and ruling on it."""

@@ -1,1 +1,0 @@
-"""From what is due to an approved decision."""

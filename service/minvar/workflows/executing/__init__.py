@@ -1,1 +1,0 @@
-"""From an approved decision to the broker, and its fills back."""

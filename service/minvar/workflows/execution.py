@@ -1,0 +1,381 @@
+"""Moving an approved rebalance on: releasing its orders, giving up on them, and ending it.
+
+Everything here happens within one transaction. Talking to the broker is in delivery.py.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from decimal import Decimal
+from fractions import Fraction
+from math import prod
+
+from minvar.brokers.registry import broker_class
+from minvar.decision.snapshot import Decision, Snapshot
+from minvar.store.decisions import get_decision, latest_decision
+from minvar.store.ledger import load_cash
+from minvar.store.orders import (
+    add_orders,
+    count_open_orders,
+    fills_of,
+    move_orders,
+    orders_to_change,
+)
+from minvar.store.outbox import Kind, Message, add_message, close_message, messages_of
+from minvar.store.transaction import Transaction
+from minvar.trading.account import ZERO
+from minvar.trading.actions import CorporateAction, split_shares
+from minvar.trading.mandate import Sizing
+from minvar.trading.orders import OrderStatus, Side
+from minvar.trading.sizing import limit_price, round_shares, stable_id
+from minvar.trading.states import EXECUTING, Status
+from minvar.trading.tracking import TrackedOrder, standing
+from minvar.workflows import lifecycle
+
+
+class Blotter:
+    def __init__(self, transaction: Transaction, decision: Decision, today: date) -> None:
+        self.transaction = transaction
+        self.decision = decision
+        self.today = today
+        self.orders = orders_to_change(transaction, decision.id)
+        self._messages = messages_of(transaction.connection, decision.id)
+        self.can_poll = broker_class(decision.mandate.broker).can_poll
+
+    def messages(self, kind: Kind = "orders") -> list[Message]:
+        return [message for message in self._messages if message.kind == kind]
+
+    def pending(self) -> list[Message]:
+        return [message for message in self.messages() if message.status == "pending"]
+
+    def having(self, *statuses: OrderStatus) -> list[TrackedOrder]:
+        return [order for order in self.orders if order.status in statuses]
+
+    def move(self, orders: Sequence[TrackedOrder], status: OrderStatus, reason: str = "") -> None:
+        move_orders(self.transaction, orders, status, reason)
+
+    def queue(self, orders: Sequence[TrackedOrder]) -> None:
+        self.move(orders, OrderStatus.QUEUED)
+        self._add_message("orders", orders)
+
+    def recall(self, orders: Sequence[TrackedOrder], reason: str) -> None:
+        """Ask the broker to cancel those of the orders that it holds."""
+        if working := [order for order in orders if order.status is OrderStatus.WORKING]:
+            self.move(working, OrderStatus.CANCELLING, reason)
+            self._add_message("cancel", working)
+
+    def withhold(self, orders: Sequence[TrackedOrder], reason: str) -> None:
+        """Cancel those of the orders that have not been released."""
+        planned = [order for order in orders if order.status is OrderStatus.PLANNED]
+        self.move(planned, OrderStatus.CANCELLED, never_sent(reason))
+
+    def drop(self, message: Message, reason: str) -> None:
+        close_message(self.transaction, message, "dropped", reason)
+        self._messages = messages_of(self.transaction.connection, self.decision.id)
+        if not message.attempts:
+            self.move(self._queued_in(message), OrderStatus.EXPIRED, never_sent(reason))
+        elif not self.can_poll:
+            # They may have arrived, and nobody can be asked: to forget them could double them.
+            self.move(self._queued_in(message), OrderStatus.WORKING, "delivery never confirmed")
+        # Otherwise they stay queued until the broker tells us whether they arrived.
+
+    def take_back(self, orders: Collection[TrackedOrder], reason: str) -> None:
+        """Withdraw untried messages that hold any of the orders, to be released afresh."""
+        for message in self.pending_with(orders):
+            if message.is_untried:
+                self.move(self._queued_in(message), OrderStatus.PLANNED)
+                self.drop(message, reason)
+
+    def pending_with(self, orders: Collection[TrackedOrder]) -> list[Message]:
+        ids = {order.client_order_id for order in orders}
+        return [m for m in self.pending() if ids.intersection(m.order_ids)] if ids else []
+
+    def replace(
+        self, old: TrackedOrder, quantity: Decimal, price: Decimal, day: date
+    ) -> TrackedOrder:
+        successor = replace(
+            old.as_sent(),
+            client_order_id=stable_id(self.decision.day, old.client_order_id),
+            quantity=quantity,
+            price=price,
+            limit_price=limit_price(old.side, price, self.decision.mandate.sizing),
+        )
+        ids = {"portfolio_id": old.portfolio_id, "decision_id": old.decision_id}
+        (new,) = add_orders(
+            self.transaction, [successor], day=day, replaces=old.client_order_id, **ids
+        )
+        self.transaction.record(
+            "order_replaced", {"old": old.client_order_id, "new": successor}, **ids
+        )
+        self.orders.append(new)
+        return new
+
+    def _add_message(self, kind: Kind, orders: Sequence[TrackedOrder]) -> None:
+        ids = [order.client_order_id for order in orders]
+        self._messages.append(add_message(self.transaction, self.decision, kind, ids, self.today))
+
+    def _queued_in(self, message: Message) -> list[TrackedOrder]:
+        ids = set(message.order_ids)
+        return [order for order in self.having(OrderStatus.QUEUED) if order.client_order_id in ids]
+
+
+def never_sent(reason: str) -> str:
+    return f"never sent: {reason}"
+
+
+def start_execution(
+    transaction: Transaction, snapshot: Snapshot, proposal: Decision, reason: str
+) -> Decision:
+    """Approve it. The change of state, its event and the outbox message commit together."""
+    approved = lifecycle.approve(transaction, proposal, reason)
+    return Execution(transaction, snapshot, approved).advance()
+
+
+def advance_orders(transaction: Transaction, snapshot: Snapshot) -> None:
+    """Move on the rebalance under way, and any earlier one that still has orders open."""
+    connection, portfolio_id = transaction.connection, snapshot.portfolio.id
+    ids = {decision_id for decision_id, _ in count_open_orders(connection, portfolio_id)}
+    if latest := latest_decision(connection, portfolio_id):
+        for decision_id in sorted(ids - {latest.id}):
+            Execution(transaction, snapshot, get_decision(connection, decision_id)).advance()
+        Execution(transaction, snapshot, latest).advance()
+
+
+class Execution:
+    def __init__(self, transaction: Transaction, snapshot: Snapshot, decision: Decision) -> None:
+        self.snapshot = snapshot
+        self.decision = decision
+        self.blotter = Blotter(transaction, decision, snapshot.today)
+
+    def advance(self) -> Decision:
+        blotter = self.blotter
+        if self.decision.status not in EXECUTING:
+            self._give_up_old_orders()
+            # Such as an order whose arrival we heard of only after `minvar cancel`.
+            blotter.recall(blotter.orders, "the rebalance has ended")
+            return self.decision
+        messages = blotter.messages()
+        spare_days = self._spare_days(messages[0]) if messages else 1
+        stale = any(m.status == "pending" and m.day < self.snapshot.today for m in messages)
+        actions = actions_in_the_way(blotter, self.snapshot)
+        if stale:
+            self._stop_sending("the market closed again before delivery")
+        self._note_submission()
+        if rests_on_a_revised_split(blotter, actions):
+            return self.abandon("a split was corrected after orders had been planned by it")
+        if not stale and spare_days >= 0:
+            # An order that was traded by hand while it waited in the outbox must not go as well.
+            blotter.take_back([order for order in blotter.orders if order.filled], "already traded")
+            replan(blotter, actions)
+            self._release()
+        if spare_days <= 0:
+            blotter.withhold(blotter.orders, "no fill that it waited for was reported in time")
+            self._give_up_old_orders()
+        return self.decision if self._is_waiting() else self._end()
+
+    def abandon(self, reason: str) -> Decision:
+        """Send nothing more, ask the broker to cancel what it has, and end as incomplete."""
+        self._stop_sending(reason)
+        self.blotter.recall(self.blotter.orders, reason)
+        return self._end()
+
+    def _stop_sending(self, reason: str) -> None:
+        for message in self.blotter.pending():
+            self.blotter.drop(message, reason)
+        self.blotter.withhold(self.blotter.orders, reason)
+
+    def _spare_days(self, message: Message) -> int:
+        age = self.snapshot.calendar.sessions_between(message.day, self.snapshot.today)
+        return self.snapshot.mandate.order_days - age
+
+    def _recently_sent(self) -> set[str]:
+        """Each order has its days from its own message on: some were held back at first."""
+        return {
+            name for m in self.blotter.messages() if self._spare_days(m) > 0 for name in m.order_ids
+        }
+
+    def _give_up_old_orders(self) -> None:
+        blotter, days, recent = (
+            self.blotter,
+            self.snapshot.mandate.order_days,
+            self._recently_sent(),
+        )
+        with_broker = blotter.having(OrderStatus.WORKING, OrderStatus.CANCELLING)
+        old = [order for order in with_broker if order.client_order_id not in recent]
+        if blotter.can_poll:
+            blotter.recall(old, f"not filled within {days} trading days")
+        else:
+            # Nobody will tell us, but day orders have lapsed by now.
+            blotter.move(old, OrderStatus.EXPIRED, f"no fill reported within {days} trading days")
+
+    def _is_waiting(self) -> bool:
+        if self.blotter.pending() or self.blotter.having(OrderStatus.PLANNED):
+            return True
+        sent = {order.client_order_id for order in self.blotter.orders if order.is_sent}
+        return bool(sent and sent & self._recently_sent())
+
+    def _release(self) -> None:
+        blotter, mandate = self.blotter, self.decision.mandate
+        cash = None
+        if mandate.sizing.wait_for_cash and mandate.constraints.long_only:
+            cash = load_cash(blotter.transaction.connection, self.decision.portfolio_id)
+        sells_first = mandate.sizing.wait_for_cash and blotter.can_poll
+        release = choose_release(blotter.orders, mandate.sizing, cash=cash, sells_first=sells_first)
+        blotter.withhold(release.stranded, "the order that closes the position did not fill")
+        for order, quantity in release.unaffordable:
+            blotter.withhold([order], "not enough cash")
+            if quantity:
+                release.ready.append(blotter.replace(order, quantity, order.price, order.day))
+        # The first message carries the weights, so it goes even without orders.
+        if release.ready or not any(
+            m.attempts or m.status == "pending" for m in blotter.messages()
+        ):
+            blotter.queue(release.ready)
+
+    def _note_submission(self) -> None:
+        if self.decision.status is Status.APPROVED and (
+            any(message.status == "delivered" for message in self.blotter.messages())
+            or any(
+                order.filled or order.status is OrderStatus.WORKING for order in self.blotter.orders
+            )
+        ):
+            self.decision = lifecycle.submit(self.blotter.transaction, self.decision)
+
+    def _end(self) -> Decision:
+        self.decision = lifecycle.end(self.blotter.transaction, self.decision, self.blotter.orders)
+        return self.decision
+
+
+_PRICE_DIGITS = Decimal("0.000001")
+_SPLIT = "the shares split"
+
+
+def actions_in_the_way(blotter: Blotter, snapshot: Snapshot) -> list[CorporateAction]:
+    """Those between the decision's close and the session in which its orders would trade."""
+    decision = blotter.decision
+    if decision.mandate.broker == "paper":
+        # Paper orders trade at that very close.
+        return []
+    session = snapshot.today if decision.simulated else snapshot.calendar.after(snapshot.today)
+    actions = snapshot.panel.actions(decision.day, session)
+    return [action for action in actions if action.ratio != 1 or action.payout is not None]
+
+
+def rests_on_a_revised_split(blotter: Blotter, actions: Sequence[CorporateAction]) -> bool:
+    """Whether an open order was planned again by a ratio that has since been corrected."""
+    originals = {order.client_order_id: order for order in blotter.orders}
+    for order in blotter.orders:
+        first = order
+        while first.replaces:
+            first = originals[first.replaces]
+        if order.status.is_open and order.day > first.day:
+            ratio = _ratio(actions, order.symbol, first.day, order.day)
+            if abs(_price_after(first, ratio) / order.price - 1) > Decimal("0.001"):
+                return True
+    return False
+
+
+def replan(blotter: Blotter, actions: Sequence[CorporateAction]) -> None:
+    """Cancel orders counted in old shares, and plan the rest again once that is confirmed."""
+    gone = {action.symbol for action in actions if action.payout is not None}
+    _stop(blotter, [order for order in blotter.orders if order.symbol in gone], "delisted")
+    replaced = {order.replaces for order in blotter.orders}
+    affected = {action.symbol for action in actions} - gone
+    crossed = [
+        order
+        for order in blotter.orders
+        if order.symbol in affected
+        and order.client_order_id not in replaced
+        and _ratio(actions, order.symbol, order.day) != 1
+    ]
+    if not crossed:
+        return
+    _stop(blotter, crossed, _SPLIT)
+    # An order that somebody else cancelled stays cancelled.
+    recalled = {name for message in blotter.messages("cancel") for name in message.order_ids}
+    for order in crossed:
+        ours = order.client_order_id in recalled or order.reason == never_sent(_SPLIT)
+        if ours and order.status is OrderStatus.CANCELLED:
+            _plan_the_rest(blotter, order, actions)
+
+
+def _stop(blotter: Blotter, orders: Sequence[TrackedOrder], reason: str) -> None:
+    queued = [order for order in orders if order.status is OrderStatus.QUEUED]
+    blotter.take_back(queued, reason)
+    for message in blotter.pending_with(queued):
+        blotter.drop(message, reason)
+    blotter.recall(orders, reason)
+    blotter.withhold(orders, reason)
+
+
+def _plan_the_rest(
+    blotter: Blotter, order: TrackedOrder, actions: Sequence[CorporateAction]
+) -> None:
+    sizing, ratio = blotter.decision.mandate.sizing, _ratio(actions, order.symbol, order.day)
+    fills = standing(fills_of(blotter.transaction.connection, [order])[order.client_order_id])
+    done = sum(Fraction(f.quantity) * _ratio(actions, order.symbol, f.trade_date) for f in fills)
+    left = (Fraction(order.quantity) * ratio - done) / Fraction(order.quantity)
+    fractional = sizing.fractional and order.side in (Side.BUY, Side.SELL)
+    quantity = split_shares(order.quantity, left, fractional=fractional)
+    if order.side in (Side.BUY, Side.SELL_SHORT):
+        quantity = round_shares(quantity, sizing)
+    if quantity > 0:
+        ex_date = max(action.day for action in actions if action.symbol == order.symbol)
+        blotter.replace(order, quantity, _price_after(order, ratio), ex_date)
+
+
+def _ratio(
+    actions: Sequence[CorporateAction], symbol: str, after: date, through: date = date.max
+) -> Fraction:
+    ratios = (a.ratio for a in actions if a.symbol == symbol and after < a.day <= through)
+    return prod(ratios, start=Fraction(1))
+
+
+def _price_after(order: TrackedOrder, ratio: Fraction) -> Decimal:
+    return (order.price * ratio.denominator / ratio.numerator).quantize(_PRICE_DIGITS)
+
+
+@dataclass
+class Release:
+    ready: list[TrackedOrder] = field(default_factory=list)
+    stranded: list[TrackedOrder] = field(default_factory=list)
+    """Second legs whose first leg ended unfilled."""
+    unaffordable: list[tuple[TrackedOrder, Decimal]] = field(default_factory=list)
+    """Buys that no more cash is coming for, each with the quantity that can be paid."""
+
+
+def choose_release(
+    orders: Sequence[TrackedOrder], sizing: Sizing, *, cash: Decimal | None, sells_first: bool
+) -> Release:
+    """Sort out the planned orders.
+
+    With `cash`, buys go only as far as it covers them. With `sells_first`, nothing that opens a
+    position goes while a sell is open, as unfilled sells free no buying power.
+    """
+    current = {order.client_order_id: order for order in orders}
+    successors = {order.replaces: order for order in orders if order.replaces}
+    selling = any(order.side is Side.SELL and order.status.is_open for order in orders)
+    if cash is not None:
+        cash -= sum(o.remaining * o.worst_price for o in orders if o.is_sent and o.side.sign > 0)
+    release = Release()
+    for order in (order for order in orders if order.status is OrderStatus.PLANNED):
+        first = current.get(order.follows or "")
+        while first and first.client_order_id in successors:
+            first = successors[first.client_order_id]
+        if first and first.status is not OrderStatus.FILLED:
+            if not first.status.is_open:
+                release.stranded.append(order)
+        elif cash is None or order.side.sign < 0:
+            if not (sells_first and selling and order.side in (Side.BUY, Side.SELL_SHORT)):
+                release.ready.append(order)
+        # A short is covered whatever the cash: leaving it open is the greater risk.
+        elif order.remaining * order.worst_price <= cash or order.side is Side.BUY_TO_COVER:
+            cash -= order.remaining * order.worst_price
+            release.ready.append(order)
+        elif not selling:
+            affordable = round_shares(max(cash, ZERO) / order.worst_price, sizing)
+            if affordable * order.price < sizing.min_order_value:
+                affordable = ZERO
+            cash -= affordable * order.worst_price
+            release.unaffordable.append((order, affordable))
+    return release

@@ -1,1 +1,0 @@
-"""A past decision, in figures and in words."""

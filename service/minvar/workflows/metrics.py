@@ -1,0 +1,116 @@
+"""Prometheus metrics. All come from the database, so that every replica tells the same."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time
+from typing import get_args
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+from sqlalchemy import Connection, func, select
+
+from minvar.errors import StoreError
+from minvar.store.events import get_mark
+from minvar.store.tables import events
+from minvar.workflows.service import Service
+from minvar.workflows.status import PortfolioStatus, State, all_statuses
+
+_FAILURES = (
+    "run_failed",
+    "delivery_failed",
+    "rebalance_blocked",
+    "rebalance_incomplete",
+    "fills_flagged",
+    "file_rejected",
+)
+
+
+def _timestamp(day: date | None) -> float | None:
+    return datetime.combine(day, time(), UTC).timestamp() if day else None
+
+
+_PER_PORTFOLIO: dict[str, tuple[str, Callable[[PortfolioStatus], float | None]]] = {
+    "minvar_portfolio_level": (
+        "0 well, 1 warning, 2 critical, as from `minvar status`.",
+        lambda status: status.level,
+    ),
+    "minvar_data_age_trading_days": (
+        "Trading days by which the data trails the last close.",
+        lambda status: status.data_age,
+    ),
+    "minvar_last_rebalance_timestamp_seconds": (
+        "The trading day of the last approved rebalance, at 00:00 UTC.",
+        lambda status: _timestamp(status.last_rebalance),
+    ),
+    "minvar_next_rebalance_timestamp_seconds": (
+        "The trading day of the next rebalance, at 00:00 UTC.",
+        lambda status: _timestamp(status.next_rebalance),
+    ),
+    "minvar_approvals_waiting": (
+        "1 while a rebalance waits for approval.",
+        lambda status: status.decision_status == "proposed",
+    ),
+    "minvar_outbox_backlog": (
+        "Messages that have not reached the broker.",
+        lambda status: status.outbox_backlog,
+    ),
+}
+
+
+@dataclass
+class _Reading(Collector):
+    families: list[Metric]
+
+    def collect(self) -> list[Metric]:
+        return self.families
+
+
+def render_metrics(service: Service) -> bytes:
+    """The text format. While the database is away, `minvar_database_up 0` is all it holds."""
+    try:
+        families = [*_portfolios(all_statuses(service))]
+        with service.database.read() as connection:
+            families += [_failures(connection), *_sources(service, connection)]
+    except StoreError:
+        families = []
+    up = GaugeMetricFamily("minvar_database_up", "1 if the database answers.", bool(families))
+    return generate_latest(_Reading([up, *families]))
+
+
+def _portfolios(statuses: list[PortfolioStatus]) -> Iterator[Metric]:
+    states = GaugeMetricFamily(
+        "minvar_portfolio_state", "1 for the state that it is in.", labels=["portfolio", "state"]
+    )
+    for status in statuses:
+        for state in get_args(State):
+            states.add_metric([status.portfolio, state], state == status.state)
+    yield states
+    for name, (meaning, measure) in _PER_PORTFOLIO.items():
+        family = GaugeMetricFamily(name, meaning, labels=["portfolio"])
+        for status in statuses:
+            if (value := measure(status)) is not None:
+                family.add_metric([status.portfolio], value)
+        yield family
+
+
+def _failures(connection: Connection) -> Metric:
+    query = select(events.c.kind, func.count()).where(events.c.kind.in_(_FAILURES))
+    counts = dict(connection.execute(query.group_by(events.c.kind)).all())
+    family = CounterMetricFamily("minvar_failures", "Failures on record.", labels=["kind"])
+    for kind in _FAILURES:
+        family.add_metric([kind], counts.get(kind, 0))
+    return family
+
+
+def _sources(service: Service, connection: Connection) -> Iterator[Metric]:
+    up = GaugeMetricFamily("minvar_source_up", "1 if its last fetch worked.", labels=["source"])
+    success = GaugeMetricFamily(
+        "minvar_source_last_success_timestamp_seconds", "When a fetch worked.", labels=["source"]
+    )
+    for name in service.settings.sources:
+        if mark := get_mark(connection, f"source:{name}"):
+            up.add_metric([name], not mark["error"])
+            if mark["last_success"]:
+                success.add_metric([name], datetime.fromisoformat(mark["last_success"]).timestamp())
+    yield from (up, success)

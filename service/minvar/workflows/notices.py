@@ -1,0 +1,140 @@
+"""Telling people what needs them, through Apprise.
+
+Each address has its own place in the event log, so one that is down misses nothing and makes no
+other hear anything twice.
+"""
+
+from collections.abc import Callable, Sequence
+from shlex import quote
+
+from sqlalchemy import Connection, select
+
+from minvar.errors import MissingExtraError, SettingsError
+from minvar.formats import printable
+from minvar.settings import Settings
+from minvar.store.decisions import get_decision
+from minvar.store.events import Event, get_mark, newest_event_id, read_events, set_mark
+from minvar.store.portfolios import get_portfolio
+from minvar.store.tables import portfolios
+from minvar.trading.states import Status
+from minvar.workflows.service import Service
+from minvar.workflows.status import all_statuses
+
+Sender = Callable[[str], bool]
+"""Sends a text, and tells whether it was taken."""
+
+
+def open_senders(settings: Settings) -> list[Sender]:
+    """One for each of `notify_urls`. Nothing is sent."""
+    return [
+        _sender(number, url.get_secret_value())
+        for number, url in enumerate(settings.notify_urls, start=1)
+    ]
+
+
+def _sender(number: int, url: str) -> Sender:
+    try:
+        import apprise
+    except ImportError:
+        raise MissingExtraError("The setting notify_urls", "notify") from None
+    target = apprise.Apprise(asset=apprise.AppriseAsset(async_mode=False))
+    if not target.add(url):
+        raise SettingsError(
+            f"Address {number} of notify_urls is not an Apprise URL. They look like "
+            "mailtos://USER:PASSWORD@example.com or slack://TOKEN/CHANNEL."
+        )
+    # Declared as text, it is escaped for services that take HTML.
+    return lambda text: bool(
+        target.notify(text, "minvar needs attention", notify_type="warning", body_format="text")
+    )
+
+
+def start_listening(service: Service, senders: Sequence[Sender]) -> None:
+    """An address that is new hears of what happens from now on, and not of all history."""
+    for number in range(1, len(senders) + 1):
+        with service.database.write(service.actor) as transaction:
+            if get_mark(transaction.connection, _cursor(number)) is None:
+                set_mark(transaction, _cursor(number), newest_event_id(transaction.connection))
+
+
+def send_news(service: Service, number: int, send: Sender) -> bool:
+    """Send all that the address has not heard, as one message. False if it was not taken."""
+    with service.database.lock(_cursor(number), wait=False) as held:
+        if not held:
+            return True
+        with service.database.read() as connection:
+            heard = get_mark(connection, _cursor(number)) or 0
+            newest = newest_event_id(connection)
+            text = digest(connection, heard)
+        if text and not send(text):
+            return False
+        if newest != heard:
+            with service.database.write(service.actor) as transaction:
+                set_mark(transaction, _cursor(number), newest)
+    return True
+
+
+def record_overdue(service: Service) -> None:
+    """Nothing happens when a rebalance is missed, so this makes an event of it, once."""
+    for status in all_statuses(service):
+        if status.state != "overdue":
+            continue
+        mark, missed = f"overdue:{status.portfolio}", str(status.next_rebalance)
+        with service.database.write(service.actor) as transaction:
+            if get_mark(transaction.connection, mark) != missed:
+                set_mark(transaction, mark, missed)
+                transaction.record(
+                    "portfolio_overdue",
+                    {"day": status.next_rebalance, "reason": status.message},
+                    portfolio_id=get_portfolio(transaction.connection, status.portfolio).id,
+                )
+
+
+def _cursor(number: int) -> str:
+    return f"notices:{number}"
+
+
+_HEADLINES = {
+    "rebalance_proposed": "a rebalance needs approval",
+    "rebalance_blocked": "a rebalance is blocked",
+    "rebalance_incomplete": "a rebalance ended incomplete",
+    "run_failed": "a run failed",
+    "delivery_failed": "orders could not be delivered",
+    "fills_flagged": "a fill is flagged",
+    "portfolio_overdue": "a rebalance is overdue",
+    "file_rejected": "a file was rejected",
+}
+_MOST_LINES = 20
+_LONGEST_LINE = 600
+
+
+def digest(connection: Connection, after: int) -> str:
+    """A line for each piece of news after that event, newest first. Empty if there is none."""
+    events = read_events(connection, after=after, kinds=list(_HEADLINES))
+    if not events:
+        return ""
+    names = dict(connection.execute(select(portfolios.c.id, portfolios.c.name)).all())
+    news: dict[tuple[str, str], str] = {}
+    for event in reversed(events):
+        subject = names[event.portfolio_id] if event.portfolio_id else event.payload["file"]
+        if (detail := _detail(connection, event, subject)) is not None:
+            line = f"{subject}: {_HEADLINES[event.kind]} ({event.at:%Y-%m-%d %H:%M} UTC). {detail}"
+            # A failed delivery is also a failed run, and a fault that comes and goes is one fault.
+            news.setdefault((subject, detail), printable(line)[:_LONGEST_LINE])
+    lines = list(news.values())[:_MOST_LINES]
+    if len(news) > _MOST_LINES:
+        lines.append(f"... and {len(news) - _MOST_LINES} more. See `minvar status`.")
+    return "\n".join(lines)
+
+
+def _detail(connection: Connection, event: Event, name: str) -> str | None:
+    """None for a proposal that no longer waits for anybody."""
+    if event.kind != "rebalance_proposed":
+        return str(event.payload["reason"])
+    decision = get_decision(connection, event.decision_id or 0)
+    if decision.status is not Status.PROPOSED:
+        return None
+    return (
+        f"It is of {decision.day}, with turnover {decision.turnover:.3f}. See "
+        f"`minvar orders {quote(name)}`, then `minvar approve {quote(name)}`."
+    )

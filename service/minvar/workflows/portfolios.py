@@ -1,0 +1,265 @@
+"""Creating, changing, pausing and resuming portfolios, and refusing settings that cannot work."""
+
+from collections.abc import Collection, Mapping
+from datetime import date, timedelta
+from decimal import Decimal
+from typing import Any
+
+from sqlalchemy import Connection
+
+from minvar.brokers.registry import broker_class
+from minvar.decision.due import listed_symbols, stored_sessions
+from minvar.decision.snapshot import Portfolio, Snapshot
+from minvar.decision.universe import (
+    candidates,
+    check_fit,
+    check_known,
+    check_listed,
+    choose_universe,
+    history_start,
+    limited_to,
+    without,
+)
+from minvar.errors import ConflictError, SettingsError
+from minvar.estimation.strategies import check_spec, least_history
+from minvar.formats import name_some, printable
+from minvar.marketdata.calendar import Calendar
+from minvar.marketdata.calendar_fit import calendar_of
+from minvar.marketdata.history import StoredHistory
+from minvar.marketdata.panel import Panel
+from minvar.marketdata.problems import explain_for_store
+from minvar.marketdata.schedule import Schedule
+from minvar.store.ledger import load_account, newest_entry_id, post
+from minvar.store.portfolios import add_portfolio, get_portfolio, set_paused, set_portfolio
+from minvar.trading.account import Entry, EntryKind, check_amount
+from minvar.trading.mandate import METHOD_REVISION, Mandate
+from minvar.trading.states import Status
+from minvar.workflows import lifecycle
+from minvar.workflows.access import changing
+from minvar.workflows.delivery import has_unfinished_orders
+from minvar.workflows.service import Service, open_broker
+
+_LONGEST_NAME = 100
+
+
+def create_portfolio(
+    service: Service, name: str, cash: Decimal, settings: Mapping[str, Any] | None = None
+) -> Portfolio:
+    """`settings` holds those that differ from the defaults, by dotted path."""
+    if not 0 < len(name) <= _LONGEST_NAME or printable(name) != name or not name.strip("."):
+        raise SettingsError(
+            f"{name[:_LONGEST_NAME]!r} cannot name a portfolio. Use 1 to {_LONGEST_NAME} printable "
+            "characters, not only dots, with no space at either end."
+        )
+    check_amount(cash, "--cash", zero=True)
+    given = settings or {}
+    basis = {"calendar": service.settings.calendar, "method_revision": METHOD_REVISION}
+    mandate = amend(Mandate.new({key: given.get(key, basis[key]) for key in basis}), given)
+    with service.database.read() as connection:
+        panel = service.market.current(connection)
+    if "calendar" not in given:
+        mandate = with_calendar_of_data(service, mandate, panel)
+    if chosen_on_newest_data(service, mandate, panel)[0].universe == "listed":
+        mandate = amend(mandate, {"universe": "listed"})
+    check_mandate(service, mandate, panel)
+    today = service.calendar(mandate.calendar).local_date(service.clock())
+    with service.database.write(service.actor) as transaction:
+        portfolio = add_portfolio(transaction, name, mandate)
+        post(transaction, portfolio.id, [Entry(EntryKind.DEPOSIT, today, cash=cash)])
+        transaction.record("cash_deposited", {"amount": cash}, portfolio_id=portfolio.id)
+        return get_portfolio(transaction.connection, name)
+
+
+def update_portfolio(
+    service: Service,
+    name: str,
+    changes: Mapping[str, Any],
+    add: Collection[str] = (),
+    remove: Collection[str] = (),
+) -> Portfolio:
+    """Takes effect at the next decision. Past ones keep the settings that they were made with."""
+    with changing(service, name) as (transaction, snapshot):
+        connection, old = transaction.connection, snapshot.mandate
+        new = _with_universe(service, snapshot, amend(old, changes), add, remove)
+        if new == old:
+            return snapshot.portfolio
+        _check_change(service, connection, snapshot, new)
+        settings, before = new.model_dump(mode="json"), old.model_dump(mode="json")
+        real = broker_class(new.broker).reaches_real_account
+        as_of = None if real else snapshot.portfolio.as_of
+        set_portfolio(transaction, snapshot.portfolio.id, settings=settings, as_of=as_of)
+        changed = [key for key in settings if settings[key] != before[key]]
+        payload = {"changed": changed, "settings": settings}
+        transaction.record("portfolio_updated", payload, portfolio_id=snapshot.portfolio.id)
+        if snapshot.latest and snapshot.latest.status is Status.PROPOSED:
+            why = "the settings changed before approval"
+            lifecycle.expire(transaction, snapshot.latest, why)
+        return get_portfolio(connection, name)
+
+
+def pause_portfolio(service: Service, name: str, paused: bool = True, reason: str = "") -> None:
+    """Does not wait for the portfolio's lock, so it also stops a delivery that is under way."""
+    with service.database.write(service.actor) as transaction:
+        portfolio = get_portfolio(transaction.connection, name)
+        set_paused(transaction, portfolio.id, paused, printable(reason))
+
+
+def _with_universe(
+    service: Service,
+    snapshot: Snapshot,
+    mandate: Mandate,
+    add: Collection[str],
+    remove: Collection[str],
+) -> Mandate:
+    if not add and not remove:
+        return mandate
+    if both := set(add) & set(remove):
+        raise SettingsError(f"{name_some(both)} cannot be both added and removed.")
+    chosen = chosen_on_newest_data(service, snapshot.settled(mandate), snapshot.panel)[0]
+    if chosen.universe == "listed":
+        check_known(amend(mandate, {"symbols": [*add, *remove]}), set(snapshot.panel.symbols))
+        symbols = [*mandate.symbols, *add] if mandate.symbols else []
+        excluded = sorted({*mandate.excluded, *remove}.difference(add))
+        return amend(mandate, {"universe": "listed", "symbols": symbols, "excluded": excluded})
+    current = chosen.symbols
+    if absent := set(remove) - set(current):
+        raise SettingsError(f"{name_some(absent)} cannot be removed: not in the universe.")
+    return without(amend(mandate, {"symbols": [*current, *add]}), remove)
+
+
+def _check_change(
+    service: Service, connection: Connection, snapshot: Snapshot, new: Mandate
+) -> None:
+    portfolio = snapshot.portfolio
+    held = load_account(connection, portfolio.id).positions
+    resolved = snapshot.settled(new)
+    check_mandate(service, resolved, snapshot.panel, held)
+    day = snapshot.data_day(snapshot.today)
+    newcomers = set(new.symbols) - set(snapshot.symbols)
+    if day and newcomers and resolved.universe != "listed":
+        check_newcomers(new, newcomers, snapshot.panel, service.calendar(new.calendar), day)
+    if (new.broker, new.broker_options) != (
+        portfolio.mandate.broker,
+        portfolio.mandate.broker_options,
+    ):
+        _check_broker_change(connection, snapshot, new)
+
+
+def _check_broker_change(connection: Connection, snapshot: Snapshot, new: Mandate) -> None:
+    portfolio_id = snapshot.portfolio.id
+    if has_unfinished_orders(connection, snapshot):
+        raise ConflictError(
+            "The broker cannot change while orders are open. Wait for them, or use `minvar cancel`."
+        )
+    filled = newest_entry_id(connection, portfolio_id, EntryKind.FILL)
+    imported = newest_entry_id(connection, portfolio_id, EntryKind.IMPORT)
+    if snapshot.mandate.broker == "paper" != new.broker and filled > imported:
+        raise ConflictError(
+            "The positions come from paper fills, which no real account holds. First take over "
+            "the real ones with `minvar positions import`, or create a new portfolio."
+        )
+
+
+_REQUIRED_LIMITS = {
+    "order_value": "--limit-order-value",
+    "turnover": "--limit-turnover",
+    "gross": "--limit-gross",
+}
+
+
+def amend(mandate: Mandate, changes: Mapping[str, Any]) -> Mandate:
+    """Apply changes given by dotted path, such as {"strategy.window": 500}."""
+    settings = mandate.model_dump()
+    for path, value in changes.items():
+        section, _, key = path.rpartition(".")
+        (settings[section] if section else settings)[key] = value
+    settings["symbols"] = sorted(set(settings["symbols"]))
+    if "broker" in changes and changes["broker"] != mandate.broker:
+        settings["broker_options"] = changes.get("broker_options", {})
+        if "approval" not in changes and broker_class(changes["broker"]).reaches_real_account:
+            settings["approval"] = "manual"
+    return Mandate.new(settings)
+
+
+def check_mandate(
+    service: Service, mandate: Mandate, panel: Panel, held: Collection[str] = ()
+) -> None:
+    """What depends on data that has not arrived yet is checked by the first run instead."""
+    check_spec(mandate.strategy, live=True)
+    Schedule.parse(mandate.every)
+    calendar = service.calendar(mandate.calendar)
+    _check_execution(service, mandate)
+    named = [*mandate.symbols, *mandate.constraints.do_not_trade]
+    if odd := [symbol for symbol in named if not symbol.isprintable()]:
+        raise SettingsError(f"{odd[0]!r} is not a symbol.")
+    if panel.symbols:
+        check_known(mandate, {*panel.symbols, *held})
+    today = calendar.last_closed(service.clock())
+    chosen = chosen_on_newest_data(service, mandate, panel)[0]
+    if chosen.universe == "listed" and panel.symbols:
+        check_listed(chosen, panel.symbols)
+        newest = min(today, panel.last_day or today)
+        symbols = listed_symbols(chosen, panel, calendar, newest)
+        chosen = limited_to(chosen, symbols) if symbols else amend(chosen, {"symbols": ()})
+    if chosen.symbols:
+        check_fit(chosen, calendar, today)
+
+
+def chosen_on_newest_data(
+    service: Service, mandate: Mandate, panel: Panel
+) -> tuple[Mandate, list[str]]:
+    """The universe that the mandate would get today, and notes on that choice."""
+    calendar = service.calendar(mandate.calendar)
+    newest = min(calendar.last_closed(service.clock()), panel.last_day or date.max)
+    return choose_universe(mandate, panel, stored_sessions(mandate, panel, calendar, newest))
+
+
+def with_calendar_of_data(service: Service, mandate: Mandate, panel: Panel) -> Mandate:
+    """The calendar, perhaps of several exchanges, by which the portfolio's symbols are stored."""
+
+    def following(symbols: Collection[str]) -> Mandate:
+        return amend(mandate, {"calendar": calendar_of(panel, symbols, mandate.calendar)})
+
+    widest = following(candidates(mandate, panel.symbols))
+    chosen = chosen_on_newest_data(service, widest, panel)[0].symbols
+    return following(chosen) if chosen else widest
+
+
+def check_newcomers(
+    mandate: Mandate, newcomers: Collection[str], panel: Panel, calendar: Calendar, day: date
+) -> None:
+    spec = mandate.strategy
+    if gone := set(newcomers) & panel.delistings(day).keys():
+        raise SettingsError(f"{name_some(gone)} cannot be added: delisted.")
+    needed = least_history(spec)
+    if "overlapping" in spec.name:
+        # The first sample of a recursion must also be longer than the universe is wide.
+        needed = max(needed, needed - spec.window + len(mandate.symbols) + 1)
+    starts = {symbol: history_start(mandate, panel, [symbol]) for symbol in newcomers}
+    if empty := [symbol for symbol, start in starts.items() if start is None]:
+        raise SettingsError(f"There are no returns for {name_some(empty)} yet. Ingest them first.")
+    start, youngest = max((start, symbol) for symbol, start in starts.items() if start)
+    if (rows := len(calendar.sessions(start, day))) < needed:
+        raise SettingsError(
+            f"{youngest} has {rows} returns up to {day}, and {spec.name} needs {needed}. It will "
+            f"qualify on {calendar.after(start - timedelta(days=1), needed)}. Nothing was changed."
+        )
+    sessions = calendar.sessions(history_start(mandate, panel, mandate.symbols) or start, day)
+    history = StoredHistory(panel, sorted(newcomers), sessions, calendar)
+    if mandate.doubts == "wait" and (problems := explain_for_store(history)):
+        raise SettingsError(f"Nothing was changed. {problems}")
+
+
+def _check_execution(service: Service, mandate: Mandate) -> None:
+    if mandate.sizing.fractional and mandate.sizing.lot != 1:
+        raise SettingsError("Give --lot or --fractional, not both.")
+    if broker_class(mandate.broker).reaches_real_account:
+        unset = [f for name, f in _REQUIRED_LIMITS.items() if getattr(mandate.limits, name) is None]
+        if unset:
+            raise SettingsError(
+                f"The {mandate.broker} broker reaches a real account, so it needs limits. "
+                f"Give {', '.join(unset)}."
+            )
+    # A broker checks its options and credentials when it is made.
+    with open_broker(service, mandate):
+        pass

@@ -1,0 +1,225 @@
+"""An operator's word on market data. Each ruling is a batch that records who and why."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from decimal import Decimal
+from fractions import Fraction
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+
+from minvar.errors import ConflictError, NotFoundError, SettingsError
+from minvar.formats import listed
+from minvar.marketdata.calendar import Calendar
+from minvar.marketdata.cleaning import (
+    Reversal,
+    Update,
+    describe_action,
+    plan_accept,
+    plan_actions,
+    plan_price,
+    plan_return,
+    plan_revert,
+)
+from minvar.marketdata.panel import Panel
+from minvar.store.events import clear_marks
+from minvar.store.market_data import (
+    Origin,
+    add_batch,
+    all_rows,
+    list_batches,
+    read_reverts,
+    revert_fingerprint,
+    undone_by,
+)
+from minvar.trading.actions import CorporateAction
+from minvar.workflows.ingest import IngestReport
+from minvar.workflows.service import Service
+
+Plan = Callable[[Panel, Calendar], Update]
+
+
+@dataclass(frozen=True)
+class Rulings:
+    """Each method stores one ruling, with this reason."""
+
+    service: Service
+    reason: str = ""
+
+    def accept(self, symbol: str | None = None, day: date | None = None) -> IngestReport:
+        """Take quarantined values as they are. None stands for all symbols, or all days."""
+        title = f"accept {symbol or 'all symbols'} on {day or 'all days'}"
+
+        def plan(panel: Panel, _: Calendar) -> Update:
+            return plan_accept(panel, [symbol] if symbol else panel.symbols, day)
+
+        return self._apply("data_accepted", title, symbol, plan)
+
+    def replace_return(self, symbol: str, day: date, value: float) -> IngestReport:
+        return self._replace(plan_return, "return", (symbol, day), value)
+
+    def replace_price(self, symbol: str, day: date, price: float) -> IngestReport:
+        return self._replace(plan_price, "price", (symbol, day), price)
+
+    def record_action(
+        self, symbol: str, day: date, ratio: Fraction | None = None, dividend: Decimal | None = None
+    ) -> IngestReport:
+        """Set a split, a dividend or both. With neither, record that nothing happened that day."""
+        _check_amount("--dividend", dividend)
+
+        def plan(panel: Panel, calendar: Calendar) -> Update:
+            action = CorporateAction(symbol, day)
+            if ratio is not None or dividend is not None:
+                if not calendar.is_session(day):
+                    raise SettingsError(f"{day} is not a trading day. Give the ex-date.")
+                old = panel.action_log.on(symbol, day)
+                cash = old.dividend if dividend is None else dividend
+                action = replace(old, ratio=ratio or old.ratio, dividend=cash)
+            return _plan_new_actions(panel, calendar, [action])
+
+        return self._apply("action_recorded", f"action of {symbol} on {day}", symbol, plan)
+
+    def delist(self, symbol: str, day: date, price: Decimal | None = None) -> IngestReport:
+        """From `day` on the symbol is gone. Shares become cash, by default at the last close."""
+        _check_amount("--price", price)
+
+        def plan(panel: Panel, calendar: Calendar) -> Update:
+            payout = _last_close(panel, symbol, day) if price is None else price
+            actions = [replace(panel.action_log.on(symbol, day), payout=payout)]
+            earlier = panel.delistings(date.max).get(symbol)
+            if earlier and earlier.day != day:
+                actions.append(replace(earlier, payout=None))
+            return _plan_new_actions(panel, calendar, actions)
+
+        return self._apply("symbol_delisted", f"delisting of {symbol} on {day}", symbol, plan)
+
+    def _replace(
+        self,
+        plan_value: Callable[[Panel, Calendar, tuple[str, date], float], Update],
+        noun: str,
+        cell: tuple[str, date],
+        value: float,
+    ) -> IngestReport:
+        symbol, day = cell
+
+        def plan(panel: Panel, calendar: Calendar) -> Update:
+            if day > calendar.last_closed(self.service.clock()) and calendar.is_session(day):
+                raise SettingsError(f"The market has not closed on {day} yet. Check the date.")
+            return plan_value(panel, calendar, cell, value)
+
+        return self._apply("data_replaced", f"{noun} {value} for {symbol} on {day}", symbol, plan)
+
+    def _apply(self, event: str, title: str, symbol: str | None, plan: Plan) -> IngestReport:
+        service, reason = self.service, self.reason.strip() or "no reason given"
+        with service.database.write(service.actor) as transaction:
+            panel = service.market.current(transaction.connection)
+            if symbol is not None and symbol not in panel.symbols:
+                raise NotFoundError(f"No data is stored for {symbol!r}. See `minvar data list`.")
+            calendar = service.calendar(symbol and panel.calendars.get(symbol))
+            update = plan(panel, calendar)
+            details = "; ".join(f"{a.day}: {describe_action(a)}" for a in update.actions)
+            if len(update.actions) == 1:
+                details = describe_action(update.actions[0])
+            report = IngestReport(f"{title} ({details})" if details else title, calendar.name)
+            if update.is_empty():
+                return report
+            origin = Origin(report.source, calendar.name, reason=reason)
+            batch_id = add_batch(transaction, origin, update.rows, update.actions)
+            report = report.with_update(update, batch_id)
+            transaction.record(event, report.event() | {"reason": reason})
+        return report
+
+
+def _plan_new_actions(
+    panel: Panel, calendar: Calendar, actions: Sequence[CorporateAction]
+) -> Update:
+    return plan_actions(panel, [a for a in actions if not panel.action_log.is_ruled(a)], calendar)
+
+
+def _last_close(panel: Panel, symbol: str, day: date) -> Decimal:
+    quote = panel.quotes([symbol], day).get(symbol)
+    later = panel.actions(quote.day, day, [symbol]) if quote else []
+    if quote is None or not quote.traded or any(action.ratio != 1 for action in later):
+        raise ConflictError(
+            f"{symbol} has no last traded close as of {day}. Give the cash per share with --price."
+        )
+    return quote.price
+
+
+def _check_amount(option: str, amount: Decimal | None) -> None:
+    if amount is not None and not (amount.is_finite() and 0 <= amount < 10**12):
+        raise SettingsError(f"{option} takes cash per share, zero or more, not {amount}.")
+
+
+Batches = Mapping[int, Mapping[str, Any]]
+
+
+def revert(service: Service, batch_id: int, reason: str = "") -> list[IngestReport]:
+    """Undo a batch, and any others of the same file. Makes one batch for each calendar."""
+    reason, reports = reason.strip() or "no reason given", []
+    with service.database.write(service.actor) as transaction:
+        connection = transaction.connection
+        batches = {batch["id"]: batch for batch in list_batches(connection)}
+        reverts = read_reverts(connection)
+        before = undone_by(reverts)
+        _check(batches, before, batch_id)
+        group = _of_one_file(batches, batch_id)
+        after = undone_by({**reverts, max(batches) + 1: group})
+        reversal = Reversal(
+            *all_rows(connection),
+            toggled=frozenset(before.keys() ^ after.keys()),
+            in_force=frozenset(batches.keys() - after.keys() - reverts.keys()),
+        )
+        panel = service.market.current(connection)
+        calendars = _calendars(batches, reversal)
+        by_calendar: dict[str, list[str]] = {}
+        for symbol in reversal.symbols(panel.action_log):
+            name = calendars.get(symbol) or panel.calendars.get(
+                symbol, batches[batch_id]["calendar"]
+            )
+            by_calendar.setdefault(name, []).append(symbol)
+        title = f"revert of batch {listed(group)}"
+        for name, symbols in (by_calendar or {batches[batch_id]["calendar"]: []}).items():
+            update = plan_revert(panel, service.calendar(name), symbols, reversal)
+            origin = Origin(title, name, fingerprint=revert_fingerprint(group), reason=reason)
+            stored = add_batch(transaction, origin, update.rows, update.actions)
+            reports.append(IngestReport(title, name).with_update(update, stored))
+            payload = reports[-1].event() | {"reverted": group, "reason": reason}
+            transaction.record("data_reverted", payload)
+        # A file that added nothing before may add something now.
+        clear_marks(transaction, "seen:")
+    return reports
+
+
+def _check(batches: Batches, undone: Mapping[int, int], batch_id: int) -> None:
+    if batch_id not in batches:
+        raise NotFoundError(f"There is no batch {batch_id}. See `minvar data batches`.")
+    if batch_id in undone:
+        raise ConflictError(
+            f"Batch {batch_id} was reverted already, by batch {undone[batch_id]}. To bring it "
+            f"back, run `minvar data revert {undone[batch_id]}`."
+        )
+
+
+def _of_one_file(batches: Batches, batch_id: int) -> list[int]:
+    """The run of batches with this one's fingerprint. Later on, `--again` may repeat it."""
+    fingerprint, ids = batches[batch_id]["fingerprint"], list(batches)
+    group = [batch_id]
+    for side in (ids[: ids.index(batch_id)][::-1], ids[ids.index(batch_id) + 1 :]):
+        group += takewhile(
+            lambda other: fingerprint and batches[other]["fingerprint"] == fingerprint, side
+        )
+    return sorted(group)
+
+
+def _calendars(batches: Batches, reversal: Reversal) -> dict[str, str]:
+    """Each symbol's calendar, by the newest file that remains."""
+    files = [batch_id for batch_id in reversal.in_force if batches[batch_id]["reason"] is None]
+    newest = np.zeros(len(reversal.rows.symbols), np.int64)
+    np.maximum.at(
+        newest, reversal.rows.columns, reversal.batch_ids * np.isin(reversal.batch_ids, files)
+    )
+    pairs = zip(reversal.rows.symbols, newest.tolist(), strict=True)
+    return {symbol: batches[batch_id]["calendar"] for symbol, batch_id in pairs if batch_id}

@@ -1,1 +1,0 @@
-"""Creating and changing portfolios."""

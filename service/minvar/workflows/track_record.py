@@ -1,0 +1,160 @@
+"""A portfolio's value and realised risk, day by day.
+
+A day's return is the stored total returns, weighted by what was held at the close before. So no
+transfer, import or split can pass for a return. Fees and slippage show in the value only.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from math import sqrt
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sqlalchemy import Connection
+
+from minvar.decision.inputs import latest_prices
+from minvar.decision.snapshot import Snapshot
+from minvar.estimation.types import Matrix, Vector
+from minvar.marketdata.calendar import Days
+from minvar.store.ledger import imported_prices, load_account
+from minvar.store.timeline import CASH, Dated, adopted_targets, cash_changes, share_changes
+from minvar.trading.states import ADOPTED
+from minvar.workflows.corporate_actions import unbooked_entries
+
+RISK_DAYS = 63
+LEAST_RISK_DAYS = 20
+MOST_ROWS = 100_000
+"""Of ledger or weights, which bounds the time taken unless the whole history is asked for."""
+
+
+@dataclass(frozen=True)
+class Performance:
+    days: Days
+    values: Vector
+    """At each close: equity, or 100 grown by the returns if the portfolio has no prices."""
+    returns: Vector
+    """NaN on the first day, while nothing is held, and where a holding has no usable return."""
+    forecasts: Vector
+    """The volatility that the rebalance in force forecast."""
+    in_money: bool
+    whole: bool
+    """Whether the days reach back to the first approved rebalance."""
+    days_per_year: float
+
+    @property
+    def days_measured(self) -> int:
+        return int(np.isfinite(self.returns).sum())
+
+    @property
+    def days_unknown(self) -> int:
+        return len(self.days) - 1 - self.days_measured
+
+    @property
+    def volatility(self) -> float | None:
+        if self.days_measured < LEAST_RISK_DAYS:
+            return None
+        return float(np.nanstd(self.returns, ddof=1)) * sqrt(self.days_per_year)
+
+    @property
+    def rolling_volatility(self) -> Vector:
+        daily = pd.Series(self.returns).rolling(RISK_DAYS, LEAST_RISK_DAYS).std()
+        return (daily * sqrt(self.days_per_year)).to_numpy(float)
+
+
+def performance_of(
+    connection: Connection,
+    snapshot: Snapshot,
+    decisions: Sequence[Mapping[str, Any]],
+    most_rows: int | None = MOST_ROWS,
+) -> Performance | None:
+    """`decisions` are all the portfolio's summaries. None until one of them is approved."""
+    adopted = [decision for decision in decisions if decision["status"] in ADOPTED]
+    if not adopted:
+        return None
+    in_money = adopted[-1]["equity"] is not None
+    shown = adopted[-max(2, most_rows // len(snapshot.symbols)) :] if most_rows else adopted
+    first = shown[0]["day"]
+    last = max(adopted[-1]["day"], snapshot.data_day(snapshot.today) or first)
+    days = snapshot.calendar.sessions(first, last)
+    if in_money:
+        values, returns = _of_account(connection, snapshot, days, adopted[0]["ledger_id"])
+    else:
+        values, returns = _of_targets(connection, snapshot, days)
+    forecasts = np.array([decision["volatility_after"] for decision in shown])
+    decided = np.array([decision["day"] for decision in shown], "datetime64[D]")
+    in_force = np.searchsorted(decided, days, side="right") - 1
+    whole, year = len(shown) == len(adopted), snapshot.calendar.days_per_year
+    return Performance(days, values, returns, forecasts[in_force], in_money, whole, year)
+
+
+def _of_account(
+    connection: Connection, snapshot: Snapshot, days: Days, opening_id: int
+) -> tuple[Vector, Vector]:
+    """Walks back from the present. Entries up to `opening_id` came before the first rebalance,
+    whatever their dates: `--as-of` starts in the past with cash that was deposited today."""
+    span = (snapshot.portfolio.id, days[0].item(), opening_id)
+    unbooked = unbooked_entries(connection, snapshot)
+    account = load_account(connection, snapshot.portfolio.id).after(unbooked)
+    changes = chain(
+        share_changes(connection, *span),
+        cash_changes(connection, *span),
+        ((entry.day, entry.symbol or CASH, float(entry.shares)) for entry in unbooked),
+        ((entry.day, CASH, float(entry.cash)) for entry in unbooked),
+    )
+    now = {**account.positions, CASH: account.cash}
+    names, grid = _tabulate(changes, days, list(now))
+    later = np.cumsum(grid[:0:-1], axis=0)[::-1]
+    # Rounded, so that what float sums leave of a closed position is not taken for a holding.
+    held = np.round(np.array([float(now.get(name, 0)) for name in names]) - later, 6)
+
+    kept_apart = set(snapshot.mandate.constraints.do_not_trade) - set(snapshot.symbols)
+    counted = [i for i, name in enumerate(names) if name != CASH and name not in kept_apart]
+    symbols, shares = [names[i] for i in counted], held[:, counted]
+    worth = np.where(shares != 0, shares * _closes(connection, snapshot, symbols, days), 0)
+    values = held[:, names.index(CASH)] + worth.sum(axis=1)
+    weights = worth / np.where(values > 0, values, np.nan)[:, None]
+    return values, _earned(weights, snapshot.panel.returns(symbols, days))
+
+
+def _of_targets(connection: Connection, snapshot: Snapshot, days: Days) -> tuple[Vector, Vector]:
+    """Without prices there are no shares, so the target weights are held constant."""
+    targets = adopted_targets(connection, snapshot.portfolio.id, days[0].item())
+    symbols, grid = _tabulate(targets, days)
+    in_force = np.maximum.accumulate(np.where(grid[:-1].any(axis=1), np.arange(len(days)), 0))
+    returns = _earned(grid[in_force], snapshot.panel.returns(symbols, days))
+    return 100 * np.nancumprod(1 + returns), returns
+
+
+def _earned(weights: Matrix, returns: Matrix) -> Vector:
+    held = weights[:-1] != 0
+    earned = np.where(held, weights[:-1] * returns[1:], 0).sum(axis=1)
+    return np.concatenate([[np.nan], np.where(held.any(axis=1), earned, np.nan)])
+
+
+def _closes(connection: Connection, snapshot: Snapshot, symbols: list[str], days: Days) -> Matrix:
+    """The last close known on each day, as the holdings are valued."""
+    given = imported_prices(connection, snapshot.portfolio.id)
+    opening = latest_prices(
+        symbols, snapshot.panel.quotes(symbols, days[0].item()), given, days[0].item()
+    )
+    closes = snapshot.panel.closes(symbols, days)
+    closes[0] = [float(opening[symbol][1]) if symbol in opening else np.nan for symbol in symbols]
+    return pd.DataFrame(closes).ffill().to_numpy(float)
+
+
+def _tabulate(
+    amounts: Iterable[Dated], days: Days, names: Sequence[str] = ()
+) -> tuple[list[str], Matrix]:
+    """Sums by trading day and name, with one more row for what is dated after the last day."""
+    columns = {name: column for column, name in enumerate(names)}
+    # Packed as they arrive: a million rows kept as objects would take half a gigabyte.
+    packed = np.fromiter(
+        ((day.toordinal(), columns.setdefault(name, len(columns)), n) for day, name, n in amounts),
+        [("day", int), ("column", int), ("amount", float)],
+    )
+    rows = np.searchsorted([day.toordinal() for day in days.tolist()], packed["day"])
+    grid = np.zeros((len(days) + 1, len(columns)))
+    np.add.at(grid, (rows, packed["column"]), packed["amount"])
+    return list(columns), grid

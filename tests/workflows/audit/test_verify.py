@@ -1,0 +1,182 @@
+from datetime import date
+from decimal import Decimal
+
+import pytest
+
+from minvar.errors import SettingsError
+from minvar.store.audit import HISTORY
+from minvar.store.ledger import post
+from minvar.store.transaction import sealed_columns
+from minvar.trading.account import Entry, EntryKind
+from minvar.workflows.statements import transfer
+from minvar.workflows.verify import MOST_PROBLEMS, verify
+from tests.workflows.audit.story import SPLIT_ROW, Market
+
+FIRST = "core, 2024-02-14"
+WEIGHT = "decision_id = 1 AND symbol = 'BBB'"
+RETURN = "batch_id = 1 AND symbol = 'CCC' AND day = '2024-01-17'"
+
+ALTERATIONS = {
+    f"DELETE FROM weights WHERE {WEIGHT}": f"The weight in decision 1 ({FIRST}, BBB) was removed",
+    "INSERT INTO weights VALUES (1, 'ZZZ', 0, 0, 0, NULL, NULL, 0, NULL)": (
+        f"({FIRST}, ZZZ) was inserted"
+    ),
+    "INSERT INTO weights VALUES (999, 'ZZZ', 0, 0, 0, NULL, NULL, 0, NULL)": "(ZZZ) was inserted",
+    f"DELETE FROM observations WHERE {RETURN}": "CCC on 2024-01-17 in batch 1",
+    "INSERT INTO observations VALUES (99, 'AAA', '2024-01-17', 0.5, 1, true, 'good', 0)": (
+        "The observation in batch 99 (2024-01-17, AAA) was inserted"
+    ),
+    "DELETE FROM actions WHERE symbol = 'BBB'": "(2024-03-04, BBB) was removed",
+    "UPDATE decisions SET psi = 0.5 WHERE id = 1": f"Decision 1 ({FIRST}) was changed",
+    "UPDATE fills SET fee = 1 WHERE id = 1": f"Fill 1 ({FIRST}, ",
+    "DELETE FROM fills WHERE id = 2": f"Fill 2 ({FIRST}) was removed",
+    "INSERT INTO ledger VALUES (9999, 1, 'deposit', '2024-03-01', NULL, 0, 5, NULL, '')": (
+        "Ledger entry 9999 (core, 2024-03-01) was inserted"
+    ),
+    "UPDATE events SET actor = 'nobody' WHERE id = 9": "Event 9, rebalance_approved, (core",
+    "UPDATE events SET hash = 'x' WHERE id = 9": "Event 9, rebalance_approved, (core",
+    "DELETE FROM events WHERE id = 9": "Event 9 was removed",
+    "DELETE FROM events WHERE id IN (9, 10)": "Events 9 to 10 were removed",
+    "UPDATE decisions SET status = 'rejected' WHERE id = 1": (
+        f"decision 1 ({FIRST}) is rejected, but by the event log it is settled"
+    ),
+    "UPDATE orders SET status = 'working' WHERE id = 1": "by the event log it is filled",
+    "UPDATE orders SET filled = 1 WHERE id = 1": "is 1, but by its fills it is",
+    "UPDATE outbox SET status = 'pending' WHERE id = 1": f"message 1 ({FIRST}) is pending",
+    "UPDATE portfolios SET paused = false": "The pause flag (filed) is 0",
+    "UPDATE portfolios SET settings = replace(settings, 'manual', 'auto')": "log: approval",
+    "UPDATE portfolios SET cash = 7 WHERE id = 1": "The cash (core) is 7, but by the ledger",
+    "DELETE FROM positions WHERE portfolio_id = 1 AND symbol = 'AAA'": "(core, AAA) is 0, but",
+    "INSERT INTO positions VALUES (1, 'ZZZ', 5)": "(core, ZZZ) is 5, but by the ledger it is 0",
+    "INSERT INTO positions VALUES (9, 'ZZZ', 5)": "portfolio 9, which does not exist",
+}
+
+
+@pytest.fixture
+def small(open_service, sqlite_url, clock):
+    """One rebalance, after a split: a row in every table."""
+    market = Market(open_service(sqlite_url), clock, SPLIT_ROW)
+    market.create()
+    market.run()
+    return market.service
+
+
+def test_an_untouched_record_passes(told):
+    report = verify(told)
+    assert (report.ok, report.problems, report.warnings) == (True, [], [])
+
+
+def test_a_weight_altered_in_its_last_digits_is_named(told, tamper):
+    tamper(told, f"UPDATE weights SET target_weight = target_weight + 1e-15 WHERE {WEIGHT}")
+    report = verify(told)
+    (problem,) = report.problems
+    assert not report.ok
+    where = problem.table, problem.portfolio, problem.day, problem.symbol
+    assert where == ("weights", "core", "2024-02-14", "BBB")
+    assert "triggers" in report.warnings[0]
+
+
+def test_a_return_altered_in_its_last_digits_is_named(told, tamper):
+    tamper(told, f"UPDATE observations SET simple_return = simple_return + 1e-16 WHERE {RETURN}")
+    (problem,) = verify(told).problems
+    assert "CCC on 2024-01-17 in batch 1" in problem.message
+
+
+@pytest.mark.parametrize(("statement", "named"), ALTERATIONS.items())
+def test_each_alteration_is_named_once(on_sqlite, tamper, statement, named):
+    tamper(on_sqlite, statement)
+    (problem,) = verify(on_sqlite).problems
+    assert named in problem.message
+
+
+def test_postgresql_names_altered_state_and_values_that_python_lacks(on_postgres, tamper):
+    tamper(on_postgres, "UPDATE orders SET filled = 'NaN' WHERE id = 1")
+    assert "is NaN, but by its fills" in verify(on_postgres).problems[0].message
+    tamper(
+        on_postgres,
+        "UPDATE events SET at = 'infinity' WHERE id = 9",
+        "UPDATE ledger SET day = 'infinity', cash = 'NaN' WHERE id = 1",
+        f"UPDATE weights SET delta = 'NaN' WHERE {WEIGHT}",
+    )
+    assert [p.table for p in verify(on_postgres).problems] == ["ledger", "weights", "events"]
+
+
+@pytest.mark.parametrize("table", HISTORY, ids=lambda table: table.name)
+def test_garbage_in_any_sealed_column_is_found_without_a_crash(small, tamper, table):
+    garbage = ["'\x1b[2J{'", "x'ff00'", "CAST(x'ff' AS TEXT)", "9e999"]
+    key = ", ".join(column.name for column in table.primary_key)
+    first = f"({key}) IN (SELECT {key} FROM {table.name} ORDER BY {key} LIMIT 1)"
+    tamper(small, f"CREATE TABLE kept AS SELECT * FROM {table.name} WHERE {first}")
+    for number, column in enumerate(c.name for c in sealed_columns(table) if not c.primary_key):
+        change = f'UPDATE {table.name} SET "{column}" = {{}} WHERE {first}'
+        tamper(small, change.format(garbage[number % len(garbage)]))
+        problem = verify(small).problems[0]
+        assert (problem.table, problem.message.isprintable()) == (table.name, True), column
+        tamper(small, change.format(f'(SELECT "{column}" FROM kept)'))
+
+
+@pytest.mark.parametrize(
+    ("statement", "table"),
+    [
+        (f"UPDATE weights SET decision_id = 'one' WHERE {WEIGHT}", "weights"),
+        (f"UPDATE observations SET batch_id = 1.5 WHERE {RETURN}", "observations"),
+        ("UPDATE portfolios SET settings = x'ff', cash = 'much'", "portfolios"),
+        ("UPDATE positions SET symbol = x'ff', shares = 'few' WHERE symbol = 'AAA'", "positions"),
+        ("UPDATE events SET seal = '{\"weights\": {}}' WHERE id = 9", "events"),
+        ("DROP TABLE fills", "fills"),
+    ],
+)
+def test_garbage_in_keys_and_state_is_found_without_a_crash(on_sqlite, tamper, statement, table):
+    tamper(on_sqlite, statement)
+    assert {problem.table for problem in verify(on_sqlite).problems} == {table}
+
+
+def test_wholesale_damage_gives_the_oldest_few(on_postgres, tamper):
+    tamper(on_postgres, "UPDATE weights SET delta = 7")
+    problems = verify(on_postgres).problems
+    assert len(problems) == MOST_PROBLEMS
+    assert f"({FIRST}, " in problems[0].message
+
+
+def test_a_sealed_trade_in_the_ledger_without_a_fill_is_found(on_sqlite):
+    day = date(2024, 4, 8)
+    with on_sqlite.database.write("tester") as transaction:
+        post(transaction, 1, [Entry(EntryKind.FILL, day, "AAA", Decimal(1))])
+        transaction.record("fills_recorded", {}, portfolio_id=1)
+    (problem,) = verify(on_sqlite).problems
+    assert (problem.table, problem.portfolio, problem.symbol) == ("ledger", "core", "AAA")
+
+
+def test_only_a_known_head_shows_that_the_tail_was_cut_off(told, tamper):
+    earlier = verify(told).head
+    cash = transfer(told, "core", Decimal(1)) - 1
+    latest = verify(told, earlier.hash.upper())
+    assert (latest.ok, latest.known_head_event) == (True, earlier.event_id)
+    tamper(
+        told,
+        f"DELETE FROM events WHERE id > {earlier.event_id}",
+        "DELETE FROM ledger WHERE id = (SELECT max(id) FROM ledger)",
+        f"UPDATE portfolios SET cash = '{cash.normalize():f}' WHERE name = 'core'",
+    )
+    assert verify(told).ok
+    (problem,) = verify(told, latest.head.hash).problems
+    assert "cut off" in problem.message
+
+
+def test_changes_made_meanwhile_are_not_seen(told):
+    def deposit(done, total):
+        if done == 1:
+            transfer(told, "core", Decimal(1))
+
+    report = verify(told, progress=deposit)
+    assert report.ok
+    assert verify(told).head.event_id == report.head.event_id + 1
+
+
+def test_an_empty_database_passes_with_a_warning(open_service, sqlite_url):
+    service = open_service(sqlite_url)
+    report = verify(service)
+    assert "no events" in report.warnings[0]
+    assert verify(service, report.head.hash).ok
+    with pytest.raises(SettingsError, match="not a hash"):
+        verify(service, "abc")
