@@ -12,7 +12,7 @@ from minvar.daemon.loop import AfterClose, Alarms, Daemon
 from minvar.daemon.workers import Workers
 from minvar.marketdata.calendar import get_calendar
 from minvar.workflows.approval import approve
-from minvar.workflows.doctor import readiness
+from minvar.workflows.health import readiness
 from minvar.workflows.metrics import render_metrics
 from minvar.workflows.portfolios import create_portfolio, pause_portfolio
 from tests.brokers.webhook_server import WebhookReceiver

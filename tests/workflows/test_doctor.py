@@ -7,7 +7,8 @@ from typer.testing import CliRunner
 
 from minvar.cli.app import app
 from minvar.settings import Settings
-from minvar.workflows.doctor import examine, readiness
+from minvar.workflows.doctor import examine
+from minvar.workflows.health import readiness
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.daemon.driving import Receiver
 from tests.desk import REAL_LIMITS, Desk

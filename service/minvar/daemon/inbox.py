@@ -20,7 +20,7 @@ from minvar.formats import printable, write_atomically
 from minvar.marketdata.readers import read_market, read_options
 from minvar.settings import Settings
 from minvar.store.events import get_mark, set_mark
-from minvar.workflows.doctor import check_inbox
+from minvar.workflows.health import check_inbox
 from minvar.workflows.ingest import ingest
 from minvar.workflows.service import Service
 

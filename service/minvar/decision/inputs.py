@@ -67,7 +67,7 @@ def managed_part(
     )
 
 
-def value_account(
+def _value_account(
     whole: Account,
     mandate: Mandate,
     quotes: Mapping[str, Quote],
@@ -181,7 +181,7 @@ class Inputs:
 
     @cached_property
     def valuation(self) -> Valuation:
-        return value_account(
+        return _value_account(
             self.account, self.mandate, self.quotes, self.day, self.given_prices, self.frozen
         )
 

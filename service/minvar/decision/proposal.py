@@ -64,7 +64,7 @@ class Proposal:
     binding: Sequence[str]
     volatility_before: float | None
     volatility_after: float
-    """Forecasts for a year, of the previous and the new target, by the strategy's own S."""
+    """Forecasts for a year, of the previous and new target weights, by the strategy's own S."""
     rows: Sequence[WeightRow]
     valuation: Valuation
     orders: Sequence[Order]

@@ -58,6 +58,8 @@ class Freeze:
 
 @dataclass(frozen=True)
 class WeightRow:
+    """One symbol in a decision. Weights are fractions of equity less the cash buffer."""
+
     symbol: str
     previous_weight: float
     target_weight: float

@@ -170,7 +170,7 @@ def limited_to(mandate: Mandate, symbols: Sequence[str]) -> Mandate:
 
 
 def without(mandate: Mandate, gone: Collection[str]) -> Mandate:
-    """Take symbols out of the universe, of the bounds, and of a target given by weights."""
+    """Take symbols out of the universe, of the bounds, and of a shrinkage target's weights."""
     if not gone:
         return mandate
     symbols = tuple(symbol for symbol in mandate.symbols if symbol not in gone)

@@ -15,7 +15,7 @@ from minvar.web import api, dashboard
 from minvar.web.backend import Backend, Visiting, backend_of
 from minvar.web.guard import Guard
 from minvar.web.rendering import explain_faults
-from minvar.workflows.doctor import readiness
+from minvar.workflows.health import readiness
 from minvar.workflows.metrics import render_metrics
 from minvar.workflows.service import Service
 

@@ -68,6 +68,7 @@ def snapshot_for_run(
 
 
 def why_not_as_of(snapshot: Snapshot) -> str | None:
+    """Why the portfolio may not be stepped through old data, if so."""
     broker, latest = snapshot.mandate.broker, snapshot.latest
     if broker_class(broker).reaches_real_account:
         return f"--as-of never reaches a real account, and the broker is {broker}."

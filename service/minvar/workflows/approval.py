@@ -38,6 +38,7 @@ def approve(
 
 
 def reject(service: Service, name: str, reason: str, decision_id: int | None = None) -> Decision:
+    """Refuse the waiting proposal, which skips it. `decision_id` is as for `approve`."""
     if not reason.strip():
         raise SettingsError("Give a reason for the rejection: it goes on record.")
     with changing(service, name) as (transaction, _):

@@ -27,6 +27,7 @@ def actions_to_book(snapshot: Snapshot) -> bool:
 
 
 def book_actions(transaction: Transaction, snapshot: Snapshot) -> None:
+    """Post the `unbooked_entries`, and note how far the account is booked."""
     portfolio_id = snapshot.portfolio.id
     entries = unbooked_entries(transaction.connection, snapshot)
     if entries:
@@ -40,6 +41,7 @@ def book_actions(transaction: Transaction, snapshot: Snapshot) -> None:
 
 
 def unbooked_entries(connection: Connection, snapshot: Snapshot) -> list[Entry]:
+    """What the actions up to the portfolio's day call for, less what the ledger has."""
     portfolio_id = snapshot.portfolio.id
     since, through = _span(snapshot)
     if through is None or not (actions := snapshot.panel.actions(since - _DAY, through)):

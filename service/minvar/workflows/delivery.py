@@ -47,6 +47,7 @@ _MOST_ROUNDS = 5
 
 
 def has_unfinished_orders(connection: Connection, snapshot: Snapshot) -> bool:
+    """Whether there is anything to tell the broker, or to hear from it."""
     portfolio_id = snapshot.portfolio.id
     return bool(
         (snapshot.latest and snapshot.latest.status in EXECUTING)

@@ -46,13 +46,15 @@ _COMMON = {"every": _EVERY, "strategy.window": _WINDOW, "data_lag": 10_000}
 
 @dataclass(frozen=True)
 class Score:
+    """How one of the demo's portfolios did."""
+
     portfolio: str
     strategy: str
     rebalances: int
     volatility: float
     """Out of sample, a year, with target weights held constant between rebalances."""
     turnover: float
-    """From target to target, the mean over all rebalances but the first."""
+    """Of the target weights: the mean over all rebalances but the first."""
 
 
 def new_folder(wanted: Path | None) -> Path:
@@ -69,6 +71,7 @@ def new_folder(wanted: Path | None) -> Path:
 def run_demo(
     folder: Path, progress: Callable[[int, int], None], clock: Clock = system_clock
 ) -> list[Score]:
+    """Make a database in `folder`, and step its portfolios through a generated market."""
     # Built from the defaults alone, so that the user's own database and brokers stay out of it.
     settings = Settings.model_construct(database_url=SecretStr(str(folder / "minvar.db")))
     service = Service.open(settings, "demo", clock)

@@ -24,33 +24,30 @@ from minvar.settings import Settings
 from minvar.store import schema
 from minvar.store.backup import damage
 from minvar.store.database import Database
-from minvar.store.engine import parse_url
 from minvar.store.events import set_mark
 from minvar.store.market_data import list_batches
 from minvar.store.portfolios import all_portfolios
 from minvar.store.tables import marks, metadata, positions
+from minvar.workflows.health import check_inbox
 from minvar.workflows.notices import open_senders
 from minvar.workflows.service import Service, open_broker
 
 _EXTRAS = {"notify": "apprise", "parquet": "pyarrow", "yahoo": "yfinance"}
 _RECENT = timedelta(days=14)
 _RECENT_BATCHES = 1000
+_SQLITE_TRIGGERS = "SELECT name FROM sqlite_master WHERE type = 'trigger'"
+_POSTGRESQL_TRIGGERS = (
+    "SELECT tgname FROM pg_trigger WHERE tgenabled IN ('O', 'A') AND pg_table_is_visible(tgrelid)"
+)
 
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one check."""
+
     check: str
     ok: bool
     detail: str
-
-
-def attempt(check: str, work: Callable[[], str]) -> Finding:
-    try:
-        return Finding(check, True, printable(work()))
-    except (MinvarError, OSError) as error:
-        return Finding(check, False, printable(str(error)))
-    except Exception as error:  # noqa: BLE001 (a plug-in's own text may hold a secret)
-        return Finding(check, False, f"an unexpected {type(error).__name__}")
 
 
 def examine(settings: Settings, clock: Clock = system_clock) -> Iterator[Finding]:
@@ -71,19 +68,29 @@ def examine(settings: Settings, clock: Clock = system_clock) -> Iterator[Finding
         yield Finding("database", False, printable(str(error)))
 
 
+def attempt(check: str, work: Callable[[], str]) -> Finding:
+    """Run one check, which says what it found, or raises."""
+    try:
+        return Finding(check, True, printable(work()))
+    except (MinvarError, OSError) as error:
+        return Finding(check, False, printable(str(error)))
+    except Exception as error:  # noqa: BLE001 (a plug-in's own text may hold a secret)
+        return Finding(check, False, f"an unexpected {type(error).__name__}")
+
+
 def _stored(service: Service) -> Iterator[Finding]:
     database = service.database
     absent = database.is_sqlite and not Path(database.label).exists()
     if absent:
         _folder(Path(database.label).parent)
-    if absent or not (revision := stored_schema(database)):
+    if absent or not (revision := _stored_schema(database)):
         yield Finding("database", True, f"{database.label} will be set up at first use")
         return
     yield Finding("database", True, f"{database.label} has this version's schema, {revision}")
-    yield attempt("write access", lambda: check_writing(database))
-    yield attempt("triggers", lambda: check_triggers(database))
+    yield attempt("write access", lambda: _check_writing(database))
+    yield attempt("triggers", lambda: _check_triggers(database))
     if database.is_sqlite:
-        yield attempt("integrity", lambda: check_integrity(database))
+        yield attempt("integrity", lambda: _check_integrity(database))
     with database.read() as connection:
         portfolios = all_portfolios(connection)
         in_use = {batch["calendar"] for batch in list_batches(connection, _RECENT_BATCHES)}
@@ -137,13 +144,7 @@ def _broker(service: Service, portfolio: Portfolio) -> str:
         return f"{portfolio.mandate.broker}: {broker.check()}"
 
 
-_SQLITE_TRIGGERS = "SELECT name FROM sqlite_master WHERE type = 'trigger'"
-_POSTGRESQL_TRIGGERS = (
-    "SELECT tgname FROM pg_trigger WHERE tgenabled IN ('O', 'A') AND pg_table_is_visible(tgrelid)"
-)
-
-
-def stored_schema(database: Database) -> str | None:
+def _stored_schema(database: Database) -> str | None:
     """None for a database that is still empty."""
     with database.read() as connection:
         found = schema.stored_revision(connection)
@@ -152,14 +153,14 @@ def stored_schema(database: Database) -> str | None:
     return found
 
 
-def check_writing(database: Database) -> str:
+def _check_writing(database: Database) -> str:
     with database.lock("doctor"), database.write("doctor") as transaction:
         set_mark(transaction, "doctor", True)
         set_mark(transaction, "doctor", None)
     return "took a lock, and wrote and removed a row"
 
 
-def check_triggers(database: Database) -> str:
+def _check_triggers(database: Database) -> str:
     history = metadata.tables.keys() - {marks.name, positions.name}
     expected = {f"{table}_no_{change}" for table in history for change in ("update", "delete")}
     with database.read() as connection:
@@ -173,7 +174,7 @@ def check_triggers(database: Database) -> str:
     return f"all {len(expected)} that keep history append-only are in place"
 
 
-def check_integrity(database: Database) -> str:
+def _check_integrity(database: Database) -> str:
     try:
         with closing(sqlite3.connect(database.label)) as connection:
             fault = damage(connection)
@@ -182,29 +183,3 @@ def check_integrity(database: Database) -> str:
     if fault:
         raise StoreError(f"{database.label} is damaged: {fault}. Restore it from a backup.")
     return "pages, indexes and references are sound"
-
-
-def readiness(service: Service) -> list[str]:
-    """The problems; none when ready. Anyone may ask, so they name no host, path or portfolio."""
-    try:
-        with service.database.read() as connection:
-            revision = schema.stored_revision(connection)
-    except StoreError:
-        return ["The database cannot be reached. The log has the reason."]
-    if revision != schema.head():
-        return ["The database's schema is not this version's. Run `minvar doctor`."]
-    return []
-
-
-def check_inbox(settings: Settings) -> None:
-    """Whatever is in the inbox is read as market data and then moved, so it must hold no more."""
-    others = {"the working folder": Path.cwd(), "the outbox": settings.outbox}
-    url = parse_url(settings.database_url.get_secret_value())
-    if url.get_backend_name() == "sqlite":
-        others["the database"] = Path(str(url.database))
-    for what, path in others.items():
-        if path.resolve().is_relative_to(settings.inbox.resolve()):
-            raise SettingsError(
-                f"The inbox, {settings.inbox}, holds {what}, and the daemon moves whatever it "
-                "finds there. Give the inbox a folder of its own."
-            )

@@ -1,6 +1,7 @@
 """Moving an approved rebalance on: releasing its orders, giving up on them, and ending it.
 
-Everything here happens within one transaction. Talking to the broker is in delivery.py.
+That includes what a split or a delisting does to open orders. Everything here happens within one
+transaction. Talking to the broker is in `delivery`.
 """
 
 from collections.abc import Collection, Sequence
@@ -32,8 +33,24 @@ from minvar.trading.states import EXECUTING, Status
 from minvar.trading.tracking import TrackedOrder, standing
 from minvar.workflows import lifecycle
 
+_PRICE_DIGITS = Decimal("0.000001")
+_SPLIT = "the shares split"
+
+
+@dataclass
+class _Release:
+    """Which of a decision's planned orders may go to the broker now, and which never will."""
+
+    ready: list[TrackedOrder] = field(default_factory=list)
+    stranded: list[TrackedOrder] = field(default_factory=list)
+    """Second legs whose first leg ended unfilled."""
+    unaffordable: list[tuple[TrackedOrder, Decimal]] = field(default_factory=list)
+    """Buys that no more cash is coming for, each with the quantity that can be paid."""
+
 
 class Blotter:
+    """One decision's orders and outbox messages, and the changes that can be made to them."""
+
     def __init__(self, transaction: Transaction, decision: Decision, today: date) -> None:
         self.transaction = transaction
         self.decision = decision
@@ -67,13 +84,13 @@ class Blotter:
     def withhold(self, orders: Sequence[TrackedOrder], reason: str) -> None:
         """Cancel those of the orders that have not been released."""
         planned = [order for order in orders if order.status is OrderStatus.PLANNED]
-        self.move(planned, OrderStatus.CANCELLED, never_sent(reason))
+        self.move(planned, OrderStatus.CANCELLED, _never_sent(reason))
 
     def drop(self, message: Message, reason: str) -> None:
         close_message(self.transaction, message, "dropped", reason)
         self._messages = messages_of(self.transaction.connection, self.decision.id)
         if not message.attempts:
-            self.move(self._queued_in(message), OrderStatus.EXPIRED, never_sent(reason))
+            self.move(self._queued_in(message), OrderStatus.EXPIRED, _never_sent(reason))
         elif not self.can_poll:
             # They may have arrived, and nobody can be asked: to forget them could double them.
             self.move(self._queued_in(message), OrderStatus.WORKING, "delivery never confirmed")
@@ -119,10 +136,6 @@ class Blotter:
         return [order for order in self.having(OrderStatus.QUEUED) if order.client_order_id in ids]
 
 
-def never_sent(reason: str) -> str:
-    return f"never sent: {reason}"
-
-
 def start_execution(
     transaction: Transaction, snapshot: Snapshot, proposal: Decision, reason: str
 ) -> Decision:
@@ -142,6 +155,8 @@ def advance_orders(transaction: Transaction, snapshot: Snapshot) -> None:
 
 
 class Execution:
+    """One approved rebalance, and the steps that move it on."""
+
     def __init__(self, transaction: Transaction, snapshot: Snapshot, decision: Decision) -> None:
         self.snapshot = snapshot
         self.decision = decision
@@ -157,16 +172,16 @@ class Execution:
         messages = blotter.messages()
         spare_days = self._spare_days(messages[0]) if messages else 1
         stale = any(m.status == "pending" and m.day < self.snapshot.today for m in messages)
-        actions = actions_in_the_way(blotter, self.snapshot)
+        actions = _actions_in_the_way(blotter, self.snapshot)
         if stale:
             self._stop_sending("the market closed again before delivery")
         self._note_submission()
-        if rests_on_a_revised_split(blotter, actions):
+        if _rests_on_a_revised_split(blotter, actions):
             return self.abandon("a split was corrected after orders had been planned by it")
         if not stale and spare_days >= 0:
             # An order that was traded by hand while it waited in the outbox must not go as well.
             blotter.take_back([order for order in blotter.orders if order.filled], "already traded")
-            replan(blotter, actions)
+            _replan(blotter, actions)
             self._release()
         if spare_days <= 0:
             blotter.withhold(blotter.orders, "no fill that it waited for was reported in time")
@@ -220,7 +235,9 @@ class Execution:
         if mandate.sizing.wait_for_cash and mandate.constraints.long_only:
             cash = load_cash(blotter.transaction.connection, self.decision.portfolio_id)
         sells_first = mandate.sizing.wait_for_cash and blotter.can_poll
-        release = choose_release(blotter.orders, mandate.sizing, cash=cash, sells_first=sells_first)
+        release = _choose_release(
+            blotter.orders, mandate.sizing, cash=cash, sells_first=sells_first
+        )
         blotter.withhold(release.stranded, "the order that closes the position did not fill")
         for order, quantity in release.unaffordable:
             blotter.withhold([order], "not enough cash")
@@ -246,11 +263,11 @@ class Execution:
         return self.decision
 
 
-_PRICE_DIGITS = Decimal("0.000001")
-_SPLIT = "the shares split"
+def _never_sent(reason: str) -> str:
+    return f"never sent: {reason}"
 
 
-def actions_in_the_way(blotter: Blotter, snapshot: Snapshot) -> list[CorporateAction]:
+def _actions_in_the_way(blotter: Blotter, snapshot: Snapshot) -> list[CorporateAction]:
     """Those between the decision's close and the session in which its orders would trade."""
     decision = blotter.decision
     if decision.mandate.broker == "paper":
@@ -261,7 +278,7 @@ def actions_in_the_way(blotter: Blotter, snapshot: Snapshot) -> list[CorporateAc
     return [action for action in actions if action.ratio != 1 or action.payout is not None]
 
 
-def rests_on_a_revised_split(blotter: Blotter, actions: Sequence[CorporateAction]) -> bool:
+def _rests_on_a_revised_split(blotter: Blotter, actions: Sequence[CorporateAction]) -> bool:
     """Whether an open order was planned again by a ratio that has since been corrected."""
     originals = {order.client_order_id: order for order in blotter.orders}
     for order in blotter.orders:
@@ -275,7 +292,7 @@ def rests_on_a_revised_split(blotter: Blotter, actions: Sequence[CorporateAction
     return False
 
 
-def replan(blotter: Blotter, actions: Sequence[CorporateAction]) -> None:
+def _replan(blotter: Blotter, actions: Sequence[CorporateAction]) -> None:
     """Cancel orders counted in old shares, and plan the rest again once that is confirmed."""
     gone = {action.symbol for action in actions if action.payout is not None}
     _stop(blotter, [order for order in blotter.orders if order.symbol in gone], "delisted")
@@ -294,7 +311,7 @@ def replan(blotter: Blotter, actions: Sequence[CorporateAction]) -> None:
     # An order that somebody else cancelled stays cancelled.
     recalled = {name for message in blotter.messages("cancel") for name in message.order_ids}
     for order in crossed:
-        ours = order.client_order_id in recalled or order.reason == never_sent(_SPLIT)
+        ours = order.client_order_id in recalled or order.reason == _never_sent(_SPLIT)
         if ours and order.status is OrderStatus.CANCELLED:
             _plan_the_rest(blotter, order, actions)
 
@@ -335,18 +352,9 @@ def _price_after(order: TrackedOrder, ratio: Fraction) -> Decimal:
     return (order.price * ratio.denominator / ratio.numerator).quantize(_PRICE_DIGITS)
 
 
-@dataclass
-class Release:
-    ready: list[TrackedOrder] = field(default_factory=list)
-    stranded: list[TrackedOrder] = field(default_factory=list)
-    """Second legs whose first leg ended unfilled."""
-    unaffordable: list[tuple[TrackedOrder, Decimal]] = field(default_factory=list)
-    """Buys that no more cash is coming for, each with the quantity that can be paid."""
-
-
-def choose_release(
+def _choose_release(
     orders: Sequence[TrackedOrder], sizing: Sizing, *, cash: Decimal | None, sells_first: bool
-) -> Release:
+) -> _Release:
     """Sort out the planned orders.
 
     With `cash`, buys go only as far as it covers them. With `sells_first`, nothing that opens a
@@ -357,7 +365,7 @@ def choose_release(
     selling = any(order.side is Side.SELL and order.status.is_open for order in orders)
     if cash is not None:
         cash -= sum(o.remaining * o.worst_price for o in orders if o.is_sent and o.side.sign > 0)
-    release = Release()
+    release = _Release()
     for order in (order for order in orders if order.status is OrderStatus.PLANNED):
         first = current.get(order.follows or "")
         while first and first.client_order_id in successors:

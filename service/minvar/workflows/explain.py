@@ -16,7 +16,7 @@ from minvar.decision.snapshot import Decision, Freeze, WeightRow
 from minvar.estimation.dynamic_shrinkage import beta_from_psi, pack_stops, unpack_stops
 from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, State
-from minvar.formats import decimal_text
+from minvar.formats import counted, decimal_text
 from minvar.marketdata.history import SetAside, StoredHistory
 from minvar.store.audit import DataBatch, batches_in_window, lineage, names_by_id
 from minvar.store.decisions import weights_of
@@ -28,62 +28,6 @@ from minvar.trading.orders import Fill
 from minvar.trading.states import Status
 from minvar.trading.tracking import TrackedOrder, describe_shortfall, standing
 from minvar.workflows.service import Service
-
-
-@dataclass(frozen=True)
-class Beta:
-    day: date | None
-    """Of the rebalance whose sample weights have this share. None for the target."""
-    share: float
-
-
-def betas_of(service: Service, connection: Connection, decision: Decision) -> list[Beta]:
-    """The target first, then oldest to newest. Empty for a strategy without the recursion."""
-    if decision.psi is None or decision.beta0 is None:
-        return []
-    if decision.mandate.strategy.name.endswith("-reestimated"):
-        path = _recomputed_path(service, connection, decision)
-    else:
-        path = _recorded_path(connection, decision)
-    days = [None, *(day for day, _ in path)]
-    shares = beta_from_psi([psi for _, psi in path]).tolist()
-    return [Beta(day, share) for day, share in zip(days, shares, strict=True)]
-
-
-def _recorded_path(connection: Connection, decision: Decision) -> list[tuple[date, float]]:
-    """Each ψ since the recursion last began from the target."""
-    path = []
-    for link in lineage(connection, decision):
-        own = {"day": link.day.isoformat(), "psi": link.psi, "restarted": link.details["restarted"]}
-        # After a change of universe, the replayed steps stand in for the earlier decisions.
-        for made in [own, *reversed(link.details["replayed"])]:
-            path.append((date.fromisoformat(made["day"]), made["psi"]))
-            if made["restarted"]:
-                return path[::-1]
-    return path[::-1]
-
-
-def _recomputed_path(
-    service: Service, connection: Connection, decision: Decision
-) -> list[tuple[date, float]]:
-    """These strategies revise every earlier ψ at each step, and store only the last."""
-    panel = service.market.current(connection)
-    corrected = panel.changed_since(decision.batch_id)
-    if corrected and corrected <= decision.day:
-        panel = load_panel(connection, decision.batch_id)
-    universe, calendar = Universe(decision.mandate, decision.left_out), decision.calendar
-    symbols, sessions = universe.estimated, calendar.sessions(decision.history_start, decision.day)
-    history = StoredHistory(panel, symbols, sessions, calendar, decision.mandate.zero_halts)
-    stops = unpack_stops(decision.state["carried"]["stops"])
-    before = None
-    if earlier := stops[:-1]:
-        # Of a state they read only where the rebalances fell, and that its loss was not 0.
-        carried = {"loss": 1.0, "stops": pack_stops(earlier)}
-        before = State(earlier[-1], np.zeros(len(symbols)), carried)
-    with blas_threads(len(symbols)):
-        psis = universe.step(before, history, Cache()).diagnostics.psi_path
-    return [(sessions[stop - 1].item(), psi) for stop, psi in zip(stops, psis, strict=True)]
-
 
 _FEW = 3
 _VISIBLE = 0.0005
@@ -103,162 +47,30 @@ _RULES = {
     "adaptive": "forecasts risk with more heed to recent returns, and moves towards the least "
     "risky mix only as far as the gain is worth the trading",
 }
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    lines: list[str]
-
-
-def sections_of(told: "Explanation") -> list[Section]:
-    parts = {
-        "Decision": _decision(told),
-        "Data": _data(told),
-        "Estimate": _estimate(told),
-        "Risk": _risk(told),
-        "Largest changes": _changes(told),
-        "Constraints": told.binding or ["None held the weights back."],
-        "Limits": _limits(told),
-        "Approval and progress": _progress(told),
-        "Orders and fills": _orders(told),
-        "Notes": told.notes,
-    }
-    return [Section(title, lines) for title, part in parts.items() if (lines := list(part))]
-
-
-def _decision(told: "Explanation") -> Iterator[str]:
-    again = f" (attempt {told.attempt})" if told.attempt > 1 else ""
-    yield (
-        f"Decision {told.decision_id} of {told.portfolio}, on the close of {told.day}{again}, "
-        f"is {told.status}."
-    )
-    if told.equity is not None:
-        yield f"The account was worth {told.equity:,.2f}, of which {told.cash:,.2f} was cash."
-    builds = f", building on decision {told.previous_id}" if told.previous_id else ""
-    stepped = " It was simulated on past data, with --as-of." if told.simulated else ""
-    yield f"Made by minvar {told.version}, method revision {told.method_revision}{builds}.{stepped}"
-
-
-def _data(told: "Explanation") -> Iterator[str]:
-    window = told.window
-    yield (
-        f"{window.returns:,} daily returns of {window.assets:,} assets, from {window.first_day} "
-        f"to {window.last_day}."
-    )
-    yield f"They came in {_batches(window.batches)}."
-    if window.later_batches:
-        yield (
-            "Data for these days was corrected or added afterwards, which this decision did not "
-            f"see: {_batches(window.later_batches)}."
-        )
-
-
-def _batches(batches: Sequence[DataBatch]) -> str:
-    named = ", ".join(f"batch {batch.id} ({batch.source})" for batch in batches[-_FEW:])
-    return f"{len(batches):,} batches, most recently {named}" if batches[:-_FEW] else named
-
-
-def _estimate(told: "Explanation") -> Iterator[str]:
-    made = told.estimate
-    yield f"The {made.strategy} strategy {_RULES[made.strategy]}."
-    if made.psi is not None:
-        rest = "the starting portfolio" if made.restarted else "what it had learned before"
-        yield (
-            f"The new estimate got {made.psi:.2%} of the say (ψ = {made.psi:.4g}), and {rest} "
-            f"{1 - made.psi:z.2%}."
-        )
-    if made.relative_loss is not None:
-        yield (
-            f"Estimates are noisy, so the variance is expected to be {made.relative_loss:.1%} "
-            f"above the least that perfect knowledge would give (r̂ = {made.relative_loss:.4g})."
-        )
-    if made.k is not None:
-        shared = "no error" if made.k == 1 else "errors, as their returns overlap"
-        yield f"The old weights and the new estimate share {shared} (K = {made.k:.4g})."
-    if made.betas:
-        yield f"Before any constraints, the weights are a blend (β): {_blend(made.betas)}."
-
-
-def _blend(betas: Sequence[Beta]) -> str:
-    start, *samples = betas
-    largest = nlargest(_FEW, samples, key=lambda beta: abs(beta.share))
-    largest = [beta for beta in largest if abs(beta.share) >= _VISIBLE]
-    parts = [f"{start.share:z.1%} from the starting portfolio"]
-    parts += [f"{beta.share:.1%} from the estimate of {beta.day}" for beta in largest]
-    if others := [beta.share for beta in samples if beta not in largest]:
-        parts.append(f"{fsum(others):z.1%} from {_count(len(others), 'other estimate')}")
-    return ", ".join(parts)
-
-
-def _risk(told: "Explanation") -> Iterator[str]:
-    before = told.volatility_before
-    against = "" if before is None else f", against {before:.2%} for the previous weights"
-    yield f"Forecast volatility is {told.volatility_after:.2%} a year{against}."
-    yield "The forecast uses the returns that the weights were fitted to, so it tends to be low."
-
-
-def _changes(told: "Explanation") -> Iterator[str]:
-    yield f"All changes of weight, up and down, add up to {told.turnover:.2%} of the portfolio."
-    for row in told.largest_changes:
-        yield (
-            f"{row.symbol}: from {row.previous_weight:z.2%} to {row.target_weight:z.2%} "
-            f"({row.delta:+z.2%})"
-        )
-
-
-def _limits(told: "Explanation") -> Iterator[str]:
-    if not told.checks:
-        yield "No limit applied."
-    for check in told.checks:
-        verdict = "Within" if check.passed else "Over"
-        yield f"{verdict} the {check.name} limit of {check.limit:,.10g}: {check.detail}."
-
-
-def _progress(told: "Explanation") -> Iterator[str]:
-    for change in told.timeline:
-        because = f": {change.reason.rstrip('.')}" if change.reason else ""
-        by_a_person = change.status in (Status.PROPOSED, Status.REJECTED) or (
-            change.status is Status.APPROVED and told.approval == "manual"
-        )
-        who = f" by {change.actor}" if by_a_person else ""
-        yield f"{change.at:%Y-%m-%d %H:%M} UTC, {change.status}{who}{because}."
-    if told.status is Status.PROPOSED:
-        yield "It waits for approval."
-
-
-def _orders(told: "Explanation") -> Iterator[str]:
-    if not told.orders:
-        yield "There were no orders."
-        return
-    tally = Counter(order.status for order in told.orders).most_common()
-    states = ", ".join(f"{count:,} {status}" for status, count in tally)
-    yield f"{_count(len(told.orders), 'order')} for the {told.broker} broker: {states}."
-    if told.status is Status.INCOMPLETE and (shortfall := describe_shortfall(told.orders)):
-        yield f"{shortfall}."
-    if fills := [each.fill for each in told.fills if each.stands and each.fill.quantity]:
-        value, fees = sum(f.quantity * f.price for f in fills), sum(f.fee for f in fills)
-        yield f"{_count(len(fills), 'fill')} worth {value:,.2f}, with {fees:,.2f} in fees."
-    if undone := sum(not each.stands for each in told.fills):
-        yield f"The broker later corrected or cancelled {_count(undone, 'other fill')}."
-    if len(told.orders) > _ORDERS_NAMED:
-        yield f"The {_ORDERS_NAMED} largest:"
-    for order in nlargest(_ORDERS_NAMED, told.orders, key=lambda o: o.quantity * o.price):
-        yield (
-            f"{order.side.replace('_', ' ')} {decimal_text(order.quantity)} {order.symbol} near "
-            f"{order.price:,.2f}: {order.status}, {decimal_text(order.filled)} traded"
-        )
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 _LARGEST_CHANGES = 10
 
 
 @dataclass(frozen=True)
+class Beta:
+    """How much of a decision's model weights an earlier estimate still makes up."""
+
+    day: date | None
+    """Of the rebalance whose sample weights have this share. None for the shrinkage target."""
+    share: float
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, and its sentences."""
+
+    title: str
+    lines: list[str]
+
+
+@dataclass(frozen=True)
 class Window:
+    """The returns that a decision estimated from."""
+
     first_day: date
     last_day: date
     returns: int
@@ -303,6 +115,8 @@ class ExplainedFill:
 
 @dataclass(frozen=True)
 class Explanation:
+    """All that is on record about one decision."""
+
     portfolio: str
     decision_id: int
     day: date
@@ -334,10 +148,11 @@ class Explanation:
 
     def sections(self) -> list[Section]:
         """The same in plain words. Short, however many assets and decisions there are."""
-        return sections_of(self)
+        return _sections_of(self)
 
 
 def explain(service: Service, connection: Connection, decision: Decision) -> Explanation:
+    """From the record alone, but for the β of a `-reestimated` strategy, which are recomputed."""
     moved = [row for row in weights_of(connection, decision.id) if row.delta]
     orders, timeline = orders_of(connection, decision.id), _timeline(connection, decision)
     return Explanation(
@@ -356,7 +171,7 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
             decision.relative_loss,
             decision.k,
             decision.beta0,
-            betas_of(service, connection, decision),
+            _betas_of(service, connection, decision),
             decision.details["restarted"],
         ),
         volatility_before=decision.volatility_before,
@@ -381,6 +196,193 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
         method_revision=decision.mandate.method_revision,
         frozen=decision.frozen,
     )
+
+
+def _betas_of(service: Service, connection: Connection, decision: Decision) -> list[Beta]:
+    """The shrinkage target first, then oldest to newest. Empty without the recursion."""
+    if decision.psi is None or decision.beta0 is None:
+        return []
+    if decision.mandate.strategy.name.endswith("-reestimated"):
+        path = _recomputed_path(service, connection, decision)
+    else:
+        path = _recorded_path(connection, decision)
+    days = [None, *(day for day, _ in path)]
+    shares = beta_from_psi([psi for _, psi in path]).tolist()
+    return [Beta(day, share) for day, share in zip(days, shares, strict=True)]
+
+
+def _recorded_path(connection: Connection, decision: Decision) -> list[tuple[date, float]]:
+    """Each ψ since the recursion last began from the shrinkage target."""
+    path = []
+    for link in lineage(connection, decision):
+        own = {"day": link.day.isoformat(), "psi": link.psi, "restarted": link.details["restarted"]}
+        # After a change of universe, the replayed steps stand in for the earlier decisions.
+        for made in [own, *reversed(link.details["replayed"])]:
+            path.append((date.fromisoformat(made["day"]), made["psi"]))
+            if made["restarted"]:
+                return path[::-1]
+    return path[::-1]
+
+
+def _recomputed_path(
+    service: Service, connection: Connection, decision: Decision
+) -> list[tuple[date, float]]:
+    """These strategies revise every earlier ψ at each step, and store only the last."""
+    panel = service.market.current(connection)
+    corrected = panel.changed_since(decision.batch_id)
+    if corrected and corrected <= decision.day:
+        panel = load_panel(connection, decision.batch_id)
+    universe, calendar = Universe(decision.mandate, decision.left_out), decision.calendar
+    symbols, sessions = universe.estimated, calendar.sessions(decision.history_start, decision.day)
+    history = StoredHistory(panel, symbols, sessions, calendar, decision.mandate.zero_halts)
+    stops = unpack_stops(decision.state["carried"]["stops"])
+    before = None
+    if earlier := stops[:-1]:
+        # Of a state they read only where the rebalances fell, and that its loss was not 0.
+        carried = {"loss": 1.0, "stops": pack_stops(earlier)}
+        before = State(earlier[-1], np.zeros(len(symbols)), carried)
+    with blas_threads(len(symbols)):
+        psis = universe.step(before, history, Cache()).diagnostics.psi_path
+    return [(sessions[stop - 1].item(), psi) for stop, psi in zip(stops, psis, strict=True)]
+
+
+def _sections_of(told: Explanation) -> list[Section]:
+    parts = {
+        "Decision": _decision(told),
+        "Data": _data(told),
+        "Estimate": _estimate(told),
+        "Risk": _risk(told),
+        "Largest changes": _changes(told),
+        "Constraints": told.binding or ["None held the weights back."],
+        "Limits": _limits(told),
+        "Approval and progress": _progress(told),
+        "Orders and fills": _orders(told),
+        "Notes": told.notes,
+    }
+    return [Section(title, lines) for title, part in parts.items() if (lines := list(part))]
+
+
+def _decision(told: Explanation) -> Iterator[str]:
+    again = f" (attempt {told.attempt})" if told.attempt > 1 else ""
+    yield (
+        f"Decision {told.decision_id} of {told.portfolio}, on the close of {told.day}{again}, "
+        f"is {told.status}."
+    )
+    if told.equity is not None:
+        yield f"The account was worth {told.equity:,.2f}, of which {told.cash:,.2f} was cash."
+    builds = f", building on decision {told.previous_id}" if told.previous_id else ""
+    stepped = " It was simulated on past data, with --as-of." if told.simulated else ""
+    yield f"Made by minvar {told.version}, method revision {told.method_revision}{builds}.{stepped}"
+
+
+def _data(told: Explanation) -> Iterator[str]:
+    window = told.window
+    yield (
+        f"{window.returns:,} daily returns of {window.assets:,} assets, from {window.first_day} "
+        f"to {window.last_day}."
+    )
+    yield f"They came in {_batches(window.batches)}."
+    if window.later_batches:
+        yield (
+            "Data for these days was corrected or added afterwards, which this decision did not "
+            f"see: {_batches(window.later_batches)}."
+        )
+
+
+def _batches(batches: Sequence[DataBatch]) -> str:
+    named = ", ".join(f"batch {batch.id} ({batch.source})" for batch in batches[-_FEW:])
+    return f"{len(batches):,} batches, most recently {named}" if batches[:-_FEW] else named
+
+
+def _estimate(told: Explanation) -> Iterator[str]:
+    made = told.estimate
+    yield f"The {made.strategy} strategy {_RULES[made.strategy]}."
+    if made.psi is not None:
+        rest = "the starting portfolio" if made.restarted else "what it had learned before"
+        yield (
+            f"The new estimate got {made.psi:.2%} of the say (ψ = {made.psi:.4g}), and {rest} "
+            f"{1 - made.psi:z.2%}."
+        )
+    if made.relative_loss is not None:
+        yield (
+            f"Estimates are noisy, so the variance is expected to be {made.relative_loss:.1%} "
+            f"above the least that perfect knowledge would give (r̂ = {made.relative_loss:.4g})."
+        )
+    if made.k is not None:
+        shared = "no error" if made.k == 1 else "errors, as their returns overlap"
+        yield f"The old weights and the new estimate share {shared} (K = {made.k:.4g})."
+    if made.betas:
+        yield f"Before any constraints, the weights are a blend (β): {_blend(made.betas)}."
+
+
+def _blend(betas: Sequence[Beta]) -> str:
+    start, *samples = betas
+    largest = nlargest(_FEW, samples, key=lambda beta: abs(beta.share))
+    largest = [beta for beta in largest if abs(beta.share) >= _VISIBLE]
+    parts = [f"{start.share:z.1%} from the starting portfolio"]
+    parts += [f"{beta.share:.1%} from the estimate of {beta.day}" for beta in largest]
+    if others := [beta.share for beta in samples if beta not in largest]:
+        parts.append(f"{fsum(others):z.1%} from {counted(len(others), 'other estimate')}")
+    return ", ".join(parts)
+
+
+def _risk(told: Explanation) -> Iterator[str]:
+    before = told.volatility_before
+    against = "" if before is None else f", against {before:.2%} for the previous weights"
+    yield f"Forecast volatility is {told.volatility_after:.2%} a year{against}."
+    yield "The forecast uses the returns that the weights were fitted to, so it tends to be low."
+
+
+def _changes(told: Explanation) -> Iterator[str]:
+    yield f"All changes of weight, up and down, add up to {told.turnover:.2%} of the portfolio."
+    for row in told.largest_changes:
+        yield (
+            f"{row.symbol}: from {row.previous_weight:z.2%} to {row.target_weight:z.2%} "
+            f"({row.delta:+z.2%})"
+        )
+
+
+def _limits(told: Explanation) -> Iterator[str]:
+    if not told.checks:
+        yield "No limit applied."
+    for check in told.checks:
+        verdict = "Within" if check.passed else "Over"
+        yield f"{verdict} the {check.name} limit of {check.limit:,.10g}: {check.detail}."
+
+
+def _progress(told: Explanation) -> Iterator[str]:
+    for change in told.timeline:
+        because = f": {change.reason.rstrip('.')}" if change.reason else ""
+        by_a_person = change.status in (Status.PROPOSED, Status.REJECTED) or (
+            change.status is Status.APPROVED and told.approval == "manual"
+        )
+        who = f" by {change.actor}" if by_a_person else ""
+        yield f"{change.at:%Y-%m-%d %H:%M} UTC, {change.status}{who}{because}."
+    if told.status is Status.PROPOSED:
+        yield "It waits for approval."
+
+
+def _orders(told: Explanation) -> Iterator[str]:
+    if not told.orders:
+        yield "There were no orders."
+        return
+    tally = Counter(order.status for order in told.orders).most_common()
+    states = ", ".join(f"{count:,} {status}" for status, count in tally)
+    yield f"{counted(len(told.orders), 'order')} for the {told.broker} broker: {states}."
+    if told.status is Status.INCOMPLETE and (shortfall := describe_shortfall(told.orders)):
+        yield f"{shortfall}."
+    if fills := [each.fill for each in told.fills if each.stands and each.fill.quantity]:
+        value, fees = sum(f.quantity * f.price for f in fills), sum(f.fee for f in fills)
+        yield f"{counted(len(fills), 'fill')} worth {value:,.2f}, with {fees:,.2f} in fees."
+    if undone := sum(not each.stands for each in told.fills):
+        yield f"The broker later corrected or cancelled {counted(undone, 'other fill')}."
+    if len(told.orders) > _ORDERS_NAMED:
+        yield f"The {_ORDERS_NAMED} largest:"
+    for order in nlargest(_ORDERS_NAMED, told.orders, key=lambda o: o.quantity * o.price):
+        yield (
+            f"{order.side.replace('_', ' ')} {decimal_text(order.quantity)} {order.symbol} near "
+            f"{order.price:,.2f}: {order.status}, {decimal_text(order.filled)} traded"
+        )
 
 
 def _window(connection: Connection, decision: Decision) -> Window:

@@ -33,6 +33,8 @@ class ExportedFile:
 
 @dataclass(frozen=True)
 class Manifest:
+    """What an export holds, with the head of the chain at the time."""
+
     version: str
     schema: str
     created_at: datetime

@@ -24,6 +24,28 @@ from minvar.workflows.execution import advance_orders
 from minvar.workflows.reconcile import Reconciled, record_reports
 from minvar.workflows.service import Service
 
+_COLUMNS = {
+    "order": ("client_order_id", "client order id", "clordid", "order ref", "order_id"),
+    "execution": ("execution_id", "execution id", "exec_id", "execid", "fill_id", "trade_id"),
+    "day": ("trade_date", "trade date", "date"),
+    "quantity": ("quantity", "qty", "shares"),
+    "price": ("price", "fill_price", "trade price"),
+    "fee": ("fee", "fees", "commission"),
+    "symbol": ("symbol", "ticker"),
+    "side": ("side", "action"),
+    "replaces": ("replaces",),
+    "status": ("status",),
+    "reason": ("reason",),
+}
+_SIGNS = {side.value: side.sign for side in Side} | {"bot": 1, "sld": -1, "sshort": -1}
+_ENDINGS = {
+    "cancelled": OrderStatus.CANCELLED,
+    "canceled": OrderStatus.CANCELLED,
+    "refused": OrderStatus.REFUSED,
+    "rejected": OrderStatus.REFUSED,
+    "expired": OrderStatus.EXPIRED,
+}
+
 
 @dataclass(frozen=True)
 class FillLine:
@@ -49,6 +71,15 @@ def import_fills(service: Service, name: str, reports: Sequence[Report | FillLin
         result = record_reports(transaction, snapshot.portfolio, complete)
         advance_orders(transaction, snapshot)
         return result
+
+
+def read_fills(path: Path, options: ReadOptions = ReadOptions()) -> Sequence[Report | FillLine]:
+    """A table, or a log of FIX ExecutionReports."""
+    content = path.read_bytes()
+    if looks_like_fix(content):
+        return read_execution_reports(content, path.name)
+    records = read_records(path, _COLUMNS, ("order",), options)
+    return [report for record in records for report in _reports_in(record)]
 
 
 def _refuse_future(reports: Sequence[Report], session: date) -> None:
@@ -117,38 +148,6 @@ def _as_fill(line: FillLine, order: TrackedOrder, known: Sequence[Fill], session
         )
     fields = {name: getattr(line, name) for name in ("fee", "symbol", "sign", "replaces")}
     return Fill(line.client_order_id, execution_id, day, line.quantity, line.price, **fields)
-
-
-_COLUMNS = {
-    "order": ("client_order_id", "client order id", "clordid", "order ref", "order_id"),
-    "execution": ("execution_id", "execution id", "exec_id", "execid", "fill_id", "trade_id"),
-    "day": ("trade_date", "trade date", "date"),
-    "quantity": ("quantity", "qty", "shares"),
-    "price": ("price", "fill_price", "trade price"),
-    "fee": ("fee", "fees", "commission"),
-    "symbol": ("symbol", "ticker"),
-    "side": ("side", "action"),
-    "replaces": ("replaces",),
-    "status": ("status",),
-    "reason": ("reason",),
-}
-_SIGNS = {side.value: side.sign for side in Side} | {"bot": 1, "sld": -1, "sshort": -1}
-_ENDINGS = {
-    "cancelled": OrderStatus.CANCELLED,
-    "canceled": OrderStatus.CANCELLED,
-    "refused": OrderStatus.REFUSED,
-    "rejected": OrderStatus.REFUSED,
-    "expired": OrderStatus.EXPIRED,
-}
-
-
-def read_fills(path: Path, options: ReadOptions = ReadOptions()) -> Sequence[Report | FillLine]:
-    """A table, or a log of FIX ExecutionReports."""
-    content = path.read_bytes()
-    if looks_like_fix(content):
-        return read_execution_reports(content, path.name)
-    records = read_records(path, _COLUMNS, ("order",), options)
-    return [report for record in records for report in _reports_in(record)]
 
 
 def _reports_in(record: Record) -> Iterator[Report | FillLine]:

@@ -1,4 +1,4 @@
-"""What a portfolio holds at the newest prices, against its target."""
+"""What a portfolio holds at the newest prices, against its target weights."""
 
 from dataclasses import dataclass
 from datetime import date
@@ -33,6 +33,8 @@ class Holding:
 
 @dataclass(frozen=True)
 class Holdings:
+    """An account at its newest prices, against its target weights."""
+
     portfolio: str
     day: date
     cash: Decimal
@@ -44,6 +46,7 @@ class Holdings:
 
 
 def holdings_of(service: Service, connection: Connection, name: str) -> Holdings:
+    """With the splits and dividends that the next run will book."""
     snapshot = take_snapshot(service, connection, name)
     portfolio_id, mandate = snapshot.portfolio.id, snapshot.mandate
     # A split that the next run will book is already in the prices.

@@ -24,6 +24,8 @@ from minvar.workflows.service import Service
 
 _REVISIONS_SHOWN = 10
 _CONTENT = {"prices": "adjusted or unlabelled prices", "closes": "traded closes"}
+# Enough to reach back over a halt, and to see corrections of the last few days.
+_OVERLAP = timedelta(days=10)
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,15 @@ class IngestReport:
         return f"stored {' and '.join(stored)} as batch {self.batch_id}."
 
 
+@dataclass(frozen=True)
+class SourceOutcome:
+    """One poll of a source: its report, or why it failed."""
+
+    name: str
+    report: IngestReport | None = None
+    error: str | None = None
+
+
 def ingest(
     service: Service,
     table: MarketTable,
@@ -187,6 +198,19 @@ def ingest(
     return report
 
 
+def poll_sources(service: Service, names: Sequence[str] = ()) -> list[SourceOutcome]:
+    """Fetch and ingest the named sources, or all. One that fails does not stop the rest.
+
+    The mark `source:NAME` then holds `at`, `error`, `last_success` and the source's `symbols`.
+    """
+    configured = service.settings.sources
+    if unknown := [name for name in names if name not in configured]:
+        raise NotFoundError(
+            f"No source is named {unknown[0]!r}. Configured: {', '.join(configured) or 'none'}."
+        )
+    return [_poll(service, name) for name in names or configured]
+
+
 def _report(table: MarketTable, parts: Sequence[Part], *, dry_run: bool = False) -> IngestReport:
     name = joint_name(part.calendar.name for part in parts)
     # A part has its rows on the exchange's days, which the table may not.
@@ -232,30 +256,6 @@ def _fingerprint(table: MarketTable, calendars: Sequence[Calendar], now: datetim
         if name != "capital_gains":
             digest.update(name.encode() + part.tobytes())
     return digest.hexdigest()
-
-
-# Enough to reach back over a halt, and to see corrections of the last few days.
-_OVERLAP = timedelta(days=10)
-
-
-@dataclass(frozen=True)
-class SourceOutcome:
-    name: str
-    report: IngestReport | None = None
-    error: str | None = None
-
-
-def poll_sources(service: Service, names: Sequence[str] = ()) -> list[SourceOutcome]:
-    """Fetch and ingest the named sources, or all. One that fails does not stop the rest.
-
-    The mark `source:NAME` then holds `at`, `error`, `last_success` and the source's `symbols`.
-    """
-    configured = service.settings.sources
-    if unknown := [name for name in names if name not in configured]:
-        raise NotFoundError(
-            f"No source is named {unknown[0]!r}. Configured: {', '.join(configured) or 'none'}."
-        )
-    return [_poll(service, name) for name in names or configured]
 
 
 def _poll(service: Service, name: str) -> SourceOutcome:

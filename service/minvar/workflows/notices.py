@@ -22,6 +22,18 @@ from minvar.workflows.status import all_statuses
 
 Sender = Callable[[str], bool]
 """Sends a text, and tells whether it was taken."""
+_HEADLINES = {
+    "rebalance_proposed": "a rebalance needs approval",
+    "rebalance_blocked": "a rebalance is blocked",
+    "rebalance_incomplete": "a rebalance ended incomplete",
+    "run_failed": "a run failed",
+    "delivery_failed": "orders could not be delivered",
+    "fills_flagged": "a fill is flagged",
+    "portfolio_overdue": "a rebalance is overdue",
+    "file_rejected": "a file was rejected",
+}
+_MOST_LINES = 20
+_LONGEST_LINE = 600
 
 
 def open_senders(settings: Settings) -> list[Sender]:
@@ -30,23 +42,6 @@ def open_senders(settings: Settings) -> list[Sender]:
         _sender(number, url.get_secret_value())
         for number, url in enumerate(settings.notify_urls, start=1)
     ]
-
-
-def _sender(number: int, url: str) -> Sender:
-    try:
-        import apprise
-    except ImportError:
-        raise MissingExtraError("The setting notify_urls", "notify") from None
-    target = apprise.Apprise(asset=apprise.AppriseAsset(async_mode=False))
-    if not target.add(url):
-        raise SettingsError(
-            f"Address {number} of notify_urls is not an Apprise URL. They look like "
-            "mailtos://USER:PASSWORD@example.com or slack://TOKEN/CHANNEL."
-        )
-    # Declared as text, it is escaped for services that take HTML.
-    return lambda text: bool(
-        target.notify(text, "minvar needs attention", notify_type="warning", body_format="text")
-    )
 
 
 def start_listening(service: Service, senders: Sequence[Sender]) -> None:
@@ -90,24 +85,6 @@ def record_overdue(service: Service) -> None:
                 )
 
 
-def _cursor(number: int) -> str:
-    return f"notices:{number}"
-
-
-_HEADLINES = {
-    "rebalance_proposed": "a rebalance needs approval",
-    "rebalance_blocked": "a rebalance is blocked",
-    "rebalance_incomplete": "a rebalance ended incomplete",
-    "run_failed": "a run failed",
-    "delivery_failed": "orders could not be delivered",
-    "fills_flagged": "a fill is flagged",
-    "portfolio_overdue": "a rebalance is overdue",
-    "file_rejected": "a file was rejected",
-}
-_MOST_LINES = 20
-_LONGEST_LINE = 600
-
-
 def digest(connection: Connection, after: int) -> str:
     """A line for each piece of news after that event, newest first. Empty if there is none."""
     events = read_events(connection, after=after, kinds=list(_HEADLINES))
@@ -125,6 +102,27 @@ def digest(connection: Connection, after: int) -> str:
     if len(news) > _MOST_LINES:
         lines.append(f"... and {len(news) - _MOST_LINES} more. See `minvar status`.")
     return "\n".join(lines)
+
+
+def _sender(number: int, url: str) -> Sender:
+    try:
+        import apprise
+    except ImportError:
+        raise MissingExtraError("The setting notify_urls", "notify") from None
+    target = apprise.Apprise(asset=apprise.AppriseAsset(async_mode=False))
+    if not target.add(url):
+        raise SettingsError(
+            f"Address {number} of notify_urls is not an Apprise URL. They look like "
+            "mailtos://USER:PASSWORD@example.com or slack://TOKEN/CHANNEL."
+        )
+    # Declared as text, it is escaped for services that take HTML.
+    return lambda text: bool(
+        target.notify(text, "minvar needs attention", notify_type="warning", body_format="text")
+    )
+
+
+def _cursor(number: int) -> str:
+    return f"notices:{number}"
 
 
 def _detail(connection: Connection, event: Event, name: str) -> str | None:

@@ -40,6 +40,11 @@ from minvar.workflows.delivery import has_unfinished_orders
 from minvar.workflows.service import Service, open_broker
 
 _LONGEST_NAME = 100
+_REQUIRED_LIMITS = {
+    "order_value": "--limit-order-value",
+    "turnover": "--limit-turnover",
+    "gross": "--limit-gross",
+}
 
 
 def create_portfolio(
@@ -54,14 +59,14 @@ def create_portfolio(
     check_amount(cash, "--cash", zero=True)
     given = settings or {}
     basis = {"calendar": service.settings.calendar, "method_revision": METHOD_REVISION}
-    mandate = amend(Mandate.new({key: given.get(key, basis[key]) for key in basis}), given)
+    mandate = _amend(Mandate.new({key: given.get(key, basis[key]) for key in basis}), given)
     with service.database.read() as connection:
         panel = service.market.current(connection)
     if "calendar" not in given:
-        mandate = with_calendar_of_data(service, mandate, panel)
-    if chosen_on_newest_data(service, mandate, panel)[0].universe == "listed":
-        mandate = amend(mandate, {"universe": "listed"})
-    check_mandate(service, mandate, panel)
+        mandate = _with_calendar_of_data(service, mandate, panel)
+    if _chosen_on_newest_data(service, mandate, panel)[0].universe == "listed":
+        mandate = _amend(mandate, {"universe": "listed"})
+    _check_mandate(service, mandate, panel)
     today = service.calendar(mandate.calendar).local_date(service.clock())
     with service.database.write(service.actor) as transaction:
         portfolio = add_portfolio(transaction, name, mandate)
@@ -80,7 +85,7 @@ def update_portfolio(
     """Takes effect at the next decision. Past ones keep the settings that they were made with."""
     with changing(service, name) as (transaction, snapshot):
         connection, old = transaction.connection, snapshot.mandate
-        new = _with_universe(service, snapshot, amend(old, changes), add, remove)
+        new = _with_universe(service, snapshot, _amend(old, changes), add, remove)
         if new == old:
             return snapshot.portfolio
         _check_change(service, connection, snapshot, new)
@@ -115,16 +120,16 @@ def _with_universe(
         return mandate
     if both := set(add) & set(remove):
         raise SettingsError(f"{name_some(both)} cannot be both added and removed.")
-    chosen = chosen_on_newest_data(service, snapshot.settled(mandate), snapshot.panel)[0]
+    chosen = _chosen_on_newest_data(service, snapshot.settled(mandate), snapshot.panel)[0]
     if chosen.universe == "listed":
-        check_known(amend(mandate, {"symbols": [*add, *remove]}), set(snapshot.panel.symbols))
+        check_known(_amend(mandate, {"symbols": [*add, *remove]}), set(snapshot.panel.symbols))
         symbols = [*mandate.symbols, *add] if mandate.symbols else []
         excluded = sorted({*mandate.excluded, *remove}.difference(add))
-        return amend(mandate, {"universe": "listed", "symbols": symbols, "excluded": excluded})
+        return _amend(mandate, {"universe": "listed", "symbols": symbols, "excluded": excluded})
     current = chosen.symbols
     if absent := set(remove) - set(current):
         raise SettingsError(f"{name_some(absent)} cannot be removed: not in the universe.")
-    return without(amend(mandate, {"symbols": [*current, *add]}), remove)
+    return without(_amend(mandate, {"symbols": [*current, *add]}), remove)
 
 
 def _check_change(
@@ -133,11 +138,11 @@ def _check_change(
     portfolio = snapshot.portfolio
     held = load_account(connection, portfolio.id).positions
     resolved = snapshot.settled(new)
-    check_mandate(service, resolved, snapshot.panel, held)
+    _check_mandate(service, resolved, snapshot.panel, held)
     day = snapshot.data_day(snapshot.today)
     newcomers = set(new.symbols) - set(snapshot.symbols)
     if day and newcomers and resolved.universe != "listed":
-        check_newcomers(new, newcomers, snapshot.panel, service.calendar(new.calendar), day)
+        _check_newcomers(new, newcomers, snapshot.panel, service.calendar(new.calendar), day)
     if (new.broker, new.broker_options) != (
         portfolio.mandate.broker,
         portfolio.mandate.broker_options,
@@ -160,14 +165,7 @@ def _check_broker_change(connection: Connection, snapshot: Snapshot, new: Mandat
         )
 
 
-_REQUIRED_LIMITS = {
-    "order_value": "--limit-order-value",
-    "turnover": "--limit-turnover",
-    "gross": "--limit-gross",
-}
-
-
-def amend(mandate: Mandate, changes: Mapping[str, Any]) -> Mandate:
+def _amend(mandate: Mandate, changes: Mapping[str, Any]) -> Mandate:
     """Apply changes given by dotted path, such as {"strategy.window": 500}."""
     settings = mandate.model_dump()
     for path, value in changes.items():
@@ -181,7 +179,7 @@ def amend(mandate: Mandate, changes: Mapping[str, Any]) -> Mandate:
     return Mandate.new(settings)
 
 
-def check_mandate(
+def _check_mandate(
     service: Service, mandate: Mandate, panel: Panel, held: Collection[str] = ()
 ) -> None:
     """What depends on data that has not arrived yet is checked by the first run instead."""
@@ -195,17 +193,17 @@ def check_mandate(
     if panel.symbols:
         check_known(mandate, {*panel.symbols, *held})
     today = calendar.last_closed(service.clock())
-    chosen = chosen_on_newest_data(service, mandate, panel)[0]
+    chosen = _chosen_on_newest_data(service, mandate, panel)[0]
     if chosen.universe == "listed" and panel.symbols:
         check_listed(chosen, panel.symbols)
         newest = min(today, panel.last_day or today)
         symbols = listed_symbols(chosen, panel, calendar, newest)
-        chosen = limited_to(chosen, symbols) if symbols else amend(chosen, {"symbols": ()})
+        chosen = limited_to(chosen, symbols) if symbols else _amend(chosen, {"symbols": ()})
     if chosen.symbols:
         check_fit(chosen, calendar, today)
 
 
-def chosen_on_newest_data(
+def _chosen_on_newest_data(
     service: Service, mandate: Mandate, panel: Panel
 ) -> tuple[Mandate, list[str]]:
     """The universe that the mandate would get today, and notes on that choice."""
@@ -214,18 +212,18 @@ def chosen_on_newest_data(
     return choose_universe(mandate, panel, stored_sessions(mandate, panel, calendar, newest))
 
 
-def with_calendar_of_data(service: Service, mandate: Mandate, panel: Panel) -> Mandate:
+def _with_calendar_of_data(service: Service, mandate: Mandate, panel: Panel) -> Mandate:
     """The calendar, perhaps of several exchanges, by which the portfolio's symbols are stored."""
 
     def following(symbols: Collection[str]) -> Mandate:
-        return amend(mandate, {"calendar": calendar_of(panel, symbols, mandate.calendar)})
+        return _amend(mandate, {"calendar": calendar_of(panel, symbols, mandate.calendar)})
 
     widest = following(candidates(mandate, panel.symbols))
-    chosen = chosen_on_newest_data(service, widest, panel)[0].symbols
+    chosen = _chosen_on_newest_data(service, widest, panel)[0].symbols
     return following(chosen) if chosen else widest
 
 
-def check_newcomers(
+def _check_newcomers(
     mandate: Mandate, newcomers: Collection[str], panel: Panel, calendar: Calendar, day: date
 ) -> None:
     spec = mandate.strategy

@@ -35,6 +35,8 @@ _progress = attrgetter(*PROGRESS)
 
 @dataclass
 class Reconciled:
+    """What a set of reports changed."""
+
     fills: int = 0
     repeats: int = 0
     """Fills that were on record already."""

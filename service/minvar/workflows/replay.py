@@ -30,24 +30,64 @@ from minvar.workflows.service import Service
 from minvar.workflows.verify import shown
 
 TOLERANCE = 1e-9
+_MOST_DIFFERENCES = 10
 
 
 @dataclass(frozen=True)
 class Difference:
+    """One figure, as on record and as recomputed."""
+
     field: str
     stored: str
     recomputed: str
 
 
 @dataclass(frozen=True)
-class Recorded:
+class _Recorded:
     decision: Decision
     rows: Sequence[WeightRow]
     orders: Sequence[Order]
     """As proposed, without those that replaced them after a split or for lack of cash."""
 
 
-def differences(recorded: Recorded, inputs: Inputs, proposal: Proposal) -> Iterator[Difference]:
+@dataclass(frozen=True)
+class Mismatch:
+    """A decision that does not follow from what was known."""
+
+    portfolio: str
+    decision_id: int
+    day: str
+    differences: list[Difference]
+    """The first few. Empty if the decision could not be recomputed at all."""
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Replay:
+    """How many decisions were recomputed, and which differ."""
+
+    ok: bool
+    decisions: int
+    mismatches: list[Mismatch]
+
+
+def replay(service: Service, name: str | None = None, progress: Progress | None = None) -> Replay:
+    """Recompute every decision of one portfolio or of all, whatever became of it."""
+    mismatches = []
+    with service.database.read() as connection:
+        portfolio_id = None if name is None else get_portfolio(connection, name).id
+        listed, past = decisions_by_batch(connection, portfolio_id), _Past(connection)
+        for done, (decision_id, owner, day) in enumerate(listed, start=1):
+            found, note = past.check(decision_id)
+            if found or note:
+                portfolio = shown(past.names.get(owner, owner))
+                mismatches.append(Mismatch(portfolio, decision_id, shown(day), found, note))
+            if progress:
+                progress(done, len(listed))
+    return Replay(not mismatches, len(listed), mismatches)
+
+
+def _differences(recorded: _Recorded, inputs: Inputs, proposal: Proposal) -> Iterator[Difference]:
     for name, value in _figures(inputs, proposal).items():
         yield from _compare(name, getattr(recorded.decision, name), value)
     yield from _compare("weights", _by_symbol(recorded.rows), _by_symbol(proposal.rows))
@@ -113,42 +153,6 @@ def _plain(value: Any) -> str:
     return shown(value)
 
 
-_MOST_DIFFERENCES = 10
-
-
-@dataclass(frozen=True)
-class Mismatch:
-    portfolio: str
-    decision_id: int
-    day: str
-    differences: list[Difference]
-    """The first few. Empty if the decision could not be recomputed at all."""
-    note: str = ""
-
-
-@dataclass(frozen=True)
-class Replay:
-    ok: bool
-    decisions: int
-    mismatches: list[Mismatch]
-
-
-def replay(service: Service, name: str | None = None, progress: Progress | None = None) -> Replay:
-    """Recompute every decision of one portfolio or of all, whatever became of it."""
-    mismatches = []
-    with service.database.read() as connection:
-        portfolio_id = None if name is None else get_portfolio(connection, name).id
-        listed, past = decisions_by_batch(connection, portfolio_id), _Past(connection)
-        for done, (decision_id, owner, day) in enumerate(listed, start=1):
-            found, note = past.check(decision_id)
-            if found or note:
-                portfolio = shown(past.names.get(owner, owner))
-                mismatches.append(Mismatch(portfolio, decision_id, shown(day), found, note))
-            if progress:
-                progress(done, len(listed))
-    return Replay(not mismatches, len(listed), mismatches)
-
-
 class _Past:
     """The market data and the accounts, rolled forward from one decision to the next."""
 
@@ -162,7 +166,7 @@ class _Past:
         try:
             decision = get_decision(self._connection, decision_id)
             inputs = self._inputs(decision)
-            every = differences(self._recorded(decision), inputs, propose(inputs))
+            every = _differences(self._recorded(decision), inputs, propose(inputs))
             found = list(islice(every, _MOST_DIFFERENCES))
         except StoreError:
             raise
@@ -174,10 +178,10 @@ class _Past:
             return found, f"Version {shown(decision.version)} made it, and this is {__version__}."
         return found, ""
 
-    def _recorded(self, decision: Decision) -> Recorded:
+    def _recorded(self, decision: Decision) -> _Recorded:
         orders = orders_of(self._connection, decision.id)
         proposed = [order.as_sent() for order in orders if order.replaces is None]
-        return Recorded(decision, weights_of(self._connection, decision.id), proposed)
+        return _Recorded(decision, weights_of(self._connection, decision.id), proposed)
 
     def _inputs(self, decision: Decision) -> Inputs:
         connection, details = self._connection, decision.details

@@ -39,6 +39,7 @@ from minvar.workflows.ingest import IngestReport
 from minvar.workflows.service import Service
 
 Plan = Callable[[Panel, Calendar], Update]
+Batches = Mapping[int, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -132,30 +133,6 @@ class Rulings:
         return report
 
 
-def _plan_new_actions(
-    panel: Panel, calendar: Calendar, actions: Sequence[CorporateAction]
-) -> Update:
-    return plan_actions(panel, [a for a in actions if not panel.action_log.is_ruled(a)], calendar)
-
-
-def _last_close(panel: Panel, symbol: str, day: date) -> Decimal:
-    quote = panel.quotes([symbol], day).get(symbol)
-    later = panel.actions(quote.day, day, [symbol]) if quote else []
-    if quote is None or not quote.traded or any(action.ratio != 1 for action in later):
-        raise ConflictError(
-            f"{symbol} has no last traded close as of {day}. Give the cash per share with --price."
-        )
-    return quote.price
-
-
-def _check_amount(option: str, amount: Decimal | None) -> None:
-    if amount is not None and not (amount.is_finite() and 0 <= amount < 10**12):
-        raise SettingsError(f"{option} takes cash per share, zero or more, not {amount}.")
-
-
-Batches = Mapping[int, Mapping[str, Any]]
-
-
 def revert(service: Service, batch_id: int, reason: str = "") -> list[IngestReport]:
     """Undo a batch, and any others of the same file. Makes one batch for each calendar."""
     reason, reports = reason.strip() or "no reason given", []
@@ -191,6 +168,27 @@ def revert(service: Service, batch_id: int, reason: str = "") -> list[IngestRepo
         # A file that added nothing before may add something now.
         clear_marks(transaction, "seen:")
     return reports
+
+
+def _plan_new_actions(
+    panel: Panel, calendar: Calendar, actions: Sequence[CorporateAction]
+) -> Update:
+    return plan_actions(panel, [a for a in actions if not panel.action_log.is_ruled(a)], calendar)
+
+
+def _last_close(panel: Panel, symbol: str, day: date) -> Decimal:
+    quote = panel.quotes([symbol], day).get(symbol)
+    later = panel.actions(quote.day, day, [symbol]) if quote else []
+    if quote is None or not quote.traded or any(action.ratio != 1 for action in later):
+        raise ConflictError(
+            f"{symbol} has no last traded close as of {day}. Give the cash per share with --price."
+        )
+    return quote.price
+
+
+def _check_amount(option: str, amount: Decimal | None) -> None:
+    if amount is not None and not (amount.is_finite() and 0 <= amount < 10**12):
+        raise SettingsError(f"{option} takes cash per share, zero or more, not {amount}.")
 
 
 def _check(batches: Batches, undone: Mapping[int, int], batch_id: int) -> None:

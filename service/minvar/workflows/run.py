@@ -33,6 +33,8 @@ _log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Request:
+    """The options of a run."""
+
     as_of: date | None = None
     again: bool = False
     """Decide now, whatever the schedule says."""
@@ -43,6 +45,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a run did for one portfolio."""
+
     portfolio: str
     result: Result
     message: str

@@ -21,9 +21,13 @@ from minvar.store.market_data import advance_panel, newest_batch
 from minvar.trading.mandate import Mandate
 
 _SNAPSHOTS_KEPT = 4
+# A cache holds a few p × p matrices. This is the sum of p² for 500 portfolios of 200 assets.
+_MOST_CELLS = 20_000_000
 
 
 class MarketCache:
+    """One copy of the stored market data for all portfolios in a process."""
+
     def __init__(self) -> None:
         self._lock = Lock()
         # A reader whose transaction began before the last ingest needs an older snapshot.
@@ -40,12 +44,10 @@ class MarketCache:
             return panel
 
 
-# A cache holds a few p × p matrices. This is the sum of p² for 500 portfolios of 200 assets.
-_MOST_CELLS = 20_000_000
-
-
 @dataclass
 class Estimates:
+    """One portfolio's running moments, and what they rest on."""
+
     basis: object
     """Whatever else the moments depend on: strategy, symbols, calendar and first day."""
     assets: int
@@ -56,6 +58,8 @@ class Estimates:
 
 
 class EstimateCache:
+    """Each portfolio's running moments, kept for as long as the data under them stands."""
+
     def __init__(self) -> None:
         self._kept: OrderedDict[int, Estimates] = OrderedDict()
         self._cells = 0
@@ -81,6 +85,8 @@ class EstimateCache:
 
 @dataclass(frozen=True)
 class Service:
+    """What every workflow works with. One for each process."""
+
     settings: Settings
     database: Database
     clock: Clock
@@ -108,6 +114,7 @@ class Service:
 
 
 def open_broker(service: Service, mandate: Mandate) -> closing[Broker]:
+    """The mandate's broker, with its credentials from the settings."""
     options = dict(mandate.broker_options)
     credentials = service.settings.credentials_for(options.pop("credentials", mandate.broker))
     config = BrokerConfig(options, credentials, service.settings.outbox, service.clock)

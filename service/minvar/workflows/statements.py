@@ -44,6 +44,7 @@ class Statement:
 
 
 def read_statement(path: Path, options: ReadOptions = ReadOptions()) -> Statement:
+    """Positions from a table of symbols and shares, and perhaps prices."""
     positions: dict[str, Decimal] = {}
     prices = {}
     for record in read_records(path, _COLUMNS, ("symbol", "shares"), options):
@@ -59,6 +60,7 @@ def read_statement(path: Path, options: ReadOptions = ReadOptions()) -> Statemen
 
 
 def broker_statement(service: Service, name: str) -> Statement:
+    """The positions and cash that the portfolio's broker shows now."""
     with service.database.read() as connection:
         mandate = get_portfolio(connection, name).mandate
     with open_broker(service, mandate) as broker:
@@ -119,6 +121,38 @@ def redate_import(transaction: Transaction, snapshot: Snapshot) -> None:
     transaction.record("import_redated", {"day": day}, portfolio_id=portfolio_id)
 
 
+def transfer(
+    service: Service, name: str, amount: Decimal, *, withdraw: bool = False, reference: str = ""
+) -> Decimal:
+    """Returns the cash afterwards. A transfer with a reference is booked only once."""
+    check_amount(amount, "The amount")
+    change, reference = -amount if withdraw else amount, printable(reference)
+    with changing(service, name) as (transaction, snapshot):
+        portfolio = snapshot.portfolio
+        earlier = (
+            find_transfer(transaction.connection, portfolio.id, reference) if reference else None
+        )
+        if earlier == change:
+            return portfolio.cash
+        if earlier is not None:
+            raise ConflictError(f"The reference {reference!r} is on record with {earlier}.")
+        # More than the cash is allowed: that is how one asks the next rebalance to sell.
+        equity = holdings_of(service, transaction.connection, name).equity if withdraw else None
+        if equity is not None and amount >= equity and amount > portfolio.cash:
+            raise ConflictError(
+                f"{name} is worth {equity:,.2f}. To take all out, first sell everything: "
+                "`minvar portfolio update --cash-buffer 1`, then `minvar run --again`."
+            )
+        kind = EntryKind.WITHDRAWAL if withdraw else EntryKind.DEPOSIT
+        entry = Entry(kind, snapshot.booking_day(service.clock()), cash=change, reference=reference)
+        post(transaction, portfolio.id, [entry])
+        event = "cash_withdrawn" if withdraw else "cash_deposited"
+        transaction.record(
+            event, {"amount": amount, "reference": reference}, portfolio_id=portfolio.id
+        )
+        return portfolio.cash + change
+
+
 def _require_no_split(snapshot: Snapshot, statement: Statement, today: date) -> None:
     eve = today - timedelta(days=1)
     for action in snapshot.panel.actions(eve, today, statement.positions):
@@ -161,35 +195,3 @@ def _signed_shares(record: Record) -> Decimal:
     if side not in ("", "long", "short") or (side == "long" and shares < 0):
         raise DataError(f"{record.place}: the side {side!r} does not fit {shares} shares.")
     return -abs(shares) if side == "short" else shares
-
-
-def transfer(
-    service: Service, name: str, amount: Decimal, *, withdraw: bool = False, reference: str = ""
-) -> Decimal:
-    """Returns the cash afterwards. A transfer with a reference is booked only once."""
-    check_amount(amount, "The amount")
-    change, reference = -amount if withdraw else amount, printable(reference)
-    with changing(service, name) as (transaction, snapshot):
-        portfolio = snapshot.portfolio
-        earlier = (
-            find_transfer(transaction.connection, portfolio.id, reference) if reference else None
-        )
-        if earlier == change:
-            return portfolio.cash
-        if earlier is not None:
-            raise ConflictError(f"The reference {reference!r} is on record with {earlier}.")
-        # More than the cash is allowed: that is how one asks the next rebalance to sell.
-        equity = holdings_of(service, transaction.connection, name).equity if withdraw else None
-        if equity is not None and amount >= equity and amount > portfolio.cash:
-            raise ConflictError(
-                f"{name} is worth {equity:,.2f}. To take all out, first sell everything: "
-                "`minvar portfolio update --cash-buffer 1`, then `minvar run --again`."
-            )
-        kind = EntryKind.WITHDRAWAL if withdraw else EntryKind.DEPOSIT
-        entry = Entry(kind, snapshot.booking_day(service.clock()), cash=change, reference=reference)
-        post(transaction, portfolio.id, [entry])
-        event = "cash_withdrawn" if withdraw else "cash_deposited"
-        transaction.record(
-            event, {"amount": amount, "reference": reference}, portfolio_id=portfolio.id
-        )
-        return portfolio.cash + change

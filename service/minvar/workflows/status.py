@@ -54,6 +54,8 @@ _LINGERING: dict[Status, State] = {Status.BLOCKED: "blocked", Status.INCOMPLETE:
 
 @dataclass(frozen=True)
 class PortfolioStatus:
+    """A row of `minvar status`."""
+
     portfolio: str
     state: State
     level: Level
@@ -73,6 +75,7 @@ class PortfolioStatus:
 
 
 def all_statuses(service: Service) -> list[PortfolioStatus]:
+    """Of every portfolio, from one state of the database."""
     with service.database.read() as connection:
         return [status_of(service, connection, name) for name in portfolio_names(connection)]
 

@@ -31,6 +31,8 @@ MOST_ROWS = 100_000
 
 @dataclass(frozen=True)
 class Performance:
+    """Each array has a value for each of the `days`."""
+
     days: Days
     values: Vector
     """At each close: equity, or 100 grown by the returns if the portfolio has no prices."""

@@ -41,10 +41,32 @@ from minvar.trading.tracking import standing
 from minvar.workflows.service import Service
 
 _LONGEST = 100
+MOST_PROBLEMS = 20
+# An event can carry the seals of thousands of rows.
+_EVENTS_PER_PAGE = 50
+_NOUNS = {
+    "actions": "The corporate action in batch",
+    "batches": "Batch",
+    "decisions": "Decision",
+    "events": "Event",
+    "fills": "Fill",
+    "ledger": "Ledger entry",
+    "observations": "The observation in batch",
+    "orders": "Order",
+    "outbox": "Message",
+    "portfolios": "Portfolio",
+    "weights": "The weight in decision",
+}
+_UNSEALED = "was inserted: no event vouches for it"
+# Sums taken in different orders can differ in Decimal's 28th digit.
+_ROUNDING = Decimal("1e-9")
+_SIGNS = {side.value: side.sign for side in Side}
 
 
 @dataclass(frozen=True)
 class Problem:
+    """A row that is not as it should be, named as a person would look for it."""
+
     table: str
     message: str
     portfolio: str | None = None
@@ -53,7 +75,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Place:
+class _Place:
     """Its parts come from rows that may hold anything."""
 
     portfolio: Any = None
@@ -66,16 +88,10 @@ class Place:
         return Problem(table, f"{what} ({where}) {fault}." if where else f"{what} {fault}.", *parts)
 
 
-def shown(value: Any) -> str:
-    text = printable(str(value))
-    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…"
-
-
-MOST_PROBLEMS = 20
-
-
 @dataclass(frozen=True)
 class Verification:
+    """The verdict on a database."""
+
     ok: bool
     head: Head | None
     """None if tables or columns are missing, so that nothing could be checked."""
@@ -83,6 +99,43 @@ class Verification:
     problems: list[Problem]
     """Oldest first. The check stops at `MOST_PROBLEMS`."""
     warnings: list[str]
+
+
+class _Unclaimed:
+    """A table's rows that no event has claimed yet. Events seal them in the order of their ids."""
+
+    def __init__(self, table: Table, rows: Iterator[Stored]) -> None:
+        self.table, self._rows = table, rows
+        self._id = table.primary_key.columns[0].name
+        self._next = next(rows, None)
+
+    def through(self, last_id: float) -> Iterator[Stored]:
+        while (row := self._next) is not None:
+            # SQLite sorts text after all numbers.
+            if (row[self._id] if isinstance(row[self._id], int | float) else inf) > last_id:
+                return
+            self._next = next(self._rows, None)
+            yield row
+
+
+@dataclass
+class _Trades:
+    """Shares and cash of trades after a day, by symbol."""
+
+    after: str
+    shares: dict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
+    cash: dict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
+
+    def add(self, day: str, symbol: str, shares: Decimal, cash: Decimal) -> None:
+        if day > self.after:
+            self.shares[symbol] += shares
+            self.cash[symbol] += cash
+
+
+def shown(value: Any) -> str:
+    """Any stored value as one short line."""
+    text = printable(str(value))
+    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…"
 
 
 def verify(
@@ -109,13 +162,13 @@ def verify(
 
 def _problems(connection: Connection, head: Head, progress: Progress) -> Generator[Problem]:
     total, sound = head.event_id + count_decisions(connection), True
-    for problem in HistoryCheck(connection, lambda event: progress(event, total)).problems():
+    for problem in _HistoryCheck(connection, lambda event: progress(event, total)).problems():
         sound = False
         yield problem
     # Against damaged history, every status that depends on it would look wrong as well.
     if sound:
         done = count(head.event_id + 1)
-        yield from present_problems(connection, lambda: progress(next(done), total))
+        yield from _present_problems(connection, lambda: progress(next(done), total))
 
 
 def _checked_hash(text: str) -> str:
@@ -138,42 +191,7 @@ def _warnings(connection: Connection, head: Head) -> list[str]:
     return warnings
 
 
-# An event can carry the seals of thousands of rows.
-_EVENTS_PER_PAGE = 50
-_NOUNS = {
-    "actions": "The corporate action in batch",
-    "batches": "Batch",
-    "decisions": "Decision",
-    "events": "Event",
-    "fills": "Fill",
-    "ledger": "Ledger entry",
-    "observations": "The observation in batch",
-    "orders": "Order",
-    "outbox": "Message",
-    "portfolios": "Portfolio",
-    "weights": "The weight in decision",
-}
-_UNSEALED = "was inserted: no event vouches for it"
-
-
-class _Unclaimed:
-    """A table's rows that no event has claimed yet. Events seal them in the order of their ids."""
-
-    def __init__(self, table: Table, rows: Iterator[Stored]) -> None:
-        self.table, self._rows = table, rows
-        self._id = table.primary_key.columns[0].name
-        self._next = next(rows, None)
-
-    def through(self, last_id: float) -> Iterator[Stored]:
-        while (row := self._next) is not None:
-            # SQLite sorts text after all numbers.
-            if (row[self._id] if isinstance(row[self._id], int | float) else inf) > last_id:
-                return
-            self._next = next(self._rows, None)
-            yield row
-
-
-class HistoryCheck:
+class _HistoryCheck:
     """One pass over the events and, in step with it, one over each table."""
 
     def __init__(self, connection: Connection, reached: Callable[[int], None]) -> None:
@@ -251,7 +269,7 @@ class HistoryCheck:
         kind = f", {shown(row['kind'])}," if table is events else ""
         return self._place(row).problem(table.name, what + kind, fault)
 
-    def _place(self, row: Stored) -> Place:
+    def _place(self, row: Stored) -> _Place:
         """What the row does not say itself comes from its order and its decision."""
         known = {"day": row.get("trade_date")} | row
         for parent, link, names in (
@@ -262,7 +280,7 @@ class HistoryCheck:
             for name in names:
                 if known.get(name) is None:
                     known[name] = look_up(self._connection, parent.c[name], known.get(link))
-        return Place(known["name"], known["day"], known["symbol"])
+        return _Place(known["name"], known["day"], known["symbol"])
 
 
 def _key_parts(table: Table, key: str) -> dict[str, Any]:
@@ -273,26 +291,7 @@ def _key_parts(table: Table, key: str) -> dict[str, Any]:
     return {first: int(number), **dict(zip(others, parts, strict=True))}
 
 
-# Sums taken in different orders can differ in Decimal's 28th digit.
-_ROUNDING = Decimal("1e-9")
-_SIGNS = {side.value: side.sign for side in Side}
-
-
-@dataclass
-class _Trades:
-    """Shares and cash of trades after a day, by symbol."""
-
-    after: str
-    shares: dict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
-    cash: dict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
-
-    def add(self, day: str, symbol: str, shares: Decimal, cash: Decimal) -> None:
-        if day > self.after:
-            self.shares[symbol] += shares
-            self.cash[symbol] += cash
-
-
-def present_problems(connection: Connection, checked: Callable[[], None]) -> Iterator[Problem]:
+def _present_problems(connection: Connection, checked: Callable[[], None]) -> Iterator[Problem]:
     """Calls `checked` after each decision."""
     for portfolio in audit.portfolio_states(connection):
         yield from _check_settings(connection, portfolio)
@@ -304,11 +303,11 @@ def present_problems(connection: Connection, checked: Callable[[], None]) -> Ite
         yield from _check_account(connection, portfolio, filled)
     for owner, symbol in audit.ownerless_positions(connection):
         fault = f"belongs to portfolio {shown(owner)}, which does not exist"
-        yield Place(symbol=symbol).problem("positions", "The position", fault)
+        yield _Place(symbol=symbol).problem("positions", "The position", fault)
 
 
 def _check_settings(connection: Connection, portfolio: AnyRow) -> Iterator[Problem]:
-    place, last = Place(portfolio.name), audit.last_event
+    place, last = _Place(portfolio.name), audit.last_event
     event = last(connection, portfolio.id, "portfolio_created", "portfolio_updated")
     agreed = json.loads(event.payload)["settings"] if event else {}
     try:
@@ -326,7 +325,7 @@ def _check_settings(connection: Connection, portfolio: AnyRow) -> Iterator[Probl
 
 
 def _check_statuses(name: str, state: DecisionState) -> Iterator[Problem]:
-    decision, place = state.decision, Place(name, state.decision.day)
+    decision, place = state.decision, _Place(name, state.decision.day)
     told: tuple[str, str] | None = None
     orders: dict[str, tuple[str, str]] = {}
     messages = {}
@@ -346,7 +345,7 @@ def _check_statuses(name: str, state: DecisionState) -> Iterator[Problem]:
         if (status, reason) != (told := orders.get(client_id, (OrderStatus.PLANNED, ""))):
             fault = _against(_status((status, reason)), _status(told))
             what = f"The status of order {client_id}"
-            yield Place(name, decision.day, symbol).problem("orders", what, fault)
+            yield _Place(name, decision.day, symbol).problem("orders", what, fault)
     for message_id, status in state.messages:
         if status != (last := messages.get(message_id, "pending")):
             what = f"The status of message {message_id}"
@@ -369,7 +368,7 @@ def _check_fills(name: str, state: DecisionState, filled: _Trades) -> Iterator[P
         if found != (traded := decimal_text(total)):
             what, place = (
                 f"The filled quantity of order {client_id}",
-                Place(name, state[0].day, symbol),
+                _Place(name, state[0].day, symbol),
             )
             yield place.problem("orders", what, _against(found, traded, "its fills"))
 
@@ -385,10 +384,10 @@ def _check_account(connection: Connection, portfolio: AnyRow, filled: _Trades) -
             booked.add(day, symbol, shares, money)
     if portfolio.cash != (summed := decimal_text(cash)):
         fault = _against(portfolio.cash, summed, "the ledger")
-        yield Place(portfolio.name).problem("portfolios", "The cash", fault)
+        yield _Place(portfolio.name).problem("portfolios", "The cash", fault)
     stored = audit.stored_positions(connection, portfolio.id)
     for symbol in sorted({*stored, *held, *filled.shares}, key=str):
-        place = Place(portfolio.name, symbol=symbol)
+        place = _Place(portfolio.name, symbol=symbol)
         if (found := stored.get(symbol, "0")) != (summed := decimal_text(held[symbol])):
             yield place.problem("positions", "The position", _against(found, summed, "the ledger"))
         for unit in ("shares", "cash"):
