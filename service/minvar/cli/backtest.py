@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -31,8 +31,9 @@ from minvar.cli.output import (
 from minvar.errors import SettingsError
 from minvar.estimation.spec import Constraints
 from minvar.formats import listed, name_some, to_csv, write_atomically
-from minvar.marketdata.schedule import Schedule
-from minvar.research.backtesting import Backtest
+
+if TYPE_CHECKING:
+    from minvar.research.backtesting import Backtest
 
 app = typer.Typer()
 
@@ -190,7 +191,7 @@ def check_outputs(sources: Sequence[Path], outputs: Sequence[Path]) -> None:
         taken.add(path.resolve())
 
 
-def write_weights(result: Backtest, paths: Sequence[Path]) -> None:
+def write_weights(result: "Backtest", paths: Sequence[Path]) -> None:
     for outcome, path in zip(result.outcomes, paths, strict=False):
         days = result.market.labels[outcome.walk.rows].tolist()
         rows = ([day, *row] for day, row in zip(days, outcome.weights.tolist(), strict=True))
@@ -198,7 +199,9 @@ def write_weights(result: Backtest, paths: Sequence[Path]) -> None:
         print_note(f"Wrote {path}")
 
 
-def print_measures(result: Backtest, calendar: str, data_notes: Sequence[str]) -> None:
+def print_measures(result: "Backtest", calendar: str, data_notes: Sequence[str]) -> None:
+    from minvar.marketdata.schedule import Schedule
+
     days = result.market.labels
     print_json(
         {
@@ -221,13 +224,13 @@ def print_measures(result: Backtest, calendar: str, data_notes: Sequence[str]) -
     )
 
 
-def print_measure_rows(result: Backtest) -> None:
+def print_measure_rows(result: "Backtest") -> None:
     keys = list(result.outcomes[0].measures)
     rows = ([one.name, *(one.measures[key] for key in keys)] for one in result.outcomes)
     print_csv(["strategy", *keys], rows)
 
 
-def print_table(result: Backtest) -> None:
+def print_table(result: "Backtest") -> None:
     typer.echo(result.summary())
     names = [outcome.name for outcome in result.outcomes]
     rows = []
