@@ -25,12 +25,12 @@ from minvar.formats import counted, name_some
 from minvar.marketdata.calendar import Calendar, get_calendar
 from minvar.marketdata.history import Market, SetAside, describe_set_aside, tally_set_aside
 from minvar.marketdata.schedule import Schedule
+from minvar.progress import Progress
 from minvar.research.dataset import Dataset
 from minvar.research.performance import LAYOUT, Costs, Measures, Performance, measure, perform
 from minvar.research.walk import (
     EveryRows,
     PeriodEnds,
-    Progress,
     Timetable,
     Walk,
     Walker,

@@ -17,7 +17,7 @@ from minvar.estimation.spec import MEMORYLESS, StrategySpec
 from minvar.estimation.strategies import check_schedule, check_spec, least_history, step
 from minvar.estimation.threads import one_blas_thread
 from minvar.estimation.types import Cache, Matrix, Step
-from minvar.research.walk import Progress
+from minvar.progress import Progress
 
 # Rows discarded so that GARCH and VAR forget how they began: 0.9²⁰⁰ is below 1e-9.
 _BURN_IN = 200

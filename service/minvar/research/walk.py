@@ -1,6 +1,5 @@
 """A strategy walked forward through a history, with a live portfolio's decision at each stop."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import date
 from itertools import compress
@@ -25,6 +24,7 @@ from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector
 from minvar.marketdata.calendar import Calendar, Days
 from minvar.marketdata.schedule import Schedule
+from minvar.progress import Progress
 from minvar.research.dataset import Dataset
 
 
@@ -63,10 +63,6 @@ def stop_on_or_after(start: date, days: Days) -> int:
     if stop > len(days):
         raise SettingsError(f"--start {start} is after the last return, on {days[-1]}.")
     return stop
-
-
-Progress = Callable[[int, int], None]
-"""Called with how much is done, and the total."""
 
 
 @dataclass

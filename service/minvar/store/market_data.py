@@ -4,7 +4,7 @@ A batch has one digest per symbol, which proves its rows, and a short one per da
 where a change lies. This is a stored format.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from datetime import date
@@ -21,12 +21,10 @@ from minvar.errors import StoreError
 from minvar.formats import listed
 from minvar.marketdata.cells import CELL, Quality, Rows
 from minvar.marketdata.panel import ActionVersion, Panel
+from minvar.progress import Progress
 from minvar.store.tables import actions, batches, observations
 from minvar.store.transaction import Transaction
 from minvar.trading.actions import CorporateAction
-
-Progress = Callable[[int, int], None]
-"""Told the number of rows written, and of all rows."""
 
 _ROWS_PER_INSERT = 500
 _COLUMNS = "batch_id, symbol, day, simple_return, close, traded, quality, rounding"

@@ -18,8 +18,9 @@ from minvar.marketdata.loading import Part, plan_parts, split_by_calendar
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.sources import fetch
 from minvar.marketdata.table import MarketTable
+from minvar.progress import Progress
 from minvar.store.events import get_mark, set_mark
-from minvar.store.market_data import Origin, Progress, add_batch, has_fingerprint
+from minvar.store.market_data import Origin, add_batch, has_fingerprint
 from minvar.workflows.service import Service
 
 _REVISIONS_SHOWN = 10

@@ -19,9 +19,10 @@ from minvar.decision.snapshot import Decision, WeightRow
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import to_json
 from minvar.marketdata.panel import Panel
+from minvar.progress import Progress
 from minvar.store.audit import UNREADABLE, decisions_by_batch, entries_between, names_by_id
 from minvar.store.decisions import chosen_weights, get_decision, weights_of
-from minvar.store.market_data import Progress, advance_panel
+from minvar.store.market_data import advance_panel
 from minvar.store.orders import orders_of
 from minvar.store.portfolios import get_portfolio
 from minvar.trading.account import ZERO, Account

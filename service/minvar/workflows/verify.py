@@ -15,6 +15,7 @@ from sqlalchemy import Connection, Table
 
 from minvar.errors import SettingsError
 from minvar.formats import decimal_text, name_some, printable
+from minvar.progress import Progress
 from minvar.store import audit
 from minvar.store.audit import (
     HISTORY,
@@ -32,7 +33,7 @@ from minvar.store.audit import (
     observations_outside,
     sealed_rows,
 )
-from minvar.store.market_data import Progress, check_observations
+from minvar.store.market_data import check_observations
 from minvar.store.tables import decisions, events, observations, orders, portfolios
 from minvar.store.transaction import GENESIS
 from minvar.trading.account import ZERO, EntryKind
