@@ -1,4 +1,4 @@
-"""JSON, CSV and files, written the same way everywhere."""
+"""Numbers, lists, JSON, CSV and files, written the same way everywhere."""
 
 import csv
 import dataclasses
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 LISTED = 5
+"""How many items of a list a message shows."""
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 _GUARDED = re.compile(r"'+[=+\-@\t\r]")
 
@@ -30,16 +31,18 @@ def decimal_text(value: Decimal) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """Such as '1 order' or '1,200 orders', for a noun whose plural takes an s."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def listed(items: Sequence[object], total: int | None = None, most: int = LISTED) -> str:
-    """The first few items, and how many more there are."""
+    """The first few items, and how many more there are: of `total`, if these are not all."""
     rest = (len(items) if total is None else total) - most
     return ", ".join(map(str, items[:most])) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def name_some(names: Iterable[str]) -> str:
+    """`listed` for symbols and other names: sorted, and a few more of them."""
     return listed(sorted(names), most=8)
 
 
@@ -51,23 +54,6 @@ def printable(text: str) -> str:
 def to_json(value: Any, *, indent: int | None = None, sort_keys: bool = False) -> str:
     """Decimals become strings, so that no reader rounds them; dates become ISO 8601."""
     return _encoder(indent, sort_keys).encode(value)
-
-
-@cache
-def _encoder(indent: int | None, sort_keys: bool) -> json.JSONEncoder:
-    return json.JSONEncoder(default=_plain, indent=indent, sort_keys=sort_keys, allow_nan=False)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Decimal):
-        return decimal_text(value)
-    if isinstance(value, date):
-        return value.isoformat()
-    if dataclasses.is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    if isinstance(value, Mapping):
-        return dict(value)
-    raise TypeError(f"{type(value).__name__} has no JSON form")
 
 
 def to_csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
@@ -82,16 +68,6 @@ def to_csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
 def unguard(text: str) -> str:
     """Take off the apostrophe that `to_csv` put before a formula."""
     return text[1:] if _GUARDED.match(text) else text
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, float):
-        return "" if value != value else repr(float(value))
-    if isinstance(value, Decimal):
-        return decimal_text(value)
-    if isinstance(value, str) and value.lstrip("'").startswith(_FORMULA_START):
-        return f"'{value}"
-    return value
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -117,3 +93,30 @@ def sync_folder(folder: Path) -> None:
             os.fsync(handle)
         finally:
             os.close(handle)
+
+
+@cache
+def _encoder(indent: int | None, sort_keys: bool) -> json.JSONEncoder:
+    return json.JSONEncoder(default=_plain, indent=indent, sort_keys=sort_keys, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Decimal):
+        return decimal_text(value)
+    if isinstance(value, date):
+        return value.isoformat()
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        return dict(value)
+    raise TypeError(f"{type(value).__name__} has no JSON form")
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return "" if value != value else repr(float(value))
+    if isinstance(value, Decimal):
+        return decimal_text(value)
+    if isinstance(value, str) and value.lstrip("'").startswith(_FORMULA_START):
+        return f"'{value}"
+    return value

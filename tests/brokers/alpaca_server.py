@@ -10,7 +10,7 @@ from decimal import Decimal
 
 from minvar.clock import system_clock
 from tests.brokers.alpaca_books import FINAL, Books
-from tests.brokers.loopback import LoopbackServer
+from tests.loopback import LoopbackServer
 
 
 class AlpacaServer(LoopbackServer, Books):

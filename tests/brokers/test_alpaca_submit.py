@@ -8,8 +8,8 @@ from minvar.brokers.alpaca import AlpacaBroker
 from minvar.brokers.base import BrokerError
 from minvar.errors import SettingsError
 from minvar.trading.orders import OrderStatus, Side
-from tests.brokers.loopback import DROP, HANG
 from tests.brokers.samples import ORDERS, batch, config, order, statuses, submit
+from tests.loopback import DROP, HANG
 
 ONCE_EACH = {"mv-1": 1, "mv-2": 1, "mv-3": 1}
 ALL_WORKING = dict.fromkeys(ONCE_EACH, OrderStatus.WORKING)

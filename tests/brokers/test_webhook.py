@@ -10,9 +10,9 @@ from minvar.brokers.webhook import WebhookBroker, sign
 from minvar.clock import system_clock
 from minvar.errors import SettingsError
 from minvar.trading.orders import OrderStatus
-from tests.brokers.loopback import DROP, HANG
 from tests.brokers.samples import batch, config, order, statuses, submit
 from tests.brokers.webhook_server import SECRET, WebhookReceiver
+from tests.loopback import DROP, HANG
 
 OTHER_SECRET = "whsec_" + base64.b64encode(b"x" * 32).decode()
 

@@ -6,7 +6,7 @@ from collections import Counter
 
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from tests.brokers.loopback import LoopbackServer
+from tests.loopback import LoopbackServer
 
 SECRET = "whsec_" + base64.b64encode(b"0123456789abcdef01234567").decode()
 

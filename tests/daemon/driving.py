@@ -6,7 +6,7 @@ import sys
 import time
 from contextlib import contextmanager
 
-from tests.brokers.loopback import LoopbackServer
+from tests.loopback import LoopbackServer
 from tests.support import clean_environment
 
 

@@ -15,10 +15,10 @@ from minvar.errors import SettingsError
 from minvar.logs import forward_library_logs
 from minvar.marketdata.calendar import get_calendar
 from minvar.workflows.portfolios import create_portfolio
-from tests.brokers.loopback import HANG
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.daemon.driving import eventually, serving
 from tests.desk import REAL_LIMITS, SYMBOLS, make_prices
+from tests.loopback import HANG
 
 
 def prices_up_to_today():

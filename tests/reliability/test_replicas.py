@@ -1,6 +1,6 @@
 import signal
 
-from tests.brokers.loopback import HANG
+from tests.loopback import HANG
 from tests.reliability.books import faults_of
 from tests.reliability.probes import Fuse
 

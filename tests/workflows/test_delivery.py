@@ -6,9 +6,9 @@ from minvar.workflows.approval import cancel_rebalance
 from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.statements import broker_statement, import_positions
 from tests.brokers.alpaca_server import AlpacaServer
-from tests.brokers.loopback import DROP
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.desk import REAL_LIMITS, Desk
+from tests.loopback import DROP
 
 UNATTENDED = REAL_LIMITS | {"approval": "auto"}
 

@@ -3,7 +3,7 @@ import pytest
 from minvar.errors import NotFoundError
 from minvar.store.events import get_mark
 from minvar.workflows.ingest import poll_sources
-from tests.marketdata.sources.polling import in_turn, serving
+from tests.loopback import in_turn, serving
 from tests.marketdata.tables import day
 
 

@@ -1,7 +1,10 @@
-"""The `alpaca` broker."""
+"""The `alpaca` broker: orders go one at a time to Alpaca's Trading API, and fills are polled.
+
+An order whose fate is in doubt is looked up by its client order id before it is sent again.
+Alpaca's own SDK is not used, as it repeats a POST by itself and sets no timeout.
+"""
 
 import functools
-import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -14,18 +17,36 @@ import httpx
 from pydantic import AwareDatetime, BaseModel, Field, TypeAdapter, ValidationError
 
 from minvar.brokers.base import Batch, Broker, BrokerAccount, BrokerConfig, BrokerError
-from minvar.brokers.options import read_flag
-from minvar.brokers.transport import Connection, read_timeout, secure_url
+from minvar.brokers.options import read_flag, read_timeout
+from minvar.brokers.transport import Connection, secure_url
 from minvar.errors import SettingsError
 from minvar.formats import decimal_text
+from minvar.network import alpaca_headers, alpaca_root, fits_header
 from minvar.trading.orders import Fill, Order, OrderStatus, Report, Side, StatusReport
 
+_PAPER_URL = "https://paper-api.alpaca.markets"
+_LIVE_URL = "https://api.alpaca.markets"
+_NEW_YORK = ZoneInfo("America/New_York")
+# Seconds. Together they outlast the minute over which Alpaca counts requests.
+_WAITS = (1, 2, 4, 8, 16, 32)
+# Our clock and Alpaca's need not agree.
+_CLOCK_MARGIN = timedelta(days=1)
+_ORDERS_PER_PAGE = 500
+_EXECUTIONS_PER_PAGE = 100
+_MISSES_THAT_CONFIRM_A_LISTING = 20
+_SNAPSHOT_ATTEMPTS = 3
+_KEYS_ADVICE = "Check the keys: those of a paper account and of a live one differ."
+# Any other status, known or not, may still lead to a fill.
+_ENDINGS = {
+    # Reported only when a replacement for fewer shares has filled, leaving ours short.
+    "filled": OrderStatus.CANCELLED,
+    "canceled": OrderStatus.CANCELLED,
+    "expired": OrderStatus.EXPIRED,
+    "rejected": OrderStatus.REFUSED,
+}
 
-def alpaca_side(side: Side) -> str:
-    return "buy" if side.sign > 0 else "sell"
 
-
-class RemoteOrder(BaseModel):
+class _RemoteOrder(BaseModel):
     """Anyone's order: one placed by amount has no `qty`, one with several legs no `symbol`."""
 
     id: str = Field(pattern=r"^[\w-]+$")
@@ -41,17 +62,17 @@ class RemoteOrder(BaseModel):
         # Alpaca may spell a symbol its own way; that must not make a live order look foreign.
         return (
             _letters(self.symbol or "") == _letters(order.symbol)
-            and self.side == alpaca_side(order.side)
+            and self.side == _side(order.side)
             and self.qty == order.quantity
         )
 
 
-class ListedOrder(RemoteOrder):
+class _ListedOrder(_RemoteOrder):
     submitted_at: str
     """As written, because it is the cursor of a listing and may have nanoseconds."""
 
 
-class Execution(BaseModel):
+class _Execution(BaseModel):
     id: str
     order_id: str
     qty: Decimal = Field(gt=0)
@@ -60,7 +81,7 @@ class Execution(BaseModel):
     transaction_time: AwareDatetime
 
 
-class Position(BaseModel):
+class _Position(BaseModel):
     symbol: str
     qty: Decimal
     side: str
@@ -70,33 +91,154 @@ class Position(BaseModel):
         return -abs(self.qty) if self.side == "short" else self.qty
 
 
-class Account(BaseModel):
+class _Account(BaseModel):
     cash: Decimal
     trading_blocked: bool = False
     account_blocked: bool = False
     trade_suspended_by_user: bool = False
 
 
-def _letters(symbol: str) -> str:
-    return "".join(filter(str.isalnum, symbol.upper()))
-
-
-PAPER_URL = "https://paper-api.alpaca.markets"
-LIVE_URL = "https://api.alpaca.markets"
-# Seconds. Together they outlast the minute over which Alpaca counts requests.
-_WAITS = (1, 2, 4, 8, 16, 32)
-_KEYS_ADVICE = "Check the keys: those of a paper account and of a live one differ."
-
-T = TypeVar("T")
-Sleep = Callable[[float], None]
-
-
-class NoAnswerError(BrokerError):
+class _NoAnswerError(BrokerError):
     """The request may or may not have arrived."""
 
 
-class Session:
-    def __init__(self, config: BrokerConfig, sleep: Sleep) -> None:
+_T = TypeVar("_T")
+_Sleep = Callable[[float], None]
+_Executions = Mapping[str, Sequence[_Execution]]
+
+
+class AlpacaBroker(Broker):
+    """Trades the paper account, unless the option `live` or `base_url` says otherwise."""
+
+    can_poll = True
+    option_names = ("live", "base_url", "timeout")
+
+    def __init__(self, config: BrokerConfig, sleep: _Sleep = time.sleep) -> None:
+        super().__init__(config)
+        self._session = _Session(config, sleep)
+
+    @property
+    def endpoint(self) -> str:
+        return str(self._session.connection.url)
+
+    def submit(self, batch: Batch) -> Iterator[Sequence[Report]]:
+        found = {}
+        if batch.retry:
+            found = _find_orders(self._session, batch.orders, batch.created_at)
+            yield [
+                report
+                for order in batch.orders
+                if order.client_order_id in found
+                for report in _reports_for(order, found[order.client_order_id], {})
+            ]
+        refusals = []
+        for order in batch.orders:
+            if order.client_order_id not in found:
+                outcome = yield from self._place(order)
+                if isinstance(outcome, StatusReport):
+                    refusals.append(outcome)
+                yield (
+                    _reports_for(order, [outcome], {}) if isinstance(outcome, _RemoteOrder) else ()
+                )
+        # Alpaca keeps no trace of a refused order, so a retry sends it again and it may then be
+        # taken. A refusal is therefore final only once the whole batch has been through.
+        if refusals:
+            yield refusals
+
+    def cancel(self, batch: Batch) -> Sequence[Report]:
+        decided = datetime.combine(batch.day, datetime.min.time(), UTC)
+        found = _find_orders(self._session, batch.orders, decided)
+        for order in batch.orders:
+            chain = found.get(order.client_order_id)
+            if chain and chain[0].matches(order) and chain[-1].status not in _ENDINGS:
+                response = self._session.request("DELETE", f"/v2/orders/{chain[-1].id}")
+                # 422 means too late to cancel; the poll below tells what happened instead.
+                if not response.is_success and response.status_code != 422:
+                    raise _failure(response)
+        return self.poll([o for o in batch.orders if o.client_order_id in found], decided)
+
+    def poll(self, orders: Sequence[Order], since: datetime) -> Sequence[Report]:
+        found = _find_orders(self._session, orders, since)
+        traded = any(link.filled_qty for chain in found.values() for link in chain)
+        executions = _executions_by_order(self._session, since) if traded else {}
+        return [
+            report
+            for order in orders
+            if order.client_order_id in found
+            for report in _reports_for(order, found[order.client_order_id], executions)
+        ]
+
+    def account(self) -> BrokerAccount:
+        working = self._working_shares()
+        for _ in range(_SNAPSHOT_ATTEMPTS):
+            positions = self._session.get(list[_Position], "/v2/positions")
+            cash = self._session.get(_Account, "/v2/account").cash
+            # A fill between two requests would be counted both as held and as working.
+            before, working = working, self._working_shares()
+            if before == working:
+                return BrokerAccount(cash, {p.symbol: p.shares for p in positions}, working)
+        raise BrokerError("Orders kept filling while the Alpaca account was read. Try again.")
+
+    def check(self) -> str:
+        self._require_trading()
+        return f"{self.endpoint} accepted the keys, and the account may trade"
+
+    def close(self) -> None:
+        self._session.connection.close()
+
+    def _place(self, order: Order) -> Generator[tuple[()], None, _RemoteOrder | StatusReport]:
+        """Return the order as Alpaca holds it, or a refusal. Raise if its fate is unknown."""
+        try:
+            response = yield from self._session.attempts("POST", "/v2/orders", json=_ticket(order))
+        except _NoAnswerError:
+            if remote := _look_up(self._session, order):
+                return remote
+            raise
+        if response.is_success:
+            return _parse(_RemoteOrder, response)
+        if response.status_code == httpx.codes.TOO_MANY_REQUESTS:
+            raise _failure(response)
+        # Even "insufficient funds" can be the answer to a second copy of an accepted order.
+        return _look_up(self._session, order) or self._refusal(order, response)
+
+    def _refusal(self, order: Order, response: httpx.Response) -> StatusReport:
+        reason = _complaint(response)
+        if response.status_code == httpx.codes.FORBIDDEN:
+            self._require_trading()
+        not_about_the_order = ("must be unique", "forbidden", "not authorized to trade")
+        if (
+            response.status_code not in (400, 403, 422)
+            or not reason
+            or any(words in reason.lower() for words in not_about_the_order)
+        ):
+            raise _failure(response)
+        return StatusReport(order.client_order_id, OrderStatus.REFUSED, reason)
+
+    def _require_trading(self) -> None:
+        account = self._session.get(_Account, "/v2/account")
+        if blocks := [name for name, value in account if value is True]:
+            raise BrokerError(
+                f"The Alpaca account may not trade ({', '.join(blocks)}). "
+                "See its status in Alpaca's dashboard."
+            )
+
+    def _working_shares(self) -> dict[str, Decimal]:
+        working: dict[str, Decimal] = defaultdict(Decimal)
+        for remote in _list_orders(self._session, status="open"):
+            if remote.qty is None or not remote.symbol or remote.side not in ("buy", "sell"):
+                raise BrokerError(
+                    f"The open Alpaca order {remote.id} is not for a number of shares of one "
+                    "symbol, so the account's exposure is unknown. Let it fill, or cancel it."
+                )
+            left = remote.qty - remote.filled_qty
+            working[remote.symbol] += left if remote.side == "buy" else -left
+        return dict(working)
+
+
+class _Session:
+    """Requests that carry the account's keys, and wait out the rate limit."""
+
+    def __init__(self, config: BrokerConfig, sleep: _Sleep) -> None:
         self.connection = Connection(_endpoint(config.options), read_timeout(config.options))
         self._headers = _key_headers(config.credentials)
         self._sleep = sleep
@@ -124,25 +266,43 @@ class Session:
             response = self._send(method, path, content)
         return response
 
-    def get(self, shape: type[T], path: str, **query: str | int) -> T:
-        return parse(shape, self.request("GET", path, params=query))
+    def get(self, shape: type[_T], path: str, **query: str | int) -> _T:
+        return _parse(shape, self.request("GET", path, params=query))
 
     def _send(self, method: str, path: str, content: Mapping[str, Any]) -> httpx.Response:
-        url = str(self.connection.url).rstrip("/").removesuffix("/v2") + path
+        url = alpaca_root(str(self.connection.url)) + path
         try:
             return self.connection.client.request(method, url, headers=self._headers, **content)
         except httpx.RequestError as error:
-            raise NoAnswerError(
+            raise _NoAnswerError(
                 f"Alpaca gave no answer to {method} {path}: "
                 f"{self.connection.describe_failure(error)}."
             ) from None
 
 
-def parse(shape: type[T], response: httpx.Response) -> T:
+def _endpoint(options: Mapping[str, str]) -> httpx.URL:
+    live = read_flag(options, "live")
+    if live is not None and "base_url" in options:
+        raise SettingsError("Give the alpaca broker either the option 'live' or 'base_url'.")
+    url = options.get("base_url", _LIVE_URL if live else _PAPER_URL)
+    return secure_url(url, "The broker option 'base_url'")
+
+
+def _key_headers(credentials: Mapping[str, str]) -> dict[str, str]:
+    headers = alpaca_headers(credentials)
+    if not all(key and fits_header(key) for key in headers.values()):
+        raise SettingsError(
+            "The alpaca broker needs both key_id and secret_key, in plain ASCII, under "
+            "[credentials.alpaca] in minvar.toml, or else APCA_API_KEY_ID and APCA_API_SECRET_KEY."
+        )
+    return headers
+
+
+def _parse(shape: type[_T], response: httpx.Response) -> _T:
     if not response.is_success:
-        raise failure(response)
+        raise _failure(response)
     try:
-        parsed: T = _adapter(shape).validate_json(response.content)  # type: ignore[arg-type]
+        parsed: _T = _adapter(shape).validate_json(response.content)  # type: ignore[arg-type]
     except ValidationError as error:
         fault = error.errors()[0]
         place = ".".join(map(str, fault["loc"])) or "body"
@@ -153,15 +313,20 @@ def parse(shape: type[T], response: httpx.Response) -> T:
     return parsed
 
 
-def failure(response: httpx.Response) -> BrokerError:
-    said = complaint(response).rstrip(".") or response.reason_phrase
+@functools.cache
+def _adapter(shape: type) -> TypeAdapter[Any]:
+    return TypeAdapter(shape)
+
+
+def _failure(response: httpx.Response) -> BrokerError:
+    said = _complaint(response).rstrip(".") or response.reason_phrase
     advice = f" {_KEYS_ADVICE}" if response.status_code in (401, 403) else ""
     return BrokerError(
         f"Alpaca answered {_call(response)} with {response.status_code}: {said}.{advice}"
     )
 
 
-def complaint(response: httpx.Response) -> str:
+def _complaint(response: httpx.Response) -> str:
     """The message of an error in Alpaca's own form. A gateway's page has none."""
     try:
         return " ".join(response.json()["message"].split())[:300]
@@ -169,76 +334,63 @@ def complaint(response: httpx.Response) -> str:
         return ""
 
 
-@functools.cache
-def _adapter(shape: type) -> TypeAdapter[Any]:
-    return TypeAdapter(shape)
-
-
 def _call(response: httpx.Response) -> str:
     return f"{response.request.method} {response.request.url.path}"
 
 
-def _endpoint(options: Mapping[str, str]) -> httpx.URL:
-    live = read_flag(options, "live")
-    if live is not None and "base_url" in options:
-        raise SettingsError("Give the alpaca broker either the option 'live' or 'base_url'.")
-    url = options.get("base_url", LIVE_URL if live else PAPER_URL)
-    return secure_url(url, "The broker option 'base_url'")
+def _ticket(order: Order) -> dict[str, str]:
+    limit = order.limit_price
+    return {
+        "client_order_id": order.client_order_id,
+        "symbol": order.symbol,
+        "side": _side(order.side),
+        "qty": decimal_text(order.quantity),
+        "time_in_force": "day",
+        "type": "market" if limit is None else "limit",
+        **({} if limit is None else {"limit_price": decimal_text(limit)}),
+    }
 
 
-def _key_headers(credentials: Mapping[str, str]) -> dict[str, str]:
-    """Both halves come from one place, so that those of two accounts are never paired."""
-    if credentials:
-        keys = [credentials.get(name, "").strip() for name in ("key_id", "secret_key")]
-    else:
-        keys = [os.environ.get(f"APCA_API_{name}", "").strip() for name in ("KEY_ID", "SECRET_KEY")]
-    if not all(key and key.isascii() and key.isprintable() for key in keys):
-        raise SettingsError(
-            "The alpaca broker needs both key_id and secret_key, in plain ASCII, under "
-            "[credentials.alpaca] in minvar.toml, or else APCA_API_KEY_ID and APCA_API_SECRET_KEY."
-        )
-    return dict(zip(("APCA-API-KEY-ID", "APCA-API-SECRET-KEY"), keys, strict=True))
+def _side(side: Side) -> str:
+    return "buy" if side.sign > 0 else "sell"
 
 
-_ORDERS_PER_PAGE = 500
-_EXECUTIONS_PER_PAGE = 100
-# Our clock and Alpaca's need not agree.
-_CLOCK_MARGIN = timedelta(days=1)
-_MISSES_THAT_CONFIRM_A_LISTING = 20
+def _letters(symbol: str) -> str:
+    return "".join(filter(str.isalnum, symbol.upper()))
 
 
-def look_up(session: Session, order: Order) -> RemoteOrder | None:
-    query = {"client_order_id": order.client_order_id}
-    response = session.request("GET", "/v2/orders:by_client_order_id", params=query)
-    return None if response.status_code == httpx.codes.NOT_FOUND else parse(RemoteOrder, response)
-
-
-def find_orders(
-    session: Session, orders: Sequence[Order], since: datetime
-) -> dict[str, list[RemoteOrder]]:
+def _find_orders(
+    session: _Session, orders: Sequence[Order], since: datetime
+) -> dict[str, list[_RemoteOrder]]:
     """By client id, each order that Alpaca has, followed by any that replaced it."""
     if not orders:
         return {}
-    listed = list_orders(session, status="all", after=_before(since))
-    by_id: dict[str, RemoteOrder] = {remote.id: remote for remote in listed}
+    listed = _list_orders(session, status="all", after=_before(since))
+    by_id: dict[str, _RemoteOrder] = {remote.id: remote for remote in listed}
     by_client_id = {remote.client_order_id: remote for remote in listed}
     found, misses = {}, 0
     for order in orders:
-        remote: RemoteOrder | None = by_client_id.get(order.client_order_id)
+        remote: _RemoteOrder | None = by_client_id.get(order.client_order_id)
         # Asking for each of hundreds of unsent orders would use up the rate limit.
         if remote is None and misses < _MISSES_THAT_CONFIRM_A_LISTING:
-            remote = look_up(session, order)
+            remote = _look_up(session, order)
             misses = 0 if remote else misses + 1
         if remote:
             found[order.client_order_id] = _with_replacements(session, remote, by_id)
     return found
 
 
-def list_orders(session: Session, **query: str) -> list[ListedOrder]:
-    orders: dict[str, ListedOrder] = {}
+def _look_up(session: _Session, order: Order) -> _RemoteOrder | None:
+    query = {"client_order_id": order.client_order_id}
+    response = session.request("GET", "/v2/orders:by_client_order_id", params=query)
+    return None if response.status_code == httpx.codes.NOT_FOUND else _parse(_RemoteOrder, response)
+
+
+def _list_orders(session: _Session, **query: str) -> list[_ListedOrder]:
+    orders: dict[str, _ListedOrder] = {}
     while True:
         page = session.get(
-            list[ListedOrder], "/v2/orders", **query, direction="asc", limit=_ORDERS_PER_PAGE
+            list[_ListedOrder], "/v2/orders", **query, direction="asc", limit=_ORDERS_PER_PAGE
         )
         full, known = len(page) >= _ORDERS_PER_PAGE, len(orders)
         orders |= {order.id: order for order in page}
@@ -251,13 +403,24 @@ def list_orders(session: Session, **query: str) -> list[ListedOrder]:
         query["after"] = times[-2 if full else -1]
 
 
-def executions_by_order(session: Session, since: datetime) -> dict[str, list[Execution]]:
+def _with_replacements(
+    session: _Session, first: _RemoteOrder, known: dict[str, _RemoteOrder]
+) -> list[_RemoteOrder]:
+    chain = [first]
+    while chain[-1].status == "replaced" and (successor := chain[-1].replaced_by):
+        if any(link.id == successor for link in chain):
+            raise BrokerError(f"Alpaca says that order {successor} replaced itself.")
+        chain.append(known.get(successor) or session.get(_RemoteOrder, f"/v2/orders/{successor}"))
+    return chain
+
+
+def _executions_by_order(session: _Session, since: datetime) -> dict[str, list[_Execution]]:
     """Oldest first, by Alpaca's order id."""
     query = {"after": _before(since), "direction": "asc"}
-    executions: dict[str, Execution] = {}
+    executions: dict[str, _Execution] = {}
     while True:
         page = session.get(
-            list[Execution], "/v2/account/activities/FILL", **query, page_size=_EXECUTIONS_PER_PAGE
+            list[_Execution], "/v2/account/activities/FILL", **query, page_size=_EXECUTIONS_PER_PAGE
         )
         if all(execution.id in executions for execution in page):
             break
@@ -269,36 +432,13 @@ def executions_by_order(session: Session, since: datetime) -> dict[str, list[Exe
     return by_order
 
 
-def _with_replacements(
-    session: Session, first: RemoteOrder, known: dict[str, RemoteOrder]
-) -> list[RemoteOrder]:
-    chain = [first]
-    while chain[-1].status == "replaced" and (successor := chain[-1].replaced_by):
-        if any(link.id == successor for link in chain):
-            raise BrokerError(f"Alpaca says that order {successor} replaced itself.")
-        chain.append(known.get(successor) or session.get(RemoteOrder, f"/v2/orders/{successor}"))
-    return chain
-
-
 def _before(moment: datetime) -> str:
     return f"{moment.astimezone(UTC) - _CLOCK_MARGIN:%Y-%m-%dT%H:%M:%SZ}"
 
 
-_NEW_YORK = ZoneInfo("America/New_York")
-
-# Any other status, known or not, may still lead to a fill.
-ENDINGS = {
-    # Reported only when a replacement for fewer shares has filled, leaving ours short.
-    "filled": OrderStatus.CANCELLED,
-    "canceled": OrderStatus.CANCELLED,
-    "expired": OrderStatus.EXPIRED,
-    "rejected": OrderStatus.REFUSED,
-}
-
-Executions = Mapping[str, Sequence[Execution]]
-
-
-def reports_for(order: Order, chain: Sequence[RemoteOrder], executions: Executions) -> list[Report]:
+def _reports_for(
+    order: Order, chain: Sequence[_RemoteOrder], executions: _Executions
+) -> list[Report]:
     """`chain` is the order as sent, then its replacements. An ending comes after the fills."""
     first, last = chain[0], chain[-1]
     if not first.matches(order):
@@ -313,14 +453,14 @@ def reports_for(order: Order, chain: Sequence[RemoteOrder], executions: Executio
         for execution in executions.get(link.id, ())
     ]
     reason = f"{'replaced, then ' if last is not first else ''}{last.status} at Alpaca"
-    if last.status not in ENDINGS or _lacks_executions(chain, executions):
+    if last.status not in _ENDINGS or _lacks_executions(chain, executions):
         return [StatusReport(order.client_order_id, OrderStatus.WORKING, reason, last.id), *fills]
     if sum(fill.quantity for fill in fills) >= order.quantity:
         return [*fills]
-    return [*fills, StatusReport(order.client_order_id, ENDINGS[last.status], reason, last.id)]
+    return [*fills, StatusReport(order.client_order_id, _ENDINGS[last.status], reason, last.id)]
 
 
-def _lacks_executions(chain: Sequence[RemoteOrder], executions: Executions) -> bool:
+def _lacks_executions(chain: Sequence[_RemoteOrder], executions: _Executions) -> bool:
     """The list of executions can lag behind the orders."""
     so_far = Decimal(0)
     for link in chain:
@@ -332,7 +472,7 @@ def _lacks_executions(chain: Sequence[RemoteOrder], executions: Executions) -> b
     return chain[-1].status == "filled" and not so_far
 
 
-def _fill(order: Order, execution: Execution, *, replacement: bool) -> Fill:
+def _fill(order: Order, execution: _Execution, *, replacement: bool) -> Fill:
     return Fill(
         client_order_id=order.client_order_id,
         execution_id=execution.id,
@@ -342,143 +482,3 @@ def _fill(order: Order, execution: Execution, *, replacement: bool) -> Fill:
         cumulative=None if replacement else execution.cum_qty,
         broker_order_id=execution.order_id,
     )
-
-
-_SNAPSHOT_ATTEMPTS = 3
-
-
-class AlpacaBroker(Broker):
-    can_poll = True
-    option_names = ("live", "base_url", "timeout")
-
-    def __init__(self, config: BrokerConfig, sleep: Sleep = time.sleep) -> None:
-        super().__init__(config)
-        self._session = Session(config, sleep)
-
-    @property
-    def endpoint(self) -> str:
-        return str(self._session.connection.url)
-
-    def submit(self, batch: Batch) -> Iterator[Sequence[Report]]:
-        found = {}
-        if batch.retry:
-            found = find_orders(self._session, batch.orders, batch.created_at)
-            yield [
-                report
-                for order in batch.orders
-                if order.client_order_id in found
-                for report in reports_for(order, found[order.client_order_id], {})
-            ]
-        refusals = []
-        for order in batch.orders:
-            if order.client_order_id not in found:
-                outcome = yield from self._place(order)
-                if isinstance(outcome, StatusReport):
-                    refusals.append(outcome)
-                yield reports_for(order, [outcome], {}) if isinstance(outcome, RemoteOrder) else ()
-        # Alpaca keeps no trace of a refused order, so a retry sends it again and it may then be
-        # taken. A refusal is therefore final only once the whole batch has been through.
-        if refusals:
-            yield refusals
-
-    def cancel(self, batch: Batch) -> Sequence[Report]:
-        decided = datetime.combine(batch.day, datetime.min.time(), UTC)
-        found = find_orders(self._session, batch.orders, decided)
-        for order in batch.orders:
-            chain = found.get(order.client_order_id)
-            if chain and chain[0].matches(order) and chain[-1].status not in ENDINGS:
-                response = self._session.request("DELETE", f"/v2/orders/{chain[-1].id}")
-                # 422 means too late to cancel; the poll below tells what happened instead.
-                if not response.is_success and response.status_code != 422:
-                    raise failure(response)
-        return self.poll([o for o in batch.orders if o.client_order_id in found], decided)
-
-    def poll(self, orders: Sequence[Order], since: datetime) -> Sequence[Report]:
-        found = find_orders(self._session, orders, since)
-        traded = any(link.filled_qty for chain in found.values() for link in chain)
-        executions = executions_by_order(self._session, since) if traded else {}
-        return [
-            report
-            for order in orders
-            if order.client_order_id in found
-            for report in reports_for(order, found[order.client_order_id], executions)
-        ]
-
-    def account(self) -> BrokerAccount:
-        working = self._working_shares()
-        for _ in range(_SNAPSHOT_ATTEMPTS):
-            positions = self._session.get(list[Position], "/v2/positions")
-            cash = self._session.get(Account, "/v2/account").cash
-            # A fill between two requests would be counted both as held and as working.
-            before, working = working, self._working_shares()
-            if before == working:
-                return BrokerAccount(cash, {p.symbol: p.shares for p in positions}, working)
-        raise BrokerError("Orders kept filling while the Alpaca account was read. Try again.")
-
-    def check(self) -> str:
-        self._require_trading()
-        return f"{self.endpoint} accepted the keys, and the account may trade"
-
-    def close(self) -> None:
-        self._session.connection.close()
-
-    def _place(self, order: Order) -> Generator[tuple[()], None, RemoteOrder | StatusReport]:
-        """Return the order as Alpaca holds it, or a refusal. Raise if its fate is unknown."""
-        try:
-            response = yield from self._session.attempts("POST", "/v2/orders", json=_ticket(order))
-        except NoAnswerError:
-            if remote := look_up(self._session, order):
-                return remote
-            raise
-        if response.is_success:
-            return parse(RemoteOrder, response)
-        if response.status_code == httpx.codes.TOO_MANY_REQUESTS:
-            raise failure(response)
-        # Even "insufficient funds" can be the answer to a second copy of an accepted order.
-        return look_up(self._session, order) or self._refusal(order, response)
-
-    def _refusal(self, order: Order, response: httpx.Response) -> StatusReport:
-        reason = complaint(response)
-        if response.status_code == httpx.codes.FORBIDDEN:
-            self._require_trading()
-        not_about_the_order = ("must be unique", "forbidden", "not authorized to trade")
-        if (
-            response.status_code not in (400, 403, 422)
-            or not reason
-            or any(words in reason.lower() for words in not_about_the_order)
-        ):
-            raise failure(response)
-        return StatusReport(order.client_order_id, OrderStatus.REFUSED, reason)
-
-    def _require_trading(self) -> None:
-        account = self._session.get(Account, "/v2/account")
-        if blocks := [name for name, value in account if value is True]:
-            raise BrokerError(
-                f"The Alpaca account may not trade ({', '.join(blocks)}). "
-                "See its status in Alpaca's dashboard."
-            )
-
-    def _working_shares(self) -> dict[str, Decimal]:
-        working: dict[str, Decimal] = defaultdict(Decimal)
-        for remote in list_orders(self._session, status="open"):
-            if remote.qty is None or not remote.symbol or remote.side not in ("buy", "sell"):
-                raise BrokerError(
-                    f"The open Alpaca order {remote.id} is not for a number of shares of one "
-                    "symbol, so the account's exposure is unknown. Let it fill, or cancel it."
-                )
-            left = remote.qty - remote.filled_qty
-            working[remote.symbol] += left if remote.side == "buy" else -left
-        return dict(working)
-
-
-def _ticket(order: Order) -> dict[str, str]:
-    limit = order.limit_price
-    return {
-        "client_order_id": order.client_order_id,
-        "symbol": order.symbol,
-        "side": alpaca_side(order.side),
-        "qty": decimal_text(order.quantity),
-        "time_in_force": "day",
-        "type": "market" if limit is None else "limit",
-        **({} if limit is None else {"limit_price": decimal_text(limit)}),
-    }

@@ -1,4 +1,8 @@
-"""The interface between minvar and a broker."""
+"""The interface between minvar and a broker. It is public: plug-ins are written against it.
+
+minvar opens a `Broker` with a `BrokerConfig`, hands it each `Batch` of orders, and books the
+reports that come back. Orders and reports are defined in `minvar.trading.orders`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,20 +32,29 @@ class BrokerGoneError(BrokerError):
 
 @dataclass(frozen=True)
 class BrokerConfig:
+    """All that a broker is given when it is opened for a portfolio."""
+
     options: Mapping[str, str]
     """From `--broker-option`. Stored with the portfolio, so never secret."""
     credentials: Mapping[str, str] = field(repr=False)
     """From the settings. Never stored, logged or put in an error."""
     outbox: Path
+    """The folder for files that another system picks up. It may not exist yet."""
     clock: Clock
+    """Gives the present time, with a zone. Use it in place of the system's."""
 
 
 @dataclass(frozen=True)
 class WeightChange:
+    """One symbol's move in a rebalance. Weights are fractions of equity, negative if short."""
+
     symbol: str
     previous_weight: float
+    """Before the rebalance."""
     target_weight: float
+    """What the rebalance trades to."""
     delta: float
+    """The target weight less the previous one."""
 
 
 @dataclass(frozen=True)
@@ -57,21 +70,27 @@ class Batch:
     sequence: int
     """1 for a decision's first message; orders that had to wait come in later ones."""
     created_at: datetime
+    """When the message was queued, which is before any attempt to send it."""
     orders: Sequence[Order]
     """In the order of sending. Empty for a portfolio that has no prices."""
     weights: Sequence[WeightChange] = ()
     """Only in the first message."""
     turnover: float = 0.0
+    """The sum of the absolute changes in weight."""
     notes: Sequence[str] = ()
+    """The decision's remarks, for a person to read."""
     retry: bool = False
     """An earlier attempt began, and any part of it may have arrived."""
 
 
 @dataclass(frozen=True)
 class BrokerAccount:
+    """The account as the broker sees it, against which minvar checks its own books."""
+
     cash: Decimal
+    """In the account's currency. Negative if borrowed."""
     positions: Mapping[str, Decimal]
-    """Shorts are negative."""
+    """Shares by symbol. Shorts are negative."""
     working: Mapping[str, Decimal] = field(default_factory=dict)
     """Signed shares still to be filled on all open orders, whoever placed them."""
 

@@ -26,11 +26,17 @@ from minvar.errors import SettingsError
 from minvar.formats import decimal_text, sync_folder, to_csv, to_json, write_atomically
 from minvar.trading.orders import Order, OrderStatus, Report, Side, StatusReport
 
-Files = dict[str, str]
+_RECEIPT = ".receipt"
+_SIDES = {Side.BUY: "1", Side.BUY_TO_COVER: "1", Side.SELL: "2", Side.SELL_SHORT: "5"}
+
+_Files = dict[str, str]
 """Contents by the ending of the file's name."""
+_Fields = dict[int, str]
 
 
-class Layout(ABC):
+class _Layout(ABC):
+    """One value of the option `format`: the files that a batch becomes."""
+
     name: str
     safe_text = re.compile(r".+", re.DOTALL)
     defaults: Mapping[str, str] = {}
@@ -56,37 +62,37 @@ class Layout(ABC):
         return None
 
     @abstractmethod
-    def orders(self, batch: Batch) -> Files: ...
+    def orders(self, batch: Batch) -> _Files: ...
 
-    def cancels(self, batch: Batch) -> Files:
+    def cancels(self, batch: Batch) -> _Files:
         return {"cancels.csv": _order_table(batch)}
 
 
-class CsvLayout(Layout):
+class _CsvLayout(_Layout):
     name = "csv"
     # The apostrophe that guards a formula would change the symbol for whoever trades it.
     safe_text = re.compile(r"(?!'*[=+\-@]).+")
 
-    def orders(self, batch: Batch) -> Files:
+    def orders(self, batch: Batch) -> _Files:
         header = [field.name for field in fields(WeightChange)]
         weights = {"weights.csv": to_csv(header, map(astuple, batch.weights))}
         return (weights if batch.weights else {}) | {"orders.csv": _order_table(batch)}
 
 
-class JsonLayout(Layout):
+class _JsonLayout(_Layout):
     name = "json"
 
     def carries(self, text: str) -> bool:
         return True
 
-    def orders(self, batch: Batch) -> Files:
+    def orders(self, batch: Batch) -> _Files:
         return {"orders.json": batch_json(batch, "submit", indent=2) + "\n"}
 
-    def cancels(self, batch: Batch) -> Files:
+    def cancels(self, batch: Batch) -> _Files:
         return {"cancels.json": batch_json(batch, "cancel", indent=2) + "\n"}
 
 
-class BasketLayout(Layout):
+class _BasketLayout(_Layout):
     """Interactive Brokers' BasketTrader. It has no cancel, so those are listed as plain CSV."""
 
     name = "ibkr"
@@ -98,7 +104,7 @@ class BasketLayout(Layout):
             return "the ibkr format carries whole shares only: turn off fractional shares"
         return super().objection(order)
 
-    def orders(self, batch: Batch) -> Files:
+    def orders(self, batch: Batch) -> _Files:
         rows = [self._row(order) for order in batch.orders]
         return {"basket.csv": to_csv(list(rows[0]), (row.values() for row in rows))} if rows else {}
 
@@ -120,16 +126,9 @@ class BasketLayout(Layout):
         }
 
 
-def _order_table(batch: Batch) -> str:
-    return to_csv(ORDER_FIELDS, (record.values() for record in order_records(batch)))
+class _FixLayout(_Layout):
+    """FIX 4.4, a message to a line: NewOrderSingle, and OrderCancelRequest."""
 
-
-_SIDES = {Side.BUY: "1", Side.BUY_TO_COVER: "1", Side.SELL: "2", Side.SELL_SHORT: "5"}
-
-Fields = dict[int, str]
-
-
-class FixLayout(Layout):
     name = "fix"
     # Logs and tools often write SOH as a pipe, so a pipe could end a field too.
     safe_text = re.compile(r"(?!.*[=|])[ -~]+")
@@ -143,18 +142,18 @@ class FixLayout(Layout):
         super().__init__(options)
         self._locate = {True: "Y", False: "N", None: ""}[read_flag(options, "locate_required")]
 
-    def orders(self, batch: Batch) -> Files:
+    def orders(self, batch: Batch) -> _Files:
         bodies = [self._new_order(order) for order in batch.orders]
         return {"orders.fix": self._encode(batch, "D", bodies)} if bodies else {}
 
-    def cancels(self, batch: Batch) -> Files:
+    def cancels(self, batch: Batch) -> _Files:
         bodies = [
             {41: order.client_order_id, 11: _cancel_id(batch, order), **self._describe(order)}
             for order in batch.orders
         ]
         return {"cancels.fix": self._encode(batch, "F", bodies)} if bodies else {}
 
-    def _describe(self, order: Order) -> Fields:
+    def _describe(self, order: Order) -> _Fields:
         return {
             1: self.settings["account"],
             55: order.symbol,
@@ -162,7 +161,7 @@ class FixLayout(Layout):
             38: decimal_text(order.quantity),
         }
 
-    def _new_order(self, order: Order) -> Fields:
+    def _new_order(self, order: Order) -> _Fields:
         limit = order.limit_price
         return {
             11: order.client_order_id,
@@ -172,7 +171,7 @@ class FixLayout(Layout):
             59: "0",
         }
 
-    def _encode(self, batch: Batch, message_type: str, bodies: Iterable[Fields]) -> str:
+    def _encode(self, batch: Batch, message_type: str, bodies: Iterable[_Fields]) -> str:
         time = f"{batch.created_at.astimezone(UTC):%Y%m%d-%H:%M:%S}"
         parties = {49: self.settings["sender_comp_id"], 56: self.settings["target_comp_id"]}
         return "".join(
@@ -181,24 +180,86 @@ class FixLayout(Layout):
         )
 
 
-def _line(fields: Fields) -> str:
-    message = simplefix.FixMessage()
-    message.append_pair(8, "FIX.4.4")
-    for tag, value in fields.items():
-        if value:
-            message.append_pair(tag, value)
-    return f"{message.encode().decode('ascii')}\n"
+_LAYOUTS: dict[str, type[_Layout]] = {
+    "csv": _CsvLayout,
+    "json": _JsonLayout,
+    "ibkr": _BasketLayout,
+    "fix": _FixLayout,
+}
 
 
-def _cancel_id(batch: Batch, order: Order) -> str:
-    """A cancel request needs a ClOrdID of its own, the same on every attempt."""
-    return "C" + hashlib.sha256(f"{batch.id} {order.client_order_id}".encode()).hexdigest()[:19]
+class FileBroker(Broker):
+    """Writes each batch in every format chosen, and refuses an order that one cannot carry."""
+
+    reaches_real_account = False
+    option_names = (
+        "folder",
+        "format",
+        *{**_BasketLayout.defaults, **_FixLayout.defaults},
+        "locate_required",
+    )
+
+    def __init__(self, config: BrokerConfig) -> None:
+        super().__init__(config)
+        folder = config.options.get("folder", str(config.outbox))
+        if not folder.strip() or "\0" in folder:
+            raise SettingsError("The broker option 'folder' must be the path of a folder.")
+        self._outbox = _Outbox(Path(folder).expanduser())
+        names = _format_names(config.options.get("format", "csv,json"))
+        self._layouts = [_LAYOUTS[name](config.options) for name in names]
+
+    def submit(self, batch: Batch) -> Iterator[Sequence[Report]]:
+        refused = self._publish(batch, "submit")
+        yield [
+            StatusReport(order_id, OrderStatus.REFUSED, refused[order_id])
+            if order_id in refused
+            else StatusReport(order_id, OrderStatus.WORKING)
+            for order_id in (order.client_order_id for order in batch.orders)
+        ]
+
+    def cancel(self, batch: Batch) -> Sequence[Report]:
+        self._publish(batch, "cancel")
+        return ()
+
+    def finish(self, batch: Batch) -> None:
+        if self._outbox.has(key := f"{_stem(batch)}_submit"):
+            self._outbox.release(key)
+
+    def check(self) -> str:
+        self._outbox.probe()
+        return f"wrote and removed a hidden file in {self._outbox.folder}"
+
+    def _publish(self, batch: Batch, action: Action) -> dict[str, str]:
+        """Return the reasons for the orders left out, by id, as the first attempt found them."""
+        refused = {
+            order.client_order_id: reason
+            for layout in self._layouts
+            for order in batch.orders
+            if (reason := layout.objection(order))
+        }
+        safe = replace(batch, orders=[o for o in batch.orders if o.client_order_id not in refused])
+        stem = _stem(batch)
+        files = {
+            f"{stem}.{ending}": content
+            for layout in self._layouts
+            for ending, content in (
+                layout.orders(safe) if action == "submit" else layout.cancels(safe)
+            ).items()
+        }
+        key, digest = f"{stem}_{action}", _digest(to_json(order_records(batch)))
+        receipt = self._outbox.commit(key, files, {"digest": digest, "refused": refused})
+        if receipt["digest"] != digest:
+            raise BrokerError(
+                f"The outbox {self._outbox.folder} has already carried other orders as {stem}, "
+                "perhaps for another database. Give each database a folder of its own."
+            )
+        self._outbox.release(key)
+        return dict(receipt["refused"])
 
 
-_RECEIPT = ".receipt"
+class _Outbox:
+    """Publishes each set of files once, however often it is asked and wherever it crashed."""
 
-
-class Outbox:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._receipts = folder / ".minvar"
@@ -269,81 +330,6 @@ class Outbox:
             ) from error
 
 
-_LAYOUTS: dict[str, type[Layout]] = {
-    "csv": CsvLayout,
-    "json": JsonLayout,
-    "ibkr": BasketLayout,
-    "fix": FixLayout,
-}
-
-
-class FileBroker(Broker):
-    reaches_real_account = False
-    option_names = (
-        "folder",
-        "format",
-        *{**BasketLayout.defaults, **FixLayout.defaults},
-        "locate_required",
-    )
-
-    def __init__(self, config: BrokerConfig) -> None:
-        super().__init__(config)
-        folder = config.options.get("folder", str(config.outbox))
-        if not folder.strip() or "\0" in folder:
-            raise SettingsError("The broker option 'folder' must be the path of a folder.")
-        self._outbox = Outbox(Path(folder).expanduser())
-        names = _format_names(config.options.get("format", "csv,json"))
-        self._layouts = [_LAYOUTS[name](config.options) for name in names]
-
-    def submit(self, batch: Batch) -> Iterator[Sequence[Report]]:
-        refused = self._publish(batch, "submit")
-        yield [
-            StatusReport(order_id, OrderStatus.REFUSED, refused[order_id])
-            if order_id in refused
-            else StatusReport(order_id, OrderStatus.WORKING)
-            for order_id in (order.client_order_id for order in batch.orders)
-        ]
-
-    def cancel(self, batch: Batch) -> Sequence[Report]:
-        self._publish(batch, "cancel")
-        return ()
-
-    def finish(self, batch: Batch) -> None:
-        if self._outbox.has(key := f"{_stem(batch)}_submit"):
-            self._outbox.release(key)
-
-    def check(self) -> str:
-        self._outbox.probe()
-        return f"wrote and removed a hidden file in {self._outbox.folder}"
-
-    def _publish(self, batch: Batch, action: Action) -> dict[str, str]:
-        """Return the reasons for the orders left out, by id, as the first attempt found them."""
-        refused = {
-            order.client_order_id: reason
-            for layout in self._layouts
-            for order in batch.orders
-            if (reason := layout.objection(order))
-        }
-        safe = replace(batch, orders=[o for o in batch.orders if o.client_order_id not in refused])
-        stem = _stem(batch)
-        files = {
-            f"{stem}.{ending}": content
-            for layout in self._layouts
-            for ending, content in (
-                layout.orders(safe) if action == "submit" else layout.cancels(safe)
-            ).items()
-        }
-        key, digest = f"{stem}_{action}", _digest(to_json(order_records(batch)))
-        receipt = self._outbox.commit(key, files, {"digest": digest, "refused": refused})
-        if receipt["digest"] != digest:
-            raise BrokerError(
-                f"The outbox {self._outbox.folder} has already carried other orders as {stem}, "
-                "perhaps for another database. Give each database a folder of its own."
-            )
-        self._outbox.release(key)
-        return dict(receipt["refused"])
-
-
 def _format_names(text: str) -> list[str]:
     names = list(dict.fromkeys(re.split(r"[,+\s]+", text.strip().lower())))
     for name in names:
@@ -363,3 +349,21 @@ def _stem(batch: Batch) -> str:
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()
+
+
+def _order_table(batch: Batch) -> str:
+    return to_csv(ORDER_FIELDS, (record.values() for record in order_records(batch)))
+
+
+def _cancel_id(batch: Batch, order: Order) -> str:
+    """A cancel request needs a ClOrdID of its own, the same on every attempt."""
+    return "C" + hashlib.sha256(f"{batch.id} {order.client_order_id}".encode()).hexdigest()[:19]
+
+
+def _line(fields: _Fields) -> str:
+    message = simplefix.FixMessage()
+    message.append_pair(8, "FIX.4.4")
+    for tag, value in fields.items():
+        if value:
+            message.append_pair(tag, value)
+    return f"{message.encode().decode('ascii')}\n"

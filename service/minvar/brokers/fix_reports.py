@@ -14,8 +14,8 @@ import simplefix
 from minvar.errors import DataError
 from minvar.trading.orders import Fill, OrderStatus, Report, StatusReport
 
-SOH = b"\x01"
-START = re.compile(rb"8=FIXT?\.\d\.\d(\x01|\||\^A)")
+_SOH = b"\x01"
+_START = re.compile(rb"8=FIXT?\.\d\.\d(\x01|\||\^A)")
 # A part of a message, or a message in UTF-16 that was appended to a plain file.
 _REMAINS = re.compile(rb"(?:\x01|\||\^A)(35|10)=|8=FIX|8\x00=\x00F")
 _TRAILER = re.compile(rb"(?:\x01|\||\^A)10=(\d{3})(?![\d.])")
@@ -24,9 +24,26 @@ _NUMBER = re.compile(r"-?(\d+\.?\d*|\.\d+)", re.ASCII)
 _MOMENT = re.compile(r"\d{8}(-\d\d:\d\d:\d\d(\.\d+)?)?", re.ASCII)
 _ADVICE = "Export the messages again, whole and unedited."
 
+_NEW_YORK = ZoneInfo("America/New_York")
+_TRADE, _CORRECTION, _BUST, _STATUS = "F", "G", "H", "I"
+_OTHER_EXEC_TYPES = frozenset("03456789ABCDEI")
+_SIGNS = {"1": 1, "3": 1, "2": -1, "4": -1, "5": -1, "6": -1}
+_STATUSES: dict[str, OrderStatus | None] = {
+    **dict.fromkeys("015679ADE", OrderStatus.WORKING),
+    # Filled and calculated: an order counts as filled only by its fills.
+    **dict.fromkeys("2B"),
+    # Done for the day, which is the end of a day order.
+    "3": OrderStatus.EXPIRED,
+    "4": OrderStatus.CANCELLED,
+    "8": OrderStatus.REFUSED,
+    "C": OrderStatus.EXPIRED,
+}
+
 
 @dataclass(frozen=True)
 class Message:
+    """One verified message: each tag's values, and its place in the file for errors."""
+
     place: str
     fields: dict[int, list[str]]
 
@@ -66,18 +83,30 @@ class Message:
         return Decimal(text)
 
 
-def single_bytes(content: bytes) -> bytes:
-    """Undo the UTF-16 in which PowerShell saves what is redirected to a file."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace").encode()
-    return content
+def looks_like_fix(content: bytes) -> bool:
+    """Whether a FIX message begins anywhere in the content."""
+    return _START.search(_single_bytes(content)) is not None
+
+
+def read_execution_reports(content: bytes, source: str) -> list[Report]:
+    """Reports in the file's order, repeats included. One bad message refuses the whole file.
+
+    A report whose client order id cannot be found has "" for it, and a `broker_order_id`.
+    """
+    messages = list(read_messages(content, source))
+    if not messages:
+        raise DataError(f"{source} holds no FIX message: nothing in it begins with 8=FIX.")
+    executions = [message for message in messages if message.text(35) == "8"]
+    ids = _ClientIds(executions)
+    return [report for message in executions for report in _reports(message, ids.of(message))]
 
 
 def read_messages(content: bytes, source: str) -> Iterator[Message]:
-    content, position, number = single_bytes(content), 0, 1
+    """Each message whose length and checksum are right. Any other raises DataError."""
+    content, position, number = _single_bytes(content), 0, 1
     while True:
         place = f"{source}, message {number}"
-        start = START.search(content, position)
+        start = _START.search(content, position)
         # Text between messages is a log's own, unless it is the remains of a message.
         if _REMAINS.search(content, position, start.start() if start else len(content)):
             raise _fault(place, 8, f"is missing or damaged. {_ADVICE}")
@@ -88,18 +117,25 @@ def read_messages(content: bytes, source: str) -> Iterator[Message]:
         number += 1
 
 
+def _single_bytes(content: bytes) -> bytes:
+    """Undo the UTF-16 in which PowerShell saves what is redirected to a file."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace").encode()
+    return content
+
+
 def _verified_frame(content: bytes, start: re.Match[bytes], place: str) -> tuple[bytes, int]:
     """The message with SOH between its fields, and where it ends in `content`."""
     delimiter = start[1]
     # Raw data may hold what looks like a trailer: the body length tells which is the real one.
     for trailer in _TRAILER.finditer(content, start.end()):
         written = content[start.start() : trailer.start()] + delimiter
-        frame = written.replace(delimiter, SOH)
+        frame = written.replace(delimiter, _SOH)
         length = _BODY_LENGTH.match(frame)
         if not length:
             raise _fault(place, 9, f"must come second and be a whole number. {_ADVICE}")
         declared, actual = int(length[1]), len(frame) - length.end()
-        if actual < declared and START.search(written, 1) is None:
+        if actual < declared and _START.search(written, 1) is None:
             continue
         if actual != declared:
             break
@@ -107,7 +143,7 @@ def _verified_frame(content: bytes, start: re.Match[bytes], place: str) -> tuple
         if int(trailer[1]) not in (sum(frame) % 256, sum(written) % 256):
             problem = f"is {trailer[1].decode()}, but the checksum is {sum(frame) % 256:03}."
             raise _fault(place, 10, f"{problem} {_ADVICE}")
-        return frame + b"10=" + trailer[1] + SOH, trailer.end()
+        return frame + b"10=" + trailer[1] + _SOH, trailer.end()
     if not _TRAILER.search(content, start.end()):
         raise _fault(place, 10, f"is missing, so the message is cut short. {_ADVICE}")
     raise _fault(place, 9, f"is not the length of the body. {_ADVICE}")
@@ -130,39 +166,6 @@ def _fields(frame: bytes, place: str) -> dict[int, list[str]]:
 
 def _fault(place: str, tag: int, problem: str) -> DataError:
     return DataError(f"{place}: tag {tag} {problem}")
-
-
-_NEW_YORK = ZoneInfo("America/New_York")
-_TRADE, _CORRECTION, _BUST, _STATUS = "F", "G", "H", "I"
-_OTHER_EXEC_TYPES = frozenset("03456789ABCDEI")
-_SIGNS = {"1": 1, "3": 1, "2": -1, "4": -1, "5": -1, "6": -1}
-_STATUSES: dict[str, OrderStatus | None] = {
-    **dict.fromkeys("015679ADE", OrderStatus.WORKING),
-    # Filled and calculated: an order counts as filled only by its fills.
-    **dict.fromkeys("2B"),
-    # Done for the day, which is the end of a day order.
-    "3": OrderStatus.EXPIRED,
-    "4": OrderStatus.CANCELLED,
-    "8": OrderStatus.REFUSED,
-    "C": OrderStatus.EXPIRED,
-}
-
-
-def looks_like_fix(content: bytes) -> bool:
-    return START.search(single_bytes(content)) is not None
-
-
-def read_execution_reports(content: bytes, source: str) -> list[Report]:
-    """Reports in the file's order, repeats included. One bad message refuses the whole file.
-
-    A report whose client order id cannot be found has "" for it, and a `broker_order_id`.
-    """
-    messages = list(read_messages(content, source))
-    if not messages:
-        raise DataError(f"{source} holds no FIX message: nothing in it begins with 8=FIX.")
-    executions = [message for message in messages if message.text(35) == "8"]
-    ids = _ClientIds(executions)
-    return [report for message in executions for report in _reports(message, ids.of(message))]
 
 
 class _ClientIds:

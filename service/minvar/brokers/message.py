@@ -12,6 +12,7 @@ ORDER_FIELDS = ("client_order_id", "symbol", "side", "quantity", "price", "limit
 
 
 def order_records(batch: Batch) -> list[dict[str, Any]]:
+    """Each order's `ORDER_FIELDS`, by name."""
     return [{name: getattr(order, name) for name in ORDER_FIELDS} for order in batch.orders]
 
 

@@ -5,7 +5,7 @@ from importlib.metadata import EntryPoint, entry_points
 from minvar.brokers.base import Broker
 from minvar.errors import SettingsError
 
-GROUP = "minvar.brokers"
+_GROUP = "minvar.brokers"
 _BUILT_IN = {
     "paper": "minvar.brokers.paper:PaperBroker",
     "file": "minvar.brokers.file:FileBroker",
@@ -15,12 +15,13 @@ _BUILT_IN = {
 
 
 def broker_names() -> list[str]:
-    return [*_BUILT_IN, *sorted(entry_points(group=GROUP).names - _BUILT_IN.keys())]
+    """The built-in brokers, then the installed plug-ins. None of them is imported."""
+    return [*_BUILT_IN, *sorted(entry_points(group=_GROUP).names - _BUILT_IN.keys())]
 
 
 def broker_class(name: str) -> type[Broker]:
     """Import only the broker asked for. A plug-in cannot take a built-in's name."""
-    point = EntryPoint(name, _BUILT_IN[name], GROUP) if name in _BUILT_IN else _plug_in(name)
+    point = EntryPoint(name, _BUILT_IN[name], _GROUP) if name in _BUILT_IN else _plug_in(name)
     try:
         loaded = point.load()
     except Exception as error:
@@ -37,7 +38,7 @@ def broker_class(name: str) -> type[Broker]:
 
 
 def _plug_in(name: str) -> EntryPoint:
-    points = {point.value: point for point in entry_points(group=GROUP, name=name)}
+    points = {point.value: point for point in entry_points(group=_GROUP, name=name)}
     if not points:
         raise SettingsError(f"Unknown broker {name!r}. Known: {', '.join(broker_names())}.")
     if len(points) > 1:

@@ -1,43 +1,10 @@
-"""The rules that every broker reached over HTTP keeps."""
-
-import functools
-import ipaddress
-import logging
-import ssl
-from collections.abc import Mapping
+"""A broker's connection over HTTP, with errors that give away no secret."""
 
 import httpx
 
 from minvar.brokers.base import BrokerError
 from minvar.errors import SettingsError
-
-_LONGEST_TIMEOUT = 300
-
-
-def secure_url(text: str, subject: str) -> httpx.URL:
-    """Errors never quote the URL, which may hold a secret."""
-    try:
-        url = httpx.URL(text.strip())
-        valid = bool(url.host) and 0 <= (url.port or 0) < 2**16
-    except (httpx.InvalidURL, UnicodeError):
-        valid = False
-    if not valid or url.scheme not in ("http", "https"):
-        raise SettingsError(f"{subject} is not a URL. Write it as https://host/path.")
-    if url.scheme == "http" and not _is_loopback(url.host):
-        raise SettingsError(f"{subject} must use https. Plain http is for loopback only.")
-    return url
-
-
-def read_timeout(options: Mapping[str, str]) -> float:
-    try:
-        seconds = float(options.get("timeout", "15"))
-    except ValueError:
-        seconds = 0
-    if not 0 < seconds <= _LONGEST_TIMEOUT:
-        raise SettingsError(
-            f"The broker option 'timeout' must be seconds, above 0 and at most {_LONGEST_TIMEOUT}."
-        )
-    return seconds
+from minvar.network import http_url, is_loopback, is_secure, open_client
 
 
 class Connection:
@@ -56,16 +23,12 @@ class Connection:
         return self._client
 
     def _open(self) -> httpx.Client:
-        # At INFO httpx logs each URL whole, with any secret in it.
-        logging.getLogger("httpx").setLevel(logging.WARNING)
         try:
-            return httpx.Client(
+            return open_client(
                 headers={"user-agent": "minvar"},
                 timeout=self._timeout,
-                follow_redirects=False,
-                verify=_trusted_certificates(),
                 # A proxy would carry plain http off this machine.
-                trust_env=not _is_loopback(self.url.host),
+                trust_env=not is_loopback(self.url.host),
             )
         except (OSError, ValueError, ImportError, httpx.InvalidURL) as error:
             raise BrokerError(
@@ -86,13 +49,11 @@ class Connection:
             self._client = None
 
 
-@functools.cache
-def _trusted_certificates() -> ssl.SSLContext:
-    return httpx.create_ssl_context()
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
+def secure_url(text: str, subject: str) -> httpx.URL:
+    """The URL, if orders may be sent to it. Errors never quote it, as it may hold a secret."""
+    url = http_url(text.strip())
+    if url is None:
+        raise SettingsError(f"{subject} is not a URL. Write it as https://host/path.")
+    if not is_secure(url):
+        raise SettingsError(f"{subject} must use https. Plain http is for loopback only.")
+    return url

@@ -16,7 +16,8 @@ from minvar.brokers.base import (
     BrokerUnreachedError,
 )
 from minvar.brokers.message import batch_json
-from minvar.brokers.transport import Connection, read_timeout, secure_url
+from minvar.brokers.options import read_timeout
+from minvar.brokers.transport import Connection, secure_url
 from minvar.errors import SettingsError
 from minvar.formats import to_json
 from minvar.trading.orders import OrderStatus, Report, StatusReport
@@ -25,6 +26,8 @@ _KEY_BYTES = range(24, 65)
 
 
 class WebhookBroker(Broker):
+    """Takes any 2xx as receipt of the whole batch. The receiver must drop repeated ids."""
+
     option_names = ("url", "timeout")
 
     def __init__(self, config: BrokerConfig) -> None:
@@ -73,18 +76,9 @@ class WebhookBroker(Broker):
 
 
 def sign(key: bytes, message_id: str, timestamp: int, body: bytes) -> str:
+    """One entry of the `webhook-signature` header. `timestamp` is in Unix seconds."""
     digest = hmac.digest(key, f"{message_id}.{timestamp}.".encode() + body, "sha256")
     return f"v1,{base64.b64encode(digest).decode()}"
-
-
-def _require_success(response: httpx.Response, host: str) -> None:
-    answer = f"The webhook receiver at {host} answered {response.status_code}"
-    if response.status_code == httpx.codes.GONE:
-        raise BrokerGoneError(f"{answer}, which means stop. Mend the URL, then resume.")
-    if response.is_redirect:
-        raise BrokerError(f"{answer}. Redirects are not followed: give the final URL.")
-    if not response.is_success:
-        raise BrokerError(f"{answer}. Check its log, and that both sides have the same secret.")
 
 
 def _url(config: BrokerConfig) -> httpx.URL:
@@ -121,3 +115,13 @@ def _decode_key(secret: str) -> bytes:
             'To make one, run: echo "whsec_$(openssl rand -base64 32)"'
         )
     return key
+
+
+def _require_success(response: httpx.Response, host: str) -> None:
+    answer = f"The webhook receiver at {host} answered {response.status_code}"
+    if response.status_code == httpx.codes.GONE:
+        raise BrokerGoneError(f"{answer}, which means stop. Mend the URL, then resume.")
+    if response.is_redirect:
+        raise BrokerError(f"{answer}. Redirects are not followed: give the final URL.")
+    if not response.is_success:
+        raise BrokerError(f"{answer}. Check its log, and that both sides have the same secret.")

@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 
 from minvar.errors import MissingExtraError
+from tests.loopback import in_turn, serving
 from tests.marketdata.readers.reading import days, series
-from tests.marketdata.sources.polling import failure, in_turn, poll, serving
+from tests.marketdata.sources.polling import failure, poll
 from tests.support import FakeClock
 
 DAYS = ["2024-06-26", "2024-06-27", "2024-06-28"]

@@ -5,8 +5,9 @@ from datetime import date
 import pytest
 
 from minvar.marketdata.readers.sheets import LIMITS
+from tests.loopback import in_turn, serving
 from tests.marketdata.readers.reading import days, series
-from tests.marketdata.sources.polling import failure, in_turn, poll, serving
+from tests.marketdata.sources.polling import failure, poll
 
 CSV = "date,AAA\n2024-01-02,10.5\n2024-01-03,10.6\n"
 KEY = "k3y-0f-th3-us3r-0123456789"
@@ -93,5 +94,6 @@ def test_slow_and_endless_replies_are_given_up(monkeypatch):
 def test_wrong_settings_are_named():
     assert "needs url" in failure("http")
     assert "https://" in failure("http", url="prices.csv")
+    assert "https://" in failure("http", url="http://127.0.0.1:99999/prices.csv")
     assert "unknown options: feed" in failure("http", options={"feed": "iex"})
     assert "total_seconds" in failure("http", options={"total_seconds": "soon"})

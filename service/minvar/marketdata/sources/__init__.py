@@ -1,22 +1,36 @@
-"""Places that the daemon polls for market data. Each module has `fetch(job)` and `OPTIONS`."""
+"""Places that the daemon polls for market data. `fetch` is the way in, and hides their secrets.
+
+`web`, `sql`, `yahoo` and `alpaca` each have `fetch(poll)` and the names of their own `OPTIONS`;
+`polling` has the deadline and the retries. All pass what they get through the file readers.
+
+It may import the rest of `marketdata` and the layers below it. It stores nothing.
+"""
 
 import hashlib
-from collections.abc import Mapping
+import os
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import date
+from urllib.parse import unquote
 
 import numpy as np
 
 from minvar.clock import Clock
 from minvar.errors import DataError, SettingsError
 from minvar.marketdata.sources import alpaca, sql, web, yahoo
-from minvar.marketdata.sources.polling import COMMON_OPTIONS, Job, without_secrets
+from minvar.marketdata.sources.polling import Poll
 from minvar.marketdata.table import MarketTable
+from minvar.network import ALPACA_KEY_VARIABLES
 from minvar.settings import SourceSettings
 
 __all__ = ["fetch"]
 
 _TYPES = {"http": web, "sql": sql, "yahoo": yahoo, "alpaca": alpaca}
+_COMMON_OPTIONS = ("total_seconds", "retry_wait_seconds")
+# The shortest text that is taken for a key, in a query and in a path.
+_LEAST_KEY = 6
+_LEAST_KEY_IN_PATH = 16
 
 
 def fetch(
@@ -29,26 +43,28 @@ def fetch(
 ) -> MarketTable:
     """The source's data from `since` on; without that, from its `start` or its first day."""
     first = max(filter(None, (since, source.start)), default=None)
-    job = Job(name, source, first, clock(), credentials)
+    poll = Poll(name, source, first, clock(), credentials)
     try:
-        table = _fetch(job)
+        table = _fetch(poll)
     except (DataError, SettingsError) as error:
-        raise DataError(without_secrets(str(error), job)) from None
+        raise DataError(_without_secrets(str(error), poll)) from None
     return replace(table, digest=_digest(table))
 
 
-def _fetch(job: Job) -> MarketTable:
-    module = _TYPES[job.settings.type]
-    known = (*COMMON_OPTIONS, *module.OPTIONS)
-    if unknown := sorted(job.settings.options.keys() - known):
+def _fetch(poll: Poll) -> MarketTable:
+    module = _TYPES[poll.settings.type]
+    known = (*_COMMON_OPTIONS, *module.OPTIONS)
+    if unknown := sorted(poll.settings.options.keys() - known):
         raise SettingsError(
-            f"Source {job.name} has unknown options: {', '.join(unknown)}. "
+            f"Source {poll.name} has unknown options: {', '.join(unknown)}. "
             f"Known: {', '.join(known)}."
         )
-    table: MarketTable = job.within_total_time(module.fetch).between(job.since, None)
+    table: MarketTable = poll.within_total_time(module.fetch).between(poll.since, None)
     if all(np.isnan(matrix).all() for matrix in table.matrices.values()):
-        span = f" from {job.since} on" if job.since else ""
-        raise DataError(f"{job.label} has no values{span}. Check that it is being kept up to date.")
+        span = f" from {poll.since} on" if poll.since else ""
+        raise DataError(
+            f"{poll.label} has no values{span}. Check that it is being kept up to date."
+        )
     return table
 
 
@@ -60,3 +76,27 @@ def _digest(table: MarketTable) -> str:
     for matrix in table.matrices.values():
         digest.update(np.where(np.isnan(matrix), np.nan, matrix).astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def _without_secrets(message: str, poll: Poll) -> str:
+    secrets = {form for secret in _secrets(poll) for form in (secret, unquote(secret)) if form}
+    for secret in sorted(secrets, key=len, reverse=True):
+        # Messages cut long cells short, which may leave just the start of a key.
+        starts = [f"{secret[:size]}..." for size in range(min(len(secret), 60), 2, -1)]
+        edge = r"\b" if len(secret) < _LEAST_KEY and secret.isalnum() else ""
+        pattern = "|".join([edge + re.escape(secret) + edge, *map(re.escape, starts)])
+        message = re.sub(pattern, "***", message, flags=re.I)
+    return message
+
+
+def _secrets(poll: Poll) -> Iterator[str]:
+    yield from (value.strip() for value in poll.credentials.values())
+    yield from (os.environ.get(variable, "") for variable in ALPACA_KEY_VARIABLES.values())
+    for header in poll.settings.headers.values():
+        yield from header.get_secret_value().split()[-1:]
+    url = poll.settings.url.get_secret_value() if poll.settings.url else ""
+    address, _, query = url.partition("?")
+    for login in re.findall(r"://(.*)@", address):
+        yield login.partition(":")[2] or login
+    yield from re.findall(rf"(?<!/)/([^/]{{{_LEAST_KEY_IN_PATH},}})", address)
+    yield from re.findall(rf"=([^&]{{{_LEAST_KEY},}})", query)

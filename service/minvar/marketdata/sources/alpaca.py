@@ -1,7 +1,5 @@
-"""Alpaca's daily bars, raw and adjusted, and its list of splits and cash dividends."""
+"""The `alpaca` source: daily bars, raw and adjusted, and the list of splits and cash dividends."""
 
-import ipaddress
-import os
 from collections.abc import Iterator
 from datetime import date, timedelta
 from decimal import Decimal
@@ -12,13 +10,12 @@ from pydantic import AwareDatetime, BaseModel, Field, ValidationError
 
 from minvar.errors import DataError
 from minvar.marketdata.readers import read_market_bytes
-from minvar.marketdata.sources import polling
-from minvar.marketdata.sources.polling import Job
-from minvar.marketdata.sources.web import Transport, connect, web_address
+from minvar.marketdata.sources.polling import Poll, described, last_finished_day
+from minvar.marketdata.sources.web import Downloader, connect, web_address
 from minvar.marketdata.table import MarketTable
+from minvar.network import ALPACA_KEY_VARIABLES, alpaca_headers, alpaca_root, is_secure
 
 OPTIONS = ("feed", "actions")
-KEY_VARIABLES = {"key_id": "APCA_API_KEY_ID", "secret_key": "APCA_API_SECRET_KEY"}
 
 _HOST = "https://data.alpaca.markets"
 _FIRST_DAY = date(2016, 1, 1)
@@ -67,40 +64,41 @@ class _ActionPage(_Page):
     corporate_actions: _Actions
 
 
-P = TypeVar("P", bound=_Page)
+_P = TypeVar("_P", bound=_Page)
 
 
-def fetch(job: Job) -> MarketTable:
-    wants_actions = job.settings.options.get("actions", "yes")
+def fetch(poll: Poll) -> MarketTable:
+    """Closes and actions up to the last finished trading day."""
+    wants_actions = poll.settings.options.get("actions", "yes")
     if wants_actions not in ("yes", "no"):
-        raise job.needs("yes or no for options.actions")
-    with connect(job, _key_headers(job)) as transport:
-        feed = _Feed(job, transport)
+        raise poll.needs("yes or no for options.actions")
+    with connect(poll, _key_headers(poll)) as downloader:
+        feed = _Feed(poll, downloader)
         columns = {"close": feed.closes("raw"), "adjusted_close": feed.closes("all")}
         if not columns["close"] or columns["close"].keys() != columns["adjusted_close"].keys():
             fault = "raw and adjusted bars of different days" if columns["close"] else "no bars"
-            raise DataError(f"{job.label}: Alpaca sent {fault}. Check the symbols, or try later.")
+            raise DataError(f"{poll.label}: Alpaca sent {fault}. Check the symbols, or try later.")
         if wants_actions == "yes":
             columns["dividend"], columns["split"] = feed.actions()
     rows = (
         (*slot, *(column.get(slot) for column in columns.values()))
         for slot in sorted(set().union(*columns.values()))
     )
-    table = read_market_bytes(job.as_csv(["date", "symbol", *columns], rows), job.label)
+    table = read_market_bytes(poll.as_csv(["date", "symbol", *columns], rows), poll.label)
     actions = ", dividends, splits" if wants_actions == "yes" else " only"
-    return polling.described(job, table, "Alpaca", f"adjusted and traded closes{actions}")
+    return described(poll, table, "Alpaca", f"adjusted and traded closes{actions}")
 
 
 class _Feed:
-    def __init__(self, job: Job, transport: Transport) -> None:
-        self._job, self._transport, self._base = job, transport, _base_url(job)
-        self._first, self._last = job.since or _FIRST_DAY, polling.last_finished_day(job)
+    def __init__(self, poll: Poll, downloader: Downloader) -> None:
+        self._poll, self._downloader, self._base = poll, downloader, _base_url(poll)
+        self._first, self._last = poll.since or _FIRST_DAY, last_finished_day(poll)
 
     def closes(self, adjustment: str) -> _Values:
         query = {
             "timeframe": "1Day",
             "adjustment": adjustment,
-            "feed": self._job.settings.options.get("feed", "sip"),
+            "feed": self._poll.settings.options.get("feed", "sip"),
             "start": str(self._first),
             # A bare date would reach into the last minutes, which need a subscription.
             "end": f"{self._last}T12:00:00Z",
@@ -133,15 +131,15 @@ class _Feed:
         return {**dividends}, splits
 
     def _is_wanted(self, action: _Action) -> bool:
-        return self._first <= action.ex_date <= self._last and action.symbol in self._job.symbols
+        return self._first <= action.ex_date <= self._last and action.symbol in self._poll.symbols
 
-    def _pages(self, path: str, query: dict[str, str], model: type[P]) -> Iterator[P]:
-        symbols, label = self._job.symbols, self._job.label
+    def _pages(self, path: str, query: dict[str, str], model: type[_P]) -> Iterator[_P]:
+        symbols, label = self._poll.symbols, self._poll.label
         for start in range(0, len(symbols), _SYMBOLS_PER_REQUEST):
             asked = query | {"symbols": ",".join(symbols[start : start + _SYMBOLS_PER_REQUEST])}
             tokens = set()
             while True:
-                content = self._transport.get(httpx.URL(self._base + path, params=asked))
+                content = self._downloader.get(httpx.URL(self._base + path, params=asked))
                 try:
                     page = model.model_validate_json(content)
                 except ValidationError as error:
@@ -158,28 +156,19 @@ class _Feed:
                 asked["page_token"] = page.next_page_token
 
 
-def _key_headers(job: Job) -> dict[str, str]:
-    """Both keys come from one place, so that two accounts are never mixed."""
-    given = any(job.credentials.get(name) for name in KEY_VARIABLES)
-    headers = {
-        variable.replace("_", "-"): job.credentials.get(name) if given else os.environ.get(variable)
-        for name, variable in KEY_VARIABLES.items()
-    }
+def _key_headers(poll: Poll) -> dict[str, str]:
+    given = {name: key for name in ALPACA_KEY_VARIABLES if (key := poll.credentials.get(name))}
+    headers = alpaca_headers(given)
     if not all(headers.values()):
         raise DataError(
-            f"{job.label} has no Alpaca keys. Set key_id and secret_key in [credentials.alpaca], "
-            f"or {' and '.join(KEY_VARIABLES.values())}."
+            f"{poll.label} has no Alpaca keys. Set key_id and secret_key in [credentials.alpaca], "
+            f"or {' and '.join(ALPACA_KEY_VARIABLES.values())}."
         )
-    return {name: str(value).strip() for name, value in headers.items()}
+    return headers
 
 
-def _base_url(job: Job) -> str:
-    base = (job.url if job.settings.url else _HOST).rstrip("/").removesuffix("/v2")
-    url = web_address(job, base)
-    try:
-        local = ipaddress.ip_address(url.host).is_loopback
-    except ValueError:
-        local = url.host == "localhost"
-    if url.scheme != "https" and not local:
-        raise job.needs("an https:// url, as its keys travel with each request")
+def _base_url(poll: Poll) -> str:
+    base = alpaca_root(poll.url if poll.settings.url else _HOST)
+    if not is_secure(web_address(poll, base)):
+        raise poll.needs("an https:// url, as its keys travel with each request")
     return base

@@ -1,32 +1,31 @@
-"""One poll of one source: what is asked for, and how long and how often to try."""
+"""One poll of one source: what is asked for, how long and how often to try, and what came."""
 
 import csv
 import io
 import math
-import os
-import re
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from functools import cached_property
 from typing import TypeVar
-from urllib.parse import unquote
 
 import numpy as np
 
 from minvar.errors import DataError, SettingsError
+from minvar.formats import counted
 from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.readers.cells import as_cell, quoted_list
 from minvar.marketdata.readers.sheets import check_limit
 from minvar.marketdata.table import MarketTable
 from minvar.settings import SourceSettings
 
-T = TypeVar("T")
+# Free feeds run this far behind, and a bar from an open market is not a close.
+_DELAY = timedelta(minutes=16)
 
-COMMON_OPTIONS = ("total_seconds", "retry_wait_seconds")
+_T = TypeVar("_T")
 
 
 class TransientError(DataError):
@@ -38,10 +37,13 @@ class TransientError(DataError):
 
 
 @dataclass(frozen=True)
-class Job:
+class Poll:
+    """A source's settings and the days wanted, with one deadline for all its requests."""
+
     name: str
     settings: SourceSettings
     since: date | None
+    """The first day wanted, or None for all that there is."""
     now: datetime
     credentials: Mapping[str, str] = field(repr=False)
     started: float = field(default_factory=time.monotonic)
@@ -68,18 +70,22 @@ class Job:
         return self._seconds("total_seconds", 10 * self.settings.timeout_seconds)
 
     def needs(self, what: str) -> SettingsError:
+        """The error for a setting that is missing or wrong."""
         return SettingsError(f"Source {self.name} needs {what}. Set it in [sources.{self.name}].")
 
     def seconds_left(self) -> float:
+        """Until the deadline. Raises DataError once it has passed."""
         left = self.started + self.total_seconds - time.monotonic()
         if left <= 0:
             raise self._overdue()
         return left
 
     def timeout(self) -> float:
+        """Seconds that the next request may take."""
         return min(self.settings.timeout_seconds, self.seconds_left())
 
-    def retrying(self, attempt: Callable[[], T]) -> T:
+    def retrying(self, attempt: Callable[[], _T]) -> _T:
+        """Try again after a TransientError, with waits that double."""
         pause, tries = self._seconds("retry_wait_seconds", 1), 1
         while True:
             try:
@@ -88,18 +94,18 @@ class Job:
                 wait = max(error.wait_seconds, pause * 2 ** (tries - 1))
                 if tries > self.settings.retries or wait >= self.seconds_left():
                     raise DataError(
-                        f"{error} (tried {tries} time{'s' * (tries > 1)}). "
+                        f"{error} (tried {counted(tries, 'time')}). "
                         f"If this lasts, check [sources.{self.name}] and the other side."
                     ) from None
             time.sleep(wait)
             tries += 1
 
-    def within_total_time(self, work: Callable[["Job"], T]) -> T:
+    def within_total_time(self, work: Callable[["Poll"], _T]) -> _T:
         """Name look-ups, drivers and yfinance cannot be interrupted, so they get a thread.
 
         One that is left behind stops at its next look at `seconds_left`.
         """
-        outcome: Future[T] = Future()
+        outcome: Future[_T] = Future()
 
         def run() -> None:
             try:
@@ -141,51 +147,20 @@ class Job:
         return seconds
 
 
-# Free feeds run this far behind, and a bar from an open market is not a close.
-DELAY = timedelta(minutes=16)
-
-
-def last_finished_day(job: Job, usual: str = "XNYS") -> date:
+def last_finished_day(poll: Poll, usual: str = "XNYS") -> date:
     """On the source's `calendar` option, or else on the `usual` exchange."""
-    return get_calendar(job.settings.options.get("calendar", usual)).last_closed(job.now - DELAY)
+    return get_calendar(poll.settings.options.get("calendar", usual)).last_closed(poll.now - _DELAY)
 
 
-def _absent_symbols(job: Job, table: MarketTable) -> list[str]:
+def described(poll: Poll, table: MarketTable, vendor: str, content: str) -> MarketTable:
+    """The table with the vendor's name, and a note of the symbols that got no price."""
+    notes = [f"{vendor}'s daily bars: {content}"]
+    if absent := _absent_symbols(poll, table):
+        notes.append(f"no prices came for {quoted_list(absent)}")
+    return replace(table, source=f"{poll.label} ({vendor})", understood=tuple(notes))
+
+
+def _absent_symbols(poll: Poll, table: MarketTable) -> list[str]:
     _, columns = np.nonzero(table.matrices["closes"] > 0)
     present = {table.symbols[column] for column in np.unique(columns)}
-    return [symbol for symbol in job.symbols if symbol not in present]
-
-
-def described(job: Job, table: MarketTable, vendor: str, content: str) -> MarketTable:
-    notes = [f"{vendor}'s daily bars: {content}"]
-    if absent := _absent_symbols(job, table):
-        notes.append(f"no prices came for {quoted_list(absent)}")
-    return replace(table, source=f"{job.label} ({vendor})", understood=tuple(notes))
-
-
-_LEAST_KEY = 6
-_LEAST_KEY_IN_PATH = 16
-
-
-def without_secrets(message: str, job: Job) -> str:
-    secrets = {form for secret in _secrets(job) for form in (secret, unquote(secret)) if form}
-    for secret in sorted(secrets, key=len, reverse=True):
-        # Messages cut long cells short, which may leave just the start of a key.
-        starts = [f"{secret[:size]}..." for size in range(min(len(secret), 60), 2, -1)]
-        edge = r"\b" if len(secret) < _LEAST_KEY and secret.isalnum() else ""
-        pattern = "|".join([edge + re.escape(secret) + edge, *map(re.escape, starts)])
-        message = re.sub(pattern, "***", message, flags=re.I)
-    return message
-
-
-def _secrets(job: Job) -> Iterator[str]:
-    yield from (value.strip() for value in job.credentials.values())
-    yield from (os.environ.get(f"APCA_API_{name}", "") for name in ("KEY_ID", "SECRET_KEY"))
-    for header in job.settings.headers.values():
-        yield from header.get_secret_value().split()[-1:]
-    url = job.settings.url.get_secret_value() if job.settings.url else ""
-    address, _, query = url.partition("?")
-    for login in re.findall(r"://(.*)@", address):
-        yield login.partition(":")[2] or login
-    yield from re.findall(rf"(?<!/)/([^/]{{{_LEAST_KEY_IN_PATH},}})", address)
-    yield from re.findall(rf"=([^&]{{{_LEAST_KEY},}})", query)
+    return [symbol for symbol in poll.symbols if symbol not in present]

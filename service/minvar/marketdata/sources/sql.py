@@ -1,4 +1,4 @@
-"""A query on the user's own database, in a transaction that cannot write."""
+"""The `sql` source: a query on the user's own database, in a transaction that cannot write."""
 
 import math
 import sqlite3
@@ -12,7 +12,7 @@ from sqlalchemy import URL, Connection, Engine, NullPool, create_engine, exc, ma
 
 from minvar.errors import DataError
 from minvar.marketdata.readers import read_market_bytes, read_options
-from minvar.marketdata.sources.polling import Job, TransientError
+from minvar.marketdata.sources.polling import Poll, TransientError
 from minvar.marketdata.table import MarketTable
 
 OPTIONS = ()
@@ -20,20 +20,21 @@ OPTIONS = ()
 _SQLITE_MAY_PASS = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_INTERRUPT")
 
 
-def fetch(job: Job) -> MarketTable:
-    if not job.settings.query:
-        raise job.needs("a query")
-    options = read_options(job.settings.read)
-    query, engine = job.settings.query, _engine(job)
-    content = job.retrying(lambda: _result(job, engine, query))
-    table = read_market_bytes(content, f"{job.label} ({engine.dialect.name}://)", options)
-    source = f"{job.label} ({engine.dialect.name})"
+def fetch(poll: Poll) -> MarketTable:
+    """Run the query, with :since as the first day wanted, and read its rows as a file."""
+    if not poll.settings.query:
+        raise poll.needs("a query")
+    options = read_options(poll.settings.read)
+    query, engine = poll.settings.query, _engine(poll)
+    content = poll.retrying(lambda: _result(poll, engine, query))
+    table = read_market_bytes(content, f"{poll.label} ({engine.dialect.name}://)", options)
+    source = f"{poll.label} ({engine.dialect.name})"
     # The first note is about the text that carried the rows here.
     return replace(table, source=source, understood=("SQL query", *table.understood[1:]))
 
 
-def _engine(job: Job) -> Engine:
-    address, timeout = job.url, job.settings.timeout_seconds
+def _engine(poll: Poll) -> Engine:
+    address, timeout = poll.url, poll.settings.timeout_seconds
     try:
         url = make_url(address) if "://" in address else URL.create("sqlite", database=address)
         if url.drivername in ("postgres", "postgresql"):
@@ -49,32 +50,32 @@ def _engine(job: Job) -> Engine:
         arguments = {"connect_timeout": math.ceil(timeout)} if has_timeout else {}
         return create_engine(url, connect_args=arguments, poolclass=NullPool)
     except ImportError as error:
-        raise job.needs(f"the driver {error.name} installed, or a url with another one") from None
+        raise poll.needs(f"the driver {error.name} installed, or a url with another one") from None
     except (exc.ArgumentError, ValueError):
-        raise job.needs("a database url such as postgresql://user:password@host/name") from None
+        raise poll.needs("a database url such as postgresql://user:password@host/name") from None
 
 
-def _result(job: Job, engine: Engine, query: str) -> bytes:
-    since = job.since or date(1900, 1, 1)
+def _result(poll: Poll, engine: Engine, query: str) -> bytes:
+    since = poll.since or date(1900, 1, 1)
     parameters = {"since": since.isoformat() if engine.dialect.name == "sqlite" else since}
     try:
         with engine.connect() as connection:  # Closing it rolls back.
-            _restrict(connection, job.timeout())
+            _restrict(connection, poll.timeout())
             result = connection.execute(
                 text(query), parameters, execution_options={"stream_results": True}
             )
             if not result.returns_rows or (first := result.fetchone()) is None:
-                raise DataError(f"{job.label}: the query gave no rows. Check it and the database.")
-            return job.as_csv(list(result.keys()), chain([first], result))
+                raise DataError(f"{poll.label}: the query gave no rows. Check it and the database.")
+            return poll.as_csv(list(result.keys()), chain([first], result))
     except exc.StatementError as error:
         cause = str(error.orig).strip().partition("\n")[0]
         code = getattr(error.orig, "sqlite_errorname", None)
         if code == "SQLITE_INTERRUPT":
             cause = "it took longer than timeout_seconds"
         if isinstance(error, exc.OperationalError) and code in (None, *_SQLITE_MAY_PASS):
-            raise TransientError(f"{job.label}: the query failed: {cause}") from None
+            raise TransientError(f"{poll.label}: the query failed: {cause}") from None
         raise DataError(
-            f"{job.label}: the query failed: {cause}. Check the url and the query, which may "
+            f"{poll.label}: the query failed: {cause}. Check the url and the query, which may "
             "only read and has one parameter at most, :since."
         ) from None
 

@@ -1,6 +1,5 @@
-"""A file at an HTTP(S) address, or one for each symbol."""
+"""The `http` source: a file at an address, or one for each symbol. Alpaca downloads with it too."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,26 +12,31 @@ from minvar.errors import DataError
 from minvar.marketdata.readers import read_market_bytes, read_options
 from minvar.marketdata.readers.market import merge_tables
 from minvar.marketdata.readers.sheets import check_limit
-from minvar.marketdata.sources.polling import Job, TransientError
+from minvar.marketdata.sources.polling import Poll, TransientError
 from minvar.marketdata.table import MarketTable
+from minvar.network import fits_header, http_url, open_client
+
+OPTIONS = ()
 
 _MOST_REDIRECTS = 5
 _MAY_PASS = (408, 425, 429, 500, 502, 503, 504)
 
 
-class Transport:
-    def __init__(self, job: Job, client: httpx.Client, headers: Mapping[str, str]) -> None:
-        self._job, self._client, self._headers = job, client, headers
+class Downloader:
+    """GET requests within a poll's deadline and retries, and the readers' limit on bytes."""
+
+    def __init__(self, poll: Poll, client: httpx.Client, headers: Mapping[str, str]) -> None:
+        self._poll, self._client, self._headers = poll, client, headers
         self._received = 0
 
     def get(self, url: httpx.URL) -> bytes:
-        return self._job.retrying(lambda: self._follow(url))
+        return self._poll.retrying(lambda: self._follow(url))
 
     def _follow(self, first: httpx.URL) -> bytes:
-        url, label = first, self._job.label
+        url, label = first, self._poll.label
         for _ in range(_MOST_REDIRECTS + 1):
             # Headers hold keys, which are for the configured server alone.
-            headers = self._headers if origin(url) == origin(first) else {}
+            headers = self._headers if _origin(url) == _origin(first) else {}
             with self._reply(url, headers) as reply:
                 if reply.next_request is None:
                     return self._body(reply)
@@ -43,7 +47,7 @@ class Transport:
 
     @contextmanager
     def _reply(self, url: httpx.URL, headers: Mapping[str, str]) -> Iterator[httpx.Response]:
-        label, timeout = self._job.label, self._job.timeout()
+        label, timeout = self._poll.label, self._poll.timeout()
         try:
             with self._client.stream("GET", url, headers=headers, timeout=timeout) as reply:
                 yield reply
@@ -55,7 +59,7 @@ class Transport:
             raise TransientError(f"{label} sent a broken reply: {type(error).__name__}") from None
 
     def _body(self, reply: httpx.Response) -> bytes:
-        label, status = self._job.label, reply.status_code
+        label, status = self._poll.label, reply.status_code
         answer = f"{label} answered {status} {httpx.codes.get_reason_phrase(status)}".strip()
         if status in _MAY_PASS:
             raise TransientError(answer, _whole_number(reply.headers.get("Retry-After", "")))
@@ -67,7 +71,7 @@ class Transport:
         for chunk in reply.iter_bytes():
             size += len(chunk)
             check_limit(label, "bytes", size)
-            self._job.seconds_left()
+            self._poll.seconds_left()
             chunks.append(chunk)
         if size == self._received:
             raise TransientError(f"{label} sent an empty reply")
@@ -75,50 +79,45 @@ class Transport:
         return b"".join(chunks)
 
 
+def fetch(poll: Poll) -> MarketTable:
+    """Fill in the url's {since}, {today} and {symbol}, and read each reply as a file."""
+    options = read_options(poll.settings.read)
+    template = poll.url.replace("{since}", str(poll.since or date(1970, 1, 1)))
+    template = template.replace("{today}", str(poll.now.date()))
+    source = f"{poll.label} ({_origin(web_address(poll, template))})"
+    headers = {name: value.get_secret_value() for name, value in poll.settings.headers.items()}
+    with connect(poll, headers) as downloader:
+        if "{symbol}" not in template:
+            return read_market_bytes(downloader.get(web_address(poll, template)), source, options)
+        tables = []
+        for symbol in poll.symbols:
+            url = web_address(poll, template.replace("{symbol}", quote(symbol, safe="")))
+            named = replace(options, symbol=symbol)
+            tables.append(read_market_bytes(downloader.get(url), f"{source} for {symbol}", named))
+    return merge_tables(source, tables)
+
+
 @contextmanager
-def connect(job: Job, headers: Mapping[str, str]) -> Iterator[Transport]:
-    if not all(text.isascii() and text.isprintable() for pair in headers.items() for text in pair):
-        raise job.needs("its headers and keys in plain ASCII, each on one line")
-    # At level INFO httpx logs each address, keys included.
-    logging.getLogger("httpx").setLevel(logging.WARNING)
-    with httpx.Client() as client:
-        yield Transport(job, client, {name: value.strip() for name, value in headers.items()})
+def connect(poll: Poll, headers: Mapping[str, str]) -> Iterator[Downloader]:
+    """A downloader that sends `headers` to the server asked, never to one that it redirects to."""
+    if not all(fits_header(text) for pair in headers.items() for text in pair):
+        raise poll.needs("its headers and keys in plain ASCII, each on one line")
+    with open_client() as client:
+        yield Downloader(poll, client, {name: value.strip() for name, value in headers.items()})
 
 
-def web_address(job: Job, text: str) -> httpx.URL:
-    try:
-        url = httpx.URL(text)
-    except httpx.InvalidURL:
-        url = httpx.URL()
-    if url.scheme not in ("http", "https") or not url.host:
-        raise job.needs("a url that starts with https:// or http://")
+def web_address(poll: Poll, text: str) -> httpx.URL:
+    """The text as a URL. The error does not quote it, as it may hold a key."""
+    url = http_url(text)
+    if url is None:
+        raise poll.needs("a url that starts with https:// or http://")
     return url
 
 
-def origin(url: httpx.URL) -> str:
+def _origin(url: httpx.URL) -> str:
     """All that is safe to show: keys turn up in paths as well as in queries."""
     return f"{url.scheme}://{url.netloc.decode()}"
 
 
 def _whole_number(text: str) -> int:
     return int(text[:18]) if text.isascii() and text.isdigit() else 0
-
-
-OPTIONS = ()
-
-
-def fetch(job: Job) -> MarketTable:
-    options = read_options(job.settings.read)
-    template = job.url.replace("{since}", str(job.since or date(1970, 1, 1)))
-    template = template.replace("{today}", str(job.now.date()))
-    source = f"{job.label} ({origin(web_address(job, template))})"
-    headers = {name: value.get_secret_value() for name, value in job.settings.headers.items()}
-    with connect(job, headers) as transport:
-        if "{symbol}" not in template:
-            return read_market_bytes(transport.get(web_address(job, template)), source, options)
-        tables = []
-        for symbol in job.symbols:
-            url = web_address(job, template.replace("{symbol}", quote(symbol, safe="")))
-            named = replace(options, symbol=symbol)
-            tables.append(read_market_bytes(transport.get(url), f"{source} for {symbol}", named))
-    return merge_tables(source, tables)

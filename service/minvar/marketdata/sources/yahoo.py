@@ -1,4 +1,4 @@
-"""Yahoo Finance, through yfinance."""
+"""The `yahoo` source: Yahoo Finance's daily bars, through yfinance."""
 
 from dataclasses import replace
 from datetime import date
@@ -8,30 +8,46 @@ import numpy as np
 
 from minvar.errors import MissingExtraError
 from minvar.estimation.types import Matrix
-from minvar.marketdata import exchanges
+from minvar.marketdata.exchanges import suggested_by
 from minvar.marketdata.readers import read_market_bytes
-from minvar.marketdata.sources import polling
-from minvar.marketdata.sources.polling import Job, TransientError
+from minvar.marketdata.sources.polling import Poll, TransientError, described, last_finished_day
 from minvar.marketdata.table import MarketTable
 
 OPTIONS = ("calendar",)
 
 
-def fetch(job: Job) -> MarketTable:
+def fetch(poll: Poll) -> MarketTable:
+    """Closes and actions, each symbol up to the last finished day of its exchange."""
     try:
         import yfinance
     except ImportError:
-        raise MissingExtraError(f"The Yahoo source {job.name}", "yahoo") from None
-    lasts = {symbol: polling.last_finished_day(job, _exchange_of(symbol)) for symbol in job.symbols}
-    table = job.retrying(lambda: _download(job, yfinance, job.symbols))
+        raise MissingExtraError(f"The Yahoo source {poll.name}", "yahoo") from None
+    lasts = {symbol: last_finished_day(poll, _exchange_of(symbol)) for symbol in poll.symbols}
+    table = poll.retrying(lambda: _download(poll, yfinance, poll.symbols))
     table = _through(table, [lasts.get(symbol, min(lasts.values())) for symbol in table.symbols])
     table = replace(table, closes=_rounded(table.closes), dividends=_rounded(table.dividends))
-    return polling.described(job, table, "Yahoo", "adjusted and traded closes, dividends, splits")
+    return described(poll, table, "Yahoo", "adjusted and traded closes, dividends, splits")
 
 
 def _exchange_of(symbol: str) -> str:
     """Yahoo writes an exchange after a dot, and a class of shares after a dash."""
-    return ("." in symbol and exchanges.suggested_by(symbol)) or "XNYS"
+    return ("." in symbol and suggested_by(symbol)) or "XNYS"
+
+
+def _download(poll: Poll, yfinance: Any, symbols: list[str]) -> MarketTable:
+    # No end date: the reader needs every split up to now to get back to traded closes.
+    span = {"start": poll.since.isoformat()} if poll.since else {"period": "max"}
+    timeout = poll.timeout()
+    try:
+        frame = yfinance.download(
+            symbols, auto_adjust=False, actions=True, progress=False, timeout=timeout, **span
+        )
+    except Exception as error:  # noqa: BLE001 (yfinance passes on those of several libraries)
+        raise TransientError(f"{poll.label}: yfinance failed: {error!r}") from None
+    # Most failures, rate limits among them, come back as a frame with nothing in it.
+    if frame is None or frame.empty or frame["Close"].isna().all(axis=None):
+        raise TransientError(f"{poll.label}: Yahoo sent no prices; a symbol or a limit may be why")
+    return read_market_bytes(frame.to_csv().encode(), poll.label)
 
 
 def _through(table: MarketTable, lasts: list[date]) -> MarketTable:
@@ -39,22 +55,6 @@ def _through(table: MarketTable, lasts: list[date]) -> MarketTable:
     later = table.days[:, None] > np.array(lasts, "datetime64[D]")
     kept: dict[str, Any] = {name: np.where(later, np.nan, m) for name, m in table.matrices.items()}
     return replace(table, **kept).between(None, max(lasts))
-
-
-def _download(job: Job, yfinance: Any, symbols: list[str]) -> MarketTable:
-    # No end date: the reader needs every split up to now to get back to traded closes.
-    span = {"start": job.since.isoformat()} if job.since else {"period": "max"}
-    timeout = job.timeout()
-    try:
-        frame = yfinance.download(
-            symbols, auto_adjust=False, actions=True, progress=False, timeout=timeout, **span
-        )
-    except Exception as error:  # noqa: BLE001 (yfinance passes on those of several libraries)
-        raise TransientError(f"{job.label}: yfinance failed: {error!r}") from None
-    # Most failures, rate limits among them, come back as a frame with nothing in it.
-    if frame is None or frame.empty or frame["Close"].isna().all(axis=None):
-        raise TransientError(f"{job.label}: Yahoo sent no prices; a symbol or a limit may be why")
-    return read_market_bytes(frame.to_csv().encode(), job.label)
 
 
 def _rounded(amounts: Matrix | None) -> Matrix | None:

@@ -1,9 +1,11 @@
-"""A threaded HTTP server on loopback, for stand-ins to build on."""
+"""A threaded HTTP server on loopback, for the stand-ins of brokers and sources."""
 
 import json
 import threading
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
 
@@ -13,7 +15,7 @@ class Request:
     method: str
     path: str
     query: dict
-    headers: dict
+    headers: Message
     body: bytes
 
 
@@ -26,6 +28,7 @@ DROP = "drop"
 class LoopbackServer:
     """Subclasses define `answer(request)`, giving HANG, DROP or (status, body[, headers]).
 
+    A body is bytes, text, an iterator of those, or else a value to send as JSON.
     Set `down` to drop every request unread. `requests` lists all the others.
     """
 
@@ -54,6 +57,19 @@ class LoopbackServer:
             return self.answer(request)
 
 
+def serving(answer):
+    """A server for which a function is enough."""
+    server = LoopbackServer()
+    server.answer = answer
+    return server
+
+
+def in_turn(*answers):
+    """Each answer once, and the last from then on."""
+    waiting = list(answers)
+    return lambda _: waiting.pop(0) if len(waiting) > 1 else waiting[0]
+
+
 class _Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
@@ -65,9 +81,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def respond(self):
         url, length = urlsplit(self.path), int(self.headers.get("content-length", 0))
-        headers = {name.lower(): value for name, value in self.headers.items()}
         body = self.rfile.read(length)
-        request = Request(self.command, url.path, dict(parse_qsl(url.query)), headers, body)
+        request = Request(self.command, url.path, dict(parse_qsl(url.query)), self.headers, body)
         reply = self.server.stand_in.receive(request) if len(body) == length else DROP
         if reply == HANG:
             self.rfile.read(1)
@@ -77,14 +92,29 @@ class _Handler(BaseHTTPRequestHandler):
             self._write(*reply)
 
     def _write(self, status, body, headers=None):
-        content = body if isinstance(body, bytes) else json.dumps(body, default=str).encode()
+        headers = {name.lower(): str(value) for name, value in (headers or {}).items()}
+        if isinstance(body, Iterator):
+            self.close_connection = True
+            chunks = map(_encoded, body)
+        else:
+            chunks = [_encoded(body)]
+            length = str(len(chunks[0]))
+            # A reply that promises more than it has is cut off.
+            self.close_connection |= headers.setdefault("content-length", length) != length
         self.send_response(status)
-        for name, value in {"content-length": len(content), **(headers or {})}.items():
-            self.send_header(name, str(value))
+        for name, value in headers.items():
+            self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(content)
+        for chunk in chunks:
+            self.wfile.write(chunk)
 
     do_GET = do_POST = do_DELETE = respond  # noqa: N815
 
     def log_message(self, *_):
         pass
+
+
+def _encoded(body):
+    if isinstance(body, bytes):
+        return body
+    return (body if isinstance(body, str) else json.dumps(body, default=str)).encode()
