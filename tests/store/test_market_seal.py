@@ -4,7 +4,8 @@ import pytest
 from sqlalchemy import select
 
 from minvar.errors import StoreError
-from minvar.store.market_data import check_observations, load_panel
+from minvar.store.market_data import load_panel
+from minvar.store.market_seal import check_observations
 from minvar.store.tables import events
 from minvar.workflows.ingest import ingest
 from tests.marketdata.tables import prices, table

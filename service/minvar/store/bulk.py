@@ -8,21 +8,47 @@ from itertools import repeat
 from operator import attrgetter, is_
 from typing import Any
 
-from sqlalchemy import Connection, Date, Dialect, Select, Table, Text, type_coerce
+from sqlalchemy import Connection, Date, Dialect, Row, Select, Table, Text, type_coerce
 from sqlalchemy.types import NullType, TypeEngine
 
 from minvar.formats import decimal_text
 from minvar.store.columns import Exact
 
+AnyRow = Row[*tuple[Any, ...]]
+AnySelect = Select[*tuple[Any, ...]]
 Rows = Sequence[Mapping[Any, Any]]
 Columns = Mapping[str, Sequence[Any]]
-Convert = Callable[[Any], Any]
+"""Values by column name, all of one length."""
+_Convert = Callable[[Any], Any]
 
 _PARAMETERS_PER_QUERY = 5_000
 # The same results as the types' own processors, without their layers of Python calls.
 # `str` is for enums, which the driver takes ten times as long to bind.
-_TO_SQLITE: dict[type, Convert] = {Exact: decimal_text, Date: date.isoformat, Text: str}
-_FROM_SQLITE: dict[type, Convert] = {Exact: Decimal, Date: date.fromisoformat}
+_TO_SQLITE: dict[type, _Convert] = {Exact: decimal_text, Date: date.isoformat, Text: str}
+_FROM_SQLITE: dict[type, _Convert] = {Exact: Decimal, Date: date.fromisoformat}
+
+
+class BulkQuery:
+    """A query of text, numbers and dates, for when it finds hundreds of rows."""
+
+    def __init__(self, query: AnySelect, **finish: _Convert) -> None:
+        """`finish` names columns of text, each with the function that makes its Python value."""
+        columns = query.selected_columns
+        self._query = query.with_only_columns(*(type_coerce(c, NullType()) for c in columns))
+        self._finish = [finish.get(name) for name in columns.keys()]  # noqa: SIM118
+        self._from_sqlite = [
+            own or _FROM_SQLITE.get(type(column.type))
+            for own, column in zip(self._finish, columns, strict=True)
+        ]
+
+    def rows(self, connection: Connection, **values: Any) -> Iterator[tuple[Any, ...]]:
+        """Plain tuples. `values` are the query's parameters."""
+        found = connection.execute(self._query, values).all()
+        if not found:
+            return iter(())
+        converters = self._from_sqlite if connection.dialect.name == "sqlite" else self._finish
+        columns = map(_converted, converters, zip(*found, strict=True))
+        return zip(*columns, strict=True)
 
 
 def as_columns(rows: Rows) -> Columns:
@@ -36,6 +62,7 @@ def fields_of(records: Sequence[Any], names: Iterable[str]) -> dict[str, Sequenc
 
 
 def is_constant(values: Sequence[Any]) -> bool:
+    """Whether all are the very same object, which then needs converting only once."""
     return all(map(is_, values, repeat(values[0])))
 
 
@@ -47,6 +74,7 @@ def in_parts(keys: Iterable[Any]) -> Iterator[list[Any]]:
 
 
 def insert_columns(connection: Connection, table: Table, columns: Columns) -> None:
+    """Insert without sealing. History goes through `Transaction.append_columns`."""
     marks, values = _bind(connection, table, columns)
     names = ", ".join(f'"{name}"' for name in marks)
     statement = f"INSERT INTO {table.name} ({names}) VALUES ({', '.join(marks.values())})"
@@ -54,6 +82,7 @@ def insert_columns(connection: Connection, table: Table, columns: Columns) -> No
 
 
 def update_columns(connection: Connection, table: Table, ids: Sequence[int], new: Columns) -> None:
+    """Give the row with each of `ids` the values at its place in `new`."""
     marks, values = _bind(connection, table, new)
     changes = ", ".join(f'"{name}" = {mark}' for name, mark in marks.items())
     statement = f"UPDATE {table.name} SET {changes} WHERE id = {_mark(connection)}"
@@ -62,28 +91,6 @@ def update_columns(connection: Connection, table: Table, ids: Sequence[int], new
 
 def update_row(connection: Connection, table: Table, row_id: int, new: Mapping[str, Any]) -> None:
     update_columns(connection, table, [row_id], as_columns([new]))
-
-
-class BulkQuery:
-    """A query of text, numbers and dates, for when it finds hundreds of rows."""
-
-    def __init__(self, query: "Select[*tuple[Any, ...]]", **finish: Convert) -> None:
-        """`finish` names columns of text, each with the function that makes its Python value."""
-        columns = query.selected_columns
-        self._query = query.with_only_columns(*(type_coerce(c, NullType()) for c in columns))
-        self._finish = [finish.get(name) for name in columns.keys()]  # noqa: SIM118
-        self._from_sqlite = [
-            own or _FROM_SQLITE.get(type(column.type))
-            for own, column in zip(self._finish, columns, strict=True)
-        ]
-
-    def rows(self, connection: Connection, **values: Any) -> Iterator[tuple[Any, ...]]:
-        found = connection.execute(self._query, values).all()
-        if not found:
-            return iter(())
-        converters = self._from_sqlite if connection.dialect.name == "sqlite" else self._finish
-        columns = map(_converted, converters, zip(*found, strict=True))
-        return zip(*columns, strict=True)
 
 
 def _mark(connection: Connection) -> str:
@@ -101,7 +108,7 @@ def _bind(
     return marks, [_converted(converters[n], columns[n]) for n in columns if n not in empty]
 
 
-def _converted(convert: Convert | None, values: Sequence[Any]) -> Sequence[Any]:
+def _converted(convert: _Convert | None, values: Sequence[Any]) -> Sequence[Any]:
     if convert is None:
         return values
     if is_constant(values):
@@ -110,10 +117,10 @@ def _converted(convert: Convert | None, values: Sequence[Any]) -> Sequence[Any]:
 
 
 @lru_cache(maxsize=128)
-def _converters(table: Table, dialect: Dialect) -> dict[str, Convert | None]:
+def _converters(table: Table, dialect: Dialect) -> dict[str, _Convert | None]:
     return {column.name: _converter(column.type, dialect) for column in table.columns}
 
 
-def _converter(kind: TypeEngine[Any], dialect: Dialect) -> Convert | None:
+def _converter(kind: TypeEngine[Any], dialect: Dialect) -> _Convert | None:
     quick = _TO_SQLITE.get(type(kind)) if dialect.name == "sqlite" else None
     return quick or kind.dialect_impl(dialect).bind_processor(dialect)

@@ -24,6 +24,8 @@ from minvar.store.transaction import Transaction
 
 
 class Database:
+    """A SQLite file or a PostgreSQL database. `label` names it without its password."""
+
     def __init__(self, url: str, clock: Clock = system_clock, lock_timeout: float = 30) -> None:
         parsed = parse_url(url)
         self.engine = make_engine(parsed, lock_timeout)
@@ -49,6 +51,7 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
+        """A connection that sees one state of the database throughout the block."""
         with self._explained(), self.engine.connect() as connection, reading(connection):
             yield connection
 

@@ -1,14 +1,14 @@
 """Decisions, their weights and their changes of state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 from functools import cache
 from itertools import starmap
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Executable, RowMapping, bindparam, select
+from sqlalchemy import Connection, Executable, bindparam, func, select
 
 from minvar.decision.snapshot import BULKY, ChosenWeights, Decision, WeightRow
 from minvar.errors import ConflictError, NotFoundError
@@ -17,49 +17,61 @@ from minvar.store.tables import decisions, weights
 from minvar.store.transaction import Transaction
 from minvar.trading.states import ADOPTED, Status
 
-
-def _weights_query(*names: str) -> BulkQuery:
-    return BulkQuery(
-        select(*weights.c[names]).where(weights.c.decision_id == bindparam("decision"))
-    )
-
-
 _WEIGHT_FIELDS = tuple(WeightRow.__dataclass_fields__)
-_WEIGHTS = _weights_query(*_WEIGHT_FIELDS)
-_CHANGES = _weights_query("symbol", "previous_weight", "target_weight", "delta")
-_CHOSEN = _weights_query("symbol", "target_weight", "model_weight")
-
-
-def weights_of(connection: Connection, decision_id: int) -> list[WeightRow]:
-    """By symbol, sorted here because a database's collation may differ from Python's."""
-    rows = starmap(WeightRow, _WEIGHTS.rows(connection, decision=decision_id))
-    return sorted(rows, key=attrgetter("symbol"))
-
-
-def weight_changes(connection: Connection, decision_id: int) -> list[tuple[Any, ...]]:
-    """Symbol, previous weight, target weight and delta, by symbol."""
-    return sorted(_CHANGES.rows(connection, decision=decision_id))
-
-
-def chosen_weights(connection: Connection, decision_id: int) -> ChosenWeights:
-    rows = sorted(_CHOSEN.rows(connection, decision=decision_id))
-    return ChosenWeights(
-        target={symbol: target for symbol, target, _ in rows},
-        model={symbol: model for symbol, _, model in rows if model is not None},
+_OF_DECISION = weights.select().where(weights.c.decision_id == bindparam("decision"))
+_WEIGHTS = BulkQuery(_OF_DECISION.with_only_columns(*weights.c[_WEIGHT_FIELDS]))
+_CHANGES = BulkQuery(
+    _OF_DECISION.with_only_columns(
+        *weights.c["symbol", "previous_weight", "target_weight", "delta"]
     )
-
-
-def add_weights(transaction: Transaction, decision_id: int, rows: Sequence[WeightRow]) -> None:
-    transaction.append_columns(weights, fields_of(rows, _WEIGHT_FIELDS), decision_id=decision_id)
-
-
+)
+_CHOSEN = BulkQuery(
+    _OF_DECISION.with_only_columns(*weights.c["symbol", "target_weight", "model_weight"])
+)
 _BY_ID = decisions.select().where(decisions.c.id == bindparam("id"))
 _MOVE = decisions.update().where(
     decisions.c.id == bindparam("key"), decisions.c.status == bindparam("former")
 )
 
 
+class Link(NamedTuple):
+    """A decision as far as `lineage` reads it."""
+
+    id: int
+    previous_id: int | None
+    day: date
+    psi: float | None
+    details: dict[str, Any]
+
+
+def add_decision(
+    transaction: Transaction, values: Mapping[str, Any], rows: Sequence[WeightRow]
+) -> Decision:
+    """Insert a proposal. The caller adds its orders and records the event."""
+    fresh = {"created_at": transaction.now, "status": Status.PROPOSED, "reason": ""}
+    (stored,) = transaction.append(decisions, [{**values, **fresh}])
+    transaction.append_columns(weights, fields_of(rows, _WEIGHT_FIELDS), decision_id=stored["id"])
+    return Decision(**stored)
+
+
+def write_status(
+    transaction: Transaction, decision: Decision, status: Status, reason: str = ""
+) -> Decision:
+    """Store the new status with its event. Only `workflows.lifecycle` calls this."""
+    values = {"key": decision.id, "former": decision.status, "status": status, "reason": reason}
+    if transaction.connection.execute(_MOVE, values).rowcount != 1:
+        raise ConflictError(f"Another process has just changed the rebalance of {decision.day}.")
+    transaction.record(
+        f"rebalance_{status}",
+        {"day": decision.day, "status": status, "reason": reason},
+        portfolio_id=decision.portfolio_id,
+        decision_id=decision.id,
+    )
+    return replace(decision, status=status, reason=reason)
+
+
 def get_decision(connection: Connection, decision_id: int) -> Decision:
+    """Raises NotFoundError for an id that no decision has."""
     found = _first(connection, _BY_ID, id=decision_id) if 0 < decision_id < 2**31 else None
     if found is None:
         raise NotFoundError(f"There is no decision {decision_id}.")
@@ -73,6 +85,7 @@ def latest_decision(
     *,
     through: date | None = None,
 ) -> Decision | None:
+    """By day, then attempt. Only one with these statuses, if any are given."""
     query = _newest_with(tuple(statuses))
     return _first(connection, query, portfolio=portfolio_id, through=through or date.max)
 
@@ -80,6 +93,7 @@ def latest_decision(
 def latest_and_adopted(
     connection: Connection, portfolio_id: int
 ) -> tuple[Decision | None, Decision | None]:
+    """The latest decision of all, and the latest whose weights the portfolio adopted."""
     latest = latest_decision(connection, portfolio_id)
     if latest is None or latest.status in ADOPTED:
         return latest, latest
@@ -108,30 +122,41 @@ def adopted_days(connection: Connection, portfolio_id: int) -> list[date]:
     return list(connection.scalars(query))
 
 
-def add_decision(
-    transaction: Transaction, values: Mapping[str, Any], rows: Sequence[WeightRow]
-) -> Decision:
-    """Insert a proposal. The caller adds its orders and records the event."""
-    fresh = {"created_at": transaction.now, "status": Status.PROPOSED, "reason": ""}
-    (stored,) = transaction.append(decisions, [{**values, **fresh}])
-    add_weights(transaction, stored["id"], rows)
-    return Decision(**stored)
+def count_decisions(connection: Connection) -> int:
+    return connection.scalar(select(func.count()).select_from(decisions)) or 0
 
 
-def write_status(
-    transaction: Transaction, decision: Decision, status: Status, reason: str = ""
-) -> Decision:
-    """With its event. Only `workflows.lifecycle` calls this."""
-    values = {"key": decision.id, "former": decision.status, "status": status, "reason": reason}
-    if transaction.connection.execute(_MOVE, values).rowcount != 1:
-        raise ConflictError(f"Another process has just changed the rebalance of {decision.day}.")
-    transaction.record(
-        f"rebalance_{status}",
-        {"day": decision.day, "status": status, "reason": reason},
-        portfolio_id=decision.portfolio_id,
-        decision_id=decision.id,
+def lineage(connection: Connection, decision: Decision) -> Iterator[Link]:
+    """The decision, then the one that it builds on, and so on back to the first."""
+    query = select(*decisions.c[Link._fields]).where(
+        decisions.c.portfolio_id == decision.portfolio_id, decisions.c.id <= decision.id
     )
-    return replace(decision, status=status, reason=reason)
+    links = {row.id: Link(*row) for row in connection.execute(query)}
+    wanted: int | None = decision.id
+    while wanted in links:
+        link = links.pop(wanted)
+        yield link
+        wanted = link.previous_id
+
+
+def weights_of(connection: Connection, decision_id: int) -> list[WeightRow]:
+    """By symbol, sorted here because a database's collation may differ from Python's."""
+    rows = starmap(WeightRow, _WEIGHTS.rows(connection, decision=decision_id))
+    return sorted(rows, key=attrgetter("symbol"))
+
+
+def weight_changes(connection: Connection, decision_id: int) -> list[tuple[Any, ...]]:
+    """Symbol, previous weight, target weight and delta, by symbol."""
+    return sorted(_CHANGES.rows(connection, decision=decision_id))
+
+
+def chosen_weights(connection: Connection, decision_id: int) -> ChosenWeights:
+    """The decision's target and model weights, without the rest of its rows."""
+    rows = sorted(_CHOSEN.rows(connection, decision=decision_id))
+    return ChosenWeights(
+        target={symbol: target for symbol, target, _ in rows},
+        model={symbol: model for symbol, _, model in rows if model is not None},
+    )
 
 
 @cache
@@ -145,9 +170,7 @@ def _newest_with(statuses: tuple[Status, ...]) -> Executable:
 
 def _first(connection: Connection, query: Executable, **values: Any) -> Decision | None:
     row = connection.execute(query, values).mappings().first()
-    return None if row is None else _decision(row)
-
-
-def _decision(row: RowMapping) -> Decision:
-    values = dict(row)
-    return Decision(status=Status(values.pop("status")), **values)
+    if row is None:
+        return None
+    fields = dict(row)
+    return Decision(status=Status(fields.pop("status")), **fields)

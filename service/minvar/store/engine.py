@@ -16,6 +16,16 @@ from minvar.errors import SettingsError, StoreError
 
 _WRITE_LOCK = int.from_bytes(b"minvar")
 _KEEPALIVES = {"keepalives_idle": 30, "keepalives_interval": 10, "keepalives_count": 3}
+_TRY = text("SELECT pg_try_advisory_lock(:key)")
+_UNLOCK = text("SELECT pg_advisory_unlock(:key)")
+
+
+class _Holder(threading.local):
+    session: Connection | None = None
+    """That of the advisory lock which this thread took last and still holds."""
+
+
+_holder = _Holder()
 
 
 def parse_url(given: str) -> URL:
@@ -39,12 +49,8 @@ def parse_url(given: str) -> URL:
     return URL.create("sqlite", database=str(path))
 
 
-def lock_folder(url: URL) -> Path:
-    """Where processes that share a SQLite file keep their locks."""
-    return Path(f"{url.database}.locks")
-
-
 def make_engine(url: URL, lock_timeout: float) -> Engine:
+    """An engine that begins no transaction by itself: see `reading` and `begin_writing`."""
     if url.get_backend_name() != "sqlite":
         return _postgres_engine(url)
     # The connection that wrote last still has its pages; any other must read them again.
@@ -58,27 +64,10 @@ def make_engine(url: URL, lock_timeout: float) -> Engine:
         connection.isolation_level = None
         if connection.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
             # Two processes that switch at once fail without waiting.
-            with FileLock(lock_folder(url) / "journal", timeout=lock_timeout):
+            with FileLock(_lock_folder(url) / "journal", timeout=lock_timeout):
                 connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute("PRAGMA foreign_keys = ON")
-
-    return engine
-
-
-def _postgres_engine(url: URL) -> Engine:
-    defaults = {"connect_timeout": 10, **_KEEPALIVES}
-    waiting = {name: value for name, value in defaults.items() if name not in url.query}
-    engine = create_engine(
-        url, pool_pre_ping=True, pool_use_lifo=True, hide_parameters=True, connect_args=waiting
-    )
-
-    @event.listens_for(engine, "connect")
-    def configure(connection: Any, _record: Any) -> None:
-        # We begin transactions ourselves, which saves a round trip for each.
-        connection.autocommit = True
-        # Otherwise the server keeps the locks of a machine that has vanished for two hours.
-        connection.execute("; ".join(f"SET tcp_{name} = {n}" for name, n in _KEEPALIVES.items()))
 
     return engine
 
@@ -108,18 +97,6 @@ def begin_writing(connection: Connection, lock_timeout: float) -> None:
         )
 
 
-_TRY = text("SELECT pg_try_advisory_lock(:key)")
-_UNLOCK = text("SELECT pg_advisory_unlock(:key)")
-
-
-class _Holder(threading.local):
-    session: Connection | None = None
-    """That of the advisory lock which this thread took last and still holds."""
-
-
-_holder = _Holder()
-
-
 @contextmanager
 def try_lock(engine: Engine, name: str) -> Iterator[bool]:
     """Yield whether the lock was free. If so, it is held until the block ends."""
@@ -147,9 +124,31 @@ def connect_to_write(engine: Engine) -> Iterator[Connection]:
         session.rollback()
 
 
+def _postgres_engine(url: URL) -> Engine:
+    defaults = {"connect_timeout": 10, **_KEEPALIVES}
+    waiting = {name: value for name, value in defaults.items() if name not in url.query}
+    engine = create_engine(
+        url, pool_pre_ping=True, pool_use_lifo=True, hide_parameters=True, connect_args=waiting
+    )
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _record: Any) -> None:
+        # We begin transactions ourselves, which saves a round trip for each.
+        connection.autocommit = True
+        # Otherwise the server keeps the locks of a machine that has vanished for two hours.
+        connection.execute("; ".join(f"SET tcp_{name} = {n}" for name, n in _KEEPALIVES.items()))
+
+    return engine
+
+
+def _lock_folder(url: URL) -> Path:
+    """Where processes that share a SQLite file keep their locks."""
+    return Path(f"{url.database}.locks")
+
+
 @contextmanager
 def _file_lock(engine: Engine, key: int) -> Iterator[bool]:
-    lock = FileLock(lock_folder(engine.url) / f"{key:x}")
+    lock = FileLock(_lock_folder(engine.url) / f"{key:x}")
     with suppress(Timeout):
         lock.acquire(blocking=False)
     try:

@@ -16,6 +16,8 @@ _NEWEST = select(func.max(events.c.id))
 
 @dataclass(frozen=True)
 class Event:
+    """An entry of the log. Its hash covers the entry before it."""
+
     id: int
     at: datetime
     kind: str
@@ -49,14 +51,17 @@ def read_events(
 
 
 def newest_event_id(connection: Connection) -> int:
+    """0 if there is none. It changes whenever history does."""
     return connection.scalar(_NEWEST) or 0
 
 
 def get_mark(connection: Connection, name: str) -> Any:
+    """The JSON value kept under the name, or None."""
     return connection.scalar(select(marks.c.value).where(marks.c.name == name))
 
 
 def set_mark(transaction: Transaction, name: str, value: Any) -> None:
+    """Replace the value, or remove it with None. Marks are not history, and need no event."""
     transaction.connection.execute(marks.delete().where(marks.c.name == name))
     if value is not None:
         row = {"name": name, "value": value, "at": transaction.now}

@@ -1,12 +1,12 @@
 """The ledger of each portfolio, and the positions and cash that it sums to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
 from decimal import Decimal
 
-from sqlalchemy import BindParameter, Connection, Row, bindparam, func, select
+from sqlalchemy import BindParameter, Connection, bindparam, func, select
 
-from minvar.store.bulk import BulkQuery, Columns, fields_of, insert_columns
+from minvar.store.bulk import AnyRow, BulkQuery, Columns, fields_of, insert_columns
 from minvar.store.portfolios import set_portfolio
 from minvar.store.tables import ledger, portfolios, positions
 from minvar.store.transaction import Transaction
@@ -24,6 +24,7 @@ _HELD = BulkQuery(
 )
 _HELD_OF = BulkQuery(select(positions.c.symbol, positions.c.shares).where(*_NAMED))
 _REMOVAL = positions.delete().where(*_NAMED)
+_ENTRIES = select(*_ENTRY).where(ledger.c.portfolio_id == _WHOSE).order_by(ledger.c.id)
 _NEWEST = select(func.max(ledger.c.id)).where(ledger.c.portfolio_id == _WHOSE)
 _NEWEST_OF_KIND = _NEWEST.where(ledger.c.kind == bindparam("kind"))
 _IMPORTED_PRICES = (
@@ -39,6 +40,7 @@ def load_cash(connection: Connection, portfolio_id: int) -> Decimal:
 
 
 def load_account(connection: Connection, portfolio_id: int) -> Account:
+    """The cash and positions after every entry booked so far."""
     held = dict(sorted(_HELD.rows(connection, portfolio=portfolio_id)))
     return Account(load_cash(connection, portfolio_id), held)
 
@@ -65,6 +67,7 @@ def post(transaction: Transaction, portfolio_id: int, entries: Sequence[Entry]) 
 def newest_entry_id(
     connection: Connection, portfolio_id: int, kind: EntryKind | None = None
 ) -> int:
+    """Of any kind, or of the one given. 0 if there is none."""
     query = _NEWEST_OF_KIND if kind else _NEWEST
     return connection.scalar(query, {"portfolio": portfolio_id, "kind": kind}) or 0
 
@@ -87,9 +90,16 @@ def entries_since(connection: Connection, portfolio_id: int, day: date, after: i
     return [_entry(row) for row in connection.execute(query) if row.id > after]
 
 
+def entries_between(
+    connection: Connection, portfolio_id: int, after: int, through: int
+) -> Iterator[Entry]:
+    """In order, those whose ids are above `after` and at most `through`."""
+    query = _ENTRIES.where(ledger.c.id.between(after + 1, through))
+    return map(_entry, connection.execute(query, {"portfolio": portfolio_id}))
+
+
 def all_entries(connection: Connection, portfolio_id: int) -> list[Entry]:
-    query = select(*_ENTRY).where(ledger.c.portfolio_id == portfolio_id).order_by(ledger.c.id)
-    return [_entry(row) for row in connection.execute(query)]
+    return list(map(_entry, connection.execute(_ENTRIES, {"portfolio": portfolio_id})))
 
 
 def imported_prices(connection: Connection, portfolio_id: int) -> dict[str, tuple[date, Decimal]]:
@@ -110,7 +120,5 @@ def find_transfer(connection: Connection, portfolio_id: int, reference: str) -> 
     return amount
 
 
-def _entry(row: "Row[*tuple[object, ...]]") -> Entry:
-    return Entry(
-        EntryKind(row.kind), row.day, row.symbol, row.shares, row.cash, row.price, row.reference
-    )
+def _entry(row: AnyRow) -> Entry:
+    return Entry(EntryKind(row[0]), *row[1 : len(_ENTRY)])

@@ -1,37 +1,63 @@
-"""Batches of market data: writing and sealing them, and reading them into a panel.
-
-A batch has one digest per symbol, which proves its rows, and a short one per day, which tells
-where a change lies. This is a stored format.
-"""
+"""Batches of market data: writing them, listing them, and reading them into a panel."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
-from datetime import date
+from datetime import datetime
 from fractions import Fraction
-from functools import lru_cache
-from hashlib import sha256
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection, bindparam, func, select
 
+from minvar.decision.snapshot import Decision
 from minvar.errors import StoreError
-from minvar.formats import listed
 from minvar.marketdata.cells import CELL, Quality, Rows
 from minvar.marketdata.panel import ActionVersion, Panel
 from minvar.progress import Progress
+from minvar.store.market_seal import seal_observations
 from minvar.store.tables import actions, batches, observations
 from minvar.store.transaction import Transaction
 from minvar.trading.actions import CorporateAction
 
 _ROWS_PER_INSERT = 500
+_CHUNK = 50_000
 _COLUMNS = "batch_id, symbol, day, simple_return, close, traded, quality, rounding"
 _LABELS = np.array([quality.label for quality in Quality], object)
-_CHUNK = 50_000
 # The fingerprint of a revert is this, and the ids of the batches that it undoes. A stored format.
 _REVERT = "revert:"
+_DAMAGED = "The stored market data was altered outside minvar. Run `minvar audit verify`."
+
+# Drivers spend their time per value fetched, so the small columns travel as one integer:
+# rounding (30 bits), days since 0001-01-01 (22), traded (1) and quality (4).
+_DAY_NUMBER = {
+    "sqlite": "CAST(julianday(day) - 1721425.5 AS INTEGER)",
+    "postgresql": "(day - DATE '0001-01-01')",
+}
+_QUALITY = " ".join(
+    f"WHEN '{quality.label}' THEN {quality.value}"
+    for quality in sorted(Quality, key=lambda quality: quality != Quality.GOOD)
+)
+_OBSERVATIONS = (
+    "SELECT symbol, simple_return, close, (CAST(rounding AS BIGINT) * 4194304 + {day}) * 32 "
+    "+ CASE WHEN traded THEN 16 ELSE 0 END + CASE quality {quality} END "
+    "FROM observations WHERE batch_id > {after:d} AND batch_id <= {through:d} ORDER BY batch_id"
+)
+_FETCHED = np.dtype([("symbol", "O"), ("simple_return", "f8"), ("close", "f8"), ("packed", "i8")])
+
+_NEWEST = select(func.max(batches.c.id))
+_BETWEEN = (batches.c.id > bindparam("after"), batches.c.id <= bindparam("through"))
+_SIZES = select(batches.c.id, batches.c.observations).where(*_BETWEEN).order_by(batches.c.id)
+# A ruling may touch symbols of any calendar, so only files, downloads and reverts count.
+_RULING = batches.c.reason.is_not(None) & batches.c.fingerprint.is_(None)
+_CALENDARS = select(batches.c.id, batches.c.calendar).where(*_BETWEEN, ~_RULING)
+_ACTIONS_BETWEEN = (
+    select(actions, batches.c.reason, batches.c.fingerprint)
+    .join_from(batches, actions)
+    .where(*_BETWEEN)
+    .order_by(batches.c.id)
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +69,18 @@ class Origin:
     digest: str | None = None
     fingerprint: str | None = None
     reason: str | None = None
+
+
+@dataclass(frozen=True)
+class DataBatch:
+    """Who stored a batch, when, and from where."""
+
+    id: int
+    created_at: datetime
+    actor: str
+    source: str
+    digest: str | None
+    reason: str | None
 
 
 def add_batch(
@@ -65,10 +103,54 @@ def add_batch(
     return batch_id
 
 
+def newest_batch(connection: Connection) -> int:
+    """Its id, or 0 if no data is stored."""
+    return connection.scalar(_NEWEST) or 0
+
+
+def load_panel(connection: Connection, batch_id: int | None = None) -> Panel:
+    """The data as it was known at a batch; by default the newest."""
+    return advance_panel(connection, Panel(), batch_id)
+
+
+def advance_panel(connection: Connection, panel: Panel, batch_id: int | None = None) -> Panel:
+    """The panel of another batch. Going forward reads only the batches in between."""
+    through = newest_batch(connection) if batch_id is None else batch_id
+    if through == panel.batch_id:
+        return panel
+    if through < panel.batch_id:
+        panel = Panel()
+    try:
+        rows, batch_ids = _read_rows(connection, panel.batch_id, through)
+        versions = _read_actions(connection, panel.batch_id, through)
+    except (TypeError, ValueError, ArithmeticError) as error:
+        raise StoreError(_DAMAGED) from error
+    panel = panel.with_calendars(_calendars(connection, rows, batch_ids))
+    return panel.with_rows(rows, batch_ids).with_actions(through, versions)
+
+
+def all_rows(connection: Connection) -> tuple[Rows, NDArray[np.int64]]:
+    """Every observation ever stored, and the batch of each."""
+    return _read_rows(connection, 0, newest_batch(connection))
+
+
 def list_batches(connection: Connection, limit: int | None = None) -> list[dict[str, Any]]:
     """The newest batches, oldest first."""
     newest = connection.execute(select(batches).order_by(batches.c.id.desc()).limit(limit))
     return [dict(row) for row in reversed(newest.mappings().all())]
+
+
+def batches_in_window(connection: Connection, decision: Decision) -> list[DataBatch]:
+    """The batches with a row in the decision's window and universe, later ones included."""
+    rows = observations.c
+    # The concatenation hides the index: one pass over a batch beats a search for each symbol.
+    inside = (rows.day.between(decision.window_start, decision.day)) & (
+        rows.symbol.concat("").in_(decision.mandate.symbols)
+    )
+    first = select(rows.day).where(rows.batch_id == batches.c.id, inside).limit(1)
+    query = select(*batches.c[tuple(DataBatch.__dataclass_fields__)]).order_by(batches.c.id)
+    found = connection.execute(query.where(first.scalar_subquery().is_not(None)))
+    return [DataBatch(*row) for row in found]
 
 
 def has_fingerprint(connection: Connection, fingerprint: str) -> bool:
@@ -164,65 +246,6 @@ def _insert(connection: Connection, batch_id: int, values: NDArray[np.object_]) 
         raise StoreError(f"The database refused the market data: {reason}.") from error
 
 
-# Drivers spend their time per value fetched, so the small columns travel as one integer:
-# rounding (30 bits), days since 0001-01-01 (22), traded (1) and quality (4).
-_DAY_NUMBER = {
-    "sqlite": "CAST(julianday(day) - 1721425.5 AS INTEGER)",
-    "postgresql": "(day - DATE '0001-01-01')",
-}
-_QUALITY = " ".join(
-    f"WHEN '{quality.label}' THEN {quality.value}"
-    for quality in sorted(Quality, key=lambda quality: quality != Quality.GOOD)
-)
-_OBSERVATIONS = (
-    "SELECT symbol, simple_return, close, (CAST(rounding AS BIGINT) * 4194304 + {day}) * 32 "
-    "+ CASE WHEN traded THEN 16 ELSE 0 END + CASE quality {quality} END "
-    "FROM observations WHERE batch_id > {after:d} AND batch_id <= {through:d} ORDER BY batch_id"
-)
-_FETCHED = np.dtype([("symbol", "O"), ("simple_return", "f8"), ("close", "f8"), ("packed", "i8")])
-_DAMAGED = "The stored market data was altered outside minvar. Run `minvar audit verify`."
-_NEWEST = select(func.max(batches.c.id))
-_BETWEEN = (batches.c.id > bindparam("after"), batches.c.id <= bindparam("through"))
-_SIZES = select(batches.c.id, batches.c.observations).where(*_BETWEEN).order_by(batches.c.id)
-# A ruling may touch symbols of any calendar, so only files, downloads and reverts count.
-_RULING = batches.c.reason.is_not(None) & batches.c.fingerprint.is_(None)
-_CALENDARS = select(batches.c.id, batches.c.calendar).where(*_BETWEEN, ~_RULING)
-_ACTIONS_BETWEEN = select(actions, batches.c.reason, batches.c.fingerprint).join_from(
-    batches, actions
-)
-_ACTIONS_BETWEEN = _ACTIONS_BETWEEN.where(*_BETWEEN).order_by(batches.c.id)
-
-
-def newest_batch(connection: Connection) -> int:
-    return connection.scalar(_NEWEST) or 0
-
-
-def load_panel(connection: Connection, batch_id: int | None = None) -> Panel:
-    """The data as it was known at a batch; by default the newest."""
-    return advance_panel(connection, Panel(), batch_id)
-
-
-def advance_panel(connection: Connection, panel: Panel, batch_id: int | None = None) -> Panel:
-    """The panel of another batch. Going forward reads only the batches in between."""
-    through = newest_batch(connection) if batch_id is None else batch_id
-    if through == panel.batch_id:
-        return panel
-    if through < panel.batch_id:
-        panel = Panel()
-    try:
-        rows, batch_ids = _read_rows(connection, panel.batch_id, through)
-        versions = _read_actions(connection, panel.batch_id, through)
-    except (TypeError, ValueError, ArithmeticError) as error:
-        raise StoreError(_DAMAGED) from error
-    panel = panel.with_calendars(_calendars(connection, rows, batch_ids))
-    return panel.with_rows(rows, batch_ids).with_actions(through, versions)
-
-
-def all_rows(connection: Connection) -> tuple[Rows, NDArray[np.int64]]:
-    """Every observation ever stored, and the batch of each."""
-    return _read_rows(connection, 0, newest_batch(connection))
-
-
 def _read_rows(connection: Connection, after: int, through: int) -> tuple[Rows, NDArray[np.int64]]:
     query = _OBSERVATIONS.format(
         day=_DAY_NUMBER[connection.dialect.name], quality=_QUALITY, after=after, through=through
@@ -269,124 +292,3 @@ def _read_actions(connection: Connection, after: int, through: int) -> list[Acti
         )
         for batch_id, symbol, day, new, old, dividend, payout, reason, fingerprint in rows
     ]
-
-
-_RECORD = np.dtype(
-    [
-        ("symbol", "S8"),
-        ("day", "<i4"),
-        ("simple_return", "<f8"),
-        ("close", "<f8"),
-        ("rounding", "<i4"),
-        ("traded", "u1"),
-        ("quality", "S13"),
-    ]
-)
-_SEALED_LABELS = np.array([quality.label for quality in Quality], "S13")
-_QUALITIES = {quality.label: quality.value for quality in Quality}
-_STORED = (
-    "SELECT symbol, CAST(day AS TEXT), simple_return, close, rounding, quality, traded "
-    "FROM observations WHERE batch_id = {:d}"
-)
-
-
-def seal_observations(batch_id: int, rows: Rows) -> dict[str, Any]:
-    records = np.empty(len(rows), _RECORD)
-    names = np.array([sha256(symbol.encode()).digest() for symbol in rows.symbols], "S8")
-    records["symbol"], records["day"] = names[rows.columns], rows.days.astype(np.int32)
-    for name in ("simple_return", "close"):
-        # SQLite gives back −0.0 as 0.0, and NaN has many spellings.
-        records[name] = np.where(np.isnan(rows.cells[name]), np.nan, rows.cells[name] + 0.0)
-    records["rounding"], records["traded"] = rows.cells["rounding"], rows.cells["traded"]
-    records["quality"] = _SEALED_LABELS[rows.cells["quality"]]
-    ranks = np.argsort(np.argsort(np.array(rows.symbols, object)))[rows.columns]
-    by_symbol = np.lexsort((records["day"], ranks))
-    by_day = by_symbol[np.argsort(records["day"][by_symbol], kind="stable")]
-    symbols = _digests(records, by_symbol, rows.columns)
-    days = _digests(records, by_day, rows.days)
-    return {
-        "batch": batch_id,
-        "symbols": {rows.symbols[column]: digest[:32] for column, digest in symbols},
-        "days": {str(day): digest[:12] for day, digest in days},
-    }
-
-
-def check_observations(connection: Connection, seal: Mapping[str, Any]) -> str | None:
-    """Where the batch's rows differ from those that were sealed, or None."""
-    batch_id = seal["batch"]
-    with closing(connection.exec_driver_sql(_STORED.format(batch_id))) as result:
-        rows = _parse(result.cursor)
-    if isinstance(rows, Rows):
-        found = seal_observations(batch_id, rows)
-        symbols, days = (_differing(seal[part], found[part]) for part in ("symbols", "days"))
-    else:
-        symbols, days = [rows[0]], [rows[1]]
-    if not symbols and not days:
-        return None
-    if len(symbols) > 1 and len(days) > 1:
-        return (
-            f"Observations in batch {batch_id} were changed, removed or inserted: those of "
-            f"{listed(symbols)}, on some of {listed(days)}."
-        )
-    return (
-        f"The observation of {listed(symbols)} on {listed(days)} in batch {batch_id} was changed, "
-        "removed or inserted."
-    )
-
-
-def _digests(
-    records: NDArray[Any], order: NDArray[Any], keys: NDArray[Any]
-) -> list[tuple[Any, str]]:
-    keys = keys[order]
-    groups = np.split(order, np.flatnonzero(keys[1:] != keys[:-1]) + 1) if len(order) else []
-    firsts = np.cumsum([0, *map(len, groups)])
-    return [
-        (keys[first], sha256(records.take(group).tobytes()).hexdigest())
-        for first, group in zip(firsts, groups, strict=False)
-    ]
-
-
-def _differing(sealed: Mapping[str, str], found: Mapping[str, str]) -> list[str]:
-    return sorted(key for key in {*sealed, *found} if sealed.get(key) != found.get(key))
-
-
-def _parse(stored: Any) -> Rows | tuple[str, str]:
-    """The rows, or the symbol and day of one that minvar cannot have written."""
-    places: dict[str, int] = {}
-    malformed = []
-
-    def parsed(row: Sequence[Any]) -> tuple[Any, ...]:
-        symbol, day, simple_return, close, rounding, quality, traded = row
-        number = _day_number(day)
-        if (
-            type(symbol) is str
-            and number is not None
-            and _is_figure(simple_return)
-            and _is_figure(close)
-            and type(rounding) is int
-            and 0 <= rounding < 2**31
-            and quality in _QUALITIES
-            and traded in (0, 1)
-        ):
-            cell = simple_return, close, rounding, _QUALITIES[quality], traded
-            return places.setdefault(symbol, len(places)), number, cell
-        malformed.append((str(symbol), str(day)))
-        return 0, 0, (0, 0, 0, 0, 0)
-
-    found = np.fromiter(map(parsed, stored), [("column", "i8"), ("day", "i8"), ("cell", CELL)])
-    if malformed:
-        return min(malformed)
-    return Rows(tuple(places), found["column"], found["day"].astype("datetime64[D]"), found["cell"])
-
-
-def _is_figure(value: Any) -> bool:
-    return value is None or (type(value) is float and value == value)
-
-
-@lru_cache(maxsize=1 << 16)
-def _day_number(text: Any) -> int | None:
-    try:
-        day = date.fromisoformat(text)
-    except (TypeError, ValueError):
-        return None
-    return (day - date(1970, 1, 1)).days if day.isoformat() == text else None

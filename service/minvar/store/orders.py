@@ -22,6 +22,7 @@ _EVENTS = {
     OrderStatus.WORKING: "orders_acknowledged",
     OrderStatus.CANCELLING: "orders_recalled",
 }
+_FILL_FIELDS = ("execution_id", "trade_date", "quantity", "price", "fee", "replaces")
 
 
 def _orders_where(*conditions: ColumnElement[bool]) -> BulkQuery:
@@ -37,13 +38,17 @@ _IS_OPEN = _OF_PORTFOLIO & orders.c.status.in_(OPEN_STATUSES)
 _ORDERS = _orders_where(_OF_DECISION)
 _OPEN_ORDERS = _orders_where(_IS_OPEN)
 _QUEUED_ORDERS = _orders_where(_OF_PORTFOLIO, orders.c.status == OrderStatus.QUEUED)
-_OPEN_STATES = select(orders.c.decision_id, orders.c.status, func.count()).where(_IS_OPEN)
-_OPEN_STATES = _OPEN_STATES.group_by(orders.c.decision_id, orders.c.status)
+_OPEN_STATES = (
+    select(orders.c.decision_id, orders.c.status, func.count())
+    .where(_IS_OPEN)
+    .group_by(orders.c.decision_id, orders.c.status)
+)
 _COUNTS = select(orders.c.status, func.count()).where(_OF_DECISION).group_by(orders.c.status)
 _NAMED = {
     name: _orders_where(orders.c[name].in_(bindparam("ids", expanding=True)))
     for name in ("client_order_id", "broker_order_id")
 }
+_FILLS = fills.select().where(fills.c.order_id.in_(bindparam("ids", expanding=True)))
 
 
 def orders_of(connection: Connection, decision_id: int) -> list[TrackedOrder]:
@@ -52,6 +57,7 @@ def orders_of(connection: Connection, decision_id: int) -> list[TrackedOrder]:
 
 
 def open_orders(connection: Connection, portfolio_id: int) -> list[TrackedOrder]:
+    """Those that may still trade, across all of the portfolio's decisions."""
     return _select(connection, _OPEN_ORDERS, portfolio=portfolio_id)
 
 
@@ -73,6 +79,7 @@ def count_orders(connection: Connection, decision_id: int) -> Counter[OrderStatu
 def find_orders(
     connection: Connection, portfolio_id: int, ids: Iterable[str], by: str = "client_order_id"
 ) -> list[TrackedOrder]:
+    """The portfolio's orders with these ids. `by` may also be broker_order_id."""
     found = [o for part in in_parts(set(ids)) for o in _select(connection, _NAMED[by], ids=part)]
     return sorted((o for o in found if o.portfolio_id == portfolio_id), key=lambda o: o.id)
 
@@ -129,6 +136,7 @@ def add_orders(
 def move_orders(
     transaction: Transaction, moved: Sequence[TrackedOrder], status: OrderStatus, reason: str = ""
 ) -> None:
+    """Give the orders this status and reason, and save them."""
     for order in moved:
         order.status, order.reason = status, reason
     save_orders(transaction, moved)
@@ -156,21 +164,6 @@ def save_orders(transaction: Transaction, changed: Sequence[TrackedOrder]) -> No
         )
 
 
-def _known(transaction: Transaction, decision_id: int) -> dict[str, TrackedOrder]:
-    if decision_id not in transaction.orders:
-        found = orders_of(transaction.connection, decision_id)
-        transaction.orders[decision_id] = {order.client_order_id: order for order in found}
-    return transaction.orders[decision_id]
-
-
-def _select(connection: Connection, query: BulkQuery, **values: Any) -> list[TrackedOrder]:
-    return sorted(starmap(TrackedOrder, query.rows(connection, **values)), key=attrgetter("id"))
-
-
-_FILL_FIELDS = ("execution_id", "trade_date", "quantity", "price", "fee", "replaces")
-_FILLS = fills.select().where(fills.c.order_id.in_(bindparam("ids", expanding=True)))
-
-
 def fills_of(connection: Connection, traded: Iterable[TrackedOrder]) -> dict[str, list[Fill]]:
     """Each order's fills as they arrived, under its client order id."""
     names = {order.id: order.client_order_id for order in traded}
@@ -185,5 +178,17 @@ def fills_of(connection: Connection, traded: Iterable[TrackedOrder]) -> dict[str
 
 
 def add_fills(transaction: Transaction, new: Sequence[tuple[TrackedOrder, Fill]]) -> None:
+    """Insert fills. The caller saves the orders and books the ledger entries."""
     columns = fields_of([fill for _, fill in new], _FILL_FIELDS)
     transaction.append_columns(fills, columns | {"order_id": [order.id for order, _ in new]})
+
+
+def _known(transaction: Transaction, decision_id: int) -> dict[str, TrackedOrder]:
+    if decision_id not in transaction.orders:
+        found = orders_of(transaction.connection, decision_id)
+        transaction.orders[decision_id] = {order.client_order_id: order for order in found}
+    return transaction.orders[decision_id]
+
+
+def _select(connection: Connection, query: BulkQuery, **values: Any) -> list[TrackedOrder]:
+    return sorted(starmap(TrackedOrder, query.rows(connection, **values)), key=attrgetter("id"))

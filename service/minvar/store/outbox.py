@@ -14,9 +14,16 @@ from minvar.store.transaction import Transaction
 
 Kind = Literal["orders", "cancel"]
 
+_PENDING = outbox.select().where(
+    outbox.c.status == "pending", outbox.c.portfolio_id == bindparam("portfolio")
+)
+_OF_DECISION = outbox.select().where(outbox.c.decision_id == bindparam("decision"))
+
 
 @dataclass(frozen=True)
 class Message:
+    """Orders, or a request to cancel them, and how far its delivery has come."""
+
     id: int
     portfolio_id: int
     decision_id: int
@@ -35,13 +42,8 @@ class Message:
         return self.kind == "orders" and self.status == "pending" and not self.attempts
 
 
-_PENDING = outbox.select().where(
-    outbox.c.status == "pending", outbox.c.portfolio_id == bindparam("portfolio")
-)
-_OF_DECISION = outbox.select().where(outbox.c.decision_id == bindparam("decision"))
-
-
 def pending_messages(connection: Connection, portfolio_id: int) -> list[Message]:
+    """Oldest first."""
     return _select(connection, _PENDING, portfolio=portfolio_id)
 
 
@@ -52,6 +54,7 @@ def messages_of(connection: Connection, decision_id: int) -> list[Message]:
 def add_message(
     transaction: Transaction, decision: Decision, kind: Kind, order_ids: Sequence[str], day: date
 ) -> Message:
+    """Queue the decision's next message. `day` is the newest closed trading day."""
     row = {
         "portfolio_id": decision.portfolio_id,
         "decision_id": decision.id,
@@ -81,6 +84,7 @@ def forget_attempt(transaction: Transaction, message: Message) -> None:
 
 
 def note_failure(transaction: Transaction, message: Message, error: str) -> None:
+    """Keep the error. Only a message's first failure is an event."""
     _set(transaction, message, last_error=error)
     if message.last_error is None:
         _record(transaction, message, "delivery_failed", reason=error)
@@ -92,6 +96,7 @@ def close_message(
     status: Literal["delivered", "dropped"],
     reason: str = "",
 ) -> None:
+    """End its delivery, with an event."""
     _set(transaction, message, status=status)
     _record(transaction, message, f"message_{status}", reason=reason)
 

@@ -8,6 +8,7 @@ from sqlalchemy import Connection, RowMapping, bindparam, select
 
 from minvar.decision.snapshot import Portfolio
 from minvar.errors import ConflictError, NotFoundError
+from minvar.formats import listed
 from minvar.store.bulk import update_row
 from minvar.store.tables import portfolios
 from minvar.store.transaction import Transaction
@@ -22,11 +23,12 @@ _REWIND = portfolios.update().where(
 
 
 def get_portfolio(connection: Connection, name: str) -> Portfolio:
+    """Raises NotFoundError, which names the portfolios that there are."""
     row = None
     if name.isprintable():
         row = connection.execute(_BY_NAME, {"name": name}).first()
     if row is None:
-        known = ", ".join(portfolio_names(connection)[:20])
+        known = listed(portfolio_names(connection), most=20)
         hint = f"There are: {known}." if known else "Create one with `minvar portfolio create`."
         raise NotFoundError(f"There is no portfolio named {name!r}. {hint}")
     return _portfolio(row._mapping)
@@ -36,12 +38,17 @@ def portfolio_names(connection: Connection) -> list[str]:
     return sorted(connection.scalars(_NAMES))
 
 
+def names_by_id(connection: Connection) -> dict[int, str]:
+    return {row.id: row.name for row in connection.execute(select(*portfolios.c["id", "name"]))}
+
+
 def all_portfolios(connection: Connection) -> list[Portfolio]:
     rows = connection.execute(portfolios.select()).mappings()
     return sorted(map(_portfolio, rows), key=lambda portfolio: portfolio.name)
 
 
 def add_portfolio(transaction: Transaction, name: str, mandate: Mandate) -> Portfolio:
+    """Insert it with its event, running and without cash."""
     if name in portfolio_names(transaction.connection):
         raise ConflictError(
             f"A portfolio named {name!r} exists. Change it with `minvar portfolio update`."
@@ -55,6 +62,7 @@ def add_portfolio(transaction: Transaction, name: str, mandate: Mandate) -> Port
 
 
 def set_portfolio(transaction: Transaction, portfolio_id: int, **values: Any) -> None:
+    """Update columns of present state. The caller records an event if one is due."""
     update_row(transaction.connection, portfolios, portfolio_id, values)
 
 
@@ -63,6 +71,7 @@ def is_paused(connection: Connection, portfolio_id: int) -> bool:
 
 
 def set_paused(transaction: Transaction, portfolio_id: int, paused: bool, reason: str) -> None:
+    """With an event, unless the portfolio is in that state already."""
     if is_paused(transaction.connection, portfolio_id) != paused:
         set_portfolio(transaction, portfolio_id, paused=paused)
         kind = "portfolio_paused" if paused else "portfolio_resumed"

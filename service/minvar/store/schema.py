@@ -10,7 +10,7 @@ from minvar.store.engine import begin_writing
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the scripts inside the package; a clone has them at its top.
-MIGRATIONS = next(
+_MIGRATIONS = next(
     folder
     for folder in (_PACKAGE / "migrations", _PACKAGE.parents[1] / "migrations")
     if folder.is_dir()
@@ -19,21 +19,24 @@ MIGRATIONS = next(
 
 @cache
 def revisions() -> list[str]:
-    """Read from the file names, as importing Alembic would slow every command."""
-    return sorted(path.name[:4] for path in (MIGRATIONS / "versions").glob("[0-9]*.py"))
+    """Oldest first. Read from the file names, as importing Alembic would slow every command."""
+    return sorted(path.name[:4] for path in (_MIGRATIONS / "versions").glob("[0-9]*.py"))
 
 
 def head() -> str:
+    """The revision that this version of minvar needs."""
     return revisions()[-1]
 
 
 def stored_revision(connection: Connection) -> str | None:
+    """None for a database that minvar has not set up."""
     if not inspect(connection).has_table("alembic_version"):
         return None
     return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
 
 
 def describe_mismatch(label: str, found: str) -> str:
+    """What to tell the user of a database whose revision is not the head."""
     if found in revisions():
         return (
             f"The database {label} has an older schema ({found}; this version needs {head()}). "
@@ -64,7 +67,7 @@ def upgrade(
         elif found not in revisions():
             raise StoreError(describe_mismatch(label, found))
         config = Config(attributes={"connection": connection})
-        config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+        config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
         command.upgrade(config, to)
         if sqlite and (broken := connection.exec_driver_sql("PRAGMA foreign_key_check").first()):
             raise StoreError(f"Not upgraded: a row of {broken[0]} refers to a missing row.")

@@ -32,97 +32,22 @@ metadata = MetaData(
 )
 
 
-def serial() -> Column[int]:
+def _serial() -> Column[int]:
     """Numbered by the writer, who holds the write lock: no gaps, and in the order of commit."""
     return Column("id", Integer, primary_key=True, autoincrement=False)
 
 
-def required(name: str, *definition: Any) -> Column[Any]:
+def _required(name: str, *definition: Any) -> Column[Any]:
     return Column(name, *definition, nullable=False)
 
 
-def reference(name: str, target: str, *, nullable: bool = False) -> Column[int]:
+def _reference(name: str, target: str, *, nullable: bool = False) -> Column[int]:
     return Column(name, Integer, ForeignKey(target), nullable=nullable)
 
 
-def changing(name: str, kind: Any, *, nullable: bool = True) -> Column[Any]:
+def _changing(name: str, kind: Any, *, nullable: bool = True) -> Column[Any]:
     """Present state beside history: it may be updated, so seals leave it out."""
     return Column(name, kind, nullable=nullable, info={"changing": True})
-
-
-events = Table(
-    "events",
-    metadata,
-    serial(),
-    required("at", Instant),
-    required("kind", Text),
-    required("actor", Text),
-    reference("portfolio_id", "portfolios.id", nullable=True),
-    reference("decision_id", "decisions.id", nullable=True),
-    # JSON, hashed as the very text that is stored.
-    required("payload", Text),
-    required("hash", Text),
-    required("seal", Text),
-    Index(None, "portfolio_id", "id"),
-    Index(None, "decision_id"),
-    Index(None, "kind", "id"),
-)
-
-marks = Table(
-    "marks",
-    metadata,
-    Column("name", Text, primary_key=True),
-    required("value", Document),
-    required("at", Instant),
-)
-
-
-batches = Table(
-    "batches",
-    metadata,
-    serial(),
-    required("created_at", Instant),
-    required("actor", Text),
-    required("source", Text),
-    # SHA-256 of the bytes read, and of those together with how they were understood.
-    Column("digest", Text),
-    Column("fingerprint", Text),
-    # Given for an operator's ruling, and only then.
-    Column("reason", Text),
-    required("calendar", Text),
-    required("observations", Integer),
-    required("actions", Integer),
-    Index(None, "fingerprint"),
-)
-
-observations = Table(
-    "observations",
-    metadata,
-    reference("batch_id", "batches.id"),
-    required("symbol", Text),
-    required("day", Date),
-    Column("simple_return", Double),
-    Column("close", Double),
-    required("traded", Boolean),
-    required("quality", Text),
-    # How far the rounding of the source's figures may have moved the return, in billionths.
-    required("rounding", Integer),
-    PrimaryKeyConstraint("batch_id", "symbol", "day"),
-    sqlite_with_rowid=False,
-)
-
-actions = Table(
-    "actions",
-    metadata,
-    reference("batch_id", "batches.id"),
-    required("symbol", Text),
-    required("day", Date),
-    required("new_shares", Integer),
-    required("old_shares", Integer),
-    required("dividend", Exact),
-    Column("payout", Exact),
-    PrimaryKeyConstraint("batch_id", "symbol", "day"),
-)
 
 
 def _unique_where(name: str, condition: str, *columns: str) -> Index:
@@ -130,57 +55,124 @@ def _unique_where(name: str, condition: str, *columns: str) -> Index:
     return Index(name, *columns, unique=True, sqlite_where=where, postgresql_where=where)
 
 
+events = Table(
+    "events",
+    metadata,
+    _serial(),
+    _required("at", Instant),
+    _required("kind", Text),
+    _required("actor", Text),
+    _reference("portfolio_id", "portfolios.id", nullable=True),
+    _reference("decision_id", "decisions.id", nullable=True),
+    # JSON, hashed as the very text that is stored.
+    _required("payload", Text),
+    _required("hash", Text),
+    _required("seal", Text),
+    Index(None, "portfolio_id", "id"),
+    Index(None, "decision_id"),
+    Index(None, "kind", "id"),
+)
+marks = Table(
+    "marks",
+    metadata,
+    Column("name", Text, primary_key=True),
+    _required("value", Document),
+    _required("at", Instant),
+)
+batches = Table(
+    "batches",
+    metadata,
+    _serial(),
+    _required("created_at", Instant),
+    _required("actor", Text),
+    _required("source", Text),
+    # SHA-256 of the bytes read, and of those together with how they were understood.
+    Column("digest", Text),
+    Column("fingerprint", Text),
+    # Given for an operator's ruling, and only then.
+    Column("reason", Text),
+    _required("calendar", Text),
+    _required("observations", Integer),
+    _required("actions", Integer),
+    Index(None, "fingerprint"),
+)
+observations = Table(
+    "observations",
+    metadata,
+    _reference("batch_id", "batches.id"),
+    _required("symbol", Text),
+    _required("day", Date),
+    Column("simple_return", Double),
+    Column("close", Double),
+    _required("traded", Boolean),
+    _required("quality", Text),
+    # How far the rounding of the source's figures may have moved the return, in billionths.
+    _required("rounding", Integer),
+    PrimaryKeyConstraint("batch_id", "symbol", "day"),
+    sqlite_with_rowid=False,
+)
+actions = Table(
+    "actions",
+    metadata,
+    _reference("batch_id", "batches.id"),
+    _required("symbol", Text),
+    _required("day", Date),
+    _required("new_shares", Integer),
+    _required("old_shares", Integer),
+    _required("dividend", Exact),
+    Column("payout", Exact),
+    PrimaryKeyConstraint("batch_id", "symbol", "day"),
+)
 portfolios = Table(
     "portfolios",
     metadata,
-    serial(),
-    required("name", Text),
-    required("created_at", Instant),
-    changing("settings", Document, nullable=False),
-    changing("paused", Boolean, nullable=False),
-    changing("cash", Exact, nullable=False),
+    _serial(),
+    _required("name", Text),
+    _required("created_at", Instant),
+    _changing("settings", Document, nullable=False),
+    _changing("paused", Boolean, nullable=False),
+    _changing("cash", Exact, nullable=False),
     # The date at which `run --as-of` left the portfolio; empty once it follows the clock.
-    changing("as_of", Date),
+    _changing("as_of", Date),
     # Splits and dividends are booked up to this day, as known at this batch.
-    changing("actions_through", Date),
-    changing("actions_batch", Integer),
+    _changing("actions_through", Date),
+    _changing("actions_batch", Integer),
     # Why the last run failed; empty if it did not.
-    changing("failure", Text),
+    _changing("failure", Text),
     UniqueConstraint("name"),
 )
-
 decisions = Table(
     "decisions",
     metadata,
-    serial(),
-    reference("portfolio_id", "portfolios.id"),
-    required("day", Date),
-    required("attempt", Integer),
-    required("created_at", Instant),
-    required("simulated", Boolean),
-    required("version", Text),
+    _serial(),
+    _reference("portfolio_id", "portfolios.id"),
+    _required("day", Date),
+    _required("attempt", Integer),
+    _required("created_at", Instant),
+    _required("simulated", Boolean),
+    _required("version", Text),
     # The newest batch of market data that it saw, and the approved decision that it builds on.
-    reference("batch_id", "batches.id"),
-    reference("previous_id", "decisions.id", nullable=True),
-    required("history_start", Date),
-    required("window_start", Date),
-    required("window_rows", Integer),
+    _reference("batch_id", "batches.id"),
+    _reference("previous_id", "decisions.id", nullable=True),
+    _required("history_start", Date),
+    _required("window_start", Date),
+    _required("window_rows", Integer),
     Column("psi", Double),
     Column("relative_loss", Double),
     Column("k", Double),
     Column("beta0", Double),
     Column("volatility_before", Double),
-    required("volatility_after", Double),
-    required("turnover", Double),
+    _required("volatility_after", Double),
+    _required("turnover", Double),
     Column("equity", Exact),
-    required("cash", Exact),
+    _required("cash", Exact),
     # The newest entry of the account when the orders were sized.
-    reference("ledger_id", "ledger.id"),
-    changing("status", Text, nullable=False),
-    changing("reason", Text, nullable=False),
-    required("settings", Document),
-    required("state", Document),
-    required("details", Document),
+    _reference("ledger_id", "ledger.id"),
+    _changing("status", Text, nullable=False),
+    _changing("reason", Text, nullable=False),
+    _required("settings", Document),
+    _required("state", Document),
+    _required("details", Document),
     UniqueConstraint("portfolio_id", "day", "attempt"),
     _unique_where(
         "one_live_decision_a_day",
@@ -192,106 +184,100 @@ decisions = Table(
         "one_rebalance_in_flight", "status IN ('proposed', 'approved', 'submitted')", "portfolio_id"
     ),
 )
-
 weights = Table(
     "weights",
     metadata,
-    reference("decision_id", "decisions.id"),
-    required("symbol", Text),
-    required("previous_weight", Double),
-    required("target_weight", Double),
-    required("delta", Double),
+    _reference("decision_id", "decisions.id"),
+    _required("symbol", Text),
+    _required("previous_weight", Double),
+    _required("target_weight", Double),
+    _required("delta", Double),
     # Empty for a symbol outside the universe: one that has left it, or is merely held.
     Column("model_weight", Double),
     Column("held_weight", Double),
-    required("held_shares", Exact),
+    _required("held_shares", Exact),
     Column("price", Exact),
     PrimaryKeyConstraint("decision_id", "symbol"),
     sqlite_with_rowid=False,
 )
-
 outbox = Table(
     "outbox",
     metadata,
-    serial(),
-    reference("portfolio_id", "portfolios.id"),
-    reference("decision_id", "decisions.id"),
-    required("sequence", Integer),
-    required("kind", Text),
-    required("created_at", Instant),
+    _serial(),
+    _reference("portfolio_id", "portfolios.id"),
+    _reference("decision_id", "decisions.id"),
+    _required("sequence", Integer),
+    _required("kind", Text),
+    _required("created_at", Instant),
     # The newest closed trading day when it was written. Orders go stale at the next close.
-    required("day", Date),
-    changing("status", Text, nullable=False),
-    changing("attempts", Integer, nullable=False),
-    changing("last_error", Text),
-    required("order_ids", Document),
+    _required("day", Date),
+    _changing("status", Text, nullable=False),
+    _changing("attempts", Integer, nullable=False),
+    _changing("last_error", Text),
+    _required("order_ids", Document),
     UniqueConstraint("decision_id", "sequence"),
     Index(None, "status", "portfolio_id"),
 )
-
 orders = Table(
     "orders",
     metadata,
-    serial(),
-    required("client_order_id", Text),
-    reference("portfolio_id", "portfolios.id"),
-    reference("decision_id", "decisions.id"),
+    _serial(),
+    _required("client_order_id", Text),
+    _reference("portfolio_id", "portfolios.id"),
+    _reference("decision_id", "decisions.id"),
     # The trading day whose prices and share counts it uses.
-    required("day", Date),
-    required("symbol", Text),
-    required("side", Text),
-    required("quantity", Exact),
-    required("price", Exact),
+    _required("day", Date),
+    _required("symbol", Text),
+    _required("side", Text),
+    _required("quantity", Exact),
+    _required("price", Exact),
     Column("limit_price", Exact),
     Column("follows", Text),
     Column("replaces", Text),
-    changing("status", Text, nullable=False),
-    changing("filled", Exact, nullable=False),
-    changing("reason", Text, nullable=False),
-    changing("broker_order_id", Text),
+    _changing("status", Text, nullable=False),
+    _changing("filled", Exact, nullable=False),
+    _changing("reason", Text, nullable=False),
+    _changing("broker_order_id", Text),
     UniqueConstraint("client_order_id"),
     Index(None, "decision_id"),
     Index(None, "portfolio_id", "status"),
 )
-
 fills = Table(
     "fills",
     metadata,
-    serial(),
-    required("order_id", Integer, ForeignKey("orders.id")),
-    required("execution_id", Text),
-    required("trade_date", Date),
-    required("quantity", Exact),
-    required("price", Exact),
-    required("fee", Exact),
+    _serial(),
+    _required("order_id", Integer, ForeignKey("orders.id")),
+    _required("execution_id", Text),
+    _required("trade_date", Date),
+    _required("quantity", Exact),
+    _required("price", Exact),
+    _required("fee", Exact),
     Column("replaces", Text),
     UniqueConstraint("order_id", "trade_date", "execution_id"),
 )
-
 ledger = Table(
     "ledger",
     metadata,
-    serial(),
-    reference("portfolio_id", "portfolios.id"),
-    required("kind", Text),
-    required("day", Date),
+    _serial(),
+    _reference("portfolio_id", "portfolios.id"),
+    _required("kind", Text),
+    _required("day", Date),
     Column("symbol", Text),
-    required("shares", Exact),
-    required("cash", Exact),
+    _required("shares", Exact),
+    _required("cash", Exact),
     Column("price", Exact),
-    required("reference", Text),
+    _required("reference", Text),
     Index(None, "portfolio_id", "id"),
     Index(None, "portfolio_id", "day"),
     Index(None, "portfolio_id", "kind", "id"),
 )
-
 # Derived: the sum of the ledger's shares, as portfolios.cash is of its cash.
 positions = Table(
     "positions",
     metadata,
-    reference("portfolio_id", "portfolios.id"),
-    required("symbol", Text),
-    required("shares", Exact),
+    _reference("portfolio_id", "portfolios.id"),
+    _required("symbol", Text),
+    _required("shares", Exact),
     PrimaryKeyConstraint("portfolio_id", "symbol"),
     sqlite_with_rowid=False,
 )

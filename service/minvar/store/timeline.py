@@ -12,11 +12,13 @@ Dated = tuple[date, str, float]
 """A day, a symbol or CASH, and an amount."""
 
 CASH = ""
+"""Stands where a symbol would, for an amount of cash."""
 
 
 def share_changes(
     connection: Connection, portfolio_id: int, after: date, after_id: int
 ) -> Iterable[Dated]:
+    """Each ledger entry's shares, for those later than both the day and the id."""
     query = select(ledger.c.day, ledger.c.symbol, cast(ledger.c.shares, Double))
     query = query.where(*_later_entries(portfolio_id, after, after_id))
     return connection.execute(query.where(ledger.c.symbol.is_not(None)))
@@ -25,12 +27,14 @@ def share_changes(
 def cash_changes(
     connection: Connection, portfolio_id: int, after: date, after_id: int
 ) -> Iterable[Dated]:
+    """Each day's net cash, over the entries later than both the day and the id."""
     query = select(ledger.c.day, literal(CASH), func.sum(cast(ledger.c.cash, Double)))
     query = query.where(*_later_entries(portfolio_id, after, after_id))
     return connection.execute(query.group_by(ledger.c.day))
 
 
 def adopted_targets(connection: Connection, portfolio_id: int, since: date) -> Iterable[Dated]:
+    """The target weights of each adopted decision from `since` on."""
     query = select(decisions.c.day, weights.c.symbol, weights.c.target_weight)
     query = query.join_from(decisions, weights).where(decisions.c.portfolio_id == portfolio_id)
     query = query.where(decisions.c.day >= since, decisions.c.status.in_(ADOPTED))

@@ -1,6 +1,6 @@
 """One atomic change: its rows, and the events that explain and seal them.
 
-This is a stored format: a change would fail the audit of every existing database.
+Seals and hashes are a stored format: a change would fail the audit of every existing database.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -17,12 +17,19 @@ from minvar.store.columns import Document, Exact, Instant
 from minvar.store.tables import events
 from minvar.trading.tracking import TrackedOrder
 
+GENESIS = "0" * 64
+"""What the first event takes for the hash before it."""
+
 _HEAD = select(events.c.id, events.c.hash).order_by(events.c.id.desc()).limit(1)
-
-
-@cache
-def _newest_id(table: Table) -> Executable:
-    return select(func.max(table.c.id))
+_CANONICAL: dict[type, Callable[[Any], str]] = {
+    # SQLite gives back −0.0 as 0.0.
+    Double: lambda value: (float(value) + 0.0).hex(),
+    Boolean: lambda value: str(int(value)),
+    Date: date.isoformat,
+    Exact: decimal_text,
+    Instant: lambda value: value.astimezone(UTC).isoformat(),
+    Document: lambda value: to_json(value, sort_keys=True),
+}
 
 
 class Transaction:
@@ -61,7 +68,7 @@ class Transaction:
             stored["id"] = range(first, first + count)
         if count:
             insert_columns(self.connection, table, stored)
-            self.seal(table, seal_columns(table, stored))
+            self.seal(table, _seal_columns(table, stored))
         return stored
 
     def seal(self, table: Table, digests: Mapping[str, Any]) -> None:
@@ -95,43 +102,31 @@ class Transaction:
         return newest + 1
 
     def check_recorded(self) -> None:
+        """Refuse to go on to a commit with rows that no event has sealed."""
         if self._unrecorded:
             raise RuntimeError(f"rows of {', '.join(self._unrecorded)} have no event")
 
 
-GENESIS = "0" * 64
-
-
-def _instant_text(value: datetime) -> str:
-    return value.astimezone(UTC).isoformat()
-
-
-_CANONICAL: dict[type, Callable[[Any], str]] = {
-    # SQLite gives back −0.0 as 0.0.
-    Double: lambda value: (float(value) + 0.0).hex(),
-    Boolean: lambda value: str(int(value)),
-    Date: date.isoformat,
-    Exact: decimal_text,
-    Instant: _instant_text,
-    Document: lambda value: to_json(value, sort_keys=True),
-}
+def event_hash(previous: str, event: Mapping[Any, Any]) -> str:
+    """SHA-256 of the event, its seal and the hash before it."""
+    fields = ("id", "kind", "actor", "portfolio_id", "decision_id", "payload", "seal")
+    content = to_json(
+        [previous, _CANONICAL[Instant](event["at"]), *(event[name] for name in fields)]
+    )
+    return sha256(content.encode()).hexdigest()
 
 
 def sealed_columns(table: Table) -> list[Column[Any]]:
+    """All but those of present state, which may be updated."""
     return [column for column in table.columns if not column.info.get("changing")]
 
 
-@cache
-def _writers(table: Table) -> list[tuple[str, Callable[[Any], str]]]:
-    columns = sorted(sealed_columns(table), key=lambda column: column.name)
-    return [(column.name, _CANONICAL.get(type(column.type), str)) for column in columns]
-
-
 def seal_rows(table: Table, rows: Rows) -> dict[str, str]:
-    return seal_columns(table, as_columns(rows)) if rows else {}
+    """The digests that appending these rows would give, by primary key."""
+    return _seal_columns(table, as_columns(rows)) if rows else {}
 
 
-def seal_columns(table: Table, columns: Columns) -> dict[str, str]:
+def _seal_columns(table: Table, columns: Columns) -> dict[str, str]:
     """Each row's digest, under its primary key with the parts joined by '|'.
 
     Empty columns are left out, so that a later migration can add one without breaking seals.
@@ -144,6 +139,12 @@ def seal_columns(table: Table, columns: Columns) -> dict[str, str]:
     return dict(zip(keys, digests, strict=True))
 
 
+@cache
+def _writers(table: Table) -> list[tuple[str, Callable[[Any], str]]]:
+    columns = sorted(sealed_columns(table), key=lambda column: column.name)
+    return [(column.name, _CANONICAL.get(type(column.type), str)) for column in columns]
+
+
 def _fields(name: str, write: Callable[[Any], str], values: Sequence[Any]) -> list[str]:
     if len(values) > 1 and is_constant(values):
         return _fields(name, write, values[:1]) * len(values)
@@ -152,7 +153,6 @@ def _fields(name: str, write: Callable[[Any], str], values: Sequence[Any]) -> li
     ]
 
 
-def event_hash(previous: str, event: Mapping[Any, Any]) -> str:
-    fields = ("id", "kind", "actor", "portfolio_id", "decision_id", "payload", "seal")
-    content = to_json([previous, _instant_text(event["at"]), *(event[name] for name in fields)])
-    return sha256(content.encode()).hexdigest()
+@cache
+def _newest_id(table: Table) -> Executable:
+    return select(func.max(table.c.id))

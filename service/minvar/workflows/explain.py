@@ -18,11 +18,11 @@ from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, State
 from minvar.formats import counted, decimal_text
 from minvar.marketdata.history import SetAside, StoredHistory
-from minvar.store.audit import DataBatch, batches_in_window, lineage, names_by_id
-from minvar.store.decisions import weights_of
+from minvar.store.decisions import lineage, weights_of
 from minvar.store.events import read_events
-from minvar.store.market_data import load_panel
+from minvar.store.market_data import DataBatch, batches_in_window, load_panel
 from minvar.store.orders import fills_of, orders_of
+from minvar.store.portfolios import names_by_id
 from minvar.trading.limits import Check
 from minvar.trading.orders import Fill
 from minvar.trading.states import Status

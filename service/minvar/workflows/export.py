@@ -16,8 +16,10 @@ from minvar import __version__
 from minvar.errors import SettingsError, StoreError
 from minvar.formats import sync_folder, to_csv, to_json, write_atomically
 from minvar.store import schema
-from minvar.store.audit import UNREADABLE, AnySelect, Head, Period, chain_head, period_queries
+from minvar.store.audit import UNREADABLE, Head, chain_head
+from minvar.store.bulk import AnySelect
 from minvar.store.columns import Document, Instant
+from minvar.store.period import Period, period_queries
 from minvar.store.portfolios import get_portfolio
 from minvar.workflows.service import Service
 

@@ -20,11 +20,12 @@ from minvar.errors import MinvarError, StoreError
 from minvar.formats import to_json
 from minvar.marketdata.panel import Panel
 from minvar.progress import Progress
-from minvar.store.audit import UNREADABLE, decisions_by_batch, entries_between, names_by_id
+from minvar.store.audit import UNREADABLE, decisions_by_batch
 from minvar.store.decisions import chosen_weights, get_decision, weights_of
+from minvar.store.ledger import entries_between
 from minvar.store.market_data import advance_panel
 from minvar.store.orders import orders_of
-from minvar.store.portfolios import get_portfolio
+from minvar.store.portfolios import get_portfolio, names_by_id
 from minvar.trading.account import ZERO, Account
 from minvar.trading.orders import Order
 from minvar.workflows.service import Service

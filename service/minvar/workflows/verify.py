@@ -20,12 +20,10 @@ from minvar.store import audit
 from minvar.store.audit import (
     HISTORY,
     UNREADABLE,
-    AnyRow,
     DecisionState,
     Head,
     Stored,
     any_bytes_as_text,
-    count_decisions,
     digests_of,
     hash_of,
     key_of,
@@ -33,7 +31,9 @@ from minvar.store.audit import (
     observations_outside,
     sealed_rows,
 )
-from minvar.store.market_data import check_observations
+from minvar.store.bulk import AnyRow
+from minvar.store.decisions import count_decisions
+from minvar.store.market_seal import check_observations
 from minvar.store.tables import decisions, events, observations, orders, portfolios
 from minvar.store.transaction import GENESIS
 from minvar.trading.account import ZERO, EntryKind

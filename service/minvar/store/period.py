@@ -1,0 +1,108 @@
+"""The rows of every table that belong to a span of days, for an export."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time
+from typing import Any
+
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Table,
+    and_,
+    func,
+    select,
+    true,
+)
+
+from minvar.store.bulk import AnySelect
+from minvar.store.tables import (
+    actions,
+    batches,
+    decisions,
+    events,
+    fills,
+    ledger,
+    observations,
+    orders,
+    portfolios,
+    weights,
+)
+from minvar.store.transaction import GENESIS
+
+_NAME = portfolios.c.name.label("portfolio")
+
+
+@dataclass(frozen=True)
+class Period:
+    """Both days are included. None leaves that side open, or takes all portfolios."""
+
+    portfolio_id: int | None
+    first: date | None
+    last: date | None
+
+    def owns(self, table: Table) -> ColumnElement[bool]:
+        return true() if self.portfolio_id is None else table.c.portfolio_id == self.portfolio_id
+
+    def holds(self, table: Table) -> ColumnElement[bool]:
+        days = table.c.day.between(self.first or date.min, self.last or date.max)
+        return self.owns(table) & days
+
+    def spans(self, instant: ColumnElement[Any]) -> ColumnElement[bool]:
+        since = [instant >= datetime.combine(self.first, time.min, UTC)] if self.first else []
+        until = [instant <= datetime.combine(self.last, time.max, UTC)] if self.last else []
+        return and_(true(), *since, *until)
+
+
+def period_queries(connection: Connection, period: Period) -> dict[str, AnySelect]:
+    """The query for each file of an export, by the file's name."""
+    chosen = period.holds(decisions)
+    reach = select(
+        func.max(decisions.c.batch_id),
+        func.min(decisions.c.history_start),
+        func.max(decisions.c.day),
+    )
+    batch_id, first, last = connection.execute(reach.where(chosen)).one()
+    of_decisions = select(_NAME).join_from(decisions, portfolios).where(chosen)
+    dated = of_decisions.add_columns(decisions.c.day.label("decision_day"))
+    of_orders = dated.join(orders, orders.c.decision_id == decisions.c.id)
+    traded = orders.c["decision_id", "client_order_id", "symbol", "side"]
+    symbols = select(weights.c.symbol).join_from(weights, decisions).where(chosen).distinct()
+
+    def seen(table: Table) -> AnySelect:
+        return table.select().where(
+            table.c.batch_id <= (batch_id or 0),
+            table.c.day.between(first or date.max, last or date.min),
+            table.c.symbol.in_(symbols),
+        )
+
+    recent = (batches.c.id <= (batch_id or 0)) | period.spans(batches.c.created_at)
+    queries = {
+        "decisions": (decisions, of_decisions.add_columns(decisions)),
+        "weights": (weights, dated.join_from(decisions, weights).add_columns(weights)),
+        "orders": (orders, of_orders.add_columns(orders)),
+        "fills": (fills, of_orders.join_from(orders, fills).add_columns(*traded, fills)),
+        "ledger": (ledger, select(_NAME, ledger).join(portfolios).where(period.holds(ledger))),
+        "events": (events, _events(period)),
+        "batches": (batches, batches.select().where(recent)),
+        "returns": (observations, seen(observations)),
+        "actions": (actions, seen(actions)),
+    }
+    return {name: query.order_by(*table.primary_key) for name, (table, query) in queries.items()}
+
+
+def _events(period: Period) -> AnySelect:
+    """Those of the decisions, of the data before them, and whatever else happened meanwhile."""
+    earlier = events.alias("earlier")
+    ids = select(decisions.c.id).where(period.holds(decisions))
+    last = select(func.max(earlier.c.id)).where(earlier.c.decision_id.in_(ids))
+    of_market = events.c.portfolio_id.is_(None)
+    previous = select(earlier.c.hash).where(earlier.c.id == events.c.id - 1).scalar_subquery()
+    return (
+        select(_NAME, events, func.coalesce(previous, GENESIS).label("previous_hash"))
+        .outerjoin_from(events, portfolios)
+        .where(
+            events.c.decision_id.in_(ids)
+            | (of_market & (events.c.id < last.scalar_subquery()))
+            | ((of_market | period.owns(events)) & period.spans(events.c.at))
+        )
+    )
