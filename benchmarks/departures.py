@@ -7,7 +7,7 @@ from benchmarks.harness import Scorecard, load_returns, parser
 from minvar.estimation.dynamic_shrinkage import corrected_d, published_d
 from minvar.estimation.gmv import gmv_weights
 from minvar.estimation.threads import one_blas_thread
-from minvar.research.performance import target_turnover
+from minvar.research.performance import target_weight_turnover
 from minvar.research.simulation import draw
 
 RUNS = 300
@@ -35,7 +35,7 @@ def show_look_ahead(card, returns, strategy):
     later = returns.to_numpy()[250:]
     daily = (later * np.repeat(weights, 250, axis=0)[: len(later)]).sum(axis=1)
     card.show(f"{strategy}, seeing the future: daily σ", daily.std(ddof=1))
-    card.show("  turnover", target_turnover(weights).mean())
+    card.show("  turnover", target_weight_turnover(weights).mean())
 
 
 def main():

@@ -1,6 +1,13 @@
 """Minimum-variance portfolios by dynamic shrinkage.
 
-The names below load on first use, so that importing the package, as the command does, is instant.
+`backtest` walks a strategy through a history of returns, and `step` makes one rebalance.
+`STRATEGIES` has the names that both take:
+
+>>> import minvar
+>>> minvar.STRATEGIES[:2]
+('non-overlapping', 'overlapping')
+
+The names load on first use, so that importing the package, as the command does, is instant.
 """
 
 from importlib import import_module

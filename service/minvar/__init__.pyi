@@ -1,9 +1,8 @@
 # For type checkers: __init__.py loads these names on first use.
 from minvar.errors import MinvarError
 from minvar.estimation.spec import STRATEGIES, Constraints, StrategySpec
-from minvar.research.api import Rebalance, backtest, step
+from minvar.research.api import BacktestResult, Rebalance, backtest, step
 from minvar.research.performance import Costs
-from minvar.research.results import BacktestResult
 
 __version__: str
 __all__ = [

@@ -7,7 +7,15 @@ if TYPE_CHECKING:
 
 
 class MinvarError(Exception):
-    """Shown to the user as it is, without a traceback."""
+    """The base of every error that a user can act on. Shown as it is, without a traceback.
+
+    >>> import minvar
+    >>> try:
+    ...     minvar.step([0.01, -0.02])
+    ... except minvar.MinvarError as error:
+    ...     print(error)
+    Returns must have the shape (days, assets), not (2,).
+    """
 
 
 class SettingsError(MinvarError, ValueError):

@@ -4,8 +4,8 @@ import pytest
 
 import minvar
 from minvar.errors import EstimationError
-from minvar.estimation.adaptive import trading_penalty
-from minvar.estimation.risk_forecast import MEMORY, Kernel, clustered, cross_validated
+from minvar.estimation.adaptive import _turnover_penalty
+from minvar.estimation.risk_forecast import _MEMORY, _clustered, _cross_validated, _Kernel
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.strategies import step
 from minvar.estimation.types import Cache
@@ -58,7 +58,7 @@ def test_it_has_less_risk_and_turnover_than_nonlinear_on_real_prices():
 
 
 def test_no_cache_changes_a_result():
-    returns, cache = factor_returns(MEMORY + 100, 6), Cache()
+    returns, cache = factor_returns(_MEMORY + 100, 6), Cache()
     state = once(returns[:300], cache=cache).state
     for stop in (990, 990, 1010, 1100, 1050, 301):
         warm, cold = once(returns[:stop], state, cache=cache), once(returns[:stop], state)
@@ -71,7 +71,7 @@ def test_a_long_history_is_not_read_and_a_warm_cache_reads_only_new_days():
     first, second = CountedHistory(returns[:-1]), CountedHistory(returns)
     state = step(ADAPTIVE, "ABC", None, first, cache).state
     step(ADAPTIVE, "ABC", state, second, cache)
-    assert (first.read, second.read) == (MEMORY, 1)
+    assert (first.read, second.read) == (_MEMORY, 1)
 
 
 @pytest.mark.parametrize(("rows", "assets"), [(400, 30), (40, 90)])
@@ -91,7 +91,7 @@ def test_it_makes_exactly_the_trades_whose_gain_reaches_the_penalty():
     slopes = 2 * covariance @ after.weights / (best @ covariance @ best)
     gains = (slopes.max() + slopes.min()) / 2 - slopes
     assert 0 < np.count_nonzero(trades) < 60
-    expected = trading_penalty(150, None) * np.sign(trades)
+    expected = _turnover_penalty(150, None) * np.sign(trades)
     np.testing.assert_allclose(gains[trades != 0], expected[trades != 0], atol=1e-9)
 
 
@@ -142,7 +142,7 @@ def test_cross_validation_finds_the_true_variances_on_both_sides_of_p_equal_to_n
     weighted = np.random.default_rng(rows).normal(size=(rows, 100)) * np.sqrt(truth)
     weighted *= np.sqrt(weights / weights.sum())[:, None]
     eigenvalues, vectors = np.linalg.eigh(weighted.T @ weighted)
-    estimate = cross_validated(weighted @ vectors, Kernel(eigenvalues))
+    estimate = _cross_validated(weighted @ vectors, _Kernel(eigenvalues))
     errors = np.log(estimate / (truth @ vectors**2))
     assert np.abs(errors).mean() < 0.2
     assert abs(errors[-1]) < 0.5
@@ -153,7 +153,7 @@ def test_clustering_averages_between_groups():
         [[1, 0.8, 0.1, -0.2], [0.8, 1, 0.3, 0], [0.1, 0.3, 1, -0.1], [-0.2, 0, -0.1, 1]]
     )
     expected = [[1, 0.8, 0.2, 0], [0.8, 1, 0.2, 0], [0.2, 0.2, 1, 0], [0, 0, 0, 1]]
-    np.testing.assert_allclose(clustered(sample), expected)
+    np.testing.assert_allclose(_clustered(sample), expected)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from minvar.errors import EstimationError, SettingsError
-from minvar.estimation.shrinkage_target import check_target
+from minvar.estimation.shrinkage_target import check_shrinkage_target
 from minvar.estimation.spec import STRATEGIES, StrategySpec
 from minvar.estimation.strategies import check_schedule, check_spec, specs_for, step
 from tests.estimation.samples import factor_returns, symbols_of
@@ -84,7 +84,7 @@ def test_wrong_settings_are_refused(spec, message):
 )
 def test_a_target_must_fit_the_symbols(target, message):
     with pytest.raises(SettingsError, match=message):
-        check_target(StrategySpec(target=target), ["A", "B"])
+        check_shrinkage_target(StrategySpec(target=target), ["A", "B"])
 
 
 def test_side_by_side_each_strategy_takes_only_its_own_options():

@@ -92,8 +92,7 @@ def simulate(
     rows = [asdict(score) for score in scores]
     print_rows(rows, _COLUMNS, as_json=as_json, as_csv=as_csv, title=title)
     if plot:
-        from minvar.research.charts import to_bytes
-        from minvar.research.loss_plot import loss_figure
+        from minvar.research.charts import loss_figure, to_bytes
 
         write_atomically(plot, to_bytes(loss_figure(scores), plot.suffix[1:].lower()))
         print_note(f"Wrote {plot}")

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from minvar.errors import DataError, SettingsError
 from minvar.estimation.constraints import check_constraints
 from minvar.estimation.gaps import unknown_returns
-from minvar.estimation.shrinkage_target import check_target, reserved_rows
+from minvar.estimation.shrinkage_target import check_shrinkage_target, reserved_rows
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.strategies import check_schedule, least_history, needs_more_days_than_assets
 from minvar.estimation.types import Matrix
@@ -77,7 +77,7 @@ def check_listed(mandate: Mandate, known: Collection[str]) -> None:
             else "No symbol would be left. Add some with `portfolio update --add`."
         )
     remaining = without(mandate.model_copy(update={"symbols": symbols}), mandate.excluded)
-    check_target(remaining.strategy, symbols)
+    check_shrinkage_target(remaining.strategy, symbols)
     check_constraints(remaining.universe_constraints, symbols)
 
 
@@ -298,6 +298,6 @@ def check_known(mandate: Mandate, known: set[str]) -> None:
 def check_fit(mandate: Mandate, calendar: Calendar, day: date) -> None:
     """Whether the strategy and the constraints can work on the mandate's symbols."""
     longest_gap = Schedule.parse(mandate.every).longest_gap(calendar, day)
-    check_target(mandate.strategy, mandate.symbols)
+    check_shrinkage_target(mandate.strategy, mandate.symbols)
     check_schedule(mandate.strategy, len(mandate.symbols), longest_gap)
     check_constraints(mandate.universe_constraints, mandate.symbols)

@@ -17,17 +17,22 @@ from minvar.estimation.spec import StrategySpec
 from minvar.estimation.types import Cache, Diagnostics, History, Matrix, State, Step, Vector
 from minvar.formats import name_some
 
-MONTHLY_PENALTY = 0.125
+_MONTHLY_PENALTY = 0.125
 """A unit of turnover must cut the variance by this share of the least, at the usual cost."""
-USUAL_COST_BPS = 10.0
-MONTH = 21
-TRADE_LIFE = 63
+_USUAL_COST_BPS = 10.0
+_MONTH = 21
+_TRADE_LIFE = 63
 """Days for which a trade stays useful beyond the next rebalance."""
 
 
 def adaptive_step(
     spec: StrategySpec, symbols: Sequence[str], state: State | None, history: History, cache: Cache
 ) -> Step:
+    """Minimise w'Sw / (the least variance) + λ‖w − w_{i−1}‖₁ over weights that sum to 1.
+
+    S, shape (p, p), is `risk_forecast.forecast`. λ is 0 at the first rebalance. A halted asset
+    keeps its model weight. `history` may have NaN, and fewer rows than assets.
+    """
     returns = recent_returns(history, cache)
     sample = Sample.of(returns, symbols)
     covariance = forecast(sample)
@@ -35,27 +40,27 @@ def adaptive_step(
     if state is None:
         weights = _rebalance(covariance, np.zeros(len(symbols)), halted, 0.0)
     else:
-        penalty = trading_penalty(len(history) - state.rows, spec.trading_cost_bps)
+        penalty = _turnover_penalty(len(history) - state.rows, spec.trading_cost_bps)
         weights = _rebalance(covariance, state.weights, halted, penalty)
     diagnostics = Diagnostics(len(returns), notes=_notes(symbols, halted))
     return Step(State(len(history), weights), diagnostics, lambda: covariance)
 
 
-def trading_penalty(gap: int, cost_bps: float | None) -> float:
+def _turnover_penalty(gap: int, cost_bps: float | None) -> float:
     """λ for rebalances `gap` days apart.
 
     A trade is paid for once and earns for as long as it stays useful, so λ falls with the gap.
     Turnover goes roughly as 1/λ and the variance given up as λ, so their total cost is least
     where λ grows with the root of the cost of trading.
     """
-    cost = 1.0 if cost_bps is None else sqrt(cost_bps / USUAL_COST_BPS)
-    return MONTHLY_PENALTY * cost * (TRADE_LIFE + MONTH) / (TRADE_LIFE + gap)
+    cost = 1.0 if cost_bps is None else sqrt(cost_bps / _USUAL_COST_BPS)
+    return _MONTHLY_PENALTY * cost * (_TRADE_LIFE + _MONTH) / (_TRADE_LIFE + gap)
 
 
 def _rebalance(
     covariance: Matrix, previous: Vector, halted: NDArray[np.bool_], penalty: float
 ) -> Vector:
-    """Minimise w'Sw / (the least variance) + λ‖w − previous‖₁, leaving halted assets alone."""
+    """The weights that `adaptive_step` describes, with λ = `penalty`."""
     risk = covariance / np.mean(np.diag(covariance))
     best = gmv_weights(risk)
     if penalty == 0 and not halted.any():

@@ -1,4 +1,4 @@
-"""From a strategy's model weights to the nearest portfolio that the account may hold."""
+"""From a strategy's model weights to target weights: the nearest that the account may hold."""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -11,12 +11,48 @@ from minvar.estimation.qp import L1Limit, Problem, Region, make_definite, minimi
 from minvar.estimation.spec import Constraints
 from minvar.estimation.types import Matrix, Vector
 
+_AT_CAP = 1e-9
+_MOST_NAMES = 8
+
 
 @dataclass(frozen=True)
 class Constrained:
+    """Target weights, shape (p,), and the constraints that shaped them."""
+
     weights: Vector
     binding: tuple[str, ...] = ()
     """A line for each constraint that the weights touch."""
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A least and a greatest weight for each of some assets, under the name that users see."""
+
+    name: str
+    assets: list[int]
+    low: float = -np.inf
+    high: float = np.inf
+
+    def binding(self, weights: Vector) -> Iterator[str]:
+        for level in sorted({self.low, self.high}):
+            if count := int(np.sum(weights[self.assets] == level)):
+                yield f"{self.name}: {count} asset{'s' * (count > 1)} at {level:.6g}"
+
+
+@dataclass(frozen=True)
+class Cap:
+    """A limit on gross exposure or on turnover, under the name that users see."""
+
+    name: str
+    limit: L1Limit
+    on_turnover: bool = False
+
+    def binding(self, weights: Vector) -> Iterator[str]:
+        if self.limit.slack(weights) < _AT_CAP:
+            yield f"{self.name}: reached"
+
+
+Rule = Bound | Cap
 
 
 def constrain(
@@ -30,8 +66,9 @@ def constrain(
 ) -> Constrained:
     """Minimise (w − model)'S(w − model) over the weights that the constraints allow.
 
-    `previous` is the last traded target, None at the first rebalance. Do-not-trade and `frozen`
-    symbols stay at `held`, the present drifted weights, or zero if None. All have shape (p,).
+    `previous` has the last target weights, and is None at the first rebalance. Do-not-trade and
+    `frozen` symbols stay at `held`, the present drifted weights, or zero if None. All have shape
+    (p,). `covariance` gives S, and is called only if the model weights break a constraint.
     """
     size = len(symbols)
     held = np.zeros(size) if held is None else held
@@ -40,23 +77,15 @@ def constrain(
     region = region_of(rules, size)
     if region.contains(model):
         return Constrained(model)
-    require_feasible(rules, size)
+    _require_feasible(rules, size)
     risk = covariance()
     _require_finite({"covariance": risk})
     weights = minimise(Problem(model, make_definite(risk), region))
     return Constrained(weights, tuple(line for rule in rules for line in rule.binding(weights)))
 
 
-def _require_finite(inputs: dict[str, Vector | None]) -> None:
-    for name, values in inputs.items():
-        if values is not None and not np.isfinite(values).all():
-            raise EstimationError(
-                f"Constraints cannot be applied: not every number in the {name} is finite. "
-                "Check the prices and positions behind this rebalance."
-            )
-
-
 def check_constraints(constraints: Constraints, symbols: Sequence[str]) -> None:
+    """Refuse constraints that are malformed, or that no first purchase could satisfy."""
     _check_symbols(constraints, symbols)
     _check_range("", constraints.min_weight, constraints.max_weight)
     for symbol, (low, high) in constraints.bounds.items():
@@ -68,7 +97,77 @@ def check_constraints(constraints: Constraints, symbols: Sequence[str]) -> None:
             raise SettingsError(f"The {name} is {cap:g}, but it cannot be negative.")
     if symbols and set(symbols) <= set(constraints.do_not_trade):
         raise InfeasibleError("Every symbol is on the do-not-trade list. Take some off it.")
-    require_feasible(list_rules(constraints, symbols, previous=None, held=None), len(symbols))
+    _require_feasible(list_rules(constraints, symbols, previous=None, held=None), len(symbols))
+
+
+def list_rules(
+    constraints: Constraints,
+    symbols: Sequence[str],
+    previous: Vector | None,
+    held: Vector | None,
+    frozen: Collection[str] = (),
+) -> list[Rule]:
+    """The constraints one by one, so that those that bind or conflict can be named.
+
+    Frozen and do-not-trade symbols are pinned at `held`, or free if that is not known yet.
+    """
+    pinned = dict.fromkeys(frozen, "frozen") | dict.fromkeys(
+        constraints.do_not_trade, "do not trade"
+    )
+    traded = [i for i, symbol in enumerate(symbols) if symbol not in pinned]
+    rules: list[Rule] = [Bound("long-only", traded, low=0.0)] if constraints.long_only else []
+    rules += _weight_bounds(constraints, {i: symbols[i] for i in traded})
+    if held is not None:
+        rules += [
+            Bound(f"{pinned[symbol]} {symbol}", [i], float(held[i]), float(held[i]))
+            for i, symbol in enumerate(symbols)
+            if symbol in pinned
+        ]
+    if (gross := constraints.max_gross) is not None:
+        rules.append(Cap(f"max gross {gross:.6g}", L1Limit(np.zeros(len(symbols)), gross)))
+    if (turnover := constraints.max_turnover) is not None and previous is not None:
+        limit = L1Limit(previous, turnover)
+        rules.append(Cap(f"max turnover {turnover:.6g}", limit, on_turnover=True))
+    return rules
+
+
+def region_of(rules: Sequence[Rule], size: int) -> Region:
+    """The weights of `size` assets that satisfy all the rules."""
+    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+    limits = {rule.on_turnover: rule.limit for rule in rules if isinstance(rule, Cap)}
+    for rule in rules:
+        if isinstance(rule, Bound):
+            lower[rule.assets] = np.maximum(lower[rule.assets], rule.low)
+            upper[rule.assets] = np.minimum(upper[rule.assets], rule.high)
+    return Region(lower, upper, gross=limits.get(False), turnover=limits.get(True))
+
+
+def _require_finite(inputs: dict[str, Vector | None]) -> None:
+    for name, values in inputs.items():
+        if values is not None and not np.isfinite(values).all():
+            raise EstimationError(
+                f"Constraints cannot be applied: not every number in the {name} is finite. "
+                "Check the prices and positions behind this rebalance."
+            )
+
+
+def _require_feasible(rules: Sequence[Rule], size: int) -> None:
+    """Raise naming rules that conflict, none of which can be left out of the conflict."""
+    if region_of(rules, size).shortfall() is None:
+        return
+    conflict = list(rules)
+    for rule in reversed(rules):
+        others = [other for other in conflict if other is not rule]
+        if region_of(others, size).shortfall():
+            conflict = others
+    names = [rule.name for rule in conflict[:_MOST_NAMES]]
+    if len(conflict) > _MOST_NAMES:
+        names.append(f"{len(conflict) - _MOST_NAMES} more")
+    raise InfeasibleError(
+        f"No fully invested portfolio of {size} assets satisfies {' and '.join(names)}: "
+        f"{region_of(conflict, size).shortfall()}. "
+        f"Loosen or remove {'one of them' if len(conflict) > 1 else 'it'}."
+    )
 
 
 def _check_symbols(constraints: Constraints, symbols: Sequence[str]) -> None:
@@ -99,64 +198,6 @@ def _check_finite(name: str, value: float | None) -> None:
         )
 
 
-AT_CAP = 1e-9
-MOST_NAMES = 8
-
-
-@dataclass(frozen=True)
-class Bound:
-    name: str
-    assets: list[int]
-    low: float = -np.inf
-    high: float = np.inf
-
-    def binding(self, weights: Vector) -> Iterator[str]:
-        for level in sorted({self.low, self.high}):
-            if count := int(np.sum(weights[self.assets] == level)):
-                yield f"{self.name}: {count} asset{'s' * (count > 1)} at {level:.6g}"
-
-
-@dataclass(frozen=True)
-class Cap:
-    name: str
-    limit: L1Limit
-    on_turnover: bool = False
-
-    def binding(self, weights: Vector) -> Iterator[str]:
-        if self.limit.slack(weights) < AT_CAP:
-            yield f"{self.name}: reached"
-
-
-Rule = Bound | Cap
-
-
-def list_rules(
-    constraints: Constraints,
-    symbols: Sequence[str],
-    previous: Vector | None,
-    held: Vector | None,
-    frozen: Collection[str] = (),
-) -> list[Rule]:
-    """Frozen and do-not-trade symbols are pinned at `held`, or free if that is not known yet."""
-    pinned = dict.fromkeys(frozen, "frozen") | dict.fromkeys(
-        constraints.do_not_trade, "do not trade"
-    )
-    traded = [i for i, symbol in enumerate(symbols) if symbol not in pinned]
-    rules: list[Rule] = [Bound("long-only", traded, low=0.0)] if constraints.long_only else []
-    rules += _weight_bounds(constraints, {i: symbols[i] for i in traded})
-    if held is not None:
-        rules += [
-            Bound(f"{pinned[symbol]} {symbol}", [i], float(held[i]), float(held[i]))
-            for i, symbol in enumerate(symbols)
-            if symbol in pinned
-        ]
-    if (gross := constraints.max_gross) is not None:
-        rules.append(Cap(f"max gross {gross:.6g}", L1Limit(np.zeros(len(symbols)), gross)))
-    if (turnover := constraints.max_turnover) is not None and previous is not None:
-        rules.append(Cap(f"max turnover {turnover:.6g}", L1Limit(previous, turnover), True))
-    return rules
-
-
 def _weight_bounds(constraints: Constraints, traded: dict[int, str]) -> Iterator[Bound]:
     """A side that a symbol's own bounds leave open keeps the general limit."""
     own = {i: constraints.bounds.get(symbol, (None, None)) for i, symbol in traded.items()}
@@ -169,32 +210,3 @@ def _weight_bounds(constraints: Constraints, traded: dict[int, str]) -> Iterator
             yield Bound(f"min weight {low:.6g} of {traded[i]}", [i], low=low)
         if high is not None:
             yield Bound(f"max weight {high:.6g} of {traded[i]}", [i], high=high)
-
-
-def region_of(rules: Sequence[Rule], size: int) -> Region:
-    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    caps = {rule.on_turnover: rule.limit for rule in rules if isinstance(rule, Cap)}
-    for rule in rules:
-        if isinstance(rule, Bound):
-            lower[rule.assets] = np.maximum(lower[rule.assets], rule.low)
-            upper[rule.assets] = np.minimum(upper[rule.assets], rule.high)
-    return Region(lower, upper, gross=caps.get(False), turnover=caps.get(True))
-
-
-def require_feasible(rules: Sequence[Rule], size: int) -> None:
-    """Raise naming rules that conflict, none of which can be left out of the conflict."""
-    if region_of(rules, size).shortfall() is None:
-        return
-    conflict = list(rules)
-    for rule in reversed(rules):
-        others = [other for other in conflict if other is not rule]
-        if region_of(others, size).shortfall():
-            conflict = others
-    names = [rule.name for rule in conflict[:MOST_NAMES]]
-    if len(conflict) > MOST_NAMES:
-        names.append(f"{len(conflict) - MOST_NAMES} more")
-    raise InfeasibleError(
-        f"No fully invested portfolio of {size} assets satisfies {' and '.join(names)}: "
-        f"{region_of(conflict, size).shortfall()}. "
-        f"Loosen or remove {'one of them' if len(conflict) > 1 else 'it'}."
-    )

@@ -19,18 +19,29 @@ from minvar.estimation.strategies import step
 from minvar.estimation.types import Cache, History, Matrix, State, Step
 from minvar.formats import counted
 
-FLAT_DAYS = 5
+_FLAT_DAYS = 5
 """A flat run is found to be stale only after this many days, which were no more real."""
 
 
-def unknown_returns(returns: Matrix) -> NDArray[np.bool_]:
-    """The NaN of an (n, p) array, and the unchanged prices that run into them."""
-    unknown = np.isnan(returns)
-    if unknown.any():
-        flat = returns[:-1] == 0
-        for _ in range(FLAT_DAYS):
-            unknown[:-1] |= flat & unknown[1:]
-    return unknown
+@dataclass(frozen=True)
+class _WholeDays:
+    """A history of only those `rows` on which every return is known."""
+
+    history: History
+    rows: NDArray[np.intp]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, chosen: slice, /) -> Matrix:
+        rows = self.rows[chosen]
+        if not len(rows):
+            return self.history[:0]
+        return np.asarray(self.history[rows[0] : rows[-1] + 1][rows - rows[0]])
+
+    def before(self, stop: int) -> int:
+        """How many of them are among the first `stop` rows of the full history."""
+        return int(np.searchsorted(self.rows, stop))
 
 
 def step_over_gaps(
@@ -56,7 +67,7 @@ def step_over_gaps(
     made = step(replace(spec, window=min(spec.window, available)), symbols, before, whole, cache)
     sampled = made.diagnostics.sample_rows
     skipped = len(history) - int(whole.rows[-sampled]) - sampled
-    # A step that began again from the target keeps only its own stop.
+    # A step that began again from the shrinkage target keeps only its own stop.
     stops = [] if made.diagnostics.restarted else stops
     return Step(
         _renumbered(made.state, len(history), [*stops, len(history)]),
@@ -65,28 +76,20 @@ def step_over_gaps(
     )
 
 
-@dataclass(frozen=True)
-class _WholeDays:
-    history: History
-    rows: NDArray[np.intp]
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, chosen: slice, /) -> Matrix:
-        rows = self.rows[chosen]
-        if not len(rows):
-            return self.history[:0]
-        return np.asarray(self.history[rows[0] : rows[-1] + 1][rows - rows[0]])
-
-    def before(self, stop: int) -> int:
-        return int(np.searchsorted(self.rows, stop))
+def unknown_returns(returns: Matrix) -> NDArray[np.bool_]:
+    """The NaN of an (n, p) array, and the unchanged prices that run into them."""
+    unknown = np.isnan(returns)
+    if unknown.any():
+        flat = returns[:-1] == 0
+        for _ in range(_FLAT_DAYS):
+            unknown[:-1] |= flat & unknown[1:]
+    return unknown
 
 
 def _whole_rows(history: History, cache: Cache) -> NDArray[np.intp]:
     """Reads only the rows that are new, and the few before them that a flat run can reach."""
     seen, known = cache.get("whole days", (0, np.empty(0, np.intp)))
-    start = max(0, min(seen, len(history)) - FLAT_DAYS)
+    start = max(0, min(seen, len(history)) - _FLAT_DAYS)
     found = start + np.flatnonzero(~unknown_returns(history[start:]).any(axis=1))
     rows: NDArray[np.intp] = np.concatenate([known[known < start], found])
     if not np.array_equal(rows[: len(known)], known):

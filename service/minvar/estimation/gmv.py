@@ -1,8 +1,7 @@
-"""Global minimum-variance (GMV) weights of a sample: w = S⁻¹1 / 1'S⁻¹1.
+"""Global minimum-variance (GMV) weights of a sample: w_S = S⁻¹1 / 1'S⁻¹1.
 
-The scatter at an anchor row has the Cholesky factor L. A later row adds uu' to the scatter
-(Welford), and by Sherman and Morrison the inverse stays L⁻ᵀ(I − Q'Q)L⁻¹, with one more row in Q.
-Rounding cannot pile up, as the anchor is factorised afresh from the moments every so often.
+`fit_sample` fits one sample, and `ExpandingSample` one that keeps growing. Both solve by Cholesky
+factors, and refuse a singular sample with the names of the assets at fault.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,9 +17,26 @@ from minvar.errors import EstimationError
 from minvar.estimation.types import Cache, History, Matrix, Vector
 from minvar.formats import counted, name_some
 
+# Returns taken from prices carry rounding of about 1e-16, so a constant one is not exactly so.
+_LEAST_DEVIATION = 1e-13
+# Below this share of variance that other assets leave unexplained, weights are rounding noise.
+_LEAST_OWN_SHARE = 1e-11
+
+_MOST_UPDATES = 128
+# A row this far outside the anchor's spread would cost the update three digits.
+_MOST_LEVERAGE = 1e3
+# A factorisation costs about as much as one update for every so many assets.
+_ASSETS_PER_UPDATE = 30
+
+
+class ShortSampleError(EstimationError):
+    """Too few returns for the number of assets. Later returns may cure it."""
+
 
 @dataclass(frozen=True)
 class Moments:
+    """The size, mean and scatter of a sample, from which S follows."""
+
     rows: int
     mean: Vector
     scatter: Matrix
@@ -60,89 +76,6 @@ class Moments:
         return Moments(self.rows, np.array([self.mean @ weights]), scatter)
 
 
-# Returns taken from prices carry rounding of about 1e-16, so a constant one is not exactly so.
-_LEAST_DEVIATION = 1e-13
-# Below this share of variance that other assets leave unexplained, weights are rounding noise.
-_LEAST_OWN_SHARE = 1e-11
-
-
-class ShortSampleError(EstimationError):
-    """Too few returns for the number of assets. Later returns may cure it."""
-
-
-def require_more_rows_than_assets(rows: int, assets: int) -> None:
-    if rows <= assets:
-        raise ShortSampleError(
-            f"The sample has {counted(rows, 'return')} for {counted(assets, 'asset')}, and needs "
-            f"at least {assets + 1}. "
-            "Use a longer --window (or --every, if samples do not overlap), fewer --symbols, or "
-            "--strategy nonlinear, which works with fewer returns than assets."
-        )
-
-
-def require_variation(moments: Moments, symbols: Sequence[str]) -> None:
-    spread = moments.scatter.diagonal()
-    if not np.isfinite(spread).all():
-        raise EstimationError(
-            f"The returns of {_named(symbols, ~np.isfinite(spread))} have missing or infinite "
-            "values. Correct them, or leave the asset out with --symbols."
-        )
-    constant = spread <= moments.rows * _LEAST_DEVIATION**2
-    if constant.any():
-        raise EstimationError(
-            f"The returns of {_named(symbols, constant)} are constant over the sample of "
-            f"{moments.rows} days, so they would look free of risk. Check the prices, use a longer "
-            "--window, or leave the asset out with --symbols."
-        )
-
-
-def require_distinct(covariance: Matrix, rows: int, symbols: Sequence[str]) -> None:
-    """Find identical columns where the covariance is singular in any case."""
-    variances = covariance.diagonal()
-    apart = variances + variances[:, None] - 2 * covariance
-    pairs = np.argwhere(np.triu(apart <= _LEAST_OWN_SHARE * variances, 1))
-    if len(pairs):
-        raise _redundant([symbols[index] for index in pairs[0]], rows)
-
-
-def checked_factor(moments: Moments, symbols: Sequence[str]) -> Matrix:
-    """The lower Cholesky factor of the scatter."""
-    require_more_rows_than_assets(moments.rows, len(symbols))
-    require_variation(moments, symbols)
-    factor, failed_at = lapack.dpotrf(moments.scatter, lower=1, clean=0)
-    weak = factor.diagonal() ** 2 < _LEAST_OWN_SHARE * moments.scatter.diagonal()
-    if failed_at:
-        weak[failed_at - 1] = True
-    if weak.any():
-        involved = _explaining(moments.scatter, int(weak.argmax()))
-        raise _redundant([symbols[index] for index in involved], moments.rows)
-    return np.asarray(factor)
-
-
-def _explaining(scatter: Matrix, column: int) -> list[int]:
-    """The column, after those earlier ones of which it is a combination."""
-    factor, _ = lapack.dpotrf(scatter[:column, :column], lower=1)
-    loadings = cho_solve((factor, True), scatter[column, :column])
-    sizes = np.abs(loadings) * np.sqrt(scatter.diagonal()[:column])
-    return [*np.flatnonzero(sizes > 1e-3 * sizes.max()).tolist(), column]
-
-
-def _redundant(symbols: Sequence[str], rows: int) -> EstimationError:
-    fault = (
-        f"{symbols[0]} and {symbols[1]} are identical or proportional"
-        if len(symbols) == 2
-        else f"{symbols[-1]} are a combination of those of {name_some(symbols[:-1])}"
-    )
-    return EstimationError(
-        f"The returns of {fault} over the sample of {rows} days, so the covariance is singular. "
-        "Leave one of them out with --symbols, or use a longer --window."
-    )
-
-
-def _named(symbols: Sequence[str], chosen: ArrayLike) -> str:
-    return name_some([symbols[index] for index in np.flatnonzero(chosen).tolist()])
-
-
 class SampleFit(NamedTuple):
     """The GMV portfolio of one sample of returns."""
 
@@ -169,7 +102,7 @@ class SampleFit(NamedTuple):
 
 def fit_sample(returns: Matrix, symbols: Sequence[str]) -> SampleFit:
     """Fit returns of shape (n, p), or refuse them with the reason."""
-    require_more_rows_than_assets(len(returns), len(symbols))
+    _require_more_rows_than_assets(len(returns), len(symbols))
     moments = Moments.of(returns)
     direction = _solve_for_ones(checked_factor(moments, symbols))
     return SampleFit(moments.rows, direction, moments.covariance, moments.scatter_along)
@@ -187,22 +120,54 @@ def gmv_weights(covariance: Matrix) -> Vector:
 
 
 def fully_invested(direction: Vector) -> Vector:
+    """Scaled so that the weights sum to 1."""
     return direction / float(direction.sum())
 
 
-def _solve_for_ones(factor: Matrix) -> Vector:
-    solution, _ = lapack.dpotrs(factor, np.ones(len(factor)), lower=1)
-    return np.asarray(solution)
+class ExpandingSample:
+    """All rows of a history from `first` on. Reads each row once, while the history only grows."""
 
+    def __init__(self, symbols: Sequence[str], first: int) -> None:
+        self._symbols, self._first = symbols, first
+        self._known: _UpdatedFactor | None = None
 
-_MOST_UPDATES = 128
-# A row this far outside the anchor's spread would cost the update three digits.
-_MOST_LEVERAGE = 1e3
-# A factorisation costs about as much as one update for every so many assets.
-_ASSETS_PER_UPDATE = 30
+    @classmethod
+    def kept_in(cls, cache: Cache, symbols: Sequence[str], first: int) -> "ExpandingSample":
+        """The portfolio's one expanding sample, made at the first call."""
+        if "expanding" not in cache:
+            cache["expanding"] = cls(symbols, first)
+        sample: ExpandingSample = cache["expanding"]
+        return sample
+
+    def fit(self, history: History, stop: int) -> SampleFit:
+        """The fit of rows `first` to `stop`. Use its covariance before the next call."""
+        known, rows = self._known, stop - self._first
+        if known is None or known.rows > rows:
+            _require_more_rows_than_assets(rows, len(self._symbols))
+            known = _UpdatedFactor(Moments.of(history[self._first : stop]), self._symbols)
+        elif known.rows < rows:
+            known = self._extended(known, history[self._first + known.rows : stop])
+        self._known = known
+        return known.fit()
+
+    def _extended(self, known: "_UpdatedFactor", new: Matrix) -> "_UpdatedFactor":
+        taken = 0
+        if len(new) <= 1 + len(self._symbols) // _ASSETS_PER_UPDATE:
+            while taken < len(new) and known.absorb(new[taken]):
+                taken += 1
+        if taken == len(new):
+            return known
+        return _UpdatedFactor(known.moments_with(new[taken:]), self._symbols)
 
 
 class _UpdatedFactor:
+    """The inverse of a scatter that takes in a row at a time, in O(p²).
+
+    The scatter at an anchor row has the Cholesky factor L. A later row adds uu' to the scatter
+    (Welford), and by Sherman and Morrison the inverse stays L⁻ᵀ(I − Q'Q)L⁻¹, with one more row in
+    Q. Rounding cannot pile up, as the anchor is factorised afresh every so often.
+    """
+
     def __init__(self, anchor: Moments, symbols: Sequence[str]) -> None:
         self.rows = anchor.rows
         self._anchor, self._mean = anchor, anchor.mean
@@ -250,36 +215,80 @@ class _UpdatedFactor:
         return float(self._anchor.of_portfolio(weights).extended(earned).scatter.item())
 
 
-class ExpandingSample:
-    """All rows of a history from `first` on. Reads each row once, while the history only grows."""
+def checked_factor(moments: Moments, symbols: Sequence[str]) -> Matrix:
+    """The lower Cholesky factor of the scatter, shape (p, p). Refuses a singular sample."""
+    _require_more_rows_than_assets(moments.rows, len(symbols))
+    require_variation(moments, symbols)
+    factor, failed_at = lapack.dpotrf(moments.scatter, lower=1, clean=0)
+    weak = factor.diagonal() ** 2 < _LEAST_OWN_SHARE * moments.scatter.diagonal()
+    if failed_at:
+        weak[failed_at - 1] = True
+    if weak.any():
+        involved = _explaining(moments.scatter, int(weak.argmax()))
+        raise _redundant([symbols[index] for index in involved], moments.rows)
+    return np.asarray(factor)
 
-    def __init__(self, symbols: Sequence[str], first: int) -> None:
-        self._symbols, self._first = symbols, first
-        self._known: _UpdatedFactor | None = None
 
-    @classmethod
-    def kept_in(cls, cache: Cache, symbols: Sequence[str], first: int) -> "ExpandingSample":
-        if "expanding" not in cache:
-            cache["expanding"] = cls(symbols, first)
-        sample: ExpandingSample = cache["expanding"]
-        return sample
+def require_variation(moments: Moments, symbols: Sequence[str]) -> None:
+    """Refuse assets whose returns are constant or not finite."""
+    spread = moments.scatter.diagonal()
+    if not np.isfinite(spread).all():
+        raise EstimationError(
+            f"The returns of {_named(symbols, ~np.isfinite(spread))} have missing or infinite "
+            "values. Correct them, or leave the asset out with --symbols."
+        )
+    constant = spread <= moments.rows * _LEAST_DEVIATION**2
+    if constant.any():
+        raise EstimationError(
+            f"The returns of {_named(symbols, constant)} are constant over the sample of "
+            f"{moments.rows} days, so they would look free of risk. Check the prices, use a longer "
+            "--window, or leave the asset out with --symbols."
+        )
 
-    def fit(self, history: History, stop: int) -> SampleFit:
-        """The fit of rows `first` to `stop`. Use its covariance before the next call."""
-        known, rows = self._known, stop - self._first
-        if known is None or known.rows > rows:
-            require_more_rows_than_assets(rows, len(self._symbols))
-            known = _UpdatedFactor(Moments.of(history[self._first : stop]), self._symbols)
-        elif known.rows < rows:
-            known = self._extended(known, history[self._first + known.rows : stop])
-        self._known = known
-        return known.fit()
 
-    def _extended(self, known: _UpdatedFactor, new: Matrix) -> _UpdatedFactor:
-        taken = 0
-        if len(new) <= 1 + len(self._symbols) // _ASSETS_PER_UPDATE:
-            while taken < len(new) and known.absorb(new[taken]):
-                taken += 1
-        if taken == len(new):
-            return known
-        return _UpdatedFactor(known.moments_with(new[taken:]), self._symbols)
+def require_distinct(covariance: Matrix, rows: int, symbols: Sequence[str]) -> None:
+    """Find identical columns where the covariance is singular in any case."""
+    variances = covariance.diagonal()
+    apart = variances + variances[:, None] - 2 * covariance
+    pairs = np.argwhere(np.triu(apart <= _LEAST_OWN_SHARE * variances, 1))
+    if len(pairs):
+        raise _redundant([symbols[index] for index in pairs[0]], rows)
+
+
+def _require_more_rows_than_assets(rows: int, assets: int) -> None:
+    if rows <= assets:
+        raise ShortSampleError(
+            f"The sample has {counted(rows, 'return')} for {counted(assets, 'asset')}, and needs "
+            f"at least {assets + 1}. "
+            "Use a longer --window (or --every, if samples do not overlap), fewer --symbols, or "
+            "--strategy nonlinear, which works with fewer returns than assets."
+        )
+
+
+def _explaining(scatter: Matrix, column: int) -> list[int]:
+    """The column, after those earlier ones of which it is a combination."""
+    factor, _ = lapack.dpotrf(scatter[:column, :column], lower=1)
+    loadings = cho_solve((factor, True), scatter[column, :column])
+    sizes = np.abs(loadings) * np.sqrt(scatter.diagonal()[:column])
+    return [*np.flatnonzero(sizes > 1e-3 * sizes.max()).tolist(), column]
+
+
+def _redundant(symbols: Sequence[str], rows: int) -> EstimationError:
+    fault = (
+        f"{symbols[0]} and {symbols[1]} are identical or proportional"
+        if len(symbols) == 2
+        else f"{symbols[-1]} are a combination of those of {name_some(symbols[:-1])}"
+    )
+    return EstimationError(
+        f"The returns of {fault} over the sample of {rows} days, so the covariance is singular. "
+        "Leave one of them out with --symbols, or use a longer --window."
+    )
+
+
+def _named(symbols: Sequence[str], chosen: ArrayLike) -> str:
+    return name_some([symbols[index] for index in np.flatnonzero(chosen).tolist()])
+
+
+def _solve_for_ones(factor: Matrix) -> Vector:
+    solution, _ = lapack.dpotrs(factor, np.ones(len(factor)), lower=1)
+    return np.asarray(solution)

@@ -1,4 +1,4 @@
-"""Least variance over bounds and L1 limits, for the constraints and for `adaptive`.
+"""The quadratic programme of the constraints and of `adaptive`: bounds and L1 limits.
 
 Gross exposure and turnover have kinks, at 0 and at the previous weight. So each asset's range is
 cut at its kinks, with a variable for each piece: the weight clipped to that piece. A function of
@@ -22,24 +22,45 @@ from scipy.linalg import eigvalsh
 from minvar.errors import SolverError
 from minvar.estimation.types import Matrix, Vector
 
-ROUNDING = 1e-12
+_ROUNDING = 1e-12
 """A sum of weights may miss its limit by this much."""
+_RIDGE = 1e-5
+"""Of each variance, which counts as at least _LEAST_VARIANCE."""
+_LEAST_VARIANCE = 1e-6
+_RELEASED_AT_ONCE = 32
+_LEAST_GAIN = 1e-14
+_SNAP = 1e-11
+"""A weight this near to a bound or a kink is put exactly there."""
+_ACCEPTED_ERROR = 1e-9
+_MOST_SNAPPED = 1e-7
+
+_TOLERANCES = (1e-13, 1e-12, 1e-11, 1e-10, 1e-9)
+_DAQP_EQUALITY = 5
+_DAQP_OPTIMAL = 1
+_DAQP_INFINITY = 1e30
+
+_Released = NDArray[np.bool_]
+"""Shape (2, p): whether each asset may fall, and whether it may rise."""
 
 
 @dataclass(frozen=True)
 class L1Limit:
-    """The weights within an L1 distance of a centre: zero for gross exposure."""
+    """‖w − centre‖₁ ≤ radius.
+
+    The centre is zero for gross exposure, and the previous weights for turnover.
+    """
 
     centre: Vector
     radius: float
 
     def slack(self, weights: Vector) -> float:
+        """How much of the limit is unused: negative if it is broken."""
         return self.radius - float(np.abs(weights - self.centre).sum())
 
 
 @dataclass(frozen=True)
 class Region:
-    """Weights that sum to 1, lie between `lower` and `upper`, and keep within both l1_limits."""
+    """Weights that sum to 1, lie between `lower` and `upper`, and keep within the L1 limits."""
 
     lower: Vector
     upper: Vector
@@ -53,32 +74,32 @@ class Region:
     def clip(self, weights: Vector) -> Vector:
         return np.clip(weights, self.lower, self.upper)
 
-    def contains(self, weights: Vector, tolerance: float = ROUNDING) -> bool:
-        """Whether the bounds hold exactly and the l1_limits within `tolerance`. Ignores the sum."""
+    def contains(self, weights: Vector, tolerance: float = _ROUNDING) -> bool:
+        """Whether the bounds hold exactly and the L1 limits within `tolerance`. Ignores the sum."""
         return np.array_equal(weights, self.clip(weights)) and all(
             limit.slack(weights) >= -tolerance for limit in self.l1_limits
         )
 
     def only_point(self) -> Vector | None:
         """The one portfolio in a region that plainly leaves no choice."""
-        if self.turnover and self.turnover.radius <= ROUNDING:
+        if self.turnover and self.turnover.radius <= _ROUNDING:
             return self.clip(self.turnover.centre)
         corners = (self.lower, self.upper)
-        return next((corner for corner in corners if abs(corner.sum() - 1) <= ROUNDING), None)
+        return next((corner for corner in corners if abs(corner.sum() - 1) <= _ROUNDING), None)
 
     def shortfall(self) -> str | None:
         """Why the region is empty, or None if it is not. Exact, with no solver."""
         if np.any(self.lower > self.upper):
             return "an asset's least weight is above its greatest"
-        if self.upper.sum() < 1 - ROUNDING:
+        if self.upper.sum() < 1 - _ROUNDING:
             return f"the weights can sum to at most {self.upper.sum():.6g}, not 1"
-        if self.lower.sum() > 1 + ROUNDING:
+        if self.lower.sum() > 1 + _ROUNDING:
             return f"the weights must sum to at least {self.lower.sum():.6g}, not 1"
-        if self.gross and (least := self._distance(self.gross)) > self.gross.radius + ROUNDING:
+        if self.gross and (least := self._distance(self.gross)) > self.gross.radius + _ROUNDING:
             return f"gross exposure would be at least {least:.6g}"
         if self.turnover:
             least = self._distance(self.turnover) + self._excess_gross(self.turnover.centre)
-            if least > self.turnover.radius + ROUNDING:
+            if least > self.turnover.radius + _ROUNDING:
                 return f"turnover would be at least {least:.6g}"
         return None
 
@@ -114,23 +135,19 @@ class Problem:
 
     @property
     def penalties(self) -> Vector:
-        """The charge for each unit of distance from the centre of each limit."""
-        return np.array(
-            [
-                self.turnover_penalty * (limit is self.region.turnover)
-                for limit in self.region.l1_limits
-            ]
-        )
+        """What the objective charges for a unit of each L1 limit. Only turnover costs anything."""
+        limits, turnover = self.region.l1_limits, self.region.turnover
+        return np.array([self.turnover_penalty * (limit is turnover) for limit in limits])
 
 
 @dataclass(frozen=True)
 class Programme:
-    """Minimise x'Hx/2 + f'x. The limits apply first to x itself, then to `rows` @ x."""
+    """Minimise x'Hx/2 + f'x. `lower` and `upper` bound first x itself, then `rows` @ x."""
 
     hessian: Matrix
     linear: Vector
     rows: Matrix
-    """The sum of the weights, then a row for each limit."""
+    """The sum of the weights, then a row for each L1 limit."""
     lower: Vector
     upper: Vector
     asset: NDArray[np.intp]
@@ -140,6 +157,37 @@ class Programme:
 
     def weights(self, solution: Vector) -> Vector:
         return self.start + np.bincount(self.asset, solution, len(self.start))
+
+
+def minimise(problem: Problem) -> Vector:
+    """The optimal weights, shape (p,). The region must not be empty."""
+    region = problem.region
+    if (forced := region.only_point()) is not None:
+        return forced
+    rest = region.clip(region.turnover.centre if region.turnover else np.zeros(len(region.lower)))
+    released = _first_release(problem, rest)
+    while True:
+        narrowed = replace(problem, region=_narrow(region, rest, released))
+        programme = formulate(narrowed, rest)
+        solution, multipliers = solve(programme)
+        weights = programme.weights(solution)
+        gains = np.where(released, -np.inf, _gains(problem, rest, weights, multipliers))
+        wanted = int(np.sum(gains > _LEAST_GAIN))
+        if not wanted:
+            return _verified(weights, region)
+        # The runners-up come too: most would be wanted a round later.
+        released = _release(released, gains, region, wanted + _RELEASED_AT_ONCE)
+
+
+def make_definite(covariance: Matrix) -> Matrix:
+    """S at a mean variance of 1. A singular S gets a ridge, so a tie goes to the least change."""
+    risk = covariance / (np.trace(covariance) / len(covariance) or 1.0)
+    ridge = np.diag(_RIDGE * np.maximum(np.diag(risk), _LEAST_VARIANCE))
+    try:
+        np.linalg.cholesky(risk - ridge)
+    except np.linalg.LinAlgError:
+        return np.asarray(risk + ridge)
+    return risk
 
 
 def formulate(problem: Problem, start: Vector) -> Programme:
@@ -157,74 +205,16 @@ def formulate(problem: Problem, start: Vector) -> Programme:
     hessian = problem.risk[np.ix_(asset, asset)] - np.equal.outer(asset, asset) * charge
     linear = problem.gradient(start)[asset] + charge * (origin - start[asset])
     missing = [1 - start.sum()]
+    slacks = [limit.slack(start) for limit in region.l1_limits]
     return Programme(
         hessian=hessian + np.diag(charge),
         linear=linear + problem.penalties @ rows[1:],
         rows=rows,
         lower=np.concatenate([low - origin, missing, np.full(len(slopes), -np.inf)]),
-        upper=np.concatenate([high - origin, missing, [b.slack(start) for b in region.l1_limits]]),
+        upper=np.concatenate([high - origin, missing, slacks]),
         asset=asset,
         start=start,
     )
-
-
-def _piecewise_charge(risk: Matrix, asset: NDArray[np.intp]) -> Vector:
-    """E for each piece: half of the most that leaves S − E definite."""
-    moving = np.unique(asset)
-    if len(moving) == len(asset):
-        return np.zeros(len(asset))
-    variances = np.diag(risk)
-    scales = np.sqrt(variances[moving])
-    correlation = risk[np.ix_(moving, moving)] / np.outer(scales, scales)
-    least = float(eigvalsh(correlation, subset_by_index=(0, 0))[0])
-    return least / 2 * variances[asset]
-
-
-RIDGE = 1e-5
-LEAST_VARIANCE = 1e-6
-BATCH = 32
-LEAST_GAIN = 1e-14
-SNAP = 1e-11
-ACCEPTED_ERROR = 1e-9
-MOST_TIDIED = 1e-7
-TOLERANCES = (1e-13, 1e-12, 1e-11, 1e-10, 1e-9)
-DAQP_EQUALITY = 5
-DAQP_OPTIMAL = 1
-DAQP_INFINITY = 1e30
-
-Released = NDArray[np.bool_]
-"""Shape (2, p): whether each asset may fall, and whether it may rise."""
-
-
-def make_definite(covariance: Matrix) -> Matrix:
-    """S at a mean variance of 1. A singular S gets a ridge, so a tie goes to the least change."""
-    risk = covariance / (np.trace(covariance) / len(covariance) or 1.0)
-    ridge = np.diag(RIDGE * np.maximum(np.diag(risk), LEAST_VARIANCE))
-    try:
-        np.linalg.cholesky(risk - ridge)
-    except np.linalg.LinAlgError:
-        return np.asarray(risk + ridge)
-    return risk
-
-
-def minimise(problem: Problem) -> Vector:
-    """The optimal weights. The region must not be empty."""
-    region = problem.region
-    if (forced := region.only_point()) is not None:
-        return forced
-    rest = region.clip(region.turnover.centre if region.turnover else np.zeros(len(region.lower)))
-    released = _first_release(problem, rest)
-    while True:
-        narrowed = replace(problem, region=_narrow(region, rest, released))
-        programme = formulate(narrowed, rest)
-        solution, multipliers = solve(programme)
-        weights = programme.weights(solution)
-        gains = np.where(released, -np.inf, _gains(problem, rest, weights, multipliers))
-        wanted = int(np.sum(gains > LEAST_GAIN))
-        if not wanted:
-            return _verified(weights, region)
-        # The runners-up come too: most would be wanted a round later.
-        released = _release(released, gains, region, wanted + BATCH)
 
 
 def solve(programme: Programme) -> tuple[Vector, Vector]:
@@ -232,28 +222,28 @@ def solve(programme: Programme) -> tuple[Vector, Vector]:
     size = len(programme.linear)
     if size == 0:
         return np.zeros(0), np.zeros(len(programme.rows))
-    upper = np.minimum(programme.upper, DAQP_INFINITY)
-    lower = np.maximum(programme.lower, -DAQP_INFINITY)
+    upper = np.minimum(programme.upper, _DAQP_INFINITY)
+    lower = np.maximum(programme.lower, -_DAQP_INFINITY)
     # A region with no interior, such as a gross cap of 1, can look empty through rounding.
-    for tolerance in TOLERANCES:
+    for tolerance in _TOLERANCES:
         sense = np.zeros(len(lower), dtype=np.intc)
-        sense[size] = DAQP_EQUALITY
+        sense[size] = _DAQP_EQUALITY
         solution, _, status, details = daqp.solve(
             *(programme.hessian, programme.linear, programme.rows, upper, lower, sense),
             primal_tol=tolerance,
             iter_limit=1000 + 20 * size,
         )
-        if status == DAQP_OPTIMAL:
+        if status == _DAQP_OPTIMAL:
             return np.asarray(solution), np.asarray(details["lam"])[size:]
     raise _failure(f"stopped with status {status}")
 
 
-def _first_release(problem: Problem, rest: Vector) -> Released:
+def _first_release(problem: Problem, rest: Vector) -> _Released:
     """The most promising moves, and enough of them for the constraints to hold."""
     multipliers = np.zeros(1 + len(problem.region.l1_limits))
     multipliers[0] = -np.median(problem.gradient(rest))
     gains = _gains(problem, rest, rest, multipliers)
-    released = _release(np.zeros(gains.shape, dtype=bool), gains, problem.region, BATCH)
+    released = _release(np.zeros(gains.shape, dtype=bool), gains, problem.region, _RELEASED_AT_ONCE)
     while _narrow(problem.region, rest, released).shortfall():
         wider = _release(released, np.where(released, -np.inf, gains), problem.region, gains.size)
         if np.array_equal(wider, released):
@@ -272,38 +262,51 @@ def _gains(problem: Problem, rest: Vector, weights: Vector, multipliers: Vector)
     return np.where([rest > region.lower, rest < region.upper], gains, -np.inf)
 
 
-def _release(released: Released, gains: Matrix, region: Region, most: int) -> Released:
+def _release(released: _Released, gains: Matrix, region: Region, most: int) -> _Released:
     """Add the moves that gain most, at most doubling their number."""
-    count = min(most, max(BATCH, int(released.sum())), int(np.isfinite(gains).sum()))
+    count = min(most, max(_RELEASED_AT_ONCE, int(released.sum())), int(np.isfinite(gains).sum()))
     wider = released.copy()
     wider.flat[np.argsort(-gains, axis=None, kind="stable")[:count]] = True
     # With no kink between them, both directions share one variable.
     return wider if region.l1_limits else wider | wider[::-1]
 
 
-def _narrow(region: Region, rest: Vector, released: Released) -> Region:
+def _narrow(region: Region, rest: Vector, released: _Released) -> Region:
+    """The region in which only the released moves away from `rest` are open."""
     lower, upper = np.where(released, [region.lower, region.upper], rest)
     return replace(region, lower=lower, upper=upper)
 
 
-def _tidy(weights: Vector, region: Region) -> Vector:
+def _piecewise_charge(risk: Matrix, asset: NDArray[np.intp]) -> Vector:
+    """E for each piece: half of the most that leaves S − E definite."""
+    moving = np.unique(asset)
+    if len(moving) == len(asset):
+        return np.zeros(len(asset))
+    variances = np.diag(risk)
+    scales = np.sqrt(variances[moving])
+    correlation = risk[np.ix_(moving, moving)] / np.outer(scales, scales)
+    least = float(eigvalsh(correlation, subset_by_index=(0, 0))[0])
+    return least / 2 * variances[asset]
+
+
+def _verified(solved: Vector, region: Region) -> Vector:
+    weights = _snap(solved, region)
+    exact = region.contains(weights, _ACCEPTED_ERROR) and abs(weights.sum() - 1) < _ACCEPTED_ERROR
+    if exact and np.abs(weights - solved).max() < _MOST_SNAPPED:
+        return weights
+    raise _failure("returned weights that break the constraints")
+
+
+def _snap(weights: Vector, region: Region) -> Vector:
     """Put weights that lie on a bound or a kink exactly there, and the rounding on the others."""
     free = np.ones(len(weights), dtype=bool)
     for level in (*(limit.centre for limit in region.l1_limits), region.lower, region.upper):
-        resting = np.abs(weights - level) < SNAP
+        resting = np.abs(weights - level) < _SNAP
         weights = np.where(resting, level, weights)
         free &= ~resting
     if free.any():
         weights[free] += (1 - weights.sum()) / free.sum()
     return region.clip(weights)
-
-
-def _verified(solved: Vector, region: Region) -> Vector:
-    weights = _tidy(solved, region)
-    exact = region.contains(weights, ACCEPTED_ERROR) and abs(weights.sum() - 1) < ACCEPTED_ERROR
-    if exact and np.abs(weights - solved).max() < MOST_TIDIED:
-        return weights
-    raise _failure("returned weights that break the constraints")
 
 
 def _failure(what: str) -> SolverError:

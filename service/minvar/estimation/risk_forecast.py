@@ -7,6 +7,8 @@ Shrinking eigenvalues finds broad factors but keeps the sample's noisy eigenvect
 small groups such as an industry. Clustering finds those groups but misjudges their risk. Here
 cross-validation sets the variance along each eigenvector, and the clusters say how the
 eigenvectors covary.
+
+This project's own estimator, for `adaptive`; docs/strategies.md has the evidence for it.
 """
 
 from collections.abc import Sequence
@@ -22,19 +24,38 @@ from minvar.estimation.nonlinear_shrinkage import spectrum
 from minvar.estimation.types import Cache, History, Matrix, Vector
 from minvar.formats import name_some
 
-MEMORY = 1000
+_MEMORY = 1000
 """Days read, however long the history is."""
-SLOW_HALF_LIFE = 500
-FAST_HALF_LIFE = 42
+_SLOW_HALF_LIFE = 500
+_FAST_HALF_LIFE = 42
 HALT_DAYS = 5
 """A price that stands still for this many days on which others move is not a real price."""
-UNKNOWN_DAY_WEIGHT = 0.05
+_UNKNOWN_DAY_WEIGHT = 0.05
 """A halted day counts as this share of a day on which the asset was a typical one."""
+
+_CLIP = 4.0
+"""In standard deviations. One jump says little about a stock's next months."""
+_TREND_HALF_LIFE = 125
+_TREND_SHARE = 0.02
+"""Of residual variance: recent winners move together, and against recent losers."""
+
+_CLUSTER_SHARE = 0.5
+_BANDWIDTH = 0.5
+"""Of the kernel over eigenvalues, relative to the eigenvalue and times p^(−1/3)."""
+_EIGENVALUE_OFFSET = 0.3
+"""Keeps the kernel from narrowing to nothing at the null eigenvalues of p > n."""
+_NODES = 64
+
 _ROUNDING = 1e-13
+_LEAST_OWN_VARIANCE = 1e-6
+_LEAST_VARIANCE = 1e-6
+_TINY = float(np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)
 class Sample:
+    """Recent returns, the days on which each asset traded, and weights that fade with age."""
+
     returns: Matrix
     """Shape (n, p), oldest first, without the days on which nothing moved."""
     halted: NDArray[np.bool_]
@@ -69,11 +90,11 @@ class Sample:
 
     @cached_property
     def slow(self) -> Vector:
-        return self.day_weights(SLOW_HALF_LIFE)
+        return self.day_weights(_SLOW_HALF_LIFE)
 
     @cached_property
     def fast(self) -> Vector:
-        return self.day_weights(FAST_HALF_LIFE)
+        return self.day_weights(_FAST_HALF_LIFE)
 
     @cached_property
     def present(self) -> Vector:
@@ -81,18 +102,19 @@ class Sample:
         return (self.slow + self.fast) / 2
 
     def day_weights(self, half_life: float) -> Vector:
+        """Shape (n,), summing to 1, and halving with every `half_life` days of age."""
         weights = 0.5 ** (np.arange(len(self.returns))[::-1] / half_life)
         return np.asarray(weights / weights.sum())
 
     def over_days(self, weights: Vector, total: Vector, typical: Vector | float) -> Vector:
         """Each asset's mean over the days that it traded, from its weighted total over them."""
         unknown = weights @ self._halted
-        prior = UNKNOWN_DAY_WEIGHT * unknown
+        prior = _UNKNOWN_DAY_WEIGHT * unknown
         return np.asarray((total + prior * typical) / (weights.sum() - unknown + prior))
 
     def share_seen(self, weights: Vector) -> Vector:
         """The part of the days' weights that falls on an incomplete asset's known days; else 1."""
-        seen = 1 - (1 - UNKNOWN_DAY_WEIGHT) * (weights @ self._halted) / weights.sum()
+        seen = 1 - (1 - _UNKNOWN_DAY_WEIGHT) * (weights @ self._halted) / weights.sum()
         return np.where(self.incomplete, seen, 1)
 
     def over_assets(self, values: Matrix) -> Vector:
@@ -109,9 +131,9 @@ class Sample:
 
 
 def recent_returns(history: History, cache: Cache) -> Matrix:
-    """The last MEMORY rows, reading from `history` only those that the cache lacks."""
+    """The last _MEMORY rows, reading from `history` only those that the cache lacks."""
     stop = len(history)
-    start = max(0, stop - MEMORY)
+    start = max(0, stop - _MEMORY)
     seen, rows = cache.get("adaptive rows", (-1, None))
     if start < seen <= stop:
         rows = np.concatenate([rows[start - seen :], history[seen:stop]])
@@ -121,29 +143,13 @@ def recent_returns(history: History, cache: Cache) -> Matrix:
     return np.ascontiguousarray(rows)
 
 
-def _long_runs(still: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The days in runs of HALT_DAYS or more, and all days of an asset that never moves."""
-    halted = np.zeros_like(still)
-    if len(still) >= HALT_DAYS:
-        spans = [slice(day, len(still) - HALT_DAYS + 1 + day) for day in range(HALT_DAYS)]
-        starts_a_run = np.logical_and.reduce([still[span] for span in spans])
-        for span in spans:
-            halted[span] |= starts_a_run
-    halted[:, still.all(axis=0)] = True
-    return halted
-
-
-CLIP = 4.0
-"""In standard deviations. One jump says little about a stock's next months."""
-TREND_HALF_LIFE = 125
-TREND_SHARE = 0.02
-"""Of residual variance: recent winners move together, and against recent losers."""
-_LEAST_OWN_VARIANCE = 1e-6
-_TINY = float(np.finfo(float).tiny)
-
-
 def forecast(sample: Sample) -> Matrix:
-    """Positive definite, in daily units, shape (p, p)."""
+    """level × (σ² ββ' + D R D), in daily units, shape (p, p). Positive definite.
+
+    σ² is the variance of the equally weighted market and β the assets' betas to it. D is diagonal
+    with the residual volatilities, and R their correlation. All are estimated from days scaled for
+    turbulence, and `level` restores today's. An asset that lacks days gets further variance.
+    """
     turbulence = _turbulence(sample)
     # Half-way to standardised days: crises still count for more, but do not drown the rest.
     returns = sample.returns / np.sqrt(turbulence)[:, None]
@@ -163,16 +169,16 @@ def forecast(sample: Sample) -> Matrix:
     return np.asarray(level * covariance)
 
 
-def _unseen_risk(sample: Sample, turbulence: Vector, total: Matrix, residual: Matrix) -> Vector:
-    """Variance to add to each asset, so that none looks safer for the days that it lacks.
-
-    Unknown days weaken an asset's residual correlations, which makes it pass for a diversifier, so
-    its residual variance is divided by the share of days that are known. If the days that it lacks
-    were stormier than those that it has, all its variance is raised in that proportion too.
-    """
-    storms = sample.share_seen(sample.present) / sample.share_seen(sample.present * turbulence**2)
-    unseen = np.diag(residual) * (1 / sample.share_seen(sample.slow) - 1)
-    return np.asarray(unseen + np.diag(total) * np.maximum(storms - 1, 0))
+def _long_runs(still: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The days in runs of HALT_DAYS or more, and all days of an asset that never moves."""
+    halted = np.zeros_like(still)
+    if len(still) >= HALT_DAYS:
+        spans = [slice(day, len(still) - HALT_DAYS + 1 + day) for day in range(HALT_DAYS)]
+        starts_a_run = np.logical_and.reduce([still[span] for span in spans])
+        for span in spans:
+            halted[span] |= starts_a_run
+    halted[:, still.all(axis=0)] = True
+    return halted
 
 
 def _turbulence(sample: Sample) -> Vector:
@@ -188,14 +194,8 @@ def _variances(sample: Sample, values: Matrix) -> Vector:
     return sample.over_days(sample.slow, total, typical)
 
 
-def _residuals(sample: Sample, returns: Matrix, market: Vector, betas: Vector) -> Matrix:
-    residuals = np.outer(market, -betas)
-    residuals += returns
-    residuals[sample.halted] = 0
-    return residuals
-
-
 def _betas(sample: Sample, returns: Matrix, market: Vector, variances: Vector) -> Vector:
+    """Shape (p,): slow estimates, moved towards fast ones as far as the change is real."""
     if sample.slow @ market**2 == 0:
         return np.zeros(returns.shape[1])
 
@@ -214,23 +214,32 @@ def _betas(sample: Sample, returns: Matrix, market: Vector, variances: Vector) -
     return fit(share * fast + (1 - share) * slow, lasting)
 
 
+def _real_share(squared_changes: Vector, noise: Vector) -> float:
+    """How much of the gap between fast and slow estimates chance does not explain (James-Stein).
+
+    It is near 0 in a market that does not change, which leaves the slow estimate alone.
+    """
+    total = float(squared_changes.sum())
+    return max(0.0, total - float(noise.sum())) / max(total, _TINY)
+
+
+def _residuals(sample: Sample, returns: Matrix, market: Vector, betas: Vector) -> Matrix:
+    residuals = np.outer(market, -betas)
+    residuals += returns
+    residuals[sample.halted] = 0
+    return residuals
+
+
 def _residual_covariance(sample: Sample, residuals: Matrix, floor: Vector) -> Matrix:
     variances = np.maximum(_variances(sample, residuals), floor)
-    scores = np.clip(residuals / np.sqrt(variances), -CLIP, CLIP)
+    scores = np.clip(residuals / np.sqrt(variances), -_CLIP, _CLIP)
     ratios = _variance_ratios(sample, scores**2)
     deviations = np.sqrt(np.maximum(variances * ratios, floor))
 
     scores /= np.sqrt(np.maximum(sample.slow @ scores**2, _LEAST_OWN_VARIANCE))
     trend = _trend(sample, scores)
-    correlation = forecast_correlation(scores, sample.slow) + TREND_SHARE * np.outer(trend, trend)
+    correlation = _forecast_correlation(scores, sample.slow) + _TREND_SHARE * np.outer(trend, trend)
     return np.asarray(correlation * np.outer(deviations, deviations))
-
-
-def _trend(sample: Sample, scores: Matrix) -> Vector:
-    """Each asset's recent residual return as a t-statistic, with a mean square of at most 1."""
-    days = sample.day_weights(TREND_HALF_LIFE)
-    trend = days @ scores / np.sqrt(days @ days)
-    return np.asarray(trend / max(1.0, np.sqrt(np.mean(trend**2))))
 
 
 def _variance_ratios(sample: Sample, squares: Matrix) -> Vector:
@@ -249,34 +258,42 @@ def _variance_ratios(sample: Sample, squares: Matrix) -> Vector:
     return np.asarray(level * (lasting + _real_share(change**2, noise) * change))
 
 
-def _real_share(squared_changes: Vector, noise: Vector) -> float:
-    """How much of the gap between fast and slow estimates chance does not explain (James-Stein).
-
-    It is near 0 in a market that does not change, which leaves the slow estimate alone.
-    """
-    total = float(squared_changes.sum())
-    return max(0.0, total - float(noise.sum())) / max(total, _TINY)
+def _trend(sample: Sample, scores: Matrix) -> Vector:
+    """Each asset's recent residual return as a t-statistic, with a mean square of at most 1."""
+    days = sample.day_weights(_TREND_HALF_LIFE)
+    trend = days @ scores / np.sqrt(days @ days)
+    return np.asarray(trend / max(1.0, np.sqrt(np.mean(trend**2))))
 
 
-CLUSTER_SHARE = 0.5
-BANDWIDTH = 0.5
-"""Of the kernel over eigenvalues, relative to the eigenvalue and times p^(−1/3)."""
-EIGENVALUE_OFFSET = 0.3
-"""Keeps the kernel from narrowing to nothing at the null eigenvalues of p > n."""
-_NODES = 64
-_LEAST_VARIANCE = 1e-6
+def _forecast_correlation(scores: Matrix, weights: Vector) -> Matrix:
+    """From residuals of unit variance, shape (n, p), and a weight for each day."""
+    weighted = scores * np.sqrt(weights)[:, None]
+    sample = weighted.T @ weighted
+    eigenvalues, eigenvectors = spectrum(sample)
+    kernel = _Kernel(eigenvalues)
+    variances = _cross_validated(weighted @ eigenvectors, kernel)
+
+    groups = eigenvectors.T @ _clustered(sample) @ eigenvectors
+    # Smoothed, the result does not depend on the basis chosen among equal eigenvalues.
+    rescale = np.sqrt(variances / kernel.variances(np.diag(groups) @ kernel.imaginary))
+    blend = _CLUSTER_SHARE * groups * np.outer(rescale, rescale)
+    blend += np.diag((1 - _CLUSTER_SHARE) * variances)
+
+    factor = eigenvectors @ np.linalg.cholesky(blend)
+    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+    return np.asarray(factor @ factor.T)
 
 
-class Kernel:
+class _Kernel:
     """1/(λ − z) for each eigenvalue λ and each z = x + iη, with x on a grid across them.
 
     Its imaginary part is a Cauchy kernel of width η around x.
     """
 
     def __init__(self, eigenvalues: Vector) -> None:
-        self._sizes = eigenvalues + EIGENVALUE_OFFSET
+        self._sizes = eigenvalues + _EIGENVALUE_OFFSET
         self._nodes = np.geomspace(self._sizes[0], self._sizes[-1], _NODES)
-        widths = BANDWIDTH * len(eigenvalues) ** (-1 / 3) * self._nodes
+        widths = _BANDWIDTH * len(eigenvalues) ** (-1 / 3) * self._nodes
         gaps = self._sizes[:, None] - self._nodes
         inverse_squares = 1 / (gaps**2 + widths**2)
         self.real, self.imaginary = gaps * inverse_squares, widths * inverse_squares
@@ -291,26 +308,7 @@ class Kernel:
         return np.maximum(variances, _LEAST_VARIANCE)
 
 
-def forecast_correlation(scores: Matrix, weights: Vector) -> Matrix:
-    """From residuals of unit variance, shape (n, p), and a weight for each day."""
-    weighted = scores * np.sqrt(weights)[:, None]
-    sample = weighted.T @ weighted
-    eigenvalues, eigenvectors = spectrum(sample)
-    kernel = Kernel(eigenvalues)
-    variances = cross_validated(weighted @ eigenvectors, kernel)
-
-    groups = eigenvectors.T @ clustered(sample) @ eigenvectors
-    # Smoothed, the result does not depend on the basis chosen among equal eigenvalues.
-    rescale = np.sqrt(variances / kernel.variances(np.diag(groups) @ kernel.imaginary))
-    blend = CLUSTER_SHARE * groups * np.outer(rescale, rescale)
-    blend += np.diag((1 - CLUSTER_SHARE) * variances)
-
-    factor = eigenvectors @ np.linalg.cholesky(blend)
-    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
-    return np.asarray(factor @ factor.T)
-
-
-def cross_validated(components: Matrix, kernel: Kernel) -> Vector:
+def _cross_validated(components: Matrix, kernel: _Kernel) -> Vector:
     """The variance of each eigenvector of S = Y'Y on days left out of S. `components` is YU.
 
     The closed form of `nonlinear` assumes days of equal weight, and fails as p nears the
@@ -323,7 +321,7 @@ def cross_validated(components: Matrix, kernel: Kernel) -> Vector:
     return kernel.variances((imaginary / ((1 - real) ** 2 + imaginary**2)).sum(axis=0))
 
 
-def clustered(correlation: Matrix) -> Matrix:
+def _clustered(correlation: Matrix) -> Matrix:
     """Replace each correlation by the mean between the two clusters that its assets join.
 
     Means below 0 become 0, which keeps the result positive semidefinite.
@@ -335,3 +333,15 @@ def clustered(correlation: Matrix) -> Matrix:
     distances = squareform(np.maximum(1 - correlation, 0), checks=False)
     filtered: Matrix = 1 - squareform(cophenet(linkage(distances, "average")))
     return np.maximum(filtered, 0)
+
+
+def _unseen_risk(sample: Sample, turbulence: Vector, total: Matrix, residual: Matrix) -> Vector:
+    """Variance to add to each asset, so that none looks safer for the days that it lacks.
+
+    Unknown days weaken an asset's residual correlations, which makes it pass for a diversifier, so
+    its residual variance is divided by the share of days that are known. If the days that it lacks
+    were stormier than those that it has, all its variance is raised in that proportion too.
+    """
+    storms = sample.share_seen(sample.present) / sample.share_seen(sample.present * turbulence**2)
+    unseen = np.diag(residual) * (1 / sample.share_seen(sample.slow) - 1)
+    return np.asarray(unseen + np.diag(total) * np.maximum(storms - 1, 0))

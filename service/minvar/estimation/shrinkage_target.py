@@ -1,4 +1,8 @@
-"""The portfolio b from which shrinkage starts: equal weights, given ones, or an early sample's."""
+"""The shrinkage target b: the portfolio from which dynamic shrinkage starts.
+
+It is 1/p, weights that the user gives, or for `sample:N0` the GMV weights of the first N0 returns,
+whose relative loss is r₀ = p/(N0 − p).
+"""
 
 from collections.abc import Mapping, Sequence
 from math import fsum, isfinite
@@ -17,17 +21,45 @@ from minvar.formats import name_some
 _SUM_TOLERANCE = 1e-3
 
 
-class Target(NamedTuple):
+class ShrinkageTarget(NamedTuple):
+    """b, shape (p,), which sums to 1."""
+
     weights: Vector
     known_loss: float | None = None
     """r₀, where theory gives it."""
 
     def loss(self, fit: SampleFit) -> float:
+        """r₀: the known one, or else as estimated from the sample."""
         return fit.relative_loss(self.weights) if self.known_loss is None else self.known_loss
 
 
+def target_step(
+    spec: StrategySpec, symbols: Sequence[str], state: State | None, history: History, cache: Cache
+) -> Step:
+    """`target`, the paper's strategy 6: w = b at every rebalance."""
+    rows = len(history)
+
+    def covariance() -> Matrix:
+        """S of the last window, shrunk where it would be singular: constraints need a norm."""
+        sample = Moments.of(history[rows - spec.window : rows]).covariance()
+        return sample if spec.window > len(symbols) else shrink_covariance(sample, spec.window - 1)
+
+    weights = shrinkage_target_of(spec, symbols, history, cache).weights.copy()
+    return Step(State(rows, weights), Diagnostics(spec.window), covariance)
+
+
+def shrinkage_target_of(
+    spec: StrategySpec, symbols: Sequence[str], history: History, cache: Cache
+) -> ShrinkageTarget:
+    """The b that `spec` asks for, in the order of `symbols`. Checked and built once."""
+    if "shrinkage target" not in cache:
+        cache["shrinkage target"] = _build(spec, symbols, history)
+    target: ShrinkageTarget = cache["shrinkage target"]
+    return target
+
+
 def reserved_rows(spec: StrategySpec) -> int:
-    """How many of the first returns make the target, and so stay out of every sample."""
+    """How many of the first returns make the shrinkage target, and stay out of every sample."""
     if not isinstance(spec.target, str) or spec.target == "equal":
         return 0
     kind, _, count = spec.target.partition(":")
@@ -39,8 +71,8 @@ def reserved_rows(spec: StrategySpec) -> int:
     return int(count)
 
 
-def check_target(spec: StrategySpec, symbols: Sequence[str] | None = None) -> None:
-    """Refuse a malformed target and, given the symbols, one that does not fit them."""
+def check_shrinkage_target(spec: StrategySpec, symbols: Sequence[str] | None = None) -> None:
+    """Refuse a malformed shrinkage target and, given the symbols, one that does not fit them."""
     if isinstance(spec.target, str):
         if spec.target != "equal":
             check_reserved_rows(spec, len(symbols) if symbols else 1)
@@ -57,11 +89,25 @@ def check_target(spec: StrategySpec, symbols: Sequence[str] | None = None) -> No
 
 
 def check_reserved_rows(spec: StrategySpec, assets: int) -> None:
+    """Refuse a `sample:N0` whose N0 is too small for so many assets."""
     if isinstance(spec.target, str) and spec.target != "equal" and reserved_rows(spec) <= assets:
         raise SettingsError(
             f"--target {spec.target} takes {reserved_rows(spec)} returns, and needs more than "
             f"there are assets ({assets}). Use at least sample:{assets + 1}, or `equal`."
         )
+
+
+def _build(spec: StrategySpec, symbols: Sequence[str], history: History) -> ShrinkageTarget:
+    check_shrinkage_target(spec, symbols)
+    assets = len(symbols)
+    if not isinstance(spec.target, str):
+        given = np.array([spec.target[symbol] for symbol in symbols], dtype=float)
+        return ShrinkageTarget(given / given.sum())
+    if rows := reserved_rows(spec):
+        return ShrinkageTarget(
+            fit_sample(history[:rows], symbols).weights, assets / (rows - assets)
+        )
+    return ShrinkageTarget(np.full(assets, 1 / assets))
 
 
 def _check_symbols(weights: Mapping[str, float], symbols: Sequence[str]) -> None:
@@ -75,35 +121,3 @@ def _check_symbols(weights: Mapping[str, float], symbols: Sequence[str]) -> None
             f"The target gives weight to {name_some(extra)}, which the portfolio does not "
             "include. Correct the target or --symbols."
         )
-
-
-def target_of(spec: StrategySpec, symbols: Sequence[str], history: History, cache: Cache) -> Target:
-    if "target" not in cache:
-        cache["target"] = _build(spec, symbols, history)
-    target: Target = cache["target"]
-    return target
-
-
-def _build(spec: StrategySpec, symbols: Sequence[str], history: History) -> Target:
-    check_target(spec, symbols)
-    assets = len(symbols)
-    if not isinstance(spec.target, str):
-        given = np.array([spec.target[symbol] for symbol in symbols], dtype=float)
-        return Target(given / given.sum())
-    if rows := reserved_rows(spec):
-        return Target(fit_sample(history[:rows], symbols).weights, assets / (rows - assets))
-    return Target(np.full(assets, 1 / assets))
-
-
-def target_step(
-    spec: StrategySpec, symbols: Sequence[str], state: State | None, history: History, cache: Cache
-) -> Step:
-    rows = len(history)
-
-    def covariance() -> Matrix:
-        """S of the last window, shrunk where it would be singular: constraints need a norm."""
-        sample = Moments.of(history[rows - spec.window : rows]).covariance()
-        return sample if spec.window > len(symbols) else shrink_covariance(sample, spec.window - 1)
-
-    weights = target_of(spec, symbols, history, cache).weights.copy()
-    return Step(State(rows, weights), Diagnostics(spec.window), covariance)

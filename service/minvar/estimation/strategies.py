@@ -15,7 +15,7 @@ from minvar.estimation.gmv import fit_sample
 from minvar.estimation.nonlinear_shrinkage import nonlinear_step
 from minvar.estimation.shrinkage_target import (
     check_reserved_rows,
-    check_target,
+    check_shrinkage_target,
     reserved_rows,
     target_step,
 )
@@ -23,26 +23,14 @@ from minvar.estimation.spec import STRATEGIES, StrategySpec
 from minvar.estimation.types import Cache, Diagnostics, History, State, Step
 from minvar.formats import counted
 
-
-def _sample_step(
-    spec: StrategySpec, symbols: Sequence[str], state: State | None, history: History, cache: Cache
-) -> Step:
-    """`sample`: the GMV weights of the last `window` returns."""
-    rows = len(history)
-    fit = fit_sample(history[rows - spec.window : rows], symbols)
-    return Step(State(rows, fit.weights), Diagnostics(fit.rows), fit.covariance)
-
-
-_STEPS: dict[str, Callable[[StrategySpec, Sequence[str], State | None, History, Cache], Step]] = {
-    "non-overlapping": recursive_step,
-    "overlapping": recursive_step,
-    "non-overlapping-reestimated": reestimated_step,
-    "overlapping-reestimated": reestimated_step,
-    "sample": _sample_step,
-    "target": target_step,
-    "single-period": single_period_step,
-    "nonlinear": nonlinear_step,
-    "adaptive": adaptive_step,
+_DEFAULTS = StrategySpec()
+_FORMULAS = ("corrected", "published")
+_LONGEST_WINDOW = 1_000_000
+# The strategies that take each option.
+_USERS_OF = {
+    "target": [name for name in STRATEGIES if name not in ("sample", "nonlinear", "adaptive")],
+    "formula": ["overlapping", "overlapping-reestimated"],
+    "trading_cost_bps": ["adaptive"],
 }
 
 
@@ -71,16 +59,6 @@ def step(
     return _STEPS[spec.name](spec, symbols, state, history, Cache() if cache is None else cache)
 
 
-_DEFAULTS = StrategySpec()
-_FORMULAS = ("corrected", "published")
-_LONGEST_WINDOW = 1_000_000
-_USERS_OF = {
-    "target": [name for name in STRATEGIES if name not in ("sample", "nonlinear", "adaptive")],
-    "formula": ["overlapping", "overlapping-reestimated"],
-    "trading_cost_bps": ["adaptive"],
-}
-
-
 def least_history(spec: StrategySpec) -> int:
     """How many returns the first rebalance needs."""
     return reserved_rows(spec) + spec.window
@@ -91,7 +69,21 @@ def needs_more_days_than_assets(spec: StrategySpec) -> bool:
     return spec.name not in ("target", "nonlinear", "adaptive")
 
 
+def specs_for(names: Sequence[str], options: StrategySpec) -> list[StrategySpec]:
+    """One checked spec for each name, with those of `options` that apply to it."""
+    specs = []
+    for name in dict.fromkeys(names):
+        unused = {key: getattr(_DEFAULTS, key) for key in _USERS_OF if name not in _USERS_OF[key]}
+        specs.append(replace(options, name=name, **unused))
+        check_spec(specs[-1], live=False)
+    if not specs:
+        raise SettingsError(f"Name at least one strategy: {', '.join(STRATEGIES)}.")
+    _require_users(options, names)
+    return specs
+
+
 def check_spec(spec: StrategySpec, *, live: bool) -> None:
+    """Refuse settings that are wrong on any data. `live` also refuses those for research only."""
     if spec.name not in STRATEGIES:
         raise SettingsError(f"Unknown strategy {spec.name!r}. Choose from {', '.join(STRATEGIES)}.")
     if not isinstance(spec.window, Integral) or not 2 <= int(spec.window) <= _LONGEST_WINDOW:
@@ -108,30 +100,8 @@ def check_spec(spec: StrategySpec, *, live: bool) -> None:
     cost = spec.trading_cost_bps
     if cost is not None and not (isfinite(cost) and cost >= 0):
         raise SettingsError(f"--trading-cost-bps {cost} must be 0 or more basis points.")
-    check_target(spec)
+    check_shrinkage_target(spec)
     _require_users(spec, [spec.name])
-
-
-def specs_for(names: Sequence[str], options: StrategySpec) -> list[StrategySpec]:
-    """One checked spec for each name, with those of `options` that apply to it."""
-    specs = []
-    for name in dict.fromkeys(names):
-        unused = {key: getattr(_DEFAULTS, key) for key in _USERS_OF if name not in _USERS_OF[key]}
-        specs.append(replace(options, name=name, **unused))
-        check_spec(specs[-1], live=False)
-    if not specs:
-        raise SettingsError(f"Name at least one strategy: {', '.join(STRATEGIES)}.")
-    _require_users(options, names)
-    return specs
-
-
-def _require_users(options: StrategySpec, names: Sequence[str]) -> None:
-    for key, users in _USERS_OF.items():
-        if getattr(options, key) != getattr(_DEFAULTS, key) and not set(names) & set(users):
-            raise SettingsError(
-                f"--{key.replace('_', '-')} has no effect on {', '.join(names)}. "
-                f"Leave it out, or use a strategy that takes it: {', '.join(users)}."
-            )
 
 
 def check_schedule(
@@ -157,3 +127,34 @@ def check_schedule(
             f"{way_out or 'Use a longer --window, fewer --symbols'}, or --strategy nonlinear, "
             "which works with fewer returns than assets."
         )
+
+
+def _require_users(options: StrategySpec, names: Sequence[str]) -> None:
+    for key, users in _USERS_OF.items():
+        if getattr(options, key) != getattr(_DEFAULTS, key) and not set(names) & set(users):
+            raise SettingsError(
+                f"--{key.replace('_', '-')} has no effect on {', '.join(names)}. "
+                f"Leave it out, or use a strategy that takes it: {', '.join(users)}."
+            )
+
+
+def _sample_step(
+    spec: StrategySpec, symbols: Sequence[str], state: State | None, history: History, cache: Cache
+) -> Step:
+    """`sample`, the paper's strategy 5: w = S⁻¹1 / 1'S⁻¹1 of the last `window` returns."""
+    rows = len(history)
+    fit = fit_sample(history[rows - spec.window : rows], symbols)
+    return Step(State(rows, fit.weights), Diagnostics(fit.rows), fit.covariance)
+
+
+_STEPS: dict[str, Callable[[StrategySpec, Sequence[str], State | None, History, Cache], Step]] = {
+    "non-overlapping": recursive_step,
+    "overlapping": recursive_step,
+    "non-overlapping-reestimated": reestimated_step,
+    "overlapping-reestimated": reestimated_step,
+    "sample": _sample_step,
+    "target": target_step,
+    "single-period": single_period_step,
+    "nonlinear": nonlinear_step,
+    "adaptive": adaptive_step,
+}

@@ -16,11 +16,6 @@ from threadpoolctl import ThreadpoolController
 _THREADS_PAY_FROM_ASSETS = 1000
 
 
-@cache
-def _pools() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
 class _SharedLimit:
     """The limit is process-wide, so the first user sets it and the last one out restores it."""
 
@@ -45,8 +40,14 @@ class _SharedLimit:
 _ONE_THREAD = _SharedLimit()
 
 
+def blas_threads(assets: int) -> AbstractContextManager[None]:
+    """Use one thread for a small universe and the caller's setting for a large one."""
+    return one_blas_thread() if assets < _THREADS_PAY_FROM_ASSETS else nullcontext()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
+    """Hold the process to one BLAS thread. May be nested, and entered from several threads."""
     _ONE_THREAD.acquire()
     try:
         yield
@@ -54,6 +55,6 @@ def one_blas_thread() -> Iterator[None]:
         _ONE_THREAD.release()
 
 
-def blas_threads(assets: int) -> AbstractContextManager[None]:
-    """Use one thread for a small universe and the caller's setting for a large one."""
-    return one_blas_thread() if assets < _THREADS_PAY_FROM_ASSETS else nullcontext()
+@cache
+def _pools() -> Any:
+    return ThreadpoolController().select(user_api="blas")

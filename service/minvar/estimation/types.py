@@ -42,13 +42,17 @@ class Diagnostics:
     sample_rows: int
     """n: the days in the sample behind this step."""
     psi: float | None = None
+    """ψ: the share given to the new sample's weights."""
     relative_loss: float | None = None
+    """r: the estimated variance of the weights over the least possible, minus 1."""
     k: float | None = None
+    """K: the covariance of the earlier weights with the new sample's, over the least variance."""
     beta0: float | None = None
+    """β₀: the shrinkage target's remaining share in the weights."""
     psi_path: tuple[float, ...] = ()
-    """Every ψ since the target, from strategies that run the whole recursion again."""
+    """Every ψ since the shrinkage target, from strategies that run the whole recursion again."""
     restarted: bool = False
-    """The recursion began from the target at this step."""
+    """The recursion began from the shrinkage target at this step."""
     notes: tuple[str, ...] = ()
     skipped_days: int = 0
     """Days among those of the sample that were left out, as some asset's return is unknown."""
@@ -61,6 +65,8 @@ class Diagnostics:
 
 @dataclass(frozen=True)
 class Step:
+    """One rebalance of a strategy: its model weights, and what to pass to the next."""
+
     state: State
     diagnostics: Diagnostics
     covariance: Callable[[], Matrix]

@@ -22,6 +22,11 @@ from minvar.research.dataset import Dataset, research_mandate
 from minvar.research.performance import Costs, Performance, wealth_of
 
 Returns = pd.DataFrame | ArrayLike
+"""Simple returns as fractions, shape (days, assets), oldest first."""
+ShrinkageTargetLike = str | Mapping[Any, float] | pd.Series
+"""`equal`, `sample:N0`, or a weight for each column of the returns."""
+
+_DIAGNOSTICS = ("psi", "relative_loss", "k", "beta0", "sample_rows", "restarted", "notes")
 
 
 @dataclass(frozen=True)
@@ -51,13 +56,209 @@ class Labelled:
         return cls(market, frame.index, frame.columns, np.argsort(order))
 
 
-def require_no_loss_beyond_all(market: Market) -> None:
-    """Weights do not depend on the unit of returns, but wealth does."""
-    if (market.returns < -1).any():
-        raise DataError(
-            f"The return of {_first(market, market.returns < -1)} is below −100%. Give simple "
-            "returns as fractions: 0.01 for 1%."
+class BacktestResult:
+    """What `backtest` returns: pandas objects with the labels of the returns.
+
+    Daily series have shape (days after the first rebalance, strategies). With several strategies,
+    `weights` and `diagnostics` have the strategy as a first level of their index.
+
+    >>> import numpy as np, minvar
+    >>> returns = np.random.default_rng(0).normal(0, [0.01, 0.02, 0.02], (300, 3))
+    >>> result = minvar.backtest(returns, ["overlapping", "target"], every=21)
+    >>> result.weights.loc["overlapping"].shape, result.returns.shape
+    ((3, 3), (50, 2))
+    >>> result.measures.loc["annual_volatility"].round(2).to_dict()
+    {'overlapping': 0.11, 'target': 0.14}
+    """
+
+    def __init__(self, backtest: Backtest, labelled: Labelled) -> None:
+        self._backtest, self._labelled = backtest, labelled
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """The target weights, after constraints. Shape (rebalances, assets)."""
+        places, columns = self._labelled.places, self._labelled.columns
+        return self._by_rebalance(
+            lambda one: pd.DataFrame(one.weights.take(places, axis=1), columns=columns, copy=False)
         )
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """ψ, r̂, K, β₀ and the constraints that bound: a row for each rebalance."""
+
+        def frame(one: Outcome) -> pd.DataFrame:
+            steps = one.walk.diagnostics
+            columns = {name: [getattr(made, name) for made in steps] for name in _DIAGNOSTICS}
+            table = pd.DataFrame(columns | {"binding": one.walk.binding})
+            return table.astype(dict.fromkeys(_DIAGNOSTICS[:4], float))
+
+        return self._by_rebalance(frame)
+
+    @property
+    def returns(self) -> pd.DataFrame:
+        """Out of sample, with the weights held constant between rebalances."""
+        return self._by_day(lambda earned: earned.constant)
+
+    @property
+    def net_returns(self) -> pd.DataFrame:
+        """With the shares held, after costs. NaN once a strategy has lost everything."""
+        return self._by_day(lambda earned: earned.net)
+
+    @property
+    def wealth(self) -> pd.DataFrame:
+        """The growth of 1 with the shares held, before costs."""
+        return self._by_day(lambda earned: wealth_of(earned.gross)[1:]).fillna(0.0)
+
+    @property
+    def measures(self) -> pd.DataFrame:
+        """Volatility, turnover, wealth and the rest, a row each. NaN if there are too few days."""
+        return pd.DataFrame(
+            {one.name: one.measures for one in self._backtest.outcomes}, dtype=float
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before trusting the measures, such as data that was set aside."""
+        return self._backtest.notes()
+
+    def write_report(self, path: str | Path, title: str = "returns") -> None:
+        """Write the self-contained HTML page of `minvar backtest --report`."""
+        from minvar.research.report import render_report
+
+        write_atomically(Path(path), render_report(self._backtest, title))
+
+    def __repr__(self) -> str:
+        return f"{self._backtest.summary()}\n{self.measures.round(5)}"
+
+    def _by_rebalance(self, build: Callable[[Outcome], pd.DataFrame]) -> pd.DataFrame:
+        frames = {
+            one.name: build(one).set_axis(self._labelled.index[one.walk.rows])
+            for one in self._backtest.outcomes
+        }
+        return pd.concat(frames, names=["strategy"]) if len(frames) > 1 else frames.popitem()[1]
+
+    def _by_day(self, pick: Callable[[Performance], Vector]) -> pd.DataFrame:
+        outcomes = self._backtest.outcomes
+        index: pd.Index[Any] = self._labelled.index[outcomes[0].walk.stops[0] :]
+        frame = pd.DataFrame({one.name: pd.Series(pick(one.performance)) for one in outcomes})
+        return frame.reindex(range(len(index))).set_axis(index)
+
+
+@dataclass(frozen=True)
+class Rebalance:
+    """What `step` returns. Pass it as `previous` to the next.
+
+    >>> import numpy as np, minvar
+    >>> returns = np.random.default_rng(0).normal(0, [0.01, 0.02, 0.02], (300, 3))
+    >>> made = minvar.step(returns)
+    >>> made.weights.name, made.diagnostics.sample_rows, round(made.diagnostics.psi, 2)
+    (299, 300, 0.98)
+    """
+
+    weights: pd.Series
+    """Model weights, shape (assets,), named after the last row of the returns."""
+    diagnostics: Diagnostics
+    spec: StrategySpec = field(repr=False)
+    state: State = field(repr=False)
+
+
+def backtest(
+    returns: Returns,
+    strategy: str | StrategySpec | Sequence[str | StrategySpec] = "overlapping",
+    *,
+    every: int | str = "monthly",
+    window: int = 250,
+    target: ShrinkageTargetLike = "equal",
+    formula: str = "corrected",
+    start: Hashable | None = None,
+    calendar: str = "XNYS",
+    constraints: Constraints | None = None,
+    costs: Costs | None = None,
+    universe: Literal["fixed", "listed"] = "fixed",
+    doubts: Literal["set-aside", "wait"] | None = None,
+) -> BacktestResult:
+    """Walk one or more strategies through a history. No rebalance sees a later return.
+
+    Args:
+        returns: Simple returns as fractions, shape (days, assets), oldest first.
+        strategy: A name in `STRATEGIES` or a `StrategySpec`, or several. All start on one day.
+        every: A number of rows, which suits any index, or with dates in the index daily, weekly,
+            monthly, quarterly or yearly.
+        window, target, formula: As in `StrategySpec`, for the strategies given by name. `target`
+            is the shrinkage target.
+        start: The label of the first rebalance. By default the first with enough history.
+        calendar: The exchange whose trading days end the periods of a named schedule.
+        constraints: On the target weights. None by default.
+        costs: Behind the net figures. By default `Costs()`.
+        universe: With "listed", an asset is held from when it has enough history until its
+            returns end.
+        doubts: NaN is refused unless this is "set-aside", the default of a "listed" universe.
+
+    >>> import numpy as np, minvar
+    >>> returns = np.random.default_rng(0).normal(0, [0.01, 0.02, 0.02], (300, 3))
+    >>> result = minvar.backtest(returns, "overlapping", every=21)
+    >>> result.weights.index.tolist()
+    [249, 270, 291]
+    >>> result.weights.iloc[-1].round(2).tolist()
+    [0.67, 0.16, 0.18]
+    """
+    mandate = research_mandate(constraints, universe=universe, doubts=doubts)
+    gaps = doubts == "set-aside" or (doubts is None and universe == "listed")
+    labelled = Labelled.of(returns, gaps=gaps)
+    _require_no_loss_beyond_all(labelled.market)
+    chosen = [strategy] if isinstance(strategy, str | StrategySpec) else list(strategy)
+    specs = _specs(chosen, strategy_options(window, target, formula))
+    first = None if start is None else _start(start, labelled)
+    dataset = Dataset.of_returns(labelled.market, mandate)
+    plan = Plan(every, first, calendar, costs or Costs())
+    return BacktestResult(run_backtest(dataset, specs, plan), labelled)
+
+
+def step(
+    returns: Returns,
+    strategy: str | StrategySpec | None = None,
+    *,
+    previous: Rebalance | None = None,
+) -> Rebalance:
+    """One rebalance, after the last row of `returns`. Gives model weights, without constraints.
+
+    Args:
+        returns: All simple returns so far, shape (days, assets), oldest first and without NaN.
+        strategy: A name in `STRATEGIES` or a `StrategySpec`. By default that of `previous`, or
+            else `overlapping`.
+        previous: The last rebalance, made on the first rows of the same returns.
+
+    >>> import numpy as np, minvar
+    >>> returns = np.random.default_rng(0).normal(0, [0.01, 0.02, 0.02], (300, 3))
+    >>> first = minvar.step(returns[:250], "overlapping")
+    >>> minvar.step(returns, previous=first).weights.round(2).tolist()
+    [0.66, 0.15, 0.18]
+    """
+    labelled = Labelled.of(returns)
+    market = labelled.market
+    spec = previous.spec if previous else StrategySpec()
+    if strategy is not None and strategy != spec.name:
+        spec = StrategySpec(strategy) if isinstance(strategy, str) else strategy
+    strategies.check_spec(spec, live=False)
+    if previous:
+        _require_continuation(previous, spec, labelled)
+    state = previous.state if previous else None
+    with blas_threads(len(market.symbols)):
+        made = strategies.step(spec, market.symbols, state, market.returns)
+    weights = pd.Series(made.weights[labelled.places], labelled.columns, name=labelled.index[-1])
+    return Rebalance(weights, made.diagnostics, spec, made.state)
+
+
+def strategy_options(
+    window: int, target: ShrinkageTargetLike, formula: str = "corrected"
+) -> StrategySpec:
+    """The settings that strategies given by name share, with symbols as text."""
+    if isinstance(target, str):
+        return StrategySpec(window=window, target=target, formula=formula)
+    weights = {str(symbol): float(weight) for symbol, weight in target.items()}
+    if len(weights) < len(target):
+        raise SettingsError("The target names an asset twice. Give each one weight.")
+    return StrategySpec(window=window, target=weights, formula=formula)
 
 
 def _as_frame(returns: Returns) -> pd.DataFrame:
@@ -116,173 +317,18 @@ def _require_returns(market: Market, *, gaps: bool) -> None:
         raise DataError("These look like prices. Give returns: prices.pct_change().iloc[1:].")
 
 
+def _require_no_loss_beyond_all(market: Market) -> None:
+    """Weights do not depend on the unit of returns, but wealth does."""
+    if (market.returns < -1).any():
+        raise DataError(
+            f"The return of {_first(market, market.returns < -1)} is below −100%. Give simple "
+            "returns as fractions: 0.01 for 1%."
+        )
+
+
 def _first(market: Market, where: NDArray[np.bool_]) -> str:
     row, column = np.unravel_index(where.argmax(), where.shape)
     return f"{market.symbols[int(column)]} on {market.labels[row]}"
-
-
-_DIAGNOSTICS = ("psi", "relative_loss", "k", "beta0", "sample_rows", "restarted", "notes")
-
-
-class BacktestResult:
-    """Daily series and measures have a column for each strategy.
-
-    With several strategies, `weights` and `diagnostics` have the strategy as a first level of
-    their index: `result.weights.loc["overlapping"]`.
-    """
-
-    def __init__(self, backtest: Backtest, labelled: Labelled) -> None:
-        self._backtest, self._labelled = backtest, labelled
-
-    @property
-    def weights(self) -> pd.DataFrame:
-        """As traded, after constraints: a row for each rebalance."""
-        places, columns = self._labelled.places, self._labelled.columns
-        return self._by_rebalance(
-            lambda one: pd.DataFrame(one.weights.take(places, axis=1), columns=columns, copy=False)
-        )
-
-    @property
-    def diagnostics(self) -> pd.DataFrame:
-        """ψ, r̂, K, β₀ and the constraints that bound: a row for each rebalance."""
-
-        def frame(one: Outcome) -> pd.DataFrame:
-            steps = one.walk.diagnostics
-            columns = {name: [getattr(made, name) for made in steps] for name in _DIAGNOSTICS}
-            table = pd.DataFrame(columns | {"binding": one.walk.binding})
-            return table.astype(dict.fromkeys(_DIAGNOSTICS[:4], float))
-
-        return self._by_rebalance(frame)
-
-    @property
-    def returns(self) -> pd.DataFrame:
-        """Out of sample, with the weights held constant between rebalances."""
-        return self._by_day(lambda earned: earned.constant)
-
-    @property
-    def net_returns(self) -> pd.DataFrame:
-        """With the shares held, after costs. NaN once a strategy has lost everything."""
-        return self._by_day(lambda earned: earned.net)
-
-    @property
-    def wealth(self) -> pd.DataFrame:
-        """The growth of 1 with the shares held, before costs."""
-        return self._by_day(lambda earned: wealth_of(earned.gross)[1:]).fillna(0.0)
-
-    @property
-    def measures(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            {one.name: one.measures for one in self._backtest.outcomes}, dtype=float
-        )
-
-    @property
-    def notes(self) -> list[str]:
-        return self._backtest.notes()
-
-    def write_report(self, path: str | Path, title: str = "returns") -> None:
-        """Write the self-contained HTML page of `minvar backtest --report`."""
-        from minvar.research.report import render_report
-
-        write_atomically(Path(path), render_report(self._backtest, title))
-
-    def __repr__(self) -> str:
-        return f"{self._backtest.summary()}\n{self.measures.round(5)}"
-
-    def _by_rebalance(self, build: Callable[[Outcome], pd.DataFrame]) -> pd.DataFrame:
-        frames = {
-            one.name: build(one).set_axis(self._labelled.index[one.walk.rows])
-            for one in self._backtest.outcomes
-        }
-        return pd.concat(frames, names=["strategy"]) if len(frames) > 1 else frames.popitem()[1]
-
-    def _by_day(self, pick: Callable[[Performance], Vector]) -> pd.DataFrame:
-        outcomes = self._backtest.outcomes
-        index: pd.Index[Any] = self._labelled.index[outcomes[0].walk.stops[0] :]
-        frame = pd.DataFrame({one.name: pd.Series(pick(one.performance)) for one in outcomes})
-        return frame.reindex(range(len(index))).set_axis(index)
-
-
-TargetLike = str | Mapping[Any, float] | pd.Series
-
-
-@dataclass(frozen=True)
-class Rebalance:
-    """One step of a strategy. Pass it as `previous` to the next."""
-
-    weights: pd.Series
-    """Model weights by asset, named after the last row of the returns."""
-    diagnostics: Diagnostics
-    spec: StrategySpec = field(repr=False)
-    state: State = field(repr=False)
-
-
-def strategy_options(window: int, target: TargetLike, formula: str = "corrected") -> StrategySpec:
-    if isinstance(target, str):
-        return StrategySpec(window=window, target=target, formula=formula)
-    weights = {str(symbol): float(weight) for symbol, weight in target.items()}
-    if len(weights) < len(target):
-        raise SettingsError("The target names an asset twice. Give each one weight.")
-    return StrategySpec(window=window, target=weights, formula=formula)
-
-
-def backtest(
-    returns: Returns,
-    strategy: str | StrategySpec | Sequence[str | StrategySpec] = "overlapping",
-    *,
-    every: int | str = "monthly",
-    window: int = 250,
-    target: TargetLike = "equal",
-    formula: str = "corrected",
-    start: Hashable | None = None,
-    calendar: str = "XNYS",
-    constraints: Constraints | None = None,
-    costs: Costs | None = None,
-    universe: Literal["fixed", "listed"] = "fixed",
-    doubts: Literal["set-aside", "wait"] | None = None,
-) -> BacktestResult:
-    """Walk one or more strategies through simple returns, shape (days, assets).
-
-    `every` is a number of rows, which suits any index, or daily, weekly, monthly, quarterly or
-    yearly. `window`, `target` and `formula` apply to strategies given by name.
-
-    NaN is refused unless `doubts` is "set-aside", which is the default of a "listed" `universe`:
-    there an asset is held from when it has enough history until its returns end.
-    """
-    mandate = research_mandate(constraints, universe=universe, doubts=doubts)
-    gaps = doubts == "set-aside" or (doubts is None and universe == "listed")
-    labelled = Labelled.of(returns, gaps=gaps)
-    require_no_loss_beyond_all(labelled.market)
-    chosen = [strategy] if isinstance(strategy, str | StrategySpec) else list(strategy)
-    specs = _specs(chosen, strategy_options(window, target, formula))
-    first = None if start is None else _start(start, labelled)
-    dataset = Dataset.of_returns(labelled.market, mandate)
-    plan = Plan(every, first, calendar, costs or Costs())
-    return BacktestResult(run_backtest(dataset, specs, plan), labelled)
-
-
-def step(
-    returns: Returns,
-    strategy: str | StrategySpec | None = None,
-    *,
-    previous: Rebalance | None = None,
-) -> Rebalance:
-    """Rebalance after the last of `returns`, which are all returns so far, shape (days, assets).
-
-    `strategy` defaults to that of `previous`, or else to `overlapping`.
-    """
-    labelled = Labelled.of(returns)
-    market = labelled.market
-    spec = previous.spec if previous else StrategySpec()
-    if strategy is not None and strategy != spec.name:
-        spec = StrategySpec(strategy) if isinstance(strategy, str) else strategy
-    strategies.check_spec(spec, live=False)
-    if previous:
-        _require_continuation(previous, spec, labelled)
-    state = previous.state if previous else None
-    with blas_threads(len(market.symbols)):
-        made = strategies.step(spec, market.symbols, state, market.returns)
-    weights = pd.Series(made.weights[labelled.places], labelled.columns, name=labelled.index[-1])
-    return Rebalance(weights, made.diagnostics, spec, made.state)
 
 
 def _specs(chosen: Sequence[str | StrategySpec], options: StrategySpec) -> list[StrategySpec]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from minvar.errors import EstimationError, SettingsError
 from minvar.estimation.constraints import check_constraints
-from minvar.estimation.shrinkage_target import check_target
+from minvar.estimation.shrinkage_target import check_shrinkage_target
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.strategies import (
     check_schedule,
@@ -22,21 +22,13 @@ from minvar.estimation.strategies import (
 )
 from minvar.estimation.types import Matrix, Vector
 from minvar.formats import counted, name_some
-from minvar.marketdata.calendar import Calendar, get_calendar
+from minvar.marketdata.calendar import Calendar, Days, get_calendar
 from minvar.marketdata.history import Market, SetAside, describe_set_aside, tally_set_aside
 from minvar.marketdata.schedule import Schedule
 from minvar.progress import Progress
 from minvar.research.dataset import Dataset
 from minvar.research.performance import LAYOUT, Costs, Measures, Performance, measure, perform
-from minvar.research.walk import (
-    EveryRows,
-    PeriodEnds,
-    Timetable,
-    Walk,
-    Walker,
-    drift,
-    stop_on_or_after,
-)
+from minvar.research.walk import EveryRows, PeriodEnds, Timetable, Walk, Walker, drift
 
 
 @dataclass(frozen=True)
@@ -149,6 +141,8 @@ class Unearned:
 
 @dataclass(frozen=True)
 class Backtest:
+    """The outcome of each strategy, and the words and tables that present them."""
+
     dataset: Dataset
     plan: Plan
     outcomes: list[Outcome]
@@ -220,7 +214,7 @@ def run_backtest(
     market = dataset.market
     for spec in specs:
         check_spec(spec, live=False)
-        check_target(spec, market.symbols)
+        check_shrinkage_target(spec, market.symbols)
     walkers = [Walker(dataset, spec) for spec in specs]
     stop = _first_ready(
         dataset, walkers, _first_stop(dataset, max(map(least_history, specs)), plan.start)
@@ -262,17 +256,34 @@ def with_windows_that_fit(
     return fitted, notes
 
 
-def _timetable(market: Market, plan: Plan) -> Timetable:
-    schedule = Schedule.parse(plan.every)
-    if isinstance(schedule.every, int):
-        return EveryRows(schedule.every)
-    if market.labels.dtype != "datetime64[D]":
-        raise SettingsError(
-            f"A {plan.every} schedule needs one row for each date. Give the returns a "
-            "DatetimeIndex, or `every` as a number of rows."
+def _first_stop(dataset: Dataset, needed: int, start: date | int | None) -> int:
+    """How many returns the first rebalance sees, where it needs `needed` of the universe's."""
+    market = dataset.market
+    # A fixed universe waits for its youngest symbol, a listed one for its oldest.
+    pick = np.min if dataset.mandate.universe == "listed" else np.max
+    begins = max(0, int(pick(market.first_rows)))
+    if (least := begins + needed) > len(market.returns):
+        raise EstimationError(
+            f"The history has {counted(len(market.returns) - begins, 'return')}, and the first "
+            f"rebalance needs {needed}. Supply more history, or use a shorter --window."
         )
-    calendar = get_calendar(plan.calendar) if isinstance(plan.calendar, str) else plan.calendar
-    return PeriodEnds(schedule, calendar, market.labels)
+    if start is None:
+        return least
+    stop = _stop_on_or_after(start, market.labels) if isinstance(start, date) else start + 1
+    if stop < least:
+        raise SettingsError(
+            f"--start {market.labels[stop - 1]} has {counted(max(0, stop - begins), 'return')} "
+            f"behind it, and needs {needed}. Start on {market.labels[least - 1]} or later, or use "
+            "a shorter --window."
+        )
+    return stop
+
+
+def _stop_on_or_after(start: date, days: Days) -> int:
+    stop = int(np.searchsorted(days, np.datetime64(start))) + 1
+    if stop > len(days):
+        raise SettingsError(f"--start {start} is after the last return, on {days[-1]}.")
+    return stop
 
 
 def _first_ready(dataset: Dataset, walkers: Sequence[Walker], earliest: int) -> int:
@@ -287,23 +298,14 @@ def _first_ready(dataset: Dataset, walkers: Sequence[Walker], earliest: int) -> 
     )
 
 
-def _first_stop(dataset: Dataset, needed: int, start: date | int | None) -> int:
-    market = dataset.market
-    # A fixed universe waits for its youngest symbol, a listed one for its oldest.
-    pick = np.min if dataset.mandate.universe == "listed" else np.max
-    begins = max(0, int(pick(market.first_rows)))
-    if (least := begins + needed) > len(market.returns):
-        raise EstimationError(
-            f"The history has {counted(len(market.returns) - begins, 'return')}, and the first "
-            f"rebalance needs {needed}. Supply more history, or use a shorter --window."
-        )
-    if start is None:
-        return least
-    stop = stop_on_or_after(start, market.labels) if isinstance(start, date) else start + 1
-    if stop < least:
+def _timetable(market: Market, plan: Plan) -> Timetable:
+    schedule = Schedule.parse(plan.every)
+    if isinstance(schedule.every, int):
+        return EveryRows(schedule.every)
+    if market.labels.dtype != "datetime64[D]":
         raise SettingsError(
-            f"--start {market.labels[stop - 1]} has {counted(max(0, stop - begins), 'return')} "
-            f"behind it, and needs {needed}. Start on {market.labels[least - 1]} or later, or use "
-            "a shorter --window."
+            f"A {plan.every} schedule needs one row for each date. Give the returns a "
+            "DatetimeIndex, or `every` as a number of rows."
         )
-    return stop
+    calendar = get_calendar(plan.calendar) if isinstance(plan.calendar, str) else plan.calendar
+    return PeriodEnds(schedule, calendar, market.labels)

@@ -1,4 +1,4 @@
-"""Charts as SVG text, to be placed inside a page. Uses no pyplot, so any thread may draw."""
+"""Charts in one style, for the report and the simulation. No pyplot, so any thread may draw."""
 
 import io
 import re
@@ -6,7 +6,7 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import dates, rc_context, ticker
@@ -15,6 +15,9 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from minvar.estimation.spec import STRATEGIES
+
+if TYPE_CHECKING:  # A report has no use for joblib.
+    from minvar.research.simulation import Score
 
 PALETTE = (
     "#2563eb", "#f97316", "#0d9488", "#9333ea", "#be123c",
@@ -25,7 +28,7 @@ STRATEGY_COLOURS = dict(
 )
 WIDE = (11.0, 3.6)
 HALF = (5.4, 3.0)
-MUTED = "#57606a"
+_MUTED = "#57606a"
 _GRID = "#e6e9ee"
 _MOST_MARKERS = 40
 # matplotlib reads its SVG options from process-wide settings.
@@ -34,6 +37,8 @@ _SAVING = threading.Lock()
 
 @dataclass(frozen=True)
 class Line:
+    """One series of a chart. `name` is its entry in the legend."""
+
     name: str
     x: ArrayLike
     """Dates or numbers."""
@@ -62,17 +67,75 @@ def line_chart(
     """An <svg> element that scales to its container. `label` is read out by screen readers."""
     figure = new_figure(size)
     axes = figure.add_subplot()
-    draw_lines(axes, lines, percent=percent, log=log)
+    _draw_lines(axes, lines, percent=percent, log=log)
     if legend and len(lines) > 1:
-        add_legend(figure, axes)
+        _add_legend(figure, axes)
     return to_svg(figure, label)
 
 
+def loss_figure(scores: Sequence["Score"]) -> Figure:
+    """The simulation's relative loss against p/n, with a panel for each scenario."""
+    scenarios = list(dict.fromkeys(score.scenario for score in scores))
+    columns = min(2, len(scenarios))
+    rows = -(-len(scenarios) // columns)
+    figure = new_figure((11.0, 5.6 if rows == 1 else 8.4))
+    for place, scenario in enumerate(scenarios, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        lines = _loss_lines([score for score in scores if score.scenario == scenario])
+        _draw_lines(axes, lines, percent=False, log=True)
+        axes.set_title(f"Scenario {scenario}", loc="left", fontsize=11)
+        axes.set_xlabel("assets / window (p/n)", color=_MUTED)
+        axes.set_ylabel("relative loss, ± 2 standard errors", color=_MUTED)
+    _add_legend(figure, axes)
+    return figure
+
+
 def new_figure(size: tuple[float, float]) -> Figure:
+    """`size` is the width and height in inches."""
     return Figure(figsize=size, layout="constrained")
 
 
-def draw_lines(axes: Axes, lines: Sequence[Line], *, percent: bool, log: bool) -> None:
+def style_axes(axes: Axes) -> None:
+    """Quiet ticks and one baseline, as in every chart."""
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.spines["bottom"].set_color("#c5cbd3")
+    axes.tick_params(colors=_MUTED, labelsize=9, length=0, pad=5)
+    axes.set_axisbelow(True)
+    if isinstance(axes.xaxis.get_major_locator(), dates.DateLocator):
+        use_dates(axes)
+
+
+def use_dates(axes: Axes) -> None:
+    """Label the x axis with as little of each date as tells them apart."""
+    locator = dates.AutoDateLocator(minticks=3, maxticks=10)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+
+
+def to_bytes(figure: Figure, kind: str) -> bytes:
+    """`kind` is svg, png or pdf."""
+    out = io.BytesIO()
+    with _SAVING, rc_context({"svg.fonttype": "none", "svg.hashsalt": "minvar"}):
+        undated = {"Date": None} if kind == "svg" else None
+        figure.savefig(out, format=kind, dpi=150, metadata=undated)
+    return out.getvalue()
+
+
+def to_svg(figure: Figure, label: str) -> str:
+    """Without the prologue, page-wide style, fixed size and group ids, which would clash."""
+    document = to_bytes(figure, "svg").decode()
+    body = document[document.index("</metadata>") + len("</metadata>") :]
+    body = re.sub(r"<style.*?</style>", "", body, count=1, flags=re.DOTALL)
+    body = re.sub(r'<g id="[^"]*"', "<g", body)
+    body = re.sub(r"font-family: '[^;\"<>]*", "font-family: inherit", body)
+    width, height = figure.get_size_inches() * 72
+    return (
+        f'<svg viewBox="0 0 {width:g} {height:g}" role="img" aria-label="{escape(label)}" '
+        f'stroke-linejoin="round">{body}'
+    )
+
+
+def _draw_lines(axes: Axes, lines: Sequence[Line], *, percent: bool, log: bool) -> None:
     for index, line in enumerate(lines):
         x, y = np.asarray(line.x), np.asarray(line.y, dtype=float)
         colour = line.colour or PALETTE[index % len(PALETTE)]
@@ -104,22 +167,7 @@ def _use_log_scale(axes: Axes) -> None:
     axes.yaxis.set_minor_locator(ticker.NullLocator())
 
 
-def style_axes(axes: Axes) -> None:
-    axes.spines[["top", "right", "left"]].set_visible(False)
-    axes.spines["bottom"].set_color("#c5cbd3")
-    axes.tick_params(colors=MUTED, labelsize=9, length=0, pad=5)
-    axes.set_axisbelow(True)
-    if isinstance(axes.xaxis.get_major_locator(), dates.DateLocator):
-        use_dates(axes)
-
-
-def use_dates(axes: Axes) -> None:
-    locator = dates.AutoDateLocator(minticks=3, maxticks=10)  # type: ignore[no-untyped-call]
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-
-
-def add_legend(figure: Figure, axes: Axes) -> None:
+def _add_legend(figure: Figure, axes: Axes) -> None:
     lines = [line for line in axes.get_lines() if not str(line.get_label()).startswith("_")]
     legend = figure.legend(
         handles=lines,
@@ -127,30 +175,19 @@ def add_legend(figure: Figure, axes: Axes) -> None:
         ncols=max(2, int(figure.get_figwidth() / 2.3)),
         frameon=False,
         fontsize=9,
-        labelcolor=MUTED,
+        labelcolor=_MUTED,
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
 
 
-def to_bytes(figure: Figure, kind: str) -> bytes:
-    """`kind` is svg, png or pdf."""
-    out = io.BytesIO()
-    with _SAVING, rc_context({"svg.fonttype": "none", "svg.hashsalt": "minvar"}):
-        undated = {"Date": None} if kind == "svg" else None
-        figure.savefig(out, format=kind, dpi=150, metadata=undated)
-    return out.getvalue()
-
-
-def to_svg(figure: Figure, label: str) -> str:
-    """Without the prologue, page-wide style, fixed size and group ids, which would clash."""
-    document = to_bytes(figure, "svg").decode()
-    body = document[document.index("</metadata>") + len("</metadata>") :]
-    body = re.sub(r"<style.*?</style>", "", body, count=1, flags=re.DOTALL)
-    body = re.sub(r'<g id="[^"]*"', "<g", body)
-    body = re.sub(r"font-family: '[^;\"<>]*", "font-family: inherit", body)
-    width, height = figure.get_size_inches() * 72
-    return (
-        f'<svg viewBox="0 0 {width:g} {height:g}" role="img" aria-label="{escape(label)}" '
-        f'stroke-linejoin="round">{body}'
-    )
+def _loss_lines(scores: Sequence["Score"]) -> list[Line]:
+    points: dict[str, list[tuple[float, float, float]]] = {}
+    for score in sorted(scores, key=lambda score: score.ratio):
+        point = (score.ratio, score.loss, 2 * score.standard_error)
+        points.setdefault(score.strategy, []).append(point)
+    lines = []
+    for name, found in points.items():
+        ratios, losses, errors = zip(*found, strict=True)
+        lines.append(strategy_line(name, ratios, losses, errors))
+    return lines

@@ -24,6 +24,7 @@ class _Backend(DaskDistributedBackend):  # type: ignore[misc]
 
 @contextmanager
 def on_cluster(address: str) -> Iterator[None]:
+    """Within it, joblib's `Parallel` runs on the workers of the Dask scheduler at `address`."""
     try:
         client = Client(address, timeout=_PATIENCE_SECONDS)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""Files as a backtest sees them: cleaned as by `ingest`, but without a database."""
+"""Returns as a backtest sees them. Files are cleaned as by `ingest`, but without a database."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,14 +21,6 @@ from minvar.marketdata.loading import Loaded, with_update
 from minvar.marketdata.problems import explain_for_files
 from minvar.marketdata.wording import places
 from minvar.trading.mandate import Mandate
-
-
-def research_mandate(constraints: Constraints | None, **settings: Any) -> Mandate:
-    """`settings` are fields of Mandate; None means that one was not given."""
-    given = {name: value for name, value in settings.items() if value is not None}
-    # The constraints have checks of their own, with better messages.
-    mandate = Mandate.new(given)
-    return mandate.model_copy(update={"constraints": constraints or Constraints()})
 
 
 class Suspect(NamedTuple):
@@ -56,6 +48,7 @@ class Dataset:
 
     @classmethod
     def of_returns(cls, market: Market, mandate: Mandate) -> "Dataset":
+        """From returns that are taken as they are. NaN after an asset's first is set aside."""
         mandate = mandate.model_copy(update={"symbols": tuple(market.symbols)})
         if market.complete:
             return cls(market, mandate, market.returns)
@@ -114,23 +107,12 @@ class Dataset:
         return cls(market, mandate, earned, set_aside, suspects, [*loaded.notes, *notes])
 
 
-def _accepted(history: StoredHistory) -> tuple[StoredHistory, list[str]]:
-    """As after `minvar data accept --all`, and a note for each cause that it settles."""
-    panel, symbols, sessions = history.panel, history.symbols, history.sessions
-    before = panel.cells(symbols, sessions, "quality")
-    if not is_quarantined(before).any():
-        return history, []
-    try:
-        panel = with_update(panel, plan_accept(panel, symbols, None))
-    except ConflictError as error:
-        return history, [f"--accept-suspect changed nothing. {error}"]
-    settled = is_quarantined(before) & ~is_quarantined(panel.cells(symbols, sessions, "quality"))
-    notes = [
-        f"Accepted though suspect ({kind.label}): {places(held, symbols, sessions)}."
-        for kind in Quality
-        if (held := settled & (before == kind.value)).any()
-    ]
-    return replace(history, panel=panel), notes
+def research_mandate(constraints: Constraints | None, **settings: Any) -> Mandate:
+    """`settings` are fields of Mandate; None means that one was not given."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    # The constraints have checks of their own, with better messages.
+    mandate = Mandate.new(given)
+    return mandate.model_copy(update={"constraints": constraints or Constraints()})
 
 
 def _sessions(loaded: Loaded, source: str, mandate: Mandate, specs: Sequence[StrategySpec]) -> Days:
@@ -151,3 +133,22 @@ def _sessions(loaded: Loaded, source: str, mandate: Mandate, specs: Sequence[Str
     if not len(sessions):
         raise DataError(f"{source} ends on {last}. Give an earlier --history-from.")
     return sessions
+
+
+def _accepted(history: StoredHistory) -> tuple[StoredHistory, list[str]]:
+    """As after `minvar data accept --all`, and a note for each cause that it settles."""
+    panel, symbols, sessions = history.panel, history.symbols, history.sessions
+    before = panel.cells(symbols, sessions, "quality")
+    if not is_quarantined(before).any():
+        return history, []
+    try:
+        panel = with_update(panel, plan_accept(panel, symbols, None))
+    except ConflictError as error:
+        return history, [f"--accept-suspect changed nothing. {error}"]
+    settled = is_quarantined(before) & ~is_quarantined(panel.cells(symbols, sessions, "quality"))
+    notes = [
+        f"Accepted though suspect ({kind.label}): {places(held, symbols, sessions)}."
+        for kind in Quality
+        if (held := settled & (before == kind.value)).any()
+    ]
+    return replace(history, panel=panel), notes

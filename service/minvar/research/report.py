@@ -28,10 +28,15 @@ from minvar.research.charts import (
     to_svg,
     use_dates,
 )
-from minvar.research.performance import drawdown_of, target_turnover, wealth_of
+from minvar.research.performance import drawdown_of, target_weight_turnover, wealth_of
 from minvar.trading.mandate import METHOD_REVISION
 
 _VOLATILITY_DAYS = 63
+_LONG, _SHORT = PALETTE[:2]
+_SHADES = LinearSegmentedColormap.from_list("weights", [_SHORT, "#ffffff", _LONG])
+_MOST_NAMED = 16
+_MOST_COLUMNS = 500
+_LONGEST_NAME = 14
 
 
 class _Chart(NamedTuple):
@@ -85,7 +90,7 @@ _CHARTS = (
     _Chart(
         "Turnover, target to target",
         "The paper's: the sum of absolute changes in weights at each rebalance.",
-        lambda one: target_turnover(one.weights),
+        lambda one: target_weight_turnover(one.weights),
         skipped=1,
     ),
     _Chart(
@@ -104,6 +109,7 @@ _CHARTS = (
 
 
 def render_report(backtest: Backtest, title: str, data_notes: Sequence[str] = ()) -> str:
+    """The page's HTML. `data_notes` say how the files were read, and go before its own notes."""
     labels = backtest.market.labels
     times = labels if labels.dtype.kind == "M" else np.arange(len(labels))
     drawn = [(chart, _draw(chart, backtest.outcomes, times)) for chart in _CHARTS]
@@ -120,6 +126,26 @@ def render_report(backtest: Backtest, title: str, data_notes: Sequence[str] = ()
         notes=[*data_notes, *backtest.notes()],
         version=__version__,
     )
+
+
+def _settings(backtest: Backtest) -> list[str]:
+    said = []
+    for spec in (one.walk.spec for one in backtest.outcomes):
+        said.append(f"window {spec.window}")
+        if spec.target != "equal":
+            said.append(f"target {spec.target if isinstance(spec.target, str) else 'as given'}")
+        if spec.formula != "corrected":
+            said.append(f"{spec.formula} formula")
+    mandate, free = backtest.dataset.mandate, Constraints()
+    if mandate.universe == "listed":
+        said.append("index members" if mandate.members else "listed universe")
+    if mandate.method_revision != METHOD_REVISION:
+        said.append(f"method revision {mandate.method_revision}")
+    for name, value in vars(mandate.constraints).items():
+        if value != getattr(free, name):
+            shown = ", ".join(value) if name in ("bounds", "do_not_trade") else value
+            said.append(name.replace("_", " ") + ("" if value is True else f" {shown}"))
+    return list(dict.fromkeys(said))
 
 
 def _draw(chart: _Chart, outcomes: Sequence[Outcome], times: NDArray[Any]) -> str | None:
@@ -147,53 +173,19 @@ def _spans_decades(lines: Sequence[Line]) -> bool:
 
 
 def _draw_weights(outcome: Outcome, times: NDArray[Any]) -> str:
+    """Every weight over time, beside the largest last ones."""
+    weights, symbols = outcome.weights, outcome.market.symbols
     edges = np.append(times[outcome.walk.rows], times[-1])
-    return weights_chart(
-        outcome.weights, outcome.market.symbols, edges, f"Weights of {outcome.name}"
-    )
-
-
-def _settings(backtest: Backtest) -> list[str]:
-    said = []
-    for spec in (one.walk.spec for one in backtest.outcomes):
-        said.append(f"window {spec.window}")
-        if spec.target != "equal":
-            said.append(f"target {spec.target if isinstance(spec.target, str) else 'as given'}")
-        if spec.formula != "corrected":
-            said.append(f"{spec.formula} formula")
-    mandate, free = backtest.dataset.mandate, Constraints()
-    if mandate.universe == "listed":
-        said.append("index members" if mandate.members else "listed universe")
-    if mandate.method_revision != METHOD_REVISION:
-        said.append(f"method revision {mandate.method_revision}")
-    for name, value in vars(mandate.constraints).items():
-        if value != getattr(free, name):
-            shown = ", ".join(value) if name in ("bounds", "do_not_trade") else value
-            said.append(name.replace("_", " ") + ("" if value is True else f" {shown}"))
-    return list(dict.fromkeys(said))
-
-
-_LONG, _SHORT = PALETTE[:2]
-_SHADES = LinearSegmentedColormap.from_list("weights", [_SHORT, "#ffffff", _LONG])
-_MOST_NAMED = 16
-_MOST_COLUMNS = 500
-_LONGEST_NAME = 14
-
-
-def weights_chart(weights: Matrix, symbols: Sequence[str], edges: NDArray[Any], label: str) -> str:
-    """Every weight over time, beside the largest last ones.
-
-    `weights` has shape (rebalances, p), and row i is held from `edges[i]` to `edges[i + 1]`.
-    """
     figure = new_figure((11.0, 3.3))
     history, latest = figure.subplots(1, 2, width_ratios=(3.2, 1))
     names = [s if len(s) <= _LONGEST_NAME else f"{s[: _LONGEST_NAME - 1]}…" for s in symbols]
     _draw_history(history, weights, names, edges)
     _draw_latest(latest, weights[-1], names)
-    return to_svg(figure, label)
+    return to_svg(figure, f"Weights of {outcome.name}")
 
 
 def _draw_history(axes: Any, weights: Matrix, names: Sequence[str], edges: NDArray[Any]) -> None:
+    """Row i of `weights`, shape (rebalances, p), is held from `edges[i]` to `edges[i + 1]`."""
     dated = edges.dtype.kind == "M"
     places = dates.date2num(edges) if dated else edges  # type: ignore[no-untyped-call]
     left, right = places[0], max(places[-1], places[0] + 1)

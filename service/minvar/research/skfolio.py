@@ -6,7 +6,7 @@ from minvar.errors import MissingExtraError, SettingsError
 from minvar.estimation.spec import MEMORYLESS, Constraints
 from minvar.estimation.strategies import least_history, specs_for
 from minvar.marketdata.schedule import Schedule
-from minvar.research.api import Labelled, Returns, TargetLike, strategy_options
+from minvar.research.api import Labelled, Returns, ShrinkageTargetLike, strategy_options
 from minvar.research.backtesting import Plan, run_backtest
 from minvar.research.dataset import Dataset, research_mandate
 
@@ -25,7 +25,21 @@ class DynamicShrinkage(BaseOptimization):  # type: ignore[misc]
     allows. Under `WalkForward(train_size=window, test_size=every, expand_train=True)` the weights
     are those of `minvar.backtest`.
 
+    Args:
+        strategy: A name in `minvar.STRATEGIES`.
+        window: Returns that the first rebalance needs, as in `minvar.StrategySpec`.
+        every: Rows between rebalances.
+        target: The shrinkage target: `equal`, `sample:N0`, or a weight for each column.
+        constraints: On the target weights.
+        portfolio_params: Passed by skfolio to the portfolio that `predict` returns.
+
     After `fit`, `weights_` has shape (assets,) and `diagnostics_` explains the last rebalance.
+
+    >>> import numpy as np
+    >>> from minvar.research.skfolio import DynamicShrinkage
+    >>> returns = np.random.default_rng(0).normal(0, [0.01, 0.02, 0.02], (300, 3))
+    >>> DynamicShrinkage("overlapping", window=250).fit(returns).weights_.round(2).tolist()
+    [0.66, 0.15, 0.18]
     """
 
     def __init__(
@@ -33,7 +47,7 @@ class DynamicShrinkage(BaseOptimization):  # type: ignore[misc]
         strategy: str = "overlapping",
         window: int = 250,
         every: int = 21,
-        target: TargetLike = "equal",
+        target: ShrinkageTargetLike = "equal",
         constraints: Constraints | None = None,
         portfolio_params: dict[str, Any] | None = None,
     ) -> None:
@@ -45,6 +59,7 @@ class DynamicShrinkage(BaseOptimization):  # type: ignore[misc]
         self.constraints = constraints
 
     def fit(self, X: Returns, y: Any = None) -> Self:  # noqa: N803  (scikit-learn's name)
+        """Fit simple returns, shape (days, assets), oldest first. `y` is ignored."""
         labelled = Labelled.of(X)
         validate_data(self, X, skip_check_array=True)
         (spec,) = specs_for([self.strategy], strategy_options(self.window, self.target))

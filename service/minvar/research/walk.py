@@ -1,7 +1,9 @@
-"""A strategy walked forward through a history, with a live portfolio's decision at each stop."""
+"""A strategy walked forward through a history, with a live portfolio's decision at each rebalance.
+
+A rebalance is placed by its `stop`: it sees `returns[:stop]`, and its weights earn from that row.
+"""
 
 from dataclasses import dataclass, field
-from datetime import date
 from itertools import compress
 
 import numpy as np
@@ -17,7 +19,7 @@ from minvar.decision.decide import (
     why_too_frozen,
 )
 from minvar.decision.universe import estimable, fewest_symbols, limited_to, listed_on, rows_to_judge
-from minvar.errors import EstimationError, InfeasibleError, SettingsError, SolverError
+from minvar.errors import EstimationError, InfeasibleError, SolverError
 from minvar.estimation.gmv import ShortSampleError
 from minvar.estimation.spec import MEMORYLESS, StrategySpec
 from minvar.estimation.threads import blas_threads
@@ -30,6 +32,8 @@ from minvar.research.dataset import Dataset
 
 @dataclass(frozen=True)
 class EveryRows:
+    """A rebalance after every so many returns, whatever their dates."""
+
     rows: int
 
     def next_stop(self, stop: int) -> int:
@@ -58,13 +62,6 @@ class PeriodEnds:
 Timetable = EveryRows | PeriodEnds
 
 
-def stop_on_or_after(start: date, days: Days) -> int:
-    stop = int(np.searchsorted(days, np.datetime64(start))) + 1
-    if stop > len(days):
-        raise SettingsError(f"--start {start} is after the last return, on {days[-1]}.")
-    return stop
-
-
 @dataclass
 class Walk:
     """One entry of each list for each rebalance."""
@@ -73,7 +70,7 @@ class Walk:
     stops: list[int] = field(default_factory=list)
     """How many returns the rebalance saw. Its weights earn from that row on."""
     weights: list[Vector] = field(default_factory=list)
-    """As traded, after constraints. Of all the market's symbols: 0 outside the universe."""
+    """Target weights, after constraints. Of all the market's symbols: 0 outside the universe."""
     diagnostics: list[Diagnostics] = field(default_factory=list)
     binding: list[tuple[str, ...]] = field(default_factory=list)
     frozen: list[tuple[str, ...]] = field(default_factory=list)
@@ -131,6 +128,7 @@ class Walker:
         return len(self._universe_at(stop)[1])
 
     def walk(self, timetable: Timetable, stop: int, end: int, progress: Progress) -> Walk:
+        """Rebalance from `stop` to `end`. One that cannot be made yet is tried again each day."""
         walk = self._walk
         with blas_threads(len(self._market.symbols)):
             while stop <= end:

@@ -14,6 +14,8 @@ LARGEST = 10**12
 
 
 class EntryKind(StrEnum):
+    """Why an account changed. IMPORT sets it to holdings that came from outside."""
+
     DEPOSIT = "deposit"
     WITHDRAWAL = "withdrawal"
     FILL = "fill"
@@ -38,6 +40,8 @@ class Entry:
 
 @dataclass(frozen=True)
 class Account:
+    """What a portfolio owns, and what it has on order."""
+
     cash: Decimal
     positions: Mapping[str, Decimal] = field(default_factory=dict)
     """Shorts are negative, and none is zero."""
@@ -45,6 +49,7 @@ class Account:
     """Signed shares that open orders have yet to trade."""
 
     def value(self, prices: Mapping[str, Decimal]) -> Decimal:
+        """Equity: cash plus positions at these prices. Working orders do not count."""
         return sum((shares * prices[name] for name, shares in self.positions.items()), self.cash)
 
     def after(self, entries: Iterable[Entry]) -> "Account":
@@ -57,6 +62,7 @@ class Account:
 
 
 def check_amount(amount: Decimal, what: str, *, zero: bool = False) -> None:
+    """Refuse a negative or absurd amount, and 0 unless `zero`. `what` begins the message."""
     if not amount.is_finite() or not 0 <= amount < LARGEST or not (amount or zero):
         raise SettingsError(
             f"{what} must be {'0 or more' if zero else 'above 0'}, and below 10^12."

@@ -8,6 +8,9 @@ from fractions import Fraction
 
 from minvar.trading.account import ZERO, Entry, EntryKind
 
+_CENT = Decimal("0.01")
+_FRACTIONS_PER_SHARE = 10**9
+
 
 @dataclass(frozen=True)
 class CorporateAction:
@@ -25,10 +28,6 @@ class CorporateAction:
     def is_nothing(self) -> bool:
         """An operator's word that the share count did not change, whatever the prices suggest."""
         return self.ratio == 1 and not self.dividend and self.payout is None
-
-
-_CENT = Decimal("0.01")
-_FRACTIONS_PER_SHARE = 10**9
 
 
 def missing_entries(

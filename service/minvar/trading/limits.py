@@ -9,15 +9,16 @@ from minvar.trading.account import ZERO, Account
 from minvar.trading.mandate import Limits
 from minvar.trading.orders import Order
 
-Shares = Mapping[str, Decimal]
+_Shares = Mapping[str, Decimal]
 
-_CLEAR_ORDERS = "Cancel the orders that were placed outside minvar, or let them fill"
 _ROUNDING = 1e-9
+_CLEAR_ORDERS = "Cancel the orders that were placed outside minvar, or let them fill"
 _TAKE_OVER = "Import the missing fills, or run `minvar positions import --from-broker`"
 
 
 @dataclass(frozen=True)
 class Check:
+    # One limit against the figure that it bounds. `detail` says it in words.
     name: str
     value: float
     limit: float
@@ -50,6 +51,7 @@ def exposure_of(
 
 
 def check_limits(limits: Limits, exposure: Exposure) -> list[Check]:
+    """A check for each limit that is set and has something to measure, passed or not."""
     checks = []
     if limits.order_value is not None and exposure.orders:
         order = max(exposure.orders, key=lambda order: order.quantity * order.price)
@@ -83,7 +85,7 @@ def check_against_broker(
     ]
 
 
-def _check_gap(name: str, ours: Shares, theirs: Shares, limits: Limits, way_out: str) -> Check:
+def _check_gap(name: str, ours: _Shares, theirs: _Shares, limits: Limits, way_out: str) -> Check:
     pairs = {s: (ours.get(s, ZERO), theirs.get(s, ZERO)) for s in {*ours, *theirs}}
     gaps = {symbol: abs(here - there) for symbol, (here, there) in pairs.items()}
     apart = [

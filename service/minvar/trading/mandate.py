@@ -27,11 +27,13 @@ class _Frozen(BaseModel):
 
 class Sizing(_Frozen):
     lot: int = Field(default=1, ge=1)
+    """Orders are multiples of this many shares, unless they are fractional."""
     fractional: bool = False
     min_order_value: Decimal = Field(default=Decimal(0), ge=0)
     no_trade_band: Decimal = Field(default=Decimal(0), ge=0, lt=1)
-    """A holding this close to its target, as a fraction of equity, is left alone."""
+    """A holding this close to its target weight, as a fraction of equity, is left alone."""
     cash_buffer: Decimal = Field(default=Decimal(0), ge=0, le=1)
+    """The fraction of equity that is not invested."""
     price_band: Decimal | None = Field(default=None, ge=0, lt=1)
     """Send limit orders, this fraction beyond the close, in place of market orders."""
     wait_for_cash: bool = True
@@ -40,11 +42,17 @@ class Sizing(_Frozen):
 
 class Limits(_Frozen):
     order_value: Decimal | None = Field(default=None, gt=0)
+    """Of one order. Here and below, None means no limit."""
     turnover: float | None = Field(default=None, gt=0)
+    """Value traded in one rebalance, as a fraction of equity."""
     gross: float | None = Field(default=None, gt=0)
+    """Longs plus shorts once all has filled, as a fraction of equity."""
     price_age: int | None = Field(default=None, ge=0)
+    """In trading days."""
     position_gap: Decimal = Field(default=Decimal(0), ge=0)
+    """Shares of a symbol by which the broker's books may differ from ours."""
     cash_gap: float = Field(default=0.01, ge=0)
+    """The fraction of equity by which the broker's cash may fall short of ours."""
 
 
 class Mandate(_Frozen):

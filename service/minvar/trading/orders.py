@@ -1,4 +1,9 @@
-"""Orders, and what brokers say about them."""
+"""Orders, and what brokers say about them. Broker plug-ins rely on these names.
+
+A broker is given each `Order`, and answers with any number of `Fill` and `StatusReport`.
+Quantities are in shares and prices per share, as Decimal. The `Side` gives the direction.
+A fill's fee is the cash charged for that execution alone.
+"""
 
 from dataclasses import dataclass
 from datetime import date
@@ -17,6 +22,7 @@ class Side(StrEnum):
 
     @cached_property
     def sign(self) -> int:
+        """What a share of the order adds to the position: 1 or −1."""
         return 1 if self in (Side.BUY, Side.BUY_TO_COVER) else -1
 
 
@@ -26,15 +32,19 @@ class OrderStatus(StrEnum):
     QUEUED = "queued"
     """In the outbox. It may have reached the broker without our hearing so."""
     WORKING = "working"
+    """The broker holds it. It may be partly filled."""
     CANCELLING = "cancelling"
+    """To be cancelled, which the broker has yet to confirm. It may still fill."""
     FILLED = "filled"
     CANCELLED = "cancelled"
     REFUSED = "refused"
     """By the broker. Our own limits block a whole rebalance instead."""
     EXPIRED = "expired"
+    """Ended unfilled or partly filled, as its time ran out or a fill was taken back."""
 
     @cached_property
     def is_open(self) -> bool:
+        """Whether the order has yet to end."""
         return self in OPEN_STATUSES
 
 
@@ -44,6 +54,7 @@ OPEN_STATUSES = (
     OrderStatus.WORKING,
     OrderStatus.CANCELLING,
 )
+"""Those of an order that has yet to end."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,7 @@ class Order:
     """A day order: at market, unless it has a limit price."""
 
     client_order_id: str
+    """Ours, and the same each time that the order is sent, so that a repeat can be told."""
     symbol: str
     side: Side
     quantity: Decimal
@@ -94,7 +106,9 @@ class StatusReport:
     client_order_id: str
     status: OrderStatus
     reason: str = ""
+    """The broker's words, which are shown to the user."""
     broker_order_id: str | None = None
 
 
 Report = Fill | StatusReport
+"""Anything that a broker says about an order."""

@@ -18,6 +18,8 @@ _SENDING_ORDER = {side: rank for rank, side in enumerate(Side)}
 
 @dataclass(frozen=True)
 class Trade:
+    """An order before it has an id. `price` is the close at which it was sized."""
+
     symbol: str
     side: Side
     quantity: Decimal
@@ -34,61 +36,45 @@ class Trade:
 
 
 def size_trades(
-    targets: Mapping[str, float],
+    target_weights: Mapping[str, float],
     account: Account,
     prices: Mapping[str, Decimal],
     equity: Decimal,
     sizing: Sizing,
 ) -> list[Trade]:
-    """Trades for the symbols in `targets`, those that free cash first.
+    """Trades for the symbols in `target_weights`, those that free cash first.
 
     Shares are weight × equity ÷ price, rounded toward zero, less positions and working orders.
-    Without a negative target, buys are cut to the cash that there will be.
+    Without a negative target weight, buys are cut to the cash that there will be.
     """
-    trades = _toward(targets, account, prices, equity, sizing)
-    if all(weight >= 0 for weight in targets.values()):
+    trades = _toward(target_weights, account, prices, equity, sizing)
+    if all(weight >= 0 for weight in target_weights.values()):
         committed = sum(shares * prices[name] for name, shares in account.working.items())
         cash = account.cash - committed
         if cash + _proceeds(trades) < 0:
             # After a withdrawal even small sells are needed.
             eager = sizing.model_copy(update={"no_trade_band": ZERO, "min_order_value": ZERO})
-            every = _toward(targets, account, prices, equity, eager)
+            every = _toward(target_weights, account, prices, equity, eager)
             trades = [t for t in trades if t.side is not Side.SELL]
             trades += [t for t in every if t.side is Side.SELL]
         trades = _within_budget(trades, cash - equity * sizing.cash_buffer, sizing)
     return sorted(trades, key=lambda trade: (_SENDING_ORDER[trade.side], trade.symbol))
 
 
-def _toward(
-    targets: Mapping[str, float],
-    account: Account,
-    prices: Mapping[str, Decimal],
-    equity: Decimal,
-    sizing: Sizing,
-) -> list[Trade]:
-    invested = equity * (1 - sizing.cash_buffer)
-    least = max(sizing.no_trade_band * equity, sizing.min_order_value)
-    trades = []
-    for symbol, weight in targets.items():
-        price = prices[symbol]
-        exact = Decimal(repr(weight)) * invested / price
-        # A weight of 0.29999999999999993 must not lose a share to rounding.
-        target = round_shares(exact + _NOISE.copy_sign(exact), sizing)
-        held, working = account.positions.get(symbol, ZERO), account.working.get(symbol, ZERO)
-        distance = abs(target - held - working) * price
-        if not exact or distance >= least:
-            trades += [
-                Trade(symbol, side, quantity, price, limit_price(side, price, sizing))
-                for side, quantity in _legs(target, held, working, sizing)
-                if quantity * price >= sizing.min_order_value or quantity == abs(held)
-            ]
-    return trades
+def name_orders(trades: Sequence[Trade], portfolio: str, day: date, attempt: int) -> list[Order]:
+    """Give each trade its id, and tie the second order in a symbol to the first."""
+    orders = []
+    first_in: dict[str, str] = {}
+    for trade in trades:
+        identity = stable_id(day, portfolio, attempt, trade.symbol, trade.side)
+        orders.append(Order(identity, **vars(trade), follows=first_in.get(trade.symbol)))
+        first_in[trade.symbol] = identity
+    return orders
 
 
-def _proceeds(trades: list[Trade]) -> Decimal:
-    """What all but the buys bring in."""
-    others = (trade for trade in trades if trade.side is not Side.BUY)
-    return -sum((t.side.sign * t.quantity * t.worst_price for t in others), ZERO)
+def stable_id(day: date, *parts: str | int) -> str:
+    """28 letters, digits and hyphens, whatever text the parts hold."""
+    return f"mv-{day:%Y%m%d}-{sha256(to_json(parts).encode()).hexdigest()[:16]}"
 
 
 def round_shares(shares: Decimal, sizing: Sizing) -> Decimal:
@@ -106,11 +92,38 @@ def limit_price(side: Side, price: Decimal, sizing: Sizing) -> Decimal | None:
     return max(tick, limit.quantize(tick, ROUND_DOWN if side.sign > 0 else ROUND_UP))
 
 
+def _toward(
+    target_weights: Mapping[str, float],
+    account: Account,
+    prices: Mapping[str, Decimal],
+    equity: Decimal,
+    sizing: Sizing,
+) -> list[Trade]:
+    """The trades that reach the target weights, whatever the cash, less those too small."""
+    invested = equity * (1 - sizing.cash_buffer)
+    least = max(sizing.no_trade_band * equity, sizing.min_order_value)
+    trades = []
+    for symbol, weight in target_weights.items():
+        price = prices[symbol]
+        exact = Decimal(repr(weight)) * invested / price
+        # A weight of 0.29999999999999993 must not lose a share to rounding.
+        target_shares = round_shares(exact + _NOISE.copy_sign(exact), sizing)
+        held, working = account.positions.get(symbol, ZERO), account.working.get(symbol, ZERO)
+        distance = abs(target_shares - held - working) * price
+        if not exact or distance >= least:
+            trades += [
+                Trade(symbol, side, quantity, price, limit_price(side, price, sizing))
+                for side, quantity in _legs(target_shares, held, working, sizing)
+                if quantity * price >= sizing.min_order_value or quantity == abs(held)
+            ]
+    return trades
+
+
 def _legs(
-    target: Decimal, held: Decimal, working: Decimal, sizing: Sizing
+    target_shares: Decimal, held: Decimal, working: Decimal, sizing: Sizing
 ) -> list[tuple[Side, Decimal]]:
     """An order that closes, one that opens, or both when the position crosses zero."""
-    change = target - held - working
+    change = target_shares - held - working
     buying = change > 0
     direction = 1 if buying else -1
     # Only shares that are really there, and not already on order, can be closed.
@@ -129,6 +142,12 @@ def _legs(
     return [(side, quantity) for side, quantity in legs if quantity]
 
 
+def _proceeds(trades: list[Trade]) -> Decimal:
+    """What all but the buys bring in."""
+    others = (trade for trade in trades if trade.side is not Side.BUY)
+    return -sum((t.side.sign * t.quantity * t.worst_price for t in others), ZERO)
+
+
 def _within_budget(trades: list[Trade], cash: Decimal, sizing: Sizing) -> list[Trade]:
     """Sells that were too small to send leave less cash than the buys count on."""
     buys = [trade for trade in trades if trade.side is Side.BUY]
@@ -140,19 +159,3 @@ def _within_budget(trades: list[Trade], cash: Decimal, sizing: Sizing) -> list[T
     share = max(ZERO, budget) / cost
     cut = [replace(trade, quantity=round_shares(trade.quantity * share, sizing)) for trade in buys]
     return others + [t for t in cut if t.quantity and t.value >= sizing.min_order_value]
-
-
-def stable_id(day: date, *parts: str | int) -> str:
-    """28 letters, digits and hyphens, whatever text the parts hold."""
-    return f"mv-{day:%Y%m%d}-{sha256(to_json(parts).encode()).hexdigest()[:16]}"
-
-
-def name_orders(trades: Sequence[Trade], portfolio: str, day: date, attempt: int) -> list[Order]:
-    """Give each trade its id, and tie the second order in a symbol to the first."""
-    orders = []
-    first_in: dict[str, str] = {}
-    for trade in trades:
-        identity = stable_id(day, portfolio, attempt, trade.symbol, trade.side)
-        orders.append(Order(identity, **vars(trade), follows=first_in.get(trade.symbol)))
-        first_in[trade.symbol] = identity
-    return orders

@@ -1,4 +1,4 @@
-"""The life of a rebalance."""
+"""The life of a rebalance: each status that it can have, and which may follow which."""
 
 from enum import StrEnum
 
@@ -36,5 +36,6 @@ ADOPTED = (*EXECUTING, Status.SETTLED, Status.INCOMPLETE)
 
 
 def check_transition(current: Status, following: Status) -> None:
+    """Raise ConflictError unless TRANSITIONS allows the move."""
     if following not in TRANSITIONS[current]:
         raise ConflictError(f"A rebalance that is {current} cannot become {following}.")

@@ -12,10 +12,14 @@ from minvar.trading.orders import Fill, Order, OrderStatus, Side, StatusReport
 
 PROGRESS = ("status", "filled", "reason", "broker_order_id")
 """The fields of a tracked order that can change."""
+WHOLE = "whole"
+"""The execution id of a fill of the whole order that came without one."""
+_ENDED_UNFILLED = (OrderStatus.CANCELLED, OrderStatus.REFUSED, OrderStatus.EXPIRED)
 
 
 @dataclass(slots=True)
 class TrackedOrder:
+    # A stored order with its progress. `replaces` names an order that it took over from.
     id: int
     client_order_id: str
     portfolio_id: int
@@ -58,48 +62,6 @@ class TrackedOrder:
         )
 
 
-def describe_shortfall(orders: Sequence[TrackedOrder]) -> str:
-    """Empty if every order filled, or was taken over by one that did."""
-    replaced = {order.replaces for order in orders}
-    current = [order for order in orders if order.client_order_id not in replaced]
-    short = [order for order in current if order.status is not OrderStatus.FILLED]
-    if not short:
-        return ""
-    causes = Counter(order.reason or order.status for order in short).most_common(3)
-    listed = "; ".join(f"{count} × {cause}" for cause, count in causes)
-    return f"{len(short)} of {len(current)} orders did not fill ({listed})"
-
-
-def working_shares(orders: Iterable[TrackedOrder]) -> dict[str, Decimal]:
-    working: dict[str, Decimal] = {}
-    for order in orders:
-        if order.is_sent:
-            shares = order.side.sign * order.remaining
-            working[order.symbol] = working.get(order.symbol, ZERO) + shares
-    return {symbol: shares for symbol, shares in working.items() if shares}
-
-
-def standing(fills: Sequence[Fill]) -> list[Fill]:
-    """One order's fills, less those corrected or cancelled. The order of arrival is irrelevant.
-
-    Of several corrections that name the same fill, the last holds.
-    """
-    if not fills:
-        return []
-    corrections = {fill.replaces: fill for fill in fills if fill.replaces}
-    return [
-        fill
-        for fill in fills
-        if fill.execution_id not in corrections
-        and (not fill.replaces or corrections[fill.replaces] is fill)
-    ]
-
-
-WHOLE = "whole"
-"""The execution id of a fill of the whole order that came without one."""
-_ENDED_UNFILLED = (OrderStatus.CANCELLED, OrderStatus.REFUSED, OrderStatus.EXPIRED)
-
-
 def check_fill(order: TrackedOrder, fill: Fill, earlier: Sequence[Fill], decided: date) -> bool:
     """Whether the fill is new. Raises if it cannot belong to the order."""
     fault = _fault(order, fill, decided)
@@ -120,27 +82,6 @@ def check_fill(order: TrackedOrder, fill: Fill, earlier: Sequence[Fill], decided
             "Nothing was recorded."
         )
     return True
-
-
-def _fault(order: TrackedOrder, fill: Fill, decided: date) -> str | None:
-    names = (fill.execution_id, fill.replaces or "", fill.broker_order_id or "")
-    if not fill.execution_id or not "".join(names).isprintable():
-        return "has no usable id"
-    if fill.replaces == fill.execution_id:
-        return "replaces itself"
-    for number in (fill.quantity, fill.price, fill.fee):
-        if not (number.is_finite() and abs(number) < LARGEST):
-            return "has a quantity, price or fee out of range"
-    cancels = fill.replaces and fill.quantity == 0
-    if not cancels and (fill.quantity <= 0 or fill.price <= 0):
-        return "needs a quantity and a price above zero"
-    if fill.symbol not in (None, order.symbol):
-        return f"is for {fill.symbol}, but the order is for {order.symbol}"
-    if fill.sign not in (None, order.side.sign):
-        return f"is on the wrong side: the order is a {order.side}"
-    if fill.trade_date < decided:
-        return f"is dated {fill.trade_date}, before the decision of {decided}"
-    return None
 
 
 def apply_fill(order: TrackedOrder, fill: Fill, earlier: Sequence[Fill]) -> list[Entry]:
@@ -168,6 +109,65 @@ def apply_status(order: TrackedOrder, report: StatusReport) -> None:
             order.status = OrderStatus.WORKING
     elif order.status.is_open and report.status in _ENDED_UNFILLED:
         order.status, order.reason = report.status, report.reason or order.reason
+
+
+def standing(fills: Sequence[Fill]) -> list[Fill]:
+    """One order's fills, less those corrected or cancelled. The order of arrival is irrelevant.
+
+    Of several corrections that name the same fill, the last holds.
+    """
+    if not fills:
+        return []
+    corrections = {fill.replaces: fill for fill in fills if fill.replaces}
+    return [
+        fill
+        for fill in fills
+        if fill.execution_id not in corrections
+        and (not fill.replaces or corrections[fill.replaces] is fill)
+    ]
+
+
+def working_shares(orders: Iterable[TrackedOrder]) -> dict[str, Decimal]:
+    """By symbol, the signed shares that sent orders have yet to trade."""
+    working: dict[str, Decimal] = {}
+    for order in orders:
+        if order.is_sent:
+            shares = order.side.sign * order.remaining
+            working[order.symbol] = working.get(order.symbol, ZERO) + shares
+    return {symbol: shares for symbol, shares in working.items() if shares}
+
+
+def describe_shortfall(orders: Sequence[TrackedOrder]) -> str:
+    """Empty if every order filled, or was taken over by one that did."""
+    replaced = {order.replaces for order in orders}
+    current = [order for order in orders if order.client_order_id not in replaced]
+    short = [order for order in current if order.status is not OrderStatus.FILLED]
+    if not short:
+        return ""
+    causes = Counter(order.reason or order.status for order in short).most_common(3)
+    listed = "; ".join(f"{count} × {cause}" for cause, count in causes)
+    return f"{len(short)} of {len(current)} orders did not fill ({listed})"
+
+
+def _fault(order: TrackedOrder, fill: Fill, decided: date) -> str | None:
+    names = (fill.execution_id, fill.replaces or "", fill.broker_order_id or "")
+    if not fill.execution_id or not "".join(names).isprintable():
+        return "has no usable id"
+    if fill.replaces == fill.execution_id:
+        return "replaces itself"
+    for number in (fill.quantity, fill.price, fill.fee):
+        if not (number.is_finite() and abs(number) < LARGEST):
+            return "has a quantity, price or fee out of range"
+    cancels = fill.replaces and fill.quantity == 0
+    if not cancels and (fill.quantity <= 0 or fill.price <= 0):
+        return "needs a quantity and a price above zero"
+    if fill.symbol not in (None, order.symbol):
+        return f"is for {fill.symbol}, but the order is for {order.symbol}"
+    if fill.sign not in (None, order.side.sign):
+        return f"is on the wrong side: the order is a {order.side}"
+    if fill.trade_date < decided:
+        return f"is dated {fill.trade_date}, before the decision of {decided}"
+    return None
 
 
 def _entry(order: TrackedOrder, fill: Fill, direction: int) -> Entry:

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from minvar.estimation.dynamic_shrinkage import (
-    Shrinkage,
+    _corrected_excess,
+    _Shrinkage,
     beta_from_psi,
     corrected_d,
-    corrected_excess,
     published_d,
 )
 from minvar.estimation.gmv import fit_sample, gmv_weights
@@ -37,7 +37,7 @@ def test_psi_minimises_the_next_loss():
     loss, ratio, k = 0.8, 0.4, 1.3
     psi = np.linspace(0, 1, 10_001)
     losses = psi**2 * ratio / (1 - ratio) + (1 - psi) ** 2 * loss + 2 * psi * (1 - psi) * (k - 1)
-    made = Shrinkage(loss).advanced(ratio, k - 1)
+    made = _Shrinkage(loss).advanced(ratio, k - 1)
     assert_allclose([made.psi, made.loss], [psi[losses.argmin()], losses.min()], atol=1e-4)
 
 
@@ -48,9 +48,9 @@ def test_beta_starts_at_the_target_and_decays():
 
 def test_psi_is_stable_with_few_assets_and_decades_of_daily_steps():
     def psis(first_loss):
-        made = [Shrinkage(first_loss)]
+        made = [_Shrinkage(first_loss)]
         for rows in range(250, 7500):
-            made.append(made[-1].advanced(4 / rows, corrected_excess(made[-1].beta0, 4 / rows)))
+            made.append(made[-1].advanced(4 / rows, _corrected_excess(made[-1].beta0, 4 / rows)))
         return np.array([each.psi for each in made])
 
     assert np.abs(psis(0.5) - psis(0.5 + 1e-15)).max() < 1e-10
