@@ -29,10 +29,12 @@ from pydantic_settings import SettingsError as UnreadableSettingError
 
 from minvar.errors import SettingsError, describe_invalid
 
-CONFIG_FILE = "minvar.toml"
+_CONFIG_FILE = "minvar.toml"
 
 
 class Token(BaseModel):
+    """What a caller of the API or the dashboard signs in with. Only an operator may act."""
+
     model_config = ConfigDict(extra="forbid")
 
     secret: SecretStr = Field(min_length=16)
@@ -65,12 +67,14 @@ def _closure(value: Any) -> date | str:
 
 
 class Settings(BaseSettings):
+    """What holds for the whole process. A portfolio's own settings are its `Mandate`."""
+
     model_config = SettingsConfigDict(
         env_prefix="MINVAR_",
         env_file=".env",
         env_nested_delimiter="__",
         env_ignore_empty=True,
-        toml_file=CONFIG_FILE,
+        toml_file=_CONFIG_FILE,
         # A .env file is shared with other programs; minvar.toml is checked in load_settings.
         extra="ignore",
         allow_inf_nan=False,
@@ -128,6 +132,7 @@ class Settings(BaseSettings):
         return init_settings, env_settings, dotenv_settings, TomlConfigSettingsSource(settings_cls)
 
     def credentials_for(self, name: str) -> dict[str, str]:
+        """The secrets stored under this name, in plain text. Empty if there are none."""
         secrets = self.credentials.get(name.lower(), {})
         return {key: secret.get_secret_value() for key, secret in secrets.items()}
 
@@ -135,7 +140,7 @@ class Settings(BaseSettings):
 def load_settings(**flags: Any) -> Settings:
     """Read the settings. Flags that are None were not given."""
     try:
-        _refuse_unknown_keys(Path(CONFIG_FILE))
+        _refuse_unknown_keys(Path(_CONFIG_FILE))
         return Settings(**{name: value for name, value in flags.items() if value is not None})
     except UnicodeDecodeError:
         raise SettingsError(".env cannot be read. Save it as UTF-8.") from None
@@ -155,6 +160,16 @@ def unknown_variables() -> list[str]:
     return sorted(name for name in ours if name.lower().partition("__")[0] not in known)
 
 
+def _refuse_unknown_keys(path: Path) -> None:
+    if path.is_file():
+        unknown = set(_read_toml(path)) - set(Settings.model_fields)
+        if unknown:
+            raise SettingsError(
+                f"{path} has unknown settings: {', '.join(sorted(unknown))}. "
+                f"Known: {', '.join(Settings.model_fields)}."
+            )
+
+
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(path.read_text("utf-8"))
@@ -164,13 +179,3 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise SettingsError(
             f'{path} cannot be read: {error}. Write each setting as in calendar = "XNYS".'
         ) from None
-
-
-def _refuse_unknown_keys(path: Path) -> None:
-    if path.is_file():
-        unknown = set(_read_toml(path)) - set(Settings.model_fields)
-        if unknown:
-            raise SettingsError(
-                f"{path} has unknown settings: {', '.join(sorted(unknown))}. "
-                f"Known: {', '.join(Settings.model_fields)}."
-            )

@@ -24,13 +24,15 @@ class _ShowByDefault(TyperGroup):
 
 
 app = typer.Typer()
-positions = typer.Typer(cls=_ShowByDefault, no_args_is_help=True)
-fills = typer.Typer(no_args_is_help=True)
-app.add_typer(positions, name="positions", help="Show holdings (positions NAME), or import them.")
-app.add_typer(fills, name="fills", help="Import fills from CSV or FIX.")
+_positions = typer.Typer(cls=_ShowByDefault, no_args_is_help=True)
+_fills = typer.Typer(no_args_is_help=True)
+app.add_typer(_positions, name="positions", help="Show holdings (positions NAME), or import them.")
+app.add_typer(_fills, name="fills", help="Import fills from CSV or FIX.")
 
-Amount = Annotated[str, typer.Argument(metavar="AMOUNT")]
-Reference = Annotated[str, typer.Option(help="A transfer with this reference is booked only once.")]
+_Amount = Annotated[str, typer.Argument(metavar="AMOUNT")]
+_Reference = Annotated[
+    str, typer.Option(help="A transfer with this reference is booked only once.")
+]
 
 _HOLDING_COLUMNS = {
     "symbol": "",
@@ -42,10 +44,18 @@ _HOLDING_COLUMNS = {
     "difference": "+.2%",
     "working": ",f",
 }
-_LEDGER_COLUMNS = {"day": "", "kind": "", "symbol": "", "shares": ",f", "cash": ",.2f"}
+_LEDGER_COLUMNS = {
+    "day": "",
+    "kind": "",
+    "symbol": "",
+    "shares": ",f",
+    "cash": ",.2f",
+    "price": ",.2f",
+    "reference": "",
+}
 
 
-@positions.command()
+@_positions.command()
 def show(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv = False) -> None:
     """Show shares and cash at the newest prices, and their distance from the target."""
     from minvar.workflows.holdings import holdings_of
@@ -64,7 +74,7 @@ def show(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv 
     typer.echo(totals, err=as_csv)
 
 
-@positions.command("import")
+@_positions.command("import")
 @takes_read_options("decimal", "encoding", "sheet")
 def import_positions(
     context: typer.Context,
@@ -104,7 +114,7 @@ def import_positions(
     typer.echo(f"Positions imported: {len(found.positions)}, changed: {changed}. {cash_note}.")
 
 
-@fills.command("import")
+@_fills.command("import")
 @takes_read_options("date_order", "decimal", "encoding", "sheet")
 def import_fills(
     context: typer.Context,
@@ -130,13 +140,17 @@ def import_fills(
 
 
 @app.command()
-def deposit(context: typer.Context, name: Name, amount: Amount, reference: Reference = "") -> None:
+def deposit(
+    context: typer.Context, name: Name, amount: _Amount, reference: _Reference = ""
+) -> None:
     """Record cash paid in. The next rebalance invests it."""
     _transfer(context, name, amount, reference, withdraw=False)
 
 
 @app.command()
-def withdraw(context: typer.Context, name: Name, amount: Amount, reference: Reference = "") -> None:
+def withdraw(
+    context: typer.Context, name: Name, amount: _Amount, reference: _Reference = ""
+) -> None:
     """Record cash taken out. The next rebalance sells to make up for it."""
     _transfer(context, name, amount, reference, withdraw=True)
 
@@ -149,8 +163,7 @@ def ledger(context: typer.Context, name: Name, as_json: Json = False, as_csv: Cs
 
     with open_service(context).database.read() as connection:
         entries = all_entries(connection, get_portfolio(connection, name).id)
-    columns = _LEDGER_COLUMNS | {"price": ",.2f", "reference": ""}
-    print_rows([vars(entry) for entry in entries], columns, as_json=as_json, as_csv=as_csv)
+    print_rows([vars(entry) for entry in entries], _LEDGER_COLUMNS, as_json=as_json, as_csv=as_csv)
 
 
 def _transfer(

@@ -1,4 +1,4 @@
-"""The `minvar` command."""
+"""The `minvar` command: its global options, its errors, and output that survives any terminal."""
 
 import codecs
 import errno
@@ -22,12 +22,15 @@ _COMMAND_MODULES = (
     "rebalance",
     "decisions",
     "account",
-    "serve",
     "operations",
     "audit",
     "backtest",
     "simulate",
 )
+_SPELL_OUT = "minvar.spell_out"
+_IN_ASCII = {"−": "-", "→": "->", "σ": "sigma", "ψ": "psi", "\u0302": "-hat"}
+# Windows reports a closed pipe as an invalid argument.
+_READER_GONE = (errno.EPIPE, errno.EINVAL) if os.name == "nt" else (errno.EPIPE,)
 
 app = typer.Typer(
     help="Keep portfolios at minimum variance. New here? Try: minvar demo",
@@ -38,6 +41,22 @@ app = typer.Typer(
 )
 for _name in _COMMAND_MODULES:
     app.add_typer(import_module(f"minvar.cli.{_name}").app)
+
+
+def main() -> None:
+    """Run a command. A fault that the user can mend is one line and exit code 1, no traceback."""
+    collect_garbage_rarely()
+    _protect_streams()
+    try:
+        app(prog_name="minvar")
+    except (MinvarError, OSError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(1)
+
+
+def collect_garbage_rarely() -> None:
+    """Imports and rebalances make many objects and few cycles. Python's default costs them 10%."""
+    gc.set_threshold(50_000)
 
 
 def _show_version(wanted: bool) -> None:
@@ -61,40 +80,8 @@ def _global_options(
     context.ensure_object(dict)["database_url"] = database_url
 
 
-def collect_garbage_rarely() -> None:
-    """Imports and rebalances make many objects and few cycles. Python's default costs them 10%."""
-    gc.set_threshold(50_000)
-
-
-def main() -> None:
-    collect_garbage_rarely()
-    protect_streams()
-    try:
-        app(prog_name="minvar")
-    except (MinvarError, OSError) as error:
-        typer.echo(f"Error: {error}", err=True)
-        sys.exit(1)
-
-
-_SPELL_OUT = "minvar.spell_out"
-_IN_ASCII = {"−": "-", "→": "->", "σ": "sigma", "ψ": "psi", "\u0302": "-hat"}
-# Windows reports a closed pipe as an invalid argument.
-_READER_GONE = (errno.EPIPE, errno.EINVAL) if os.name == "nt" else (errno.EPIPE,)
-
-
-class _Pipe(io.FileIO):
-    """Drops what is written once the reader has gone, as `head` does after its lines."""
-
-    def write(self, data: Any, /) -> int:
-        try:
-            return super().write(data)
-        except OSError as error:
-            if error.errno not in _READER_GONE:
-                raise
-            return len(data)
-
-
-def protect_streams() -> None:
+def _protect_streams() -> None:
+    """Neither a closed pipe nor a letter that the encoding lacks may stop a command half way."""
     codecs.register_error(_SPELL_OUT, _spell_out)
     if sys.stdout is sys.__stdout__:
         sys.stdout = _protected(sys.stdout)
@@ -110,6 +97,18 @@ def _protected(stream: TextIO | None) -> TextIO:
         return stream
     pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
     return io.TextIOWrapper(pipe, stream.encoding, _SPELL_OUT, line_buffering=True)
+
+
+class _Pipe(io.FileIO):
+    """Drops what is written once the reader has gone, as `head` does after its lines."""
+
+    def write(self, data: Any, /) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            if error.errno not in _READER_GONE:
+                raise
+            return len(data)
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     from minvar.workflows.verify import Verification
 
 app = typer.Typer()
-audit = typer.Typer(help="Prove the record, or hand it to an auditor.", no_args_is_help=True)
-app.add_typer(audit, name="audit")
+_audit = typer.Typer(help="Prove the record, or hand it to an auditor.", no_args_is_help=True)
+app.add_typer(_audit, name="audit")
 
-AnyName = Annotated[
+_AnyName = Annotated[
     str | None, typer.Argument(metavar="[NAME]", help="The portfolio. [default: all]")
 ]
 _MISMATCHES_SHOWN = 10
@@ -53,7 +53,7 @@ def explain(
     typer.echo("\n\n".join(paragraphs))
 
 
-@audit.command()
+@_audit.command()
 def verify(
     context: typer.Context,
     head: Annotated[
@@ -79,8 +79,8 @@ def verify(
     raise typer.Exit(not report.ok)
 
 
-@audit.command()
-def replay(context: typer.Context, name: AnyName = None, as_json: Json = False) -> None:
+@_audit.command()
+def replay(context: typer.Context, name: _AnyName = None, as_json: Json = False) -> None:
     """Recompute each decision from what was known then. Exits with 1 if one differs."""
     from minvar.workflows import replay as workflow
 
@@ -91,10 +91,10 @@ def replay(context: typer.Context, name: AnyName = None, as_json: Json = False) 
     raise typer.Exit(not report.ok)
 
 
-@audit.command()
+@_audit.command()
 def export(
     context: typer.Context,
-    name: AnyName = None,
+    name: _AnyName = None,
     first: Annotated[date | None, date_option("--from", help="[default: the beginning]")] = None,
     last: Annotated[date | None, date_option("--to", help="Included. [default: the end]")] = None,
     out: Annotated[

@@ -1,4 +1,4 @@
-"""`minvar backtest`."""
+"""`minvar backtest`: from its options to a plan, and from the result to tables and files."""
 
 import shutil
 import sys
@@ -6,15 +6,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from minvar.cli import options as opt
+from minvar.cli.mandate_options import changes_from, section_of, takes_mandate_options
 from minvar.cli.options import (
+    READ_OPTIONS,
     Strategies,
     check_output,
     chosen_specs,
+    date_option,
     split_list,
     takes_read_options,
 )
@@ -37,70 +39,68 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-Paths = Annotated[
+_Paths = Annotated[
     list[Path],
     typer.Argument(metavar="PATH...", help="Prices or returns, and any splits and dividends."),
 ]
-AcceptSuspect = Annotated[
+_AcceptSuspect = Annotated[
     bool,
     typer.Option("--accept-suspect", help="Take jumps, flat runs and the like as they are."),
 ]
-Start = Annotated[
+_Start = Annotated[
     date | None,
-    opt.date_option(help="First rebalance. [default: the day that completes the window]"),
+    date_option(help="First rebalance. [default: the day that completes the window]"),
 ]
-TradingCost = Annotated[
+_TradingCost = Annotated[
     float | None,
     typer.Option(
         help="Charged on each trade, in basis points. If given, `adaptive` trades less as it "
         "rises. [default: 5]"
     ),
 ]
-BorrowCost = Annotated[
+_BorrowCost = Annotated[
     float | None, typer.Option(help="Charged on shorts, in basis points a year. [default: 50]")
 ]
-WeightsOut = Annotated[
+_WeightsOut = Annotated[
     Path | None,
     typer.Option(
         metavar="W.csv",
         help="Write each rebalance's weights; for several strategies, to W.STRATEGY.csv.",
     ),
 ]
-Report = Annotated[Path | None, typer.Option(metavar="R.html", help="Write a page with charts.")]
+_Report = Annotated[Path | None, typer.Option(metavar="R.html", help="Write a page with charts.")]
+
+
+_MANDATE_OPTIONS = (
+    *("every", "window", "target", "formula", "calendar", "method_revision"),
+    *("history_from", "symbols", "universe", "members", "doubts"),
+    *(
+        "long_only",
+        "min_weight",
+        "max_weight",
+        "bound",
+        "max_gross",
+        "max_turnover",
+        "do_not_trade",
+    ),
+)
 
 
 @app.command()
 @takes_read_options()
+@takes_mandate_options(*_MANDATE_OPTIONS)
 def backtest(
-    paths: Paths,
+    paths: _Paths,
     strategy: Strategies = None,
-    every: opt.Every = None,
-    window: opt.Window = None,
-    start: Start = None,
-    history_from: opt.HistoryFrom = None,
-    symbols: opt.Symbols = None,
-    universe: opt.UniverseKind = None,
-    members: opt.Members = None,
-    doubts: opt.Doubts = None,
-    method_revision: opt.MethodRevision = None,
-    accept_suspect: AcceptSuspect = False,
-    target: opt.Target = None,
-    formula: opt.Formula = None,
-    calendar: opt.CalendarName = None,
-    long_only: opt.LongOnly = None,
-    min_weight: opt.MinWeight = None,
-    max_weight: opt.MaxWeight = None,
-    bounds: opt.Bounds = None,
-    max_gross: opt.MaxGross = None,
-    max_turnover: opt.MaxTurnover = None,
-    do_not_trade: opt.DoNotTrade = None,
-    trading_cost_bps: TradingCost = None,
-    borrow_cost_bps: BorrowCost = None,
-    weights_out: WeightsOut = None,
-    report: Report = None,
+    start: _Start = None,
+    accept_suspect: _AcceptSuspect = False,
+    trading_cost_bps: _TradingCost = None,
+    borrow_cost_bps: _BorrowCost = None,
+    weights_out: _WeightsOut = None,
+    report: _Report = None,
     as_json: Json = False,
     as_csv: Csv = False,
-    **reading: str | None,
+    **given: Any,
 ) -> None:
     """Show what strategies would have done on files, side by side. Needs no database."""
     from minvar.marketdata.loading import load_files
@@ -111,54 +111,39 @@ def backtest(
     from minvar.settings import load_settings
 
     check_one_format(as_json=as_json, as_csv=as_csv)
+    changes = changes_from({name: given[name] for name in _MANDATE_OPTIONS})
     names = split_list(strategy) or ["overlapping"]
     specs = chosen_specs(
         names,
-        window=window,
-        target=None if target is None else opt.parse_target(target),
-        formula=formula,
+        **section_of(changes, "strategy"),
         trading_cost_bps=trading_cost_bps if {"adaptive", "all"} & set(names) else None,
     )
     weight_files = _weight_files(weights_out, [spec.name for spec in specs])
-    check_outputs(paths, [*weight_files, *([report] if report else [])])
+    _check_outputs(paths, [*weight_files, *([report] if report else [])])
 
     settings = load_settings()
-    constraints = Constraints(
-        long_only=bool(long_only),
-        min_weight=min_weight,
-        max_weight=max_weight,
-        bounds=opt.parse_bounds(bounds),
-        max_gross=max_gross,
-        max_turnover=max_turnover,
-        do_not_trade=opt.split_symbols(do_not_trade),
-    )
-    mandate = research_mandate(
-        constraints,
-        symbols=opt.split_symbols(symbols),
-        history_from=history_from,
-        universe=universe,
-        members=None if members is None else opt.parse_members(members),
-        doubts=doubts,
-        method_revision=method_revision,
-    )
+    fields = section_of(changes, "")
+    every, calendar = fields.pop("every", "monthly"), fields.pop("calendar", None)
+    mandate = research_mandate(Constraints(**section_of(changes, "constraints")), **fields)
     costs = Costs(
         Costs.trading_bps if trading_cost_bps is None else trading_cost_bps,
         Costs.borrowing_bps if borrow_cost_bps is None else borrow_cost_bps,
     )
 
-    tables = [read_market(path, read_options(reading)) for path in paths]
+    reading = read_options({name: given[name] for name in READ_OPTIONS})
+    tables = [read_market(path, reading) for path in paths]
     loaded = load_files(tables, calendar, settings.calendar, settings.closures)
     source = listed([table.source for table in tables])
     data = Dataset.of_files(loaded, source, mandate, specs, accept_suspect=accept_suspect)
-    specs, widened = with_windows_that_fit(specs, data) if window is None else (specs, [])
+    specs, widened = with_windows_that_fit(specs, data) if given["window"] is None else (specs, [])
     for note in (notes := [*data.notes, *widened]):
         print_note(note)
     costs = replace(costs, days_per_year=loaded.calendar.days_per_year)
-    plan = Plan("monthly" if every is None else every, start, loaded.calendar, costs)
+    plan = Plan(every, start, loaded.calendar, costs)
     with progress_bar("Backtesting") as progress:
         result = run_backtest(data, specs, plan, progress)
 
-    write_weights(result, weight_files)
+    _write_weights(result, weight_files)
     if report:
         from minvar.research.report import render_report
 
@@ -166,11 +151,11 @@ def backtest(
         write_atomically(report, render_report(result, title, notes))
         print_note(f"Wrote {report}")
     if as_json:
-        print_measures(result, loaded.calendar.name, notes)
+        _print_measures(result, loaded.calendar.name, notes)
     elif as_csv:
-        print_measure_rows(result)
+        _print_measure_rows(result)
     else:
-        print_table(result)
+        _print_table(result)
     for note in (*result.notes(), *map(str, result.unearned)):
         print_note(note)
 
@@ -182,7 +167,7 @@ def _weight_files(path: Path | None, names: Sequence[str]) -> list[Path]:
     return [path] if len(names) == 1 else [path.with_stem(f"{path.stem}.{name}") for name in names]
 
 
-def check_outputs(sources: Sequence[Path], outputs: Sequence[Path]) -> None:
+def _check_outputs(sources: Sequence[Path], outputs: Sequence[Path]) -> None:
     taken = {source.resolve() for source in sources}
     for path in outputs:
         check_output(path)
@@ -191,7 +176,7 @@ def check_outputs(sources: Sequence[Path], outputs: Sequence[Path]) -> None:
         taken.add(path.resolve())
 
 
-def write_weights(result: "Backtest", paths: Sequence[Path]) -> None:
+def _write_weights(result: "Backtest", paths: Sequence[Path]) -> None:
     for outcome, path in zip(result.outcomes, paths, strict=False):
         days = result.market.labels[outcome.walk.rows].tolist()
         rows = ([day, *row] for day, row in zip(days, outcome.weights.tolist(), strict=True))
@@ -199,7 +184,7 @@ def write_weights(result: "Backtest", paths: Sequence[Path]) -> None:
         print_note(f"Wrote {path}")
 
 
-def print_measures(result: "Backtest", calendar: str, data_notes: Sequence[str]) -> None:
+def _print_measures(result: "Backtest", calendar: str, data_notes: Sequence[str]) -> None:
     from minvar.marketdata.schedule import Schedule
 
     days = result.market.labels
@@ -224,13 +209,13 @@ def print_measures(result: "Backtest", calendar: str, data_notes: Sequence[str])
     )
 
 
-def print_measure_rows(result: "Backtest") -> None:
+def _print_measure_rows(result: "Backtest") -> None:
     keys = list(result.outcomes[0].measures)
     rows = ([one.name, *(one.measures[key] for key in keys)] for one in result.outcomes)
     print_csv(["strategy", *keys], rows)
 
 
-def print_table(result: "Backtest") -> None:
+def _print_table(result: "Backtest") -> None:
     typer.echo(result.summary())
     names = [outcome.name for outcome in result.outcomes]
     rows = []

@@ -1,4 +1,4 @@
-"""`minvar ingest`, and the `minvar data` commands."""
+"""`minvar ingest`, and the `minvar data` commands that show the stored data and rule on it."""
 
 from datetime import date
 from decimal import Decimal, InvalidOperation
@@ -7,8 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from minvar.cli import options as opt
-from minvar.cli.options import date_option, parse_date, takes_read_options
+from minvar.cli.options import (
+    CalendarName,
+    date_option,
+    parse_date,
+    split_symbols,
+    takes_read_options,
+)
 from minvar.cli.output import Csv, Json, print_csv, print_json, print_note, print_rows, progress_bar
 from minvar.cli.wiring import open_service
 from minvar.errors import DataError, MinvarError, NotFoundError, SettingsError
@@ -18,10 +23,9 @@ if TYPE_CHECKING:
     from minvar.workflows.ingest import IngestReport
     from minvar.workflows.rulings import Rulings
 
-
 app = typer.Typer()
-data = typer.Typer(help="See, fetch and correct the stored market data.", no_args_is_help=True)
-app.add_typer(data, name="data")
+_data = typer.Typer(help="See, fetch and correct the stored market data.", no_args_is_help=True)
+app.add_typer(_data, name="data")
 
 _COVERAGE = {
     **dict.fromkeys(["symbol", "first_day", "last_day"], ""),
@@ -47,6 +51,28 @@ _QUARANTINE = {
     "previous_close": ".10g",
 }
 
+_Symbol = Annotated[str, typer.Argument(metavar="SYMBOL")]
+_Day = Annotated[date, typer.Argument(parser=parse_date, metavar="DATE")]
+_Reason = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the record.")]
+
+
+def _parse_number(text: str) -> Decimal:
+    try:
+        number = Decimal(text)
+    except InvalidOperation:
+        number = Decimal("NaN")
+    if not number.is_finite() or abs(number.adjusted()) > 20:
+        raise typer.BadParameter(f"{text!r} is not a number. Write it like 12.34.")
+    return number
+
+
+def _parse_return(text: str) -> Decimal:
+    return _parse_number(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+
+
+def _amount(metavar: str, help: str) -> Any:
+    return typer.Option(parser=_parse_number, metavar=metavar, help=help)
+
 
 @app.command()
 @takes_read_options()
@@ -58,7 +84,7 @@ def ingest(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show what is understood, and store nothing.")
     ] = False,
-    calendar: opt.CalendarName = None,
+    calendar: CalendarName = None,
     again: Annotated[
         bool, typer.Option("--again", help="Take a file seen before, even over later corrections.")
     ] = False,
@@ -86,7 +112,7 @@ def ingest(
                 )
             reports.append(report)
             if not as_json:
-                typer.echo("\n".join(report.lines()))
+                _show(report)
     except (MinvarError, OSError) as error:
         if len(paths) == 1 or dry_run:
             raise
@@ -99,7 +125,7 @@ def ingest(
             print_json(reports)
 
 
-@data.command()
+@_data.command()
 def export(
     context: typer.Context,
     symbols: Annotated[str | None, typer.Option(metavar="A,B", help="[default: all]")] = None,
@@ -109,13 +135,13 @@ def export(
     from minvar.marketdata.coverage import return_rows
 
     panel = _current_panel(context)
-    chosen = opt.split_symbols(symbols) or panel.symbols
+    chosen = split_symbols(symbols) or panel.symbols
     if unknown := sorted(set(chosen) - set(panel.symbols)):
         raise NotFoundError(f"No data is stored for {', '.join(unknown)}. See `minvar data list`.")
     print_csv(["date", *chosen], return_rows(panel, chosen))
 
 
-@data.command("list")
+@_data.command("list")
 def list_symbols(context: typer.Context, as_json: Json = False, as_csv: Csv = False) -> None:
     """Show what is stored for each symbol."""
     from minvar.marketdata.coverage import coverage
@@ -123,7 +149,7 @@ def list_symbols(context: typer.Context, as_json: Json = False, as_csv: Csv = Fa
     print_rows(coverage(_current_panel(context)), _COVERAGE, as_json=as_json, as_csv=as_csv)
 
 
-@data.command()
+@_data.command()
 def batches(
     context: typer.Context,
     last: Annotated[int | None, typer.Option(min=1, max=10**9, help="Only the newest.")] = None,
@@ -139,7 +165,7 @@ def batches(
     print_rows(rows, columns, as_json=as_json, as_csv=as_csv)
 
 
-@data.command()
+@_data.command()
 def quarantine(
     context: typer.Context,
     closed_days: Annotated[
@@ -162,7 +188,7 @@ def quarantine(
             print_note(f"{kind.label}: {cause}. {way_out(kind, values)}")
 
 
-@data.command()
+@_data.command()
 def fetch(
     context: typer.Context,
     source: Annotated[str | None, typer.Argument(help="[default: all]")] = None,
@@ -178,41 +204,12 @@ def fetch(
         print_json(outcomes)
     else:
         for report in filter(None, (outcome.report for outcome in outcomes)):
-            typer.echo("\n".join(report.lines()))
+            _show(report)
     if errors := [outcome.error for outcome in outcomes if outcome.error]:
         raise DataError("\n".join(errors))
 
 
-def _current_panel(context: typer.Context) -> "Panel":
-    service = open_service(context)
-    with service.database.read() as connection:
-        return service.market.current(connection)
-
-
-def _parse_number(text: str) -> Decimal:
-    try:
-        number = Decimal(text)
-    except InvalidOperation:
-        number = Decimal("NaN")
-    if not number.is_finite() or abs(number.adjusted()) > 20:
-        raise typer.BadParameter(f"{text!r} is not a number. Write it like 12.34.")
-    return number
-
-
-def _parse_return(text: str) -> Decimal:
-    return _parse_number(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
-
-
-def _amount(metavar: str, help: str) -> Any:
-    return typer.Option(parser=_parse_number, metavar=metavar, help=help)
-
-
-Symbol = Annotated[str, typer.Argument(metavar="SYMBOL")]
-Day = Annotated[date, typer.Argument(parser=parse_date, metavar="DATE")]
-Reason = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the record.")]
-
-
-@data.command()
+@_data.command()
 def accept(
     context: typer.Context,
     symbol: Annotated[str | None, typer.Argument(metavar="SYMBOL")] = None,
@@ -221,7 +218,7 @@ def accept(
         bool, typer.Option("--all", help="All of the symbol's days, or all symbols.")
     ] = False,
     on: Annotated[date | None, date_option("--date", help="With --all: only this day.")] = None,
-    reason: Reason = "",
+    reason: _Reason = "",
 ) -> None:
     """Take quarantined values as they are."""
     if symbol == "" or (day and on) or not (everything or (symbol and (day or on))):
@@ -229,11 +226,11 @@ def accept(
     _show(_rulings(context, reason).accept(symbol, day or on))
 
 
-@data.command()
+@_data.command()
 def replace(
     context: typer.Context,
-    symbol: Symbol,
-    day: Day,
+    symbol: _Symbol,
+    day: _Day,
     price: Annotated[
         Decimal | None, _amount("P", "The close. Sets that day's return and the next.")
     ] = None,
@@ -241,7 +238,7 @@ def replace(
         Decimal | None,
         typer.Option("--return", parser=_parse_return, metavar="R", help="As 0.012 or 1.2%."),
     ] = None,
-    reason: Reason = "",
+    reason: _Reason = "",
 ) -> None:
     """Set a price or a return that is wrong or missing."""
     if price is not None and simple_return is None:
@@ -252,14 +249,14 @@ def replace(
         raise SettingsError("Give either --price or --return.")
 
 
-@data.command()
+@_data.command()
 def action(
     context: typer.Context,
-    symbol: Symbol,
-    day: Day,
+    symbol: _Symbol,
+    day: _Day,
     split: Annotated[str | None, typer.Option(metavar="NEW:OLD", help="As 7:1 or 1:10.")] = None,
     dividend: Annotated[Decimal | None, _amount("X", "Cash per share, after any split.")] = None,
-    reason: Reason = "",
+    reason: _Reason = "",
 ) -> None:
     """Record a split or dividend on its ex-date. With neither: that nothing happened."""
     from minvar.marketdata.ratios import parse_ratio
@@ -268,31 +265,37 @@ def action(
     _show(_rulings(context, reason).record_action(symbol, day, ratio, dividend))
 
 
-@data.command()
+@_data.command()
 def delist(
     context: typer.Context,
-    symbol: Symbol,
-    day: Day,
+    symbol: _Symbol,
+    day: _Day,
     price: Annotated[
         Decimal | None, _amount("P", "Cash paid per share. [default: the last close]")
     ] = None,
-    reason: Reason = "",
+    reason: _Reason = "",
 ) -> None:
     """Record that a symbol is gone from DATE on, and its shares became cash."""
     _show(_rulings(context, reason).delist(symbol, day, price))
 
 
-@data.command()
+@_data.command()
 def revert(
     context: typer.Context,
     batch: Annotated[int, typer.Argument(metavar="BATCH", help="Its id in `minvar data batches`.")],
-    reason: Reason = "",
+    reason: _Reason = "",
 ) -> None:
     """Undo a file, a download or a ruling, as a new batch."""
-    from minvar.workflows import rulings as workflow
+    from minvar.workflows import rulings
 
-    for report in workflow.revert(open_service(context), batch, reason):
+    for report in rulings.revert(open_service(context), batch, reason):
         _show(report)
+
+
+def _current_panel(context: typer.Context) -> "Panel":
+    service = open_service(context)
+    with service.database.read() as connection:
+        return service.market.current(connection)
 
 
 def _rulings(context: typer.Context, reason: str) -> "Rulings":

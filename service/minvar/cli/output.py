@@ -18,6 +18,7 @@ Columns = Mapping[str, str]
 
 
 def print_json(value: Any) -> None:
+    """Dataclasses, dates and decimals are written as `formats.to_json` writes them."""
     typer.echo(to_json(value, indent=2))
 
 
@@ -27,6 +28,7 @@ def print_csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
 
 
 def check_one_format(*, as_json: bool, as_csv: bool) -> None:
+    """For a command to call before long work, since printing would refuse only after it."""
     if as_json and as_csv:
         raise SettingsError("Give --json or --csv, not both.")
 
@@ -44,6 +46,7 @@ def print_rows(
     as_csv: bool = False,
     title: str | None = None,
 ) -> None:
+    """A table and CSV have only `columns`; JSON has every key of each row."""
     check_one_format(as_json=as_json, as_csv=as_csv)
     if as_json:
         print_json(rows)

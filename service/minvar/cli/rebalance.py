@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-AnyName = Annotated[str | None, typer.Argument(metavar="[NAME]", help="[default: all portfolios]")]
-By = Annotated[str | None, typer.Option(help="On whose word; recorded beside your user name.")]
-Exactly = Annotated[
+_AnyName = Annotated[str | None, typer.Argument(metavar="[NAME]", help="[default: all portfolios]")]
+_By = Annotated[str | None, typer.Option(help="On whose word; recorded beside your user name.")]
+_Exactly = Annotated[
     int | None, typer.Option("--decision", metavar="ID", help="Act on this decision and no other.")
 ]
 
@@ -31,7 +31,7 @@ _UNKNOWN = 3
 @app.command()
 def run(
     context: typer.Context,
-    name: AnyName = None,
+    name: _AnyName = None,
     as_of: Annotated[date | None, date_option(help="Act as on the evening of this date.")] = None,
     again: Annotated[
         bool,
@@ -54,7 +54,7 @@ def run(
 
 @app.command()
 def status(
-    context: typer.Context, name: AnyName = None, as_json: Json = False, as_csv: Csv = False
+    context: typer.Context, name: _AnyName = None, as_json: Json = False, as_csv: Csv = False
 ) -> None:
     """Say how each portfolio stands.
 
@@ -90,8 +90,8 @@ def approve(
     context: typer.Context,
     name: Name,
     reason: Annotated[str, typer.Option(help="Goes on record.")] = "",
-    by: By = None,
-    decision: Exactly = None,
+    by: _By = None,
+    decision: _Exactly = None,
     as_json: Json = False,
 ) -> None:
     """Approve the waiting rebalance and send its orders."""
@@ -109,8 +109,8 @@ def reject(
     context: typer.Context,
     name: Name,
     reason: Annotated[str, typer.Option(help="Goes on record.")],
-    by: By = None,
-    decision: Exactly = None,
+    by: _By = None,
+    decision: _Exactly = None,
 ) -> None:
     """Reject the waiting rebalance. The next one comes on schedule."""
     from minvar.workflows import approval

@@ -7,8 +7,7 @@ from typing import Annotated
 
 import typer
 
-from minvar.cli import options as opt
-from minvar.cli.options import Strategies, check_output, chosen_specs, split_list
+from minvar.cli.options import Formula, Strategies, check_output, chosen_specs, split_list
 from minvar.cli.output import Csv, Json, check_one_format, print_note, print_rows, progress_bar
 from minvar.errors import SettingsError
 from minvar.estimation.spec import STRATEGIES
@@ -29,40 +28,40 @@ _COLUMNS = {
     "forecast": ".4f",
 }
 
-Scenarios = Annotated[
+_Scenarios = Annotated[
     list[str] | None, typer.Option(metavar="NAME", help="t, capm, garch, var, or all. [default: t]")
 ]
-Assets = Annotated[list[str] | None, typer.Option(metavar="P,P", help="Numbers of assets.")]
-Ratios = Annotated[
+_Assets = Annotated[list[str] | None, typer.Option(metavar="P,P", help="Numbers of assets.")]
+_Ratios = Annotated[
     list[str] | None,
     typer.Option(metavar="C,C", help=f"Assets over window instead. [default: {','.join(_GRID)}]"),
 ]
-Window = Annotated[int, typer.Option(help="Returns in each sample, and between rebalances.")]
-Target = Annotated[str | None, typer.Option(help="equal or sample:N0. [default: equal]")]
-Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="[default: one for each core]")]
-Dask = Annotated[
+_Window = Annotated[int, typer.Option(help="Returns in each sample, and between rebalances.")]
+_Target = Annotated[str | None, typer.Option(help="equal or sample:N0. [default: equal]")]
+_Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="[default: one for each core]")]
+_Dask = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask scheduler at this address.")
 ]
-Plot = Annotated[
+_Plot = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Plot loss against p/n: .png, .svg or .pdf.")
 ]
 
 
 @app.command()
 def simulate(
-    scenario: Scenarios = None,
-    assets: Assets = None,
-    ratio: Ratios = None,
+    scenario: _Scenarios = None,
+    assets: _Assets = None,
+    ratio: _Ratios = None,
     strategy: Strategies = None,
     runs: Annotated[int, typer.Option(help="Markets drawn for each size.")] = 100,
     rebalances: Annotated[int, typer.Option(help="The last one is scored.")] = 10,
-    window: Window = 250,
-    target: Target = None,
-    formula: opt.Formula = None,
+    window: _Window = 250,
+    target: _Target = None,
+    formula: Formula = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same results.")] = 0,
-    workers: Workers = None,
-    dask: Dask = None,
-    plot: Plot = None,
+    workers: _Workers = None,
+    dask: _Dask = None,
+    plot: _Plot = None,
     as_json: Json = False,
     as_csv: Csv = False,
 ) -> None:
@@ -72,7 +71,6 @@ def simulate(
     the paper's eight are compared.
     """
     from minvar.research import simulation
-    from minvar.research.simulation import SCENARIOS
 
     check_one_format(as_json=as_json, as_csv=as_csv)
     if plot:
@@ -80,7 +78,7 @@ def simulate(
     names = split_list(strategy) or _PAPER_STRATEGIES
     specs = chosen_specs(names, window=window, target=target, formula=formula)
     scenarios = split_list(scenario) or ["t"]
-    scenarios = list(SCENARIOS) if scenarios == ["all"] else scenarios
+    scenarios = list(simulation.SCENARIOS) if scenarios == ["all"] else scenarios
     sizes = _sizes(split_list(assets), split_list(ratio), window)
     study = simulation.Study(specs, scenarios, sizes, runs, rebalances, seed)
     with progress_bar("Simulating") as progress:

@@ -1,5 +1,7 @@
 """From a command's flags to settings and an open database."""
 
+import getpass
+import os
 from typing import TYPE_CHECKING, Any
 
 import typer
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def settings_for(context: typer.Context, **flags: Any) -> "Settings":
+    """The settings under the global options and the command's flags. Also sets up logging."""
     from minvar.logs import configure_logs
     from minvar.settings import load_settings
 
@@ -33,9 +36,7 @@ def open_service(
 
 
 def user_name() -> str:
-    import getpass
-    import os
-
+    """Who is logged in, as the event log names them."""
     try:
         return getpass.getuser()
     except (KeyError, OSError):
