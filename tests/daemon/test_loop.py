@@ -6,9 +6,8 @@ from decimal import Decimal
 import pytest
 from sqlalchemy import make_url
 
-from minvar.daemon import loop
-from minvar.daemon import portfolio_runs as resting
-from minvar.daemon.loop import AfterClose, Alarms, Daemon
+from minvar.daemon import loop, portfolio_runs
+from minvar.daemon.loop import Daemon, _AfterClose, _Alarms
 from minvar.daemon.workers import Workers
 from minvar.marketdata.calendar import get_calendar
 from minvar.workflows.approval import approve
@@ -27,12 +26,12 @@ def runs(monkeypatch):
     """The result of each run that the daemon has made."""
     results = []
 
-    def counted(service, name, request, run=resting.run_portfolio):
+    def counted(service, name, request, run=portfolio_runs.run_portfolio):
         outcome = run(service, name, request)
         results.append(outcome.result)
         return outcome
 
-    monkeypatch.setattr(resting, "run_portfolio", counted)
+    monkeypatch.setattr(portfolio_runs, "run_portfolio", counted)
     return results
 
 
@@ -47,7 +46,7 @@ def runs(monkeypatch):
     ],
 )
 def test_alarms_follow_the_exchange(now, alarm):
-    trigger = AfterClose(get_calendar(), timedelta(minutes=30))
+    trigger = _AfterClose(get_calendar(), timedelta(minutes=30))
     fired = trigger.get_next_fire_time(None, datetime.fromisoformat(f"{now}Z"))
     assert fired == datetime.fromisoformat(f"{alarm}Z")
 
@@ -56,7 +55,7 @@ def test_the_scheduler_rings_on_a_portfolios_calendar_and_after_the_clock_is_set
     open_service, sqlite_url, clock
 ):
     rings, service = [], open_service(sqlite_url)
-    alarms = Alarms(service, lambda: rings.append(1))
+    alarms = _Alarms(service, lambda: rings.append(1))
     alarms.start()
     for count, day in enumerate((29, 22), start=1):
         clock.now = datetime(2024, 6, day, 0, 29, 59, 950_000, UTC)

@@ -14,7 +14,7 @@ from sqlalchemy import or_, select
 
 from minvar.clock import system_clock
 from minvar.daemon.inbox import Inbox
-from minvar.daemon.portfolio_runs import Portfolios
+from minvar.daemon.portfolio_runs import PortfolioRuns
 from minvar.daemon.sources import poll_if_due
 from minvar.daemon.workers import Faults, Stopwatch, Workers
 from minvar.errors import MinvarError
@@ -25,113 +25,8 @@ from minvar.store.tables import events, portfolios
 from minvar.workflows.notices import open_senders, record_overdue, send_news, start_listening
 from minvar.workflows.service import Service
 
-
-class AfterClose(BaseTrigger):  # type: ignore[misc]
-    def __init__(self, calendar: Calendar, delay: timedelta) -> None:
-        self._calendar = calendar
-        self._delay = delay
-
-    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
-        return self._calendar.next_close(now - self._delay) + self._delay
-
-
-class Alarms:
-    def __init__(self, service: Service, ring: Callable[[], None]) -> None:
-        self._service = service
-        self._ring = ring
-        self._scheduler = BackgroundScheduler(
-            timezone=UTC,
-            # Ringing takes no time, so it needs no thread of its own.
-            executors={"default": DebugExecutor()},
-            # By default an alarm that is a second late is dropped.
-            job_defaults={"misfire_grace_time": None, "coalesce": True},
-        )
-
-    def start(self) -> None:
-        self._scheduler.start()
-
-    def set(self, calendars: Iterable[str]) -> None:
-        """Set all anew from the present time, which mends whatever a jump of the clock did."""
-        if not self._scheduler.running:
-            return
-        service = self._service
-        # APScheduler reads the system's clock, which the service's may differ from.
-        ahead = service.clock() - system_clock()
-        delay = timedelta(minutes=service.settings.close_delay_minutes)
-        self._scheduler.remove_all_jobs()
-        for name in {service.settings.calendar, *calendars}:
-            trigger = AfterClose(service.calendar(name), delay)
-            first = trigger.get_next_fire_time(None, service.clock()) - ahead
-            self._scheduler.add_job(self._ring, trigger, id=name, next_run_time=first)
-
-    def stop(self) -> None:
-        if self._scheduler.running:
-            self._scheduler.shutdown(wait=False)
-
-
-@dataclass(frozen=True)
-class Changes:
-    anything: bool = False
-    market: bool = False
-    """Something that may concern every portfolio, such as new prices."""
-    portfolios: frozenset[str] = frozenset()
-    """Those that somebody other than a daemon has touched."""
-
-
-class ChangeWatch:
-    def __init__(self, service: Service) -> None:
-        self._service = service
-        self._seen: int | None = None
-
-    def look(self) -> Changes:
-        with self._service.database.read() as connection:
-            newest = newest_event_id(connection)
-            if newest == self._seen:
-                return Changes()
-            names: set[str | None] = {None}
-            if self._seen is not None and newest > self._seen:
-                # A daemon follows through on its own work, so reacting to that would only spin.
-                news = or_(events.c.actor != self._service.actor, events.c.portfolio_id.is_(None))
-                query = select(portfolios.c.name).select_from(events.outerjoin(portfolios))
-                names = set(connection.scalars(query.where(events.c.id > self._seen, news)))
-        self._seen = newest
-        return Changes(True, None in names, frozenset(filter(None, names)))
-
-
+_ACTOR = "minvar serve"
 _OVERDUE = "overdue check"
-
-
-class Notifier:
-    def __init__(self, service: Service, faults: Faults) -> None:
-        self._service = service
-        self._faults = faults
-        senders = open_senders(service.settings)
-        start_listening(service, senders)
-        self._addresses = {f"notices {n}": (n, send) for n, send in enumerate(senders, start=1)}
-        self.workers = Workers(self._work, 2)
-
-    def send(self, *, thorough: bool) -> None:
-        """Only a thorough round looks for overdue portfolios and retries a failing address."""
-        if thorough and self._addresses:
-            self.workers.request([_OVERDUE])
-        else:
-            self.workers.request(part for part in self._addresses if part not in self._faults)
-
-    def _work(self, part: str) -> bool:
-        with self._faults.contained(part):
-            if part == _OVERDUE:
-                record_overdue(self._service)
-            elif not send_news(self._service, *self._addresses[part]):
-                raise MinvarError(
-                    f"Address {self._addresses[part][0]} of notify_urls did not take a notice, "
-                    "which will be sent again. `apprise -vv -b test URL` shows why."
-                )
-        if part == _OVERDUE:
-            self.workers.request(self._addresses)
-        return part not in self._faults
-
-
-ACTOR = "minvar serve"
 
 _LOOK_SECONDS = 0.25
 _RETRY_SECONDS = 1
@@ -141,16 +36,21 @@ _STUCK_SECONDS = 1800
 
 
 class Daemon:
+    """Takes in data, runs the portfolios and sends notices: in `run` for good, in `tick` once.
+
+    A fault in one part is logged once and holds up no other.
+    """
+
     def __init__(self, service: Service) -> None:
-        self._service = service = service.acting_as(ACTOR)
+        self._service = service = service.acting_as(_ACTOR)
         service.calendar()
         self._faults = Faults()
         self._inbox = Inbox(service, self._faults)
         self._sources = Workers(self._poll_source, 2)
-        self._portfolios = Portfolios(service, self._faults)
-        self._notifier = Notifier(service, self._faults)
-        self._changes = ChangeWatch(service)
-        self._alarms = Alarms(service, self._ring)
+        self._portfolios = PortfolioRuns(service, self._faults)
+        self._notifier = _Notifier(service, self._faults)
+        self._changes = _ChangeWatch(service)
+        self._alarms = _Alarms(service, self._ring)
         self._woken, self._rung, self._stopping = Event(), Event(), Event()
         self._last_poll = Stopwatch(service.clock)
         self._last_look = time.monotonic()
@@ -285,3 +185,111 @@ class Daemon:
         with self._faults.contained(f"source {name}"):
             poll_if_due(self._service, name)
         return f"source {name}" not in self._faults
+
+
+class _Alarms:
+    """Calls `ring` after each close of each calendar in use."""
+
+    def __init__(self, service: Service, ring: Callable[[], None]) -> None:
+        self._service = service
+        self._ring = ring
+        self._scheduler = BackgroundScheduler(
+            timezone=UTC,
+            # Ringing takes no time, so it needs no thread of its own.
+            executors={"default": DebugExecutor()},
+            # By default an alarm that is a second late is dropped.
+            job_defaults={"misfire_grace_time": None, "coalesce": True},
+        )
+
+    def start(self) -> None:
+        self._scheduler.start()
+
+    def set(self, calendars: Iterable[str]) -> None:
+        """Set all anew from the present time, which mends whatever a jump of the clock did."""
+        if not self._scheduler.running:
+            return
+        service = self._service
+        # APScheduler reads the system's clock, which the service's may differ from.
+        ahead = service.clock() - system_clock()
+        delay = timedelta(minutes=service.settings.close_delay_minutes)
+        self._scheduler.remove_all_jobs()
+        for name in {service.settings.calendar, *calendars}:
+            trigger = _AfterClose(service.calendar(name), delay)
+            first = trigger.get_next_fire_time(None, service.clock()) - ahead
+            self._scheduler.add_job(self._ring, trigger, id=name, next_run_time=first)
+
+    def stop(self) -> None:
+        if self._scheduler.running:
+            self._scheduler.shutdown(wait=False)
+
+
+class _AfterClose(BaseTrigger):  # type: ignore[misc]
+    def __init__(self, calendar: Calendar, delay: timedelta) -> None:
+        self._calendar = calendar
+        self._delay = delay
+
+    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
+        return self._calendar.next_close(now - self._delay) + self._delay
+
+
+@dataclass(frozen=True)
+class _Changes:
+    anything: bool = False
+    market: bool = False
+    """Something that may concern every portfolio, such as new prices."""
+    portfolios: frozenset[str] = frozenset()
+    """Those that somebody other than a daemon has touched."""
+
+
+class _ChangeWatch:
+    """Follows the event log, which shows what commands, the API and replicas have done."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._seen: int | None = None
+
+    def look(self) -> _Changes:
+        with self._service.database.read() as connection:
+            newest = newest_event_id(connection)
+            if newest == self._seen:
+                return _Changes()
+            names: set[str | None] = {None}
+            if self._seen is not None and newest > self._seen:
+                # A daemon follows through on its own work, so reacting to that would only spin.
+                news = or_(events.c.actor != self._service.actor, events.c.portfolio_id.is_(None))
+                query = select(portfolios.c.name).select_from(events.outerjoin(portfolios))
+                names = set(connection.scalars(query.where(events.c.id > self._seen, news)))
+        self._seen = newest
+        return _Changes(True, None in names, frozenset(filter(None, names)))
+
+
+class _Notifier:
+    """Sends notices to each address of `notify_urls` by itself, so that none holds up another."""
+
+    def __init__(self, service: Service, faults: Faults) -> None:
+        self._service = service
+        self._faults = faults
+        senders = open_senders(service.settings)
+        start_listening(service, senders)
+        self._addresses = {f"notices {n}": (n, send) for n, send in enumerate(senders, start=1)}
+        self.workers = Workers(self._work, 2)
+
+    def send(self, *, thorough: bool) -> None:
+        """Only a thorough round looks for overdue portfolios and retries a failing address."""
+        if thorough and self._addresses:
+            self.workers.request([_OVERDUE])
+        else:
+            self.workers.request(part for part in self._addresses if part not in self._faults)
+
+    def _work(self, part: str) -> bool:
+        with self._faults.contained(part):
+            if part == _OVERDUE:
+                record_overdue(self._service)
+            elif not send_news(self._service, *self._addresses[part]):
+                raise MinvarError(
+                    f"Address {self._addresses[part][0]} of notify_urls did not take a notice, "
+                    "which will be sent again. `apprise -vv -b test URL` shows why."
+                )
+        if part == _OVERDUE:
+            self.workers.request(self._addresses)
+        return part not in self._faults

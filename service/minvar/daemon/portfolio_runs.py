@@ -16,56 +16,35 @@ from minvar.workflows.delivery import has_unfinished_orders
 from minvar.workflows.run import Outcome, Request, run_portfolio
 from minvar.workflows.service import Service
 
+_log = structlog.get_logger()
+
 
 class _Rest(NamedTuple):
+    """A time with nothing to do. The next close ends it, as do any event and a clock set back."""
+
     newest_event: int
     since: datetime
     until: datetime
 
 
-class Resting:
-    """A rest ends at the next close, at any event at all, and when the clock is set back."""
+class PortfolioRuns:
+    """Queues runs for its `workers`, and logs each outcome that differs from the last."""
 
-    def __init__(self, service: Service) -> None:
-        self._service = service
-        self._rests: dict[str, _Rest] = {}
-
-    def awake(self) -> list[str]:
-        with self._service.database.read() as connection:
-            newest, names = newest_event_id(connection), portfolio_names(connection)
-        now, rests = self._service.clock(), self._rests.copy().items()
-        resting = {n for n, r in rests if r.newest_event == newest and r.since <= now < r.until}
-        return [name for name in names if name not in resting]
-
-    def run(self, name: str) -> Outcome:
-        """Run the portfolio, and note whether it has come to rest."""
-        service = self._service
-        self._rests.pop(name, None)
-        # Read first, so that whatever happens during the run ends the rest.
-        with service.database.read() as connection:
-            newest, since = newest_event_id(connection), service.clock()
-        outcome = run_portfolio(service, name, Request(wait=False))
-        if outcome.result in ("idle", "paused"):
-            with service.database.read() as connection:
-                snapshot = take_snapshot(service, connection, name)
-                if not has_unfinished_orders(connection, snapshot):
-                    self._rests[name] = _Rest(newest, since, snapshot.calendar.next_close(since))
-        return outcome
-
-
-_log = structlog.get_logger()
-
-
-class Portfolios:
     def __init__(self, service: Service, faults: Faults) -> None:
-        self._resting = Resting(service)
+        self._service = service
         self._faults = faults
+        self._rests: dict[str, _Rest] = {}
         self._said: dict[str, str] = {}
         self._busy: set[str] = set()
         self.workers = Workers(self._run, service.settings.workers)
 
     def run_all(self) -> None:
-        self.run(self._resting.awake())
+        """All that are not at rest."""
+        with self._service.database.read() as connection:
+            newest, names = newest_event_id(connection), portfolio_names(connection)
+        now, rests = self._service.clock(), self._rests.copy().items()
+        resting = {n for n, r in rests if r.newest_event == newest and r.since <= now < r.until}
+        self.run(name for name in names if name not in resting)
 
     def run(self, names: Iterable[str]) -> None:
         """Also tries again those that another process held: it may have died since."""
@@ -78,7 +57,7 @@ class Portfolios:
     def _run(self, name: str) -> bool:
         part = f"portfolio {name}"
         with self._faults.contained(part):
-            outcome = self._resting.run(name)
+            outcome = self._run_and_note_rest(name)
             if outcome.result == "failed":
                 raise MinvarError(outcome.message)
             if outcome.result == "busy":
@@ -86,6 +65,20 @@ class Portfolios:
             else:
                 self._report(outcome)
         return part not in self._faults
+
+    def _run_and_note_rest(self, name: str) -> Outcome:
+        service = self._service
+        self._rests.pop(name, None)
+        # Read first, so that whatever happens during the run ends the rest.
+        with service.database.read() as connection:
+            newest, since = newest_event_id(connection), service.clock()
+        outcome = run_portfolio(service, name, Request(wait=False))
+        if outcome.result in ("idle", "paused"):
+            with service.database.read() as connection:
+                snapshot = take_snapshot(service, connection, name)
+                if not has_unfinished_orders(connection, snapshot):
+                    self._rests[name] = _Rest(newest, since, snapshot.calendar.next_close(since))
+        return outcome
 
     def _report(self, outcome: Outcome) -> None:
         if self._said.get(outcome.portfolio) != outcome.message:

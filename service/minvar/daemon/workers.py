@@ -1,7 +1,4 @@
-"""A few threads that work through named jobs, never two on one name.
-
-The standard library's pool will not do: a job that hangs would keep the process from ending.
-"""
+"""What keeps the parts of the daemon apart: threads, a record of faults, and a stopwatch."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -13,9 +10,16 @@ import structlog
 from minvar.clock import Clock
 from minvar.errors import MinvarError, StoreError
 
+_log = structlog.get_logger()
+_OUTAGE = ("database", "")
+
 
 class Workers:
-    """`work` must not raise. It returns whether all went well."""
+    """A few threads that work through named jobs, never two on one name.
+
+    `work` must not raise. It returns whether all went well. The standard library's pool will not
+    do: a job that hangs would keep the process from ending.
+    """
 
     def __init__(self, work: Callable[[str], bool], size: int) -> None:
         self._work = work
@@ -100,11 +104,9 @@ class Workers:
         return None
 
 
-_log = structlog.get_logger()
-_OUTAGE = ("database", "")
-
-
 class Faults:
+    """Which parts are failing. Each cause is logged when it begins and when it ends."""
+
     def __init__(self) -> None:
         self._lock = Lock()
         self._causes: dict[str, tuple[str, str]] = {}
@@ -145,6 +147,8 @@ class Faults:
 
 
 class Stopwatch:
+    """The time since it was made."""
+
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._started = clock()
