@@ -48,6 +48,8 @@ def test_a_waiting_rebalance_is_approved_and_seen_to_settle(
         def check_page(*texts):
             for text in texts:
                 expect(page.locator("main")).to_contain_text(text)
+            # The text is there before the style sheets are, and the width depends on them.
+            page.wait_for_load_state("load")
             assert page.locator("main img, marquee").count() == 0
             assert page.evaluate("document.documentElement.scrollWidth") == 360
             assert OPERATOR not in page.url + page.content()
