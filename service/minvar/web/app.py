@@ -1,6 +1,5 @@
 """The web application: the API under /v1, the dashboard, and the probes."""
 
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -19,15 +18,7 @@ from minvar.workflows.health import readiness
 from minvar.workflows.metrics import render_metrics
 from minvar.workflows.service import Service
 
-
-class _App(FastAPI):
-    def openapi(self) -> dict[str, Any]:
-        """Clients generated from this document know a batch of market data as `Batch`."""
-        if self.openapi_schema is None:
-            self.openapi_schema = json.loads(
-                json.dumps(super().openapi()).replace("DataBatch", "Batch")
-            )
-        return self.openapi_schema
+_probes = APIRouter()
 
 
 def create_app(
@@ -54,9 +45,6 @@ def create_app(
     return app
 
 
-_probes = APIRouter()
-
-
 # Asynchronous, so that it answers even while every worker thread waits for the database.
 @_probes.api_route("/healthz", methods=["GET", "HEAD"])
 async def healthz(request: Request) -> Response:
@@ -78,3 +66,22 @@ def _verdict(request: Request, problems: list[str]) -> Response:
     detail = {"problems": [*map(printable, problems)]} if request.state.caller else {}
     verdict = {"status": "not ok" if problems else "ok"}
     return JSONResponse(verdict | detail, 503 if problems else 200)
+
+
+class _App(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        if self.openapi_schema is None:
+            self.openapi_schema = _as_released(super().openapi())
+        return self.openapi_schema
+
+
+def _as_released(node: Any) -> Any:
+    """Generated clients know `DataBatch` as `Batch`, and pydantic names a schema by its class."""
+    match node:
+        case dict():
+            return {_as_released(key): _as_released(value) for key, value in node.items()}
+        case list():
+            return [_as_released(item) for item in node]
+        case "DataBatch" | "#/components/schemas/DataBatch":
+            return node.replace("DataBatch", "Batch")
+    return node

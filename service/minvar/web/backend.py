@@ -20,6 +20,8 @@ _log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Backend:
+    """What `create_app` was given. `wake` is None when no daemon runs."""
+
     service: Service
     wake: Callable[[], None] | None
     problems: Callable[[], list[str]]
@@ -27,6 +29,8 @@ class Backend:
 
 @dataclass(frozen=True)
 class Visit(Backend):
+    """The backend for one request, acting under the caller's name."""
+
     afterwards: BackgroundTasks
 
     def approve(self, name: str, decision_id: int, reason: str) -> Decision:
@@ -49,6 +53,7 @@ class Visit(Backend):
 
 
 def backend_of(request: Request) -> Backend:
+    """For routes that need no caller. The others take a `Visiting` parameter."""
     backend: Backend = request.app.state.backend
     return backend
 

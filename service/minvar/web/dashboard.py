@@ -34,30 +34,7 @@ from minvar.workflows.service import Service
 from minvar.workflows.status import Level, PortfolioStatus, status_of
 from minvar.workflows.track_record import MOST_ROWS, RISK_DAYS, Performance, performance_of
 
-
-def see(link: str) -> RedirectResponse:
-    """After a form, so that reloading the page does not send it again."""
-    return RedirectResponse(link, 303)
-
-
-async def _fields(body: RawBody) -> dict[str, str]:
-    return dict(parse_qsl(body.decode(errors="replace")))
-
-
-Form = Annotated[dict[str, str], Depends(_fields)]
-
-
-async def _reason(form: Form) -> str:
-    reason = form.get("reason", "")
-    if len(reason) > LONGEST_REASON:
-        raise SettingsError(f"Keep the reason within {LONGEST_REASON:,} characters.")
-    return reason
-
-
-FormReason = Annotated[str, Depends(_reason)]
-
-
-_overview = APIRouter()
+router = APIRouter()
 
 _NEWS = (
     *(f"rebalance_{status}" for status in Status if status is not Status.SUBMITTED),
@@ -67,10 +44,12 @@ _NEWS = (
 )
 _EVENTS_SEARCHED = 200
 _NEWS_SHOWN = 5
+_FIRST_HISTORY_PAGE = 12
+_HISTORY_PAGE = 100
 
 
 @dataclass(frozen=True)
-class Standing:
+class _Standing:
     """One portfolio at a glance."""
 
     snapshot: Snapshot
@@ -93,18 +72,30 @@ class Standing:
         return self.status.level > Level.OK or self.proposal is not None
 
 
-def standing_of(service: Service, connection: Connection, name: str) -> Standing:
-    snapshot = take_snapshot(service, connection, name)
-    orders = count_orders(connection, snapshot.latest.id).total() if snapshot.latest else 0
-    status, holdings = status_of(service, connection, name), holdings_of(service, connection, name)
-    return Standing(snapshot, status, holdings, orders)
+async def _fields(body: RawBody) -> dict[str, str]:
+    return dict(parse_qsl(body.decode(errors="replace")))
 
 
-@_overview.get("/")
+_Form = Annotated[dict[str, str], Depends(_fields)]
+
+
+async def _reason(form: _Form) -> str:
+    reason = form.get("reason", "")
+    if len(reason) > LONGEST_REASON:
+        raise SettingsError(f"Keep the reason within {LONGEST_REASON:,} characters.")
+    return reason
+
+
+_FormReason = Annotated[str, Depends(_reason)]
+
+
+@router.get("/")
 def overview(request: Request, visit: Visiting) -> Response:
     service = visit.service
     with service.database.read() as connection:
-        standings = [standing_of(service, connection, name) for name in portfolio_names(connection)]
+        standings = [
+            _standing_of(service, connection, name) for name in portfolio_names(connection)
+        ]
         data_through = service.market.current(connection).last_day
         news = _news(connection)
     waiting = [each for each in standings if each.needs_a_person]
@@ -126,26 +117,7 @@ def overview(request: Request, visit: Visiting) -> Response:
     )
 
 
-def _when_next(standing: Standing) -> date:
-    status = standing.status
-    return status.next_rebalance if status.state == "ok" and status.next_rebalance else date.min
-
-
-def _news(connection: Connection) -> list[Event]:
-    """The latest about each decision, and other events of note, newest first."""
-    after = newest_event_id(connection) - _EVENTS_SEARCHED
-    events = read_events(connection, after=after, kinds=_NEWS)
-    latest = {event.decision_id or (event.kind, event.portfolio_id): event for event in events}
-    return sorted(latest.values(), key=lambda event: -event.id)[:_NEWS_SHOWN]
-
-
-_portfolio = APIRouter(prefix="/portfolios/{name}")
-
-_FIRST_HISTORY_PAGE = 12
-_HISTORY_PAGE = 100
-
-
-@_portfolio.get("")
+@router.get("/portfolios/{name}")
 def portfolio(
     request: Request,
     visit: Visiting,
@@ -154,7 +126,7 @@ def portfolio(
     before: Before = None,
 ) -> Response:
     with visit.service.database.read() as connection:
-        standing = standing_of(visit.service, connection, name)
+        standing = _standing_of(visit.service, connection, name)
         decisions = decision_summaries(connection, standing.portfolio.id)
         most_rows = None if show == "past" else MOST_ROWS
         performance = performance_of(connection, standing.snapshot, decisions, most_rows)
@@ -179,48 +151,19 @@ def portfolio(
     )
 
 
-@_portfolio.post("/pause")
-def pause(visit: Visiting, name: Name, reason: FormReason) -> Response:
+@router.post("/portfolios/{name}/pause")
+def pause(visit: Visiting, name: Name, reason: _FormReason) -> Response:
     pause_portfolio(visit.service, name, reason=reason)
-    return see(portfolio_link(name))
+    return _redirect(portfolio_link(name))
 
 
-@_portfolio.post("/resume")
-def resume(visit: Visiting, name: Name, reason: FormReason) -> Response:
+@router.post("/portfolios/{name}/resume")
+def resume(visit: Visiting, name: Name, reason: _FormReason) -> Response:
     visit.resume(name, reason)
-    return see(portfolio_link(name))
+    return _redirect(portfolio_link(name))
 
 
-def _performance_charts(past: Performance | None) -> dict[str, Chart | None]:
-    if past is None:
-        return {}
-    realised = Series("Realised", past.rolling_volatility)
-    forecast = Series("Forecast", past.forecasts, ink="second")
-    return {
-        "value": draw(past.days, [Series("Value", past.values, "area")], "amount"),
-        "risk": draw(past.days, [realised, forecast], "percent"),
-    }
-
-
-def _decision_charts(decisions: Sequence[Mapping[str, Any]]) -> dict[str, Chart | None]:
-    adopted = [row for row in decisions if row["status"] in ADOPTED]
-    days = np.array([row["day"] for row in adopted], "datetime64[D]")
-    turnover, psi, loss = (
-        np.array([row[name] for row in adopted], float)
-        for name in ("turnover", "psi", "relative_loss")
-    )
-    return {
-        # The first rebalance buys the whole portfolio, and would dwarf the others.
-        "turnover": draw(days[1:], [Series("Turnover", turnover[1:], "bars")], "percent"),
-        "psi": draw(days, [Series("ψ", psi)], "ratio"),
-        "loss": draw(days, [Series("r̂", loss)], "ratio"),
-    }
-
-
-_decision = APIRouter(prefix="/portfolios/{name}/decisions/{decision_id}")
-
-
-@_decision.get("")
+@router.get("/portfolios/{name}/decisions/{decision_id}")
 def decision(
     request: Request,
     visit: Visiting,
@@ -254,34 +197,31 @@ def decision(
     )
 
 
-@_decision.post("/approve")
-def approve(visit: Visiting, name: Name, decision_id: int, reason: FormReason) -> Response:
+@router.post("/portfolios/{name}/decisions/{decision_id}/approve")
+def approve(visit: Visiting, name: Name, decision_id: int, reason: _FormReason) -> Response:
     visit.approve(name, decision_id, reason)
-    return see(decision_link(name, decision_id))
+    return _redirect(decision_link(name, decision_id))
 
 
-@_decision.post("/reject")
-def reject(visit: Visiting, name: Name, decision_id: int, reason: FormReason) -> Response:
+@router.post("/portfolios/{name}/decisions/{decision_id}/reject")
+def reject(visit: Visiting, name: Name, decision_id: int, reason: _FormReason) -> Response:
     approval.reject(visit.service, name, reason, decision_id)
-    return see(decision_link(name, decision_id))
+    return _redirect(decision_link(name, decision_id))
 
 
-_sign_in = APIRouter()
-
-
-@_sign_in.get(SIGN_IN)
+@router.get(SIGN_IN)
 def sign_in_page() -> Response:
     """Every page shows the form to whoever is not signed in."""
-    return see("/")
+    return _redirect("/")
 
 
-@_sign_in.post(SIGN_IN)
-def sign_in(request: Request, form: Form) -> Response:
+@router.post(SIGN_IN)
+def sign_in(request: Request, form: _Form) -> Response:
     service, destination = backend_of(request).service, form.get("destination", "/")
     caller = holder_of(service.settings, form.get("token", "").strip().encode())
     if caller is None or caller.token_name is None:
         return render(request, "sign_in.html", 403, destination=destination)
-    response = see(page_link(destination))
+    response = _redirect(page_link(destination))
     response.set_cookie(
         cookie_name(request),
         open_session(service.settings, caller.token_name, service.clock()),
@@ -295,13 +235,59 @@ def sign_in(request: Request, form: Form) -> Response:
     return response
 
 
-@_sign_in.post(SIGN_OUT)
+@router.post(SIGN_OUT)
 def sign_out(request: Request) -> Response:
-    response = see("/")
+    response = _redirect("/")
     response.delete_cookie(cookie_name(request))
     return response
 
 
-router = APIRouter()
-for _part in (_overview, _portfolio, _decision, _sign_in):
-    router.include_router(_part)
+def _standing_of(service: Service, connection: Connection, name: str) -> _Standing:
+    snapshot = take_snapshot(service, connection, name)
+    orders = count_orders(connection, snapshot.latest.id).total() if snapshot.latest else 0
+    status, holdings = status_of(service, connection, name), holdings_of(service, connection, name)
+    return _Standing(snapshot, status, holdings, orders)
+
+
+def _when_next(standing: _Standing) -> date:
+    status = standing.status
+    return status.next_rebalance if status.state == "ok" and status.next_rebalance else date.min
+
+
+def _news(connection: Connection) -> list[Event]:
+    """The latest about each decision, and other events of note, newest first."""
+    after = newest_event_id(connection) - _EVENTS_SEARCHED
+    events = read_events(connection, after=after, kinds=_NEWS)
+    latest = {event.decision_id or (event.kind, event.portfolio_id): event for event in events}
+    return sorted(latest.values(), key=lambda event: -event.id)[:_NEWS_SHOWN]
+
+
+def _performance_charts(past: Performance | None) -> dict[str, Chart | None]:
+    if past is None:
+        return {}
+    realised = Series("Realised", past.rolling_volatility)
+    forecast = Series("Forecast", past.forecasts, ink="second")
+    return {
+        "value": draw(past.days, [Series("Value", past.values, "area")], "amount"),
+        "risk": draw(past.days, [realised, forecast], "percent"),
+    }
+
+
+def _decision_charts(decisions: Sequence[Mapping[str, Any]]) -> dict[str, Chart | None]:
+    adopted = [row for row in decisions if row["status"] in ADOPTED]
+    days = np.array([row["day"] for row in adopted], "datetime64[D]")
+    turnover, psi, loss = (
+        np.array([row[name] for row in adopted], float)
+        for name in ("turnover", "psi", "relative_loss")
+    )
+    return {
+        # The first rebalance buys the whole portfolio, and would dwarf the others.
+        "turnover": draw(days[1:], [Series("Turnover", turnover[1:], "bars")], "percent"),
+        "psi": draw(days, [Series("ψ", psi)], "ratio"),
+        "loss": draw(days, [Series("r̂", loss)], "ratio"),
+    }
+
+
+def _redirect(link: str) -> RedirectResponse:
+    """After a form, so that reloading the page does not send it again."""
+    return RedirectResponse(link, 303)

@@ -1,4 +1,7 @@
-"""What every request passes before any route sees it or its body is read."""
+"""Who may call: the checks that each request passes before a route sees it or its body is read.
+
+They cover its host and origin, its token or session cookie, and its size.
+"""
 
 import hmac
 import re
@@ -21,130 +24,12 @@ from minvar.workflows.service import Service
 
 SESSION_LENGTH = timedelta(hours=12)
 
-
-@dataclass(frozen=True)
-class Caller:
-    token_name: str | None
-    """None when no token is configured."""
-    may_act: bool
-
-    @property
-    def actor(self) -> str:
-        """As the event log names them."""
-        name = self.token_name
-        return "local web user" if name is None else f"{printable(name)} (token)"
-
-
-def check_binding(settings: Settings) -> None:
-    """Refuse settings under which strangers could call, or a caller could not be named."""
-    if not settings.tokens and not is_loopback(settings.host):
-        raise SettingsError(
-            f"Listening on {settings.host or 'every address'} would let other machines approve "
-            "trades. Listen on 127.0.0.1, or add a token: set MINVAR_TOKENS__NAME__SECRET to 16 "
-            "or more random characters and MINVAR_TOKENS__NAME__ROLE to operator or read-only."
-        )
-    secrets = [token.secret for token in settings.tokens.values()]
-    if twins := [name for name, t in settings.tokens.items() if secrets.count(t.secret) > 1]:
-        raise SettingsError(
-            f"The tokens {name_some(twins)} share a secret, so the event log could not tell "
-            "them apart. Give each its own."
-        )
-
-
-def as_address(host: str) -> IPv4Address | IPv6Address | None:
-    try:
-        address = ip_address(host.strip("[]"))
-    except ValueError:
-        return None
-    return getattr(address, "ipv4_mapped", None) or address
-
-
-def is_loopback(host: str) -> bool:
-    address = as_address(host)
-    return address.is_loopback if address else host.lower() == "localhost"
-
-
-def holder_of(settings: Settings, secret: bytes) -> Caller | None:
-    """Compares digests with every token, so the time tells neither a length nor a position."""
-    offered = sha256(secret).digest()
-    matches = [
-        _caller(name, token)
-        for name, token in settings.tokens.items()
-        if hmac.compare_digest(offered, sha256(_key(token)).digest())
-    ]
-    return matches[0] if matches else None
-
-
-def open_session(settings: Settings, token_name: str, now: datetime) -> str:
-    """A cookie's value. The token signs it, so any replica accepts it until the token changes."""
-    return _session(token_name, settings.tokens[token_name], str(_seconds(now + SESSION_LENGTH)))
-
-
-def session_holder(settings: Settings, cookie: str, now: datetime) -> Caller | None:
-    ends = cookie.partition(".")[0]
-    if not (cookie.isascii() and ends.isdigit() and len(ends) < 13 and int(ends) > _seconds(now)):
-        return None
-    matches = [
-        _caller(name, token)
-        for name, token in settings.tokens.items()
-        if hmac.compare_digest(cookie, _session(name, token, ends))
-    ]
-    return matches[0] if matches else None
-
-
-def _session(name: str, token: Token, ends: str) -> str:
-    signature = hmac.digest(_key(token), f"minvar session {ends} {name!a}".encode(), "sha256")
-    return f"{ends}.{urlsafe_b64encode(signature).decode().rstrip('=')}"
-
-
-def _caller(name: str, token: Token) -> Caller:
-    return Caller(name, token.role == "operator")
-
-
-def _key(token: Token) -> bytes:
-    return token.secret.get_secret_value().encode(errors="replace")
-
-
-def _seconds(moment: datetime) -> int:
-    return int(moment.timestamp())
-
-
-_AUTHORITY = re.compile(r"(?P<name>\[[0-9a-f:.]+\]|[a-z0-9._-]+)(:[0-9]{1,5})?")
-
-
-def check_host(request: Request, settings: Settings) -> None:
-    """A page whose own name was rebound to this address still sends that name."""
-    name = _host_name(request.headers.get("host", ""))
-    allowed = {_host_name(host) for host in (settings.host, *settings.allowed_hosts)}
-    # An address cannot be rebound, and probes call a container by its address.
-    by_address = settings.tokens and as_address(name)
-    if not name or not (is_loopback(name) or name in allowed or by_address):
-        raise HTTPException(
-            403, "This server does not go by that host name. Add it to the allowed_hosts setting."
-        )
-
-
-def check_origin(request: Request) -> None:
-    """Another page, even on another port of this host, may link here and do nothing else."""
-    headers = request.headers
-    origin = headers.get("origin")
-    ours = [f"{scheme}://{headers.get('host', '').lower()}" for scheme in ("http", "https")]
-    followed_link = request.method == "GET" and headers.get("sec-fetch-dest") == "document"
-    foreign = headers.get("sec-fetch-site", "none") not in ("same-origin", "none")
-    if (foreign and not followed_link) or (origin is not None and origin.lower() not in ours):
-        raise HTTPException(403, "Requests from other web pages are refused.")
-
-
-def _host_name(authority: str) -> str:
-    found = _AUTHORITY.fullmatch(authority.lower())
-    return found["name"] if found else ""
-
-
-MIB = 2**20
-BODY_LIMITS = {"/v1/data/file": 64 * MIB, "/v1/": 8 * MIB, "/": MIB // 16}
+_MIB = 2**20
+BODY_LIMITS = {"/v1/data/file": 64 * _MIB, "/v1/": 8 * _MIB, "/": _MIB // 16}
 """By the first prefix of the path that matches."""
 
 _OPEN = ("/healthz", "/readyz", SIGN_IN, SIGN_OUT)
+_AUTHORITY = re.compile(r"(?P<name>\[[0-9a-f:.]+\]|[a-z0-9._-]+)(:[0-9]{1,5})?")
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; "
@@ -157,6 +42,21 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "X-Frame-Options": "DENY",
 }
+
+
+@dataclass(frozen=True)
+class Caller:
+    """Who made a request. `may_act` is false for a read-only token."""
+
+    token_name: str | None
+    """None when no token is configured."""
+    may_act: bool
+
+    @property
+    def actor(self) -> str:
+        """As the event log names them."""
+        name = self.token_name
+        return "local web user" if name is None else f"{printable(name)} (token)"
 
 
 class Guard:
@@ -185,8 +85,8 @@ class Guard:
             await self._app(scope, receive, send)
 
     def _admit(self, request: Request) -> None:
-        check_host(request, self._service.settings)
-        check_origin(request)
+        _check_host(request, self._service.settings)
+        _check_origin(request)
         caller = request.state.caller = self._identify(request)
         path = request.scope["path"]
         if path in _OPEN or path.startswith("/static/"):
@@ -204,7 +104,7 @@ class Guard:
     def _identify(self, request: Request) -> Caller | None:
         settings = self._service.settings
         if not settings.tokens:
-            peer = as_address(request.client.host) if request.client else None
+            peer = _as_address(request.client.host) if request.client else None
             return Caller(None, may_act=True) if peer is None or peer.is_loopback else None
         scheme, _, secret = request.headers.get("authorization", "").partition(" ")
         if scheme.lower() == "bearer":
@@ -212,13 +112,115 @@ class Guard:
         if is_for_programs(request) and request.method != "GET":
             return None
         cookie = request.cookies.get(cookie_name(request), "")
-        return session_holder(settings, cookie, self._service.clock())
+        return _session_holder(settings, cookie, self._service.clock())
+
+
+def check_binding(settings: Settings) -> None:
+    """Refuse settings under which strangers could call, or a caller could not be named."""
+    if not settings.tokens and not _is_loopback(settings.host):
+        raise SettingsError(
+            f"Listening on {settings.host or 'every address'} would let other machines approve "
+            "trades. Listen on 127.0.0.1, or add a token: set MINVAR_TOKENS__NAME__SECRET to 16 "
+            "or more random characters and MINVAR_TOKENS__NAME__ROLE to operator or read-only."
+        )
+    secrets = [token.secret for token in settings.tokens.values()]
+    if twins := [name for name, t in settings.tokens.items() if secrets.count(t.secret) > 1]:
+        raise SettingsError(
+            f"The tokens {name_some(twins)} share a secret, so the event log could not tell "
+            "them apart. Give each its own."
+        )
+
+
+def holder_of(settings: Settings, secret: bytes) -> Caller | None:
+    """Compares digests with every token, so the time tells neither a length nor a position."""
+    offered = sha256(secret).digest()
+    matches = [
+        _caller(name, token)
+        for name, token in settings.tokens.items()
+        if hmac.compare_digest(offered, sha256(_key(token)).digest())
+    ]
+    return matches[0] if matches else None
+
+
+def open_session(settings: Settings, token_name: str, now: datetime) -> str:
+    """A cookie's value. The token signs it, so any replica accepts it until the token changes."""
+    return _session(token_name, settings.tokens[token_name], str(_seconds(now + SESSION_LENGTH)))
 
 
 def cookie_name(request: Request) -> str:
     """Browsers share cookies among a host's ports, and two servers must not overwrite theirs."""
     port = request.headers["host"].rpartition(":")[2]
     return f"minvar_{port}" if port.isdigit() else "minvar"
+
+
+def _check_host(request: Request, settings: Settings) -> None:
+    """A page whose own name was rebound to this address still sends that name."""
+    name = _host_name(request.headers.get("host", ""))
+    allowed = {_host_name(host) for host in (settings.host, *settings.allowed_hosts)}
+    # An address cannot be rebound, and probes call a container by its address.
+    by_address = settings.tokens and _as_address(name)
+    if not name or not (_is_loopback(name) or name in allowed or by_address):
+        raise HTTPException(
+            403, "This server does not go by that host name. Add it to the allowed_hosts setting."
+        )
+
+
+def _check_origin(request: Request) -> None:
+    """Another page, even on another port of this host, may link here and do nothing else."""
+    headers = request.headers
+    origin = headers.get("origin")
+    ours = [f"{scheme}://{headers.get('host', '').lower()}" for scheme in ("http", "https")]
+    followed_link = request.method == "GET" and headers.get("sec-fetch-dest") == "document"
+    foreign = headers.get("sec-fetch-site", "none") not in ("same-origin", "none")
+    if (foreign and not followed_link) or (origin is not None and origin.lower() not in ours):
+        raise HTTPException(403, "Requests from other web pages are refused.")
+
+
+def _host_name(authority: str) -> str:
+    found = _AUTHORITY.fullmatch(authority.lower())
+    return found["name"] if found else ""
+
+
+def _as_address(host: str) -> IPv4Address | IPv6Address | None:
+    try:
+        address = ip_address(host.strip("[]"))
+    except ValueError:
+        return None
+    return getattr(address, "ipv4_mapped", None) or address
+
+
+def _is_loopback(host: str) -> bool:
+    address = _as_address(host)
+    return address.is_loopback if address else host.lower() == "localhost"
+
+
+def _session_holder(settings: Settings, cookie: str, now: datetime) -> Caller | None:
+    ends = cookie.partition(".")[0]
+    if not (cookie.isascii() and ends.isdigit() and len(ends) < 13 and int(ends) > _seconds(now)):
+        return None
+    matches = [
+        _caller(name, token)
+        for name, token in settings.tokens.items()
+        if hmac.compare_digest(cookie, _session(name, token, ends))
+    ]
+    return matches[0] if matches else None
+
+
+def _session(name: str, token: Token, ends: str) -> str:
+    signature = hmac.digest(_key(token), f"minvar session {ends} {name!a}".encode(), "sha256")
+    return f"{ends}.{urlsafe_b64encode(signature).decode().rstrip('=')}"
+
+
+def _caller(name: str, token: Token) -> Caller:
+    return Caller(name, token.role == "operator")
+
+
+def _key(token: Token) -> bytes:
+    return token.secret.get_secret_value().encode(errors="replace")
+
+
+def _seconds(moment: datetime) -> int:
+    return int(moment.timestamp())
 
 
 def _limited(request: Request, receive: Receive) -> Receive:

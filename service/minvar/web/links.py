@@ -26,6 +26,7 @@ def page_link(path: str) -> str:
 
 
 def is_for_programs(request: Request) -> bool:
+    """Whether the path answers a program, which wants JSON and no sign-in form."""
     return bool(request.scope["path"].startswith(_FOR_PROGRAMS))
 
 

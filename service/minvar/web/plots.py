@@ -30,6 +30,8 @@ _MAGNITUDES = ((1e9, "bn"), (1e6, "m"), (1e3, "k"))
 
 @dataclass(frozen=True)
 class Series:
+    """A value for each day of a chart, and how to draw them."""
+
     name: str
     values: Vector
     """NaN leaves a gap."""
@@ -39,6 +41,8 @@ class Series:
 
 @dataclass(frozen=True)
 class Trace:
+    """A series as SVG paths in a box of 100 by 100."""
+
     series: Series
     path: str
     shade: str
@@ -48,6 +52,8 @@ class Trace:
 
 @dataclass(frozen=True)
 class Chart:
+    """What the `plot` macro of parts.html draws. A tick is a position and its label."""
+
     traces: list[Trace]
     x_ticks: list[Tick]
     y_ticks: list[Tick]

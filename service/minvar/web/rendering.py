@@ -1,4 +1,4 @@
-"""Templates, and how they write numbers and dates."""
+"""Pages from templates, with their filters for numbers and dates, and errors as pages or JSON."""
 
 from datetime import date, datetime
 from decimal import Decimal
@@ -26,9 +26,13 @@ _TONES = {
     "bad": ("blocked", "overdue", "failed", "refused"),
 }
 _LABELS = {"ok": "On schedule", "approval": "Needs approval", "proposed": "Needs approval"}
+_STATUSES = {NotFoundError: 404, ConflictError: 409, StoreError: 503}
+_FAULTS_NAMED = 10
+_LONGEST_MESSAGE = 2_000
 
 
 def render(request: Request, template: str, status: int = 200, **values: Any) -> HTMLResponse:
+    """Besides `values`, every template gets `caller`, `now` and `http_status`."""
     page = _templates.get_template(template).render(
         caller=request.state.caller,
         now=request.app.state.backend.service.clock(),
@@ -39,71 +43,14 @@ def render(request: Request, template: str, status: int = 200, **values: Any) ->
     return HTMLResponse(page.encode(errors="replace"), status)
 
 
-def number(value: float | Decimal | None, spec: str = ",.2f") -> str:
-    return "–" if value is None or value != value else format(value, spec).replace("-", "−")
-
-
-def percent(value: float | None, digits: int = 2, sign: str = "") -> str:
-    return number(value, f"{sign}z,.{digits}%")
-
-
-def shares(value: Decimal) -> str:
-    return number(Decimal(decimal_text(value)), ",f")
-
-
-def day(value: date | None) -> str:
-    return "–" if value is None else f"{value.day} {value:%b %Y}"
-
-
-def moment(value: datetime) -> str:
-    return f"{day(value)}, {value:%H:%M} UTC"
-
-
-def sentence(text: str) -> str:
-    return text[:1].upper() + text[1:]
-
-
-def prose(text: str) -> Markup:
-    """A message as text, with the commands that it puts in backticks set as code."""
-    parts = text.split("`")
-    if len(parts) % 2 == 0:
-        return escape(text)
-    code = Markup("<code>{}</code>")
-    return Markup().join(code.format(part) if i % 2 else part for i, part in enumerate(parts))
-
-
-def tone(state: str) -> str:
-    return next((tone for tone, states in _TONES.items() if state in states), "quiet")
-
-
-def label(state: str) -> str:
-    return _LABELS.get(state) or sentence(state.replace("_", " "))
-
-
-_templates = Environment(
-    loader=PackageLoader("minvar.web"),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-    auto_reload=False,
-)
-_FILTERS = (number, percent, shares, day, moment, sentence, prose, tone, label, counted)
-_templates.filters.update({function.__name__: function for function in _FILTERS})
-_templates.globals.update(links=links, version=__version__, longest_reason=LONGEST_REASON)
-
-
-_STATUSES = {NotFoundError: 404, ConflictError: 409, StoreError: 503}
-_FAULTS_NAMED = 10
-_LONGEST_MESSAGE = 2_000
-
-
 def explain_faults(app: FastAPI) -> None:
+    """Have the application answer every foreseen error with a `refusal`."""
     for kind in (MinvarError, RequestValidationError, HTTPException):
         app.add_exception_handler(kind, refusal)
 
 
 def refusal(request: Request, error: Exception) -> Response:
+    """An error as JSON for a program, and as a page or the sign-in form for a person."""
     status, message = _status_and_message(error)
     message = printable(message[:_LONGEST_MESSAGE])
     headers = error.headers if isinstance(error, HTTPException) else None
@@ -128,3 +75,57 @@ def _status_and_message(error: Exception) -> tuple[int, str]:
         faults = error.errors()[:_FAULTS_NAMED]
         return 422, "; ".join(f"{'.'.join(map(str, f['loc']))}: {f['msg']}" for f in faults)
     return next((n for kind, n in _STATUSES.items() if isinstance(error, kind)), 422), str(error)
+
+
+def _number(value: float | Decimal | None, spec: str = ",.2f") -> str:
+    return "–" if value is None or value != value else format(value, spec).replace("-", "−")
+
+
+def _percent(value: float | None, digits: int = 2, sign: str = "") -> str:
+    return _number(value, f"{sign}z,.{digits}%")
+
+
+def _shares(value: Decimal) -> str:
+    return _number(Decimal(decimal_text(value)), ",f")
+
+
+def _day(value: date | None) -> str:
+    return "–" if value is None else f"{value.day} {value:%b %Y}"
+
+
+def _moment(value: datetime) -> str:
+    return f"{_day(value)}, {value:%H:%M} UTC"
+
+
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _prose(text: str) -> Markup:
+    """A message as text, with the commands that it puts in backticks set as code."""
+    parts = text.split("`")
+    if len(parts) % 2 == 0:
+        return escape(text)
+    code = Markup("<code>{}</code>")
+    return Markup().join(code.format(part) if i % 2 else part for i, part in enumerate(parts))
+
+
+def _tone(state: str) -> str:
+    return next((tone for tone, states in _TONES.items() if state in states), "quiet")
+
+
+def _label(state: str) -> str:
+    return _LABELS.get(state) or _sentence(state.replace("_", " "))
+
+
+_templates = Environment(
+    loader=PackageLoader("minvar.web"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_FILTERS = (_number, _percent, _shares, _day, _moment, _sentence, _prose, _tone, _label, counted)
+_templates.filters.update({function.__name__.lstrip("_"): function for function in _FILTERS})
+_templates.globals.update(links=links, version=__version__, longest_reason=LONGEST_REASON)

@@ -1,9 +1,12 @@
-"""What the API takes and answers. Weights and volatilities are fractions; amounts are text."""
+"""What the API takes and answers. Weights and volatilities are fractions; amounts are text.
+
+The names and docstrings of these classes go into the OpenAPI document, and so into clients.
+"""
 
 from datetime import date, datetime
 from decimal import Decimal
 from re import fullmatch
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import Query
 from pydantic import (
@@ -13,6 +16,7 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainSerializer,
+    StrictFloat,
     WithJsonSchema,
 )
 
@@ -23,24 +27,15 @@ from minvar.trading.mandate import Mandate
 from minvar.trading.orders import OrderStatus, Side
 from minvar.trading.states import Status
 from minvar.workflows.explain import Explanation, Section
+from minvar.workflows.fills import FillLine
 from minvar.workflows.status import Level, PortfolioStatus
 
 LARGEST_ID = 2**31 - 1
-LARGEST_PAGE = 1_000
 LONGEST_REASON = 1_000
-
+_LARGEST_PAGE = 1_000
+_MOST_REPORTS = 10_000
 _DECIMAL = r"^-?[0-9]{1,12}(\.[0-9]{1,12})?$"
 _DAY = r"(19|20|21)[0-9]{2}-[0-9]{2}-[0-9]{2}"
-
-
-class Body(BaseModel):
-    """A misspelt field is refused, since ignoring it could drop a fee or a date."""
-
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-
-
-class Reply(BaseModel):
-    model_config = ConfigDict(from_attributes=True, use_attribute_docstrings=True)
 
 
 def _written_as(pattern: str, advice: str) -> BeforeValidator:
@@ -67,8 +62,14 @@ Amount = Annotated[
 Day = Annotated[date, _written_as(_DAY, "write a date from 1900 to 2199 as YYYY-MM-DD")]
 Label = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_printable)]
 Reason = Annotated[str, Field(max_length=LONGEST_REASON)]
-Limit = Annotated[int, Query(ge=1, le=LARGEST_PAGE)]
+Limit = Annotated[int, Query(ge=1, le=_LARGEST_PAGE)]
 Before = Annotated[int | None, Query(ge=1, le=LARGEST_ID, description="Only lower ids.")]
+
+
+class Body(BaseModel):
+    """A misspelt field is refused, since ignoring it could drop a fee or a date."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
 class Remark(Body):
@@ -76,6 +77,78 @@ class Remark(Body):
 
 
 NO_REMARK = Remark()
+
+
+class Rejection(Body):
+    reason: Reason
+
+
+class ReportedFill(Body):
+    client_order_id: Label
+    execution_id: Label = Field(description="The same id and trade date mean the same fill.")
+    quantity: Amount = Field(description="Of this execution alone, above zero on either side.")
+    price: Amount
+    trade_date: Day | None = Field(None, description="By default the session after the order's.")
+    fee: Amount = Decimal(0)
+    symbol: Label | None = Field(None, description="Checked against the order, as is `side`.")
+    side: Side | None = None
+    replaces: Label | None = Field(None, description="The execution that this one corrects.")
+
+    def as_line(self, place: str) -> FillLine:
+        given = {name: value for name, value in self if name != "side"}
+        return FillLine(place, sign=self.side.sign if self.side else None, **given)
+
+
+class Ending(Body):
+    client_order_id: Label
+    status: Literal["cancelled", "refused", "expired"]
+    reason: Reason = ""
+
+
+class Reports(Body):
+    fills: list[ReportedFill] = Field([], max_length=_MOST_REPORTS)
+    endings: list[Ending] = Field([], max_length=_MOST_REPORTS)
+
+
+class Observation(Body):
+    date: Day
+    symbol: Label
+    value: StrictFloat | Amount
+
+
+class Returns(Body):
+    rows: list[Observation] = Field(min_length=1, description="Simple returns: 0.01 is 1%.")
+
+
+class Prices(Body):
+    rows: list[Observation] = Field(min_length=1)
+    prices: Literal["adjusted", "traded"] | None = Field(
+        None, description="Adjusted prices must overlap the last stored day."
+    )
+
+
+class Handling(Body):
+    calendar: Label | None = None
+    dry_run: bool = Field(False, description="Say what would be stored, and store nothing.")
+    again: bool = Field(False, description="Compare with the store although it was posted before.")
+
+
+class FileHandling(Handling):
+    filename: Label = Field("upload", description="For the record, and a lone series' symbol.")
+    kind: Literal["prices", "returns", "actions"] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    units: Literal["fraction", "percent"] | None = None
+    prices: Literal["adjusted", "traded"] | None = None
+    encoding: Label | None = None
+    sheet: Label | None = None
+    symbol: Label | None = None
+    close_column: Label | None = None
+    layout: Literal["wide"] | None = None
+
+
+class Reply(BaseModel):
+    model_config = ConfigDict(from_attributes=True, use_attribute_docstrings=True)
 
 
 class Fault(Reply):
