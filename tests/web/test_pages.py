@@ -49,6 +49,25 @@ def test_the_front_page_says_whether_all_is_well(waiting):
     assert "core Overdue" in page
 
 
+def test_a_frozen_holding_is_marked_and_its_portfolio_stays_on_schedule(lite):
+    lite.create({"strategy.name": "target", "universe": "listed"})
+    lite.run()
+    lite.prices.iloc[lite.row + 5, 0] /= 2
+    lite.next_day(5)
+    lite.run()
+    client, trusted = client_of(lite.service), lite.prices.iloc[lite.row - 1, 0]
+    front = text_of(client.get("/"))
+    assert "core Partly frozen" in front
+    assert "29 Feb 2024 core rebalances by itself" in front
+    portfolio = text_of(client.get("/portfolios/core"))
+    assert "4 assets · listed universe" in portfolio
+    assert f"Tick: target AAA Frozen, last trusted at {trusted:.2f}" in portfolio
+    assert "not traded: AAA." in text_of(client.get("/portfolios/core/decisions/2"))
+    assert "Frozen" not in text_of(client.get(DECISION))
+    lite.next_day(2)
+    assert "Frozen" not in text_of(client.get("/portfolios/core"))
+
+
 def test_a_proposal_is_not_hidden_by_a_pause(waiting):
     pause_portfolio(waiting.service, "core")
     assert f'href="{DECISION}">Review' in client_of(waiting.service).get("/").text

@@ -1,10 +1,15 @@
+from dataclasses import fields
+
 import schemathesis
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi.checks import response_schema_conformance, status_code_conformance
 
+from minvar.cli.options import READ_OPTIONS
+from minvar.marketdata.table import ReadOptions
 from minvar.web.app import create_app
+from minvar.web.schemas import FileHandling, Handling
 from tests.desk import REAL_LIMITS, Desk
 from tests.web.serving import listening
 
@@ -52,3 +57,8 @@ def explore(operation, order_id):
     if operation.body or operation.query:
         call(schemathesis.GenerationMode.NEGATIVE)
     return statuses
+
+
+def test_the_api_and_the_command_line_offer_every_reading_option():
+    offered = FileHandling.model_fields.keys() - {"filename", *Handling.model_fields}
+    assert offered == READ_OPTIONS.keys() == {field.name for field in fields(ReadOptions)}

@@ -12,7 +12,7 @@ from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import RedirectResponse
 from sqlalchemy import Connection
 
-from minvar.decision.snapshot import Decision, Portfolio, Snapshot
+from minvar.decision.snapshot import Decision, Freeze, Portfolio, Snapshot
 from minvar.errors import SettingsError
 from minvar.store.decisions import decision_summaries, weights_of
 from minvar.store.events import Event, newest_event_id, read_events
@@ -71,6 +71,21 @@ class _Standing:
     def needs_a_person(self) -> bool:
         return self.status.level > Level.OK or self.proposal is not None
 
+    @property
+    def on_schedule(self) -> bool:
+        """A frozen symbol needs a person, but holds up no rebalance."""
+        return self.status.state in ("ok", "frozen")
+
+    @property
+    def goes_on(self) -> bool:
+        return self.on_schedule or not (self.needs_a_person or self.portfolio.paused)
+
+    @property
+    def frozen(self) -> Mapping[str, Freeze]:
+        """What the last rebalance could not trade, unless all is well since."""
+        adopted = self.snapshot.adopted
+        return adopted.frozen if adopted and self.status.state != "ok" else {}
+
 
 async def _fields(body: RawBody) -> dict[str, str]:
     return dict(parse_qsl(body.decode(errors="replace")))
@@ -99,7 +114,7 @@ def overview(request: Request, visit: Visiting) -> Response:
         data_through = service.market.current(connection).last_day
         news = _news(connection)
     waiting = [each for each in standings if each.needs_a_person]
-    ahead = [each for each in standings if not each.needs_a_person and not each.portfolio.paused]
+    ahead = [each for each in standings if each.goes_on]
     problems = visit.problems()
     return render(
         request,
@@ -132,16 +147,18 @@ def portfolio(
         performance = performance_of(connection, standing.snapshot, decisions, most_rows)
     older = [row for row in reversed(decisions) if before is None or row["id"] < before]
     history = older[: _HISTORY_PAGE if before else _FIRST_HISTORY_PAGE]
+    frozen = standing.frozen
     return render(
         request,
         "portfolio.html",
         standing=standing,
+        frozen=frozen,
         performance=performance,
         risk_days=RISK_DAYS,
         charts=_performance_charts(performance) | _decision_charts(decisions),
         positions=sorted(
             standing.holdings.positions,
-            key=lambda p: -max(abs(p.target_weight), abs(p.weight or 0)),
+            key=lambda p: (p.symbol not in frozen, -max(abs(p.target_weight), abs(p.weight or 0))),
         ),
         history=history,
         decisions=len(decisions),
@@ -250,8 +267,8 @@ def _standing_of(service: Service, connection: Connection, name: str) -> _Standi
 
 
 def _when_next(standing: _Standing) -> date:
-    status = standing.status
-    return status.next_rebalance if status.state == "ok" and status.next_rebalance else date.min
+    day = standing.status.next_rebalance
+    return day if day and standing.on_schedule else date.min
 
 
 def _news(connection: Connection) -> list[Event]:

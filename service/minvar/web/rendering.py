@@ -14,7 +14,7 @@ from starlette.exceptions import HTTPException
 
 from minvar import __version__
 from minvar.errors import ConflictError, MinvarError, NotFoundError, StoreError
-from minvar.formats import counted, decimal_text, printable
+from minvar.formats import counted, decimal_text, name_some, printable
 from minvar.web import links
 from minvar.web.links import is_for_programs
 from minvar.web.schemas import LONGEST_REASON
@@ -25,7 +25,12 @@ _TONES = {
     "warn": ("approval", "proposed", "incomplete", "frozen"),
     "bad": ("blocked", "overdue", "failed", "refused"),
 }
-_LABELS = {"ok": "On schedule", "approval": "Needs approval", "proposed": "Needs approval"}
+_LABELS = {
+    "ok": "On schedule",
+    "approval": "Needs approval",
+    "proposed": "Needs approval",
+    "frozen": "Partly frozen",
+}
 _STATUSES = {NotFoundError: 404, ConflictError: 409, StoreError: 503}
 _FAULTS_NAMED = 10
 _LONGEST_MESSAGE = 2_000
@@ -126,6 +131,7 @@ _templates = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_FILTERS = (_number, _percent, _shares, _day, _moment, _sentence, _prose, _tone, _label, counted)
+_FILTERS = (_number, _percent, _shares, _day, _moment, _sentence, _prose, _tone, _label)
 _templates.filters.update({function.__name__.lstrip("_"): function for function in _FILTERS})
+_templates.filters.update(counted=counted, name_some=name_some)
 _templates.globals.update(links=links, version=__version__, longest_reason=LONGEST_REASON)
