@@ -39,6 +39,12 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+_MANDATE_OPTIONS = (
+    "every", "window", "target", "formula", "calendar", "method_revision",
+    "history_from", "symbols", "universe", "members", "doubts",
+    "long_only", "min_weight", "max_weight", "bound", "max_gross", "max_turnover", "do_not_trade",
+)  # fmt: skip
+
 _Paths = Annotated[
     list[Path],
     typer.Argument(metavar="PATH...", help="Prices or returns, and any splits and dividends."),
@@ -69,21 +75,6 @@ _WeightsOut = Annotated[
     ),
 ]
 _Report = Annotated[Path | None, typer.Option(metavar="R.html", help="Write a page with charts.")]
-
-
-_MANDATE_OPTIONS = (
-    *("every", "window", "target", "formula", "calendar", "method_revision"),
-    *("history_from", "symbols", "universe", "members", "doubts"),
-    *(
-        "long_only",
-        "min_weight",
-        "max_weight",
-        "bound",
-        "max_gross",
-        "max_turnover",
-        "do_not_trade",
-    ),
-)
 
 
 @app.command()
