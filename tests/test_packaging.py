@@ -46,3 +46,10 @@ def test_the_demo_runs_from_an_install_outside_the_checkout(source, tmp_path):
     assert turnover["shrinkage"] < turnover["sample-gmv"]
     assert (tmp_path / "minvar-demo" / "minvar.db").exists()
     assert not (tmp_path / "mine.db").exists()
+
+
+def test_an_editable_install_leaves_no_copy_of_the_migrations(tmp_path):
+    pip("install", "--editable", ROOT, "--target", tmp_path)
+    (link,) = tmp_path.glob("*.pth")
+    assert link.read_text().splitlines() == [str(ROOT / "service")]
+    assert not (tmp_path / "minvar").exists()

@@ -13,7 +13,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 _MIGRATIONS = next(
     folder
     for folder in (_PACKAGE / "migrations", _PACKAGE.parents[1] / "migrations")
-    if folder.is_dir()
+    if (folder / "env.py").is_file()
 )
 
 
