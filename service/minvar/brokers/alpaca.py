@@ -137,9 +137,9 @@ class AlpacaBroker(Broker):
                 outcome = yield from self._place(order)
                 if isinstance(outcome, StatusReport):
                     refusals.append(outcome)
-                yield (
-                    _reports_for(order, [outcome], {}) if isinstance(outcome, _RemoteOrder) else ()
-                )
+                    yield ()
+                else:
+                    yield _reports_for(order, [outcome], {})
         # Alpaca keeps no trace of a refused order, so a retry sends it again and it may then be
         # taken. A refusal is therefore final only once the whole batch has been through.
         if refusals:

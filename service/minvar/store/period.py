@@ -4,15 +4,7 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, time
 from typing import Any
 
-from sqlalchemy import (
-    ColumnElement,
-    Connection,
-    Table,
-    and_,
-    func,
-    select,
-    true,
-)
+from sqlalchemy import ColumnElement, Connection, Table, and_, func, select, true
 
 from minvar.store.bulk import AnySelect
 from minvar.store.tables import (
