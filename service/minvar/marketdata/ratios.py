@@ -46,9 +46,13 @@ def is_visible(ratio: float) -> bool:
     return max(ratio, 1 / ratio) >= LEAST_VISIBLE
 
 
-def shows_split(move: float, ratio: float) -> bool:
-    """The ratio of two prices is nearer to what the split alone would give than to 1."""
-    return abs(math.log(move * ratio)) < abs(math.log(move))
+def shows_split(move: float, ratio: float, paid: float = 0) -> bool:
+    """The ratio of two prices is nearer to what the split alone would give than to 1.
+
+    `paid` is that day's dividend over the later price. A special dividend often comes with a
+    reverse split that is meant to leave the traded price as it was.
+    """
+    return any(abs(math.log(m * ratio)) < abs(math.log(m)) for m in (move, move * (1 + paid)))
 
 
 def is_unit_change(move: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -8,7 +8,7 @@ from pytest import approx
 
 from minvar.marketdata.cells import has_row, is_quarantined
 from minvar.marketdata.loading import load_files
-from minvar.marketdata.readers import read_market
+from minvar.marketdata.readers import read_market, read_market_bytes
 from minvar.marketdata.table import ReadOptions
 from tests.marketdata.tables import Market, closes, day, prices, table
 from tests.support import shared_data
@@ -112,6 +112,22 @@ def test_an_infinite_return_or_action_does_not_refuse_the_file():
     market = Market(download([20, 20.2, 21], None, [0, np.inf, 0], [1, 1, -np.inf]))
     assert market.qualities() == ["contradicted"] * 2
     assert (market.last.actions, "data action" in market.findings()["absurd action"]) == ((), True)
+
+
+def test_an_infinite_split_in_a_download_leaves_the_earlier_closes_alone():
+    rows = ["Date,Close,Adj Close,Dividends,Stock Splits"]
+    rows += [f"{day(n)},{20 + n},{20 + n},0,{split}" for n, split in enumerate([0, 0, "inf", 0])]
+    market = Market(read_market_bytes("\n".join(rows).encode(), "A.csv"))
+    assert market.of("close") == [20, 21, 22, 23]
+    assert market.qualities() == ["good", "contradicted", "good"]
+
+
+def test_closes_that_a_dividend_and_a_reverse_split_leave_level_are_as_traded():
+    market = Market(download([20, 20, 20], [40, 40, 40], [0, 20, 0], [1, 0.5, 1]))
+    assert market.of("traded") == [True] * 3
+    feed = Market(closes(A=[20]), table(1, dividends={"A": [20]}, splits={"A": [0.5]}))
+    feed.add(closes(1, A=[20.2]))
+    assert (feed.qualities(), feed.returns()) == (["good"], [approx(0.005)])
 
 
 def cleaned(path):

@@ -63,6 +63,17 @@ def test_several_tables_in_a_workbook_need_a_choice():
     assert read(workbook(One=first, Two=second), sheet="two").symbols == ("B",)
 
 
+def test_a_workbook_may_have_a_sheet_for_each_stock():
+    first, second = ([["Date", "Close"], [date(2024, 1, 2), close]] for close in (10.5, 20.5))
+    table = read(workbook(Notes=[["a", "b"]], AAA=first, BBB=second), "stocks.xlsx")
+    assert series(table) == {"prices": {"AAA": [10.5], "BBB": [20.5]}}
+    assert "Each sheet" in table.notes[0]
+    assert "--sheet" in refusal(workbook(AAA=first, BBB=second), "AAA.xlsx")
+    assert "--sheet" in refusal(workbook(**{"2023": first, "2024": second}), "stocks.xlsx")
+    wide = [["Date", "AAA", "BBB"], [date(2024, 1, 2), 10.5, 20.5]]
+    assert "--sheet" in refusal(workbook(US=wide, UK=wide), "stocks.xlsx")
+
+
 def test_a_formula_without_a_value_is_not_a_blank():
     content = workbook(Data=[["date", "A", "B"], [date(2024, 1, 2), 10.5, "=B2*2"]])
     assert "row 2, column 'B': '=B2*2'" in refusal(content)

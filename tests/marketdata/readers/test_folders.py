@@ -35,6 +35,8 @@ NAMES = {
     "aaa_stock_data_5y.csv": "AAA",
     "HistoricalData_AAA.csv": "AAA",
     "table_aaa.csv": "AAA",
+    "AAA-USD-1-DAY.csv": "AAA-USD",
+    "MacroTrends_Data_Download_AAA.csv": "AAA",
     "000001_daily_qfq.csv": "000001",
     "Download Data - STOCK_US_XNAS_AAA.csv": "AAA",
 }
@@ -56,6 +58,17 @@ def test_loose_words_name_a_stock_only_in_a_folder(tmp_path):
     table = read_folder(tmp_path, {"Alpha Steel.csv": BARS, "BBB/prices.csv": BARS}, symbol="X")
     assert table.symbols == ("ALPHA STEEL", "BBB")
     assert "--symbol is not used" in table.notes[-1]
+
+
+def test_a_ticker_among_plain_words_is_the_symbol():
+    table = read(BARS, "AAA_with_indicators.csv")
+    assert (table.symbols, "--symbol" in table.notes[0]) == (("AAA",), True)
+    assert "--symbol" in refusal(BARS, "AAA_and_BBB.csv")
+
+
+def test_a_vendor_is_a_symbol_only_in_a_folder(tmp_path):
+    assert "--symbol" in refusal(BARS, "nasdaq.csv")
+    assert read_folder(tmp_path, {"AAA.csv": BARS, "nasdaq.csv": BARS}).symbols == ("AAA", "NASDAQ")
 
 
 def test_a_folder_is_not_told_to_give_a_symbol(tmp_path):

@@ -101,6 +101,60 @@ def test_few_rows_in_an_unknown_language_ask_for_the_close(choice):
     }
 
 
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("Záró,Változás,Nyitó,Felső,Alsó", (CLOSE, CLOSE - OPEN, OPEN, HIGH, LOW)),
+        ("NYITO,FELSO,ALSO,ZARO,DB", (OPEN, HIGH, LOW, CLOSE, VOLUME)),
+        ("Záróár,Darab", (CLOSE, VOLUME)),
+        ("Záróár,Forgalom", (CLOSE, VOLUME * CLOSE / 7)),
+    ],
+)
+def test_one_stock_in_an_unknown_language_is_no_wide_table(header, columns):
+    table = read(table_of(header, *columns), "AAA.csv")
+    assert series(table) == {"prices": {"AAA": CLOSE.tolist()}}
+    assert "is read as the close" in table.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"), [("Záró,Felső,Alsó", (CLOSE, HIGH, LOW)), ("Záró,Nyitó", (CLOSE, OPEN))]
+)
+def test_part_of_a_bar_asks_for_the_close(header, columns):
+    text = table_of(header, *columns)
+    assert all(option in refusal(text, "AAA.csv") for option in ("--close-column", "--layout wide"))
+    assert series(read(text, "AAA.csv", close_column="Záró")) == {"prices": {"AAA": CLOSE.tolist()}}
+    assert len(read(text, layout="wide").symbols) == len(columns)
+
+
+def test_share_classes_and_cash_stay_assets():
+    cash = CLOSE[0] * 1.0002 ** np.arange(60)
+    text = table_of("Class A,Class B,Class C,Cash", CLOSE, CLOSE * 1.004, CLOSE * 1.01, cash)
+    assert len(read(text).symbols) == 4
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize(
+    "study",
+    [
+        lambda close: close.rolling(10).mean(),
+        lambda close: close.ewm(span=20).mean(),
+        lambda close: close.pct_change(),
+        lambda close: close.diff(5),
+    ],
+)
+def test_an_indicator_of_any_name_is_known_by_its_values(study, step):
+    values = study(pd.Series(CLOSE)).to_numpy()
+    header, *rows = table_of("AAA,trend", CLOSE, values).splitlines()
+    table = read("\n".join([header, *rows[::step]]))
+    assert (table.symbols, "'trend'" in table.notes[0]) == (("AAA",), True)
+
+
+def test_an_unknown_name_beside_an_indicator_may_be_another():
+    text = table_of("AAA,gain,strength", CLOSE, np.r_[0, np.diff(CLOSE)], PRICES[:, 1])
+    assert "'strength' may be indicators" in refusal(text, "AAA.csv")
+    assert read(text, "AAA.csv", close_column="AAA").symbols == ("AAA",)
+
+
 def test_the_equal_prices_of_a_seldom_traded_asset_are_not_four_assets():
     text = table_of("Első,Második,Harmadik,Negyedik", *[CLOSE] * 4)
     assert "--close-column" in refusal(text, "AAA.csv")

@@ -37,3 +37,17 @@ def test_a_time_of_day_in_utc_is_kept_for_the_calendar(name, stamp):
 @pytest.mark.parametrize("day", ["0001-07-02", "13/07/0001", "2 Jul 0001"])
 def test_the_year_one_is_not_2001(day):
     assert "is not a date" in refusal(f"date,AAA\n{day},10.5\n")
+
+
+@pytest.mark.parametrize("label", ["{} ({})", "{}[{}]", "('{}', '{}')", "({}, {})"])
+@pytest.mark.parametrize("fields", [["Close"], ["Volume", "Close"]])
+def test_a_symbol_may_stand_in_brackets_beside_its_field(label, fields):
+    columns = {label.format(field, s): FRAME[s] * len(field) for field in fields for s in FRAME}
+    expected = {"AAA": [52.5, 55.0], "BBB": [100.0, 107.5]}
+    assert series(read(pd.DataFrame(columns).to_csv())) == {"prices": expected}
+
+
+@pytest.mark.parametrize("pair", [("USD", "EUR"), ("BID", "ASK"), ("old", "new")])
+def test_a_currency_or_a_kind_of_price_in_brackets_is_no_symbol(pair):
+    text = FRAME.set_axis([f"Close ({word})" for word in pair], axis=1).to_csv()
+    assert "--symbol" in refusal(text)

@@ -147,7 +147,8 @@ def test_a_failed_calculation_is_an_infinite_value(cell):
     assert series(read(CLEAN.replace("20.5", cell)))["prices"]["BBB"] == [20.25, infinite]
     returns = read(f"date,A,B,C\n2024-01-02,0.01,{cell},{cell}\n", kind="returns")
     assert returns.returns.tolist() == [[0.01, infinite, infinite]]
-    assert "not a number" in refusal(f"date,symbol,dividend\n2024-01-02,A,{cell}\n")
+    actions = read(f"date,symbol,dividend,split\n2024-01-02,A,{cell},{cell}\n")
+    assert series(actions) == {"dividends": {"A": [infinite]}, "splits": {"A": [infinite]}}
 
 
 def test_doubtful_values_are_passed_on():

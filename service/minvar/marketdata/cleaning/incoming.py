@@ -357,7 +357,11 @@ def _adjustment_factors(table: MarketTable, splits: list[CorporateAction]) -> Ma
         true_move = _adjusted_move(table, pair.tolist(), column, ratio)
         if true_move is None and not is_visible(ratio):
             continue
-        if not shows_split(after / before / (true_move or 1), ratio):
+        cash = float(split.dividend)
+        if table.dividends is not None and table.dividends[pair[1], column] > 0:
+            cash = table.dividends[pair[1], column]
+        paid = cash / after if true_move is None else 0
+        if not shows_split(after / before / (true_move or 1), ratio, paid):
             factors[: pair[1], column] *= ratio
     return factors
 

@@ -261,7 +261,8 @@ class _Comparison:
             "kept",
             self.lacking_an_action,
             "Kept the stored returns of {}: they differ from these closes on single days, as they "
-            "would by a dividend or split. If one is wrong, use `minvar data replace --return`.",
+            "would by a dividend or split. If they came from a wrong file, undo it with `minvar "
+            "data revert BATCH`; if one is wrong, use `minvar data replace --return`.",
         )
         window.report(
             "kept",

@@ -280,11 +280,14 @@ class Moves:
     def hiding_splits(self, actions: Sequence[CorporateAction]) -> Mask:
         """Cells whose prices do not move as a split on record should make them."""
         ratios: dict[tuple[int, int], float] = {}
+        paid: dict[tuple[int, int], float] = {}
         for cell, action in self.crossing(actions):
             ratios[cell] = ratios.get(cell, 1) * float(action.ratio)
+            paid[cell] = paid.get(cell, 0) + float(action.dividend) / self.prices[cell]
         hiding = np.zeros(self.plain.shape, bool)
         for cell, ratio in ratios.items():
-            hiding[cell] = is_visible(ratio) and not shows_split(self.plain[cell], ratio)
+            shown = shows_split(self.plain[cell], ratio, paid[cell])
+            hiding[cell] = is_visible(ratio) and not shown
         return hiding
 
 

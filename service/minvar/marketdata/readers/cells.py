@@ -190,6 +190,11 @@ def is_number(cell: str) -> bool:
     return any(parse_number(cell, mark) for mark in _DIGITS)
 
 
+def is_currency(text: str) -> bool:
+    """Whether it is the sign or the code of one of the usual currencies."""
+    return bool(re.fullmatch(_CURRENCY, text))
+
+
 def is_decimal(cell: str) -> bool:
     """Whether it is a number with a point or a comma, unlike a year or the ticker 0700."""
     return is_number(cell) and bool(re.search("[.,]", cell))

@@ -21,6 +21,7 @@ from minvar.marketdata.readers.cells import (
     MarkEvidence,
     failed_calculation,
     is_comment,
+    is_currency,
     is_decimal,
     is_missing,
     is_number,
@@ -37,7 +38,8 @@ from minvar.marketdata.readers.sheets import NoTableError, Row, Sheet, cell_at
 
 _SYMBOL_LABELS = (*names.SURE_SYMBOLS, "security")
 _RIC = re.compile(r"[A-Z0-9]{1,8}[a-z]?\.[A-Z]{1,3}|\.[A-Z0-9]{2,8}")
-_PANDAS_PAIR = re.compile(r"\('([^']*)', ?'([^']*)'\)")
+_PANDAS_PAIR = re.compile(r"""\(['"]?([^'",]*)['"]?, ?['"]?([^'"]*)['"]?\)""")
+_BRACKETED = re.compile(r"(.{1,40}?) ?[(\[]([^()\[\]]+)[)\]]")
 # Also in `AAA-Close` and `CloseAAA`, but not in `BRK-B` or `UnitPrice`.
 _GAP = re.compile(r"[ _.:|]+|(?<=[A-Z\d])[-/]?(?=[A-Z][a-z])|(?<=[a-z])[-/]?(?=[A-Z\d.-]+$)")
 _LONGEST_SUMMARY = 20
@@ -94,12 +96,17 @@ class Header:
         return [cell_at(cells, index).strip() for _, cells in self.sample]
 
     def numbers(self, index: int) -> Vector:
-        """The sample's positive numbers, and NaN for any other cell."""
-        cells = self.column(index)
-        mark = MarkEvidence.gather(("", cell) for cell in cells).mark or "point"
-        parsed = [parse_number(cell, mark) for cell in cells]
-        values = np.array([float(number.text()) if number else 0.0 for number in parsed])
-        return np.where(values > 0, values, np.nan)
+        """The sample's numbers, and NaN for any other cell."""
+        if index not in self._numbers:
+            cells = self.column(index)
+            mark = MarkEvidence.gather(("", cell) for cell in cells).mark or "point"
+            parsed = [parse_number(cell, mark) for cell in cells]
+            self._numbers[index] = np.array([float(n.text()) if n else np.nan for n in parsed])
+        return self._numbers[index]
+
+    @cached_property
+    def _numbers(self) -> dict[int, Vector]:
+        return {}
 
     def is_text(self, index: int) -> bool:
         """Whether the sample is mostly words or dates. One word alone may be a mistyped price."""
@@ -350,7 +357,11 @@ def labels_in_joined_names(header: Header) -> dict[int, Label]:
     asset among others, they are allowed only if a symbol has a price and a further field.
     """
     keys = {header.keys[index] for index in header.named}
-    if keys & names.PRICES or keys.intersection(names.SURE_SYMBOLS):
+    if keys.intersection(names.SURE_SYMBOLS):
+        return {}
+    if bracketed := _labels_in_brackets(header):
+        return bracketed
+    if keys & names.PRICES:
         return {}
     split = {
         at: _split(header.cells[at]) for at in header.named if header.keys[at] not in names.FIELDS
@@ -374,6 +385,22 @@ def labels_in_joined_names(header: Header) -> dict[int, Label]:
     ):
         return labels | {at: Label(header.cells[at], "") for at in others}
     return {}
+
+
+def _labels_in_brackets(header: Header) -> dict[int, Label]:
+    """`Close (AAA),Close (BBB)`, as opposed to `Close (USD),Close (EUR)` or a bid and an ask."""
+    labels = {}
+    for index in header.named:
+        if not (parts := _BRACKETED.fullmatch(header.cells[index])):
+            return {}
+        labels[index] = Label(parts[2].strip(), parts[1])
+    valued = [label for label in labels.values() if label.key in names.ROLE_OF]
+    symbols = {label.symbol for label in valued}
+    if len({label.key for label in valued}) == len(valued) or len(set(valued)) < len(valued):
+        return {}
+    if any(is_currency(symbol) or key(symbol) in names.QUALIFIERS for symbol in symbols):
+        return {}
+    return labels if len(symbols) > 2 or all(map(names.is_ticker, symbols)) else {}
 
 
 def describes_asset(name: str, symbols: Container[str]) -> bool:

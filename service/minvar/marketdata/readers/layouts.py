@@ -1,20 +1,17 @@
 """Which column holds what, for which symbol, and what the vendor's layout says of the values.
 
 The names decide where they can. Where they are unknown, or may be tickers as well, the first
-rows of values do; if these leave two readings, the file is refused.
+rows of values do (`inference`); if these leave two readings, the file is refused.
 """
 
 import re
 from bisect import bisect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import islice, pairwise
+from itertools import islice
 from typing import NamedTuple
 
-import numpy as np
-
 from minvar.errors import DataError
-from minvar.estimation.types import Matrix
 from minvar.marketdata.readers import names
 from minvar.marketdata.readers.cells import (
     Mark,
@@ -39,14 +36,20 @@ from minvar.marketdata.readers.headers import (
     stated_symbol,
     with_names_from_above,
 )
+from minvar.marketdata.readers.inference import (
+    ABBREVIATED,
+    ENOUGH_ROWS,
+    MOST_FIELDS,
+    break_the_bar,
+    derived_columns,
+    direction,
+    find_bar,
+    is_volume,
+)
 from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.sheets import NoTableError, Sheet, cell_at
 from minvar.marketdata.table import ReadOptions
 
-_MOST_FIELDS = 40
-"""A table with more columns is not searched for one asset's bars and volumes."""
-_ENOUGH_ROWS = 20
-"""For the values to show what a column is."""
 _SEARCHED_ROWS = 50_000
 _ONE_OR_MANY = (
     "If this is one asset, name its close with --close-column; "
@@ -162,8 +165,13 @@ def _recognise(sheet: Sheet, header: Header, options: ReadOptions, *, in_folder:
             layout = _wide(sheet, header)
             words = [c.name for c in layout.columns if header.keys[c.index] in names.FIELDS]
             return layout.noting(f"Read as tickers: {quoted_list(words)}." if words else "")
-    elif not _find_bar(header):
-        return _wide(sheet, header)
+    elif not find_bar(header):
+        layout = _wide(sheet, header)
+        if not _is_lone_close(sheet, layout, options, in_folder=in_folder):
+            return layout
+        close = layout.columns[0]
+        layout = _by_rows(sheet, header, {close.index}, options, in_folder=in_folder)
+        return layout.noting(f"{quoted(close.name)} is read as the close: it is the only price.")
     return _by_rows(sheet, header, closes, options, in_folder=in_folder)
 
 
@@ -220,10 +228,10 @@ def _are_tickers(sheet: Sheet, header: Header) -> bool:
     others = _count_other_assets(header, names.is_ticker)
     has_close, in_capitals = "close" in header.keys, all(map(str.isupper, words))
     if not in_capitals:
-        return all(map(str.islower, words)) and not has_close and _break_the_bar(header)
+        return all(map(str.islower, words)) and not has_close and break_the_bar(header)
     if has_close and not others:
         return False
-    if _break_the_bar(header):
+    if break_the_bar(header):
         return True
     if {"high", "low"} <= set(header.keys):
         return others > len(words) and not has_close
@@ -243,108 +251,16 @@ def _count_other_assets(header: Header, is_name: Callable[[str], bool] = bool) -
     )
 
 
-def _break_the_bar(header: Header) -> bool:
-    """Whether on most days the columns called low, open, close and high cannot be one asset's."""
-    low, high = header.find(names.LOWS), header.find(names.HIGHS)
-    parts = low, header.find(names.OPENS), header.find(names.ROLES["close"]), high
-    values = [header.numbers(index) for index in parts if index is not None]
-    if len(values) < 2:
+def _is_lone_close(sheet: Sheet, layout: Layout, options: ReadOptions, *, in_folder: bool) -> bool:
+    """One column of prices and a volume, in an unknown language, in a file named after a stock."""
+    header, (first, *others) = layout.header, layout.columns
+    if others or names.is_ticker(first.name):
         return False
-    least, most = np.fmin.reduce(values), np.fmax.reduce(values)
-    broken = most / 2 > least
-    if low is not None:
-        broken |= values[0] > least
-    if high is not None:
-        broken |= values[-1] < most
-    return bool(broken.sum() > np.isfinite(least).sum() / 2)
-
-
-class _Bar(NamedTuple):
-    """Four columns that are one asset's open, high, low and close."""
-
-    columns: list[int]
-    close: int | None
-
-
-def _find_bar(header: Header) -> _Bar | None:
-    """In any language: four neighbours, of which two enclose the others or which often tie."""
-    if len(header.named) > _MOST_FIELDS:
-        return None
-    short = len(header.sample) < _ENOUGH_ROWS
-    for start in range(len(header.named) - 3):
-        four = header.named[start : start + 4]
-        cells = [header.cells[index] for index in four]
-        if all(names.is_ticker(cell.upper() if short else cell) for cell in cells):
-            continue
-        values = np.array([header.numbers(index) for index in four])
-        logs = np.log(values[:, np.isfinite(values).all(axis=0)])
-        if logs.shape[1] < 3 or np.median(np.ptp(logs, axis=0)) > 0.15:
-            continue
-        order = np.argsort(logs.sum(axis=1), kind="stable")
-        if _is_range(logs[order], header):
-            ends = four[order[1]], four[order[2]]
-            return _Bar(four, _later_end(header, ends, logs[order[1:3]]))
-        if not short and _often_tie(logs):
-            return _Bar(four, None)
-    return None
-
-
-def _often_tie(logs: Matrix) -> bool:
-    """Four assets hardly ever have equal prices, but the bars of a seldom traded one do."""
-    has_twin = (logs[:, None] == logs).sum(axis=1) > 1
-    return bool(has_twin.mean(axis=1).min() > 0.1)
-
-
-def _is_range(logs: Matrix, header: Header) -> bool:
-    """Whether the rows of `logs` are the log prices of a low, an open and a close, and a high."""
-    low, one, other, high = logs
-    enclosed = (low <= logs.min(axis=0)) & (high >= logs.max(axis=0))
-    spread, move = np.mean(high - low), np.mean(np.abs(np.diff(logs)))
-    is_rebased = np.flatnonzero(high == low).tolist() in ([0], [len(low) - 1])
-    if enclosed.mean() <= 0.95 or not spread or (is_rebased and len(low) < _ENOUGH_ROWS):
-        return False
-    # Separate assets drift apart and keep their order, whereas a day's range stays near the size
-    # of a day's move, and the close is now above the open and now below it.
-    narrow = spread < 8 * move
-    rises = (one > other)[one != other]
-    crossing = np.count_nonzero(rises[1:] != rises[:-1]) >= max(1, len(rises) / 5)
-    has_volume = any(
-        header.keys[index] in names.VOLUMES or _jumps(header, index) > 3 * move
-        for index in header.named
+    found = names.symbol_in_name(sheet.source, in_folder=in_folder)
+    is_named = options.symbol or (found and (found.is_plain or in_folder))
+    return bool(is_named) and any(
+        header.keys[at] not in ("volume", "vol") and is_volume(header, at) for at in header.named
     )
-    if len(low) < _ENOUGH_ROWS:
-        return bool(has_volume or (narrow and crossing))
-    return bool(narrow and (has_volume or crossing))
-
-
-def _jumps(header: Header, index: int) -> float:
-    """The typical change from row to row of a column of large whole numbers; 0 for any other."""
-    values = header.numbers(index)
-    values = values[np.isfinite(values)]
-    if len(values) < 2 or (values % 1).any() or np.mean(values < 100) > 0.5:
-        return 0.0
-    return float(np.median(np.abs(np.diff(np.log(values)))))
-
-
-def _later_end(header: Header, ends: tuple[int, int], logs: Matrix) -> int | None:
-    """The close is the one near which the next day opens."""
-    if logs.shape[1] < _ENOUGH_ROWS or not (direction := _direction(header)):
-        return None
-    first, second = logs[:, ::direction]
-    after_first = np.mean(np.abs(second[1:] - first[:-1]))
-    after_second = np.mean(np.abs(first[1:] - second[:-1]))
-    if min(after_first, after_second) >= max(after_first, after_second) / 2:
-        return None
-    return ends[0] if after_first < after_second else ends[1]
-
-
-def _direction(header: Header) -> int:
-    """1 if the oldest day comes first, -1 if the newest does, and 0 if there is no order."""
-    days = [parts[:3] for parts in map(written_date, header.column(header.date_column)) if parts]
-    rising = sum(earlier < later for earlier, later in pairwise(days))
-    falling = sum(earlier > later for earlier, later in pairwise(days))
-    most = 0.8 * (len(days) - 1)
-    return int(rising > most) - int(falling > most)
 
 
 # Tables with a column for each field
@@ -395,13 +311,14 @@ def _by_rows(
 
 
 def _inferred_close(sheet: Sheet, header: Header) -> tuple[set[int], str]:
-    if not (bar := _find_bar(header)):
+    if not (bar := find_bar(header)):
         raise _no_values(sheet, header)
     if bar.close is None:
-        four = ", ".join(f"{quoted(header.cells[at])} (column {at + 1})" for at in bar.columns)
+        parts = "open, high, low and close" if len(bar.columns) == 4 else "prices of the day"
+        shown = ", ".join(f"{quoted(header.cells[at])} (column {at + 1})" for at in bar.columns)
         raise DataError(
-            f"{sheet.place(header.line)}: {four} look like one asset's open, high, low and close, "
-            f"in some order. {_ONE_OR_MANY}"
+            f"{sheet.place(header.line)}: {shown} look like one asset's {parts}, in some order. "
+            + _ONE_OR_MANY
         )
     name = quoted(header.cells[bar.close])
     return (
@@ -493,7 +410,7 @@ def _refuse_actions_as_prices(sheet: Sheet, layout: Layout) -> None:
     words = [cell_at(row, action) for row in cells]
     unknown = [word for word in words if key(word) not in ("", *names.PRICES, *names.ASSET_TYPES)]
     # Over many rows, one or two types are kinds of asset, not events.
-    is_history = header.keys[action] in ("type", "kind") and len(words) >= _ENOUGH_ROWS * len(
+    is_history = header.keys[action] in ("type", "kind") and len(words) >= ENOUGH_ROWS * len(
         {*words}
     )
     if len(unknown) > len(words) / 2 and not is_history:
@@ -557,7 +474,7 @@ def _column_that_parts_days(sheet: Sheet, header: Header) -> int | None:
     other = (*names.REMARKS, *names.FIELDS, *names.ACTION_TYPES, *_NSE_SERIES, "field", "exchange")
     words = [
         index
-        for index in header.named[:_MOST_FIELDS]
+        for index in header.named[:MOST_FIELDS]
         if header.keys[index] not in other and _holds_names(header.column(index))
     ]
     words.sort(key=lambda index: max(map(len, header.column(index))))
@@ -582,16 +499,11 @@ def _column_that_parts_days(sheet: Sheet, header: Header) -> int | None:
 def _holds_names(cells: list[str]) -> bool:
     first = cells[0]
     return any(map(str.isalpha, first)) and not (
-        is_number(first)
-        or is_missing(first)
-        or written_date(first)
-        or _ABBREVIATED.fullmatch(first)
+        is_number(first) or is_missing(first) or written_date(first) or ABBREVIATED.fullmatch(first)
     )
 
 
 # Tables with a column for each symbol
-
-_ABBREVIATED = re.compile(r"[\d.,]+ ?[KMB]")
 
 
 def _wide(sheet: Sheet, header: Header, *, all_assets: bool = False) -> Layout:
@@ -629,7 +541,7 @@ def _lists_assets(header: Header, index: int) -> bool:
         return True
     cells = header.column(index)
     differ = len(set(cells)) == len(cells) > 2 and not any(map(is_number, cells))
-    return differ and header.keys[index] not in names.REMARKS and not _direction(header)
+    return differ and header.keys[index] not in names.REMARKS and not direction(header)
 
 
 def _refuse_unnamed_numbers(sheet: Sheet, header: Header, indexes: list[int]) -> None:
@@ -656,11 +568,19 @@ def _indicators(sheet: Sheet, header: Header, columns: list[int]) -> set[int]:
         name.isupper() and names.is_ticker(name) for at, name in cells.items() if at not in words
     ):
         found |= {index for index in words if not cells[index].isupper()}
-    if len(columns) <= _MOST_FIELDS:
-        unsure = (at for at in columns if at in words or not names.is_ticker(cells[at]))
-        found |= {index for index in unsure if _is_volume(header, index)}
+    unsure = [at for at in columns if at in words or not names.is_ticker(cells[at])]
+    derived = set[int]()
+    if len(columns) <= MOST_FIELDS:
+        found |= {index for index in unsure if is_volume(header, index)}
+        derived = derived_columns(header, [at for at in unsure if at not in found], columns)
+        found |= derived
     left = [index for index in columns if index not in found]
-    studies = [cells[index] for index in left if header.keys[index] in names.INDICATOR_TICKERS]
+    # Beside indicators with unknown names, any other name that is no ticker may be one more.
+    studies = [
+        cells[at]
+        for at in left
+        if header.keys[at] in names.INDICATOR_TICKERS or (derived and at in unsure)
+    ]
     # Beside a single asset, one such name is likely a ticker, unless there are indicators anyway.
     if len(left) == len(studies) + 1 and len(studies) > (0 if found else 1):
         raise DataError(
@@ -668,14 +588,6 @@ def _indicators(sheet: Sheet, header: Header, columns: list[int]) -> set[int]:
             + _ONE_OR_MANY
         )
     return found
-
-
-def _is_volume(header: Header, index: int) -> bool:
-    """Amounts such as 1.2M, or whole numbers that jump from day to day as no price does."""
-    cells = [cell for cell in header.column(index) if not is_missing(cell)]
-    if sum(bool(_ABBREVIATED.fullmatch(cell)) for cell in cells) > len(cells) / 2:
-        return True
-    return len(cells) >= _ENOUGH_ROWS and _jumps(header, index) > 0.1 and _direction(header) != 0
 
 
 def _without_shared_unit(columns: list[Column]) -> list[Column]:

@@ -21,6 +21,7 @@ from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.sheets import (
     NoTableError,
     Sheet,
+    SheetChoiceError,
     check_limit,
     file_content,
     file_name,
@@ -51,9 +52,36 @@ def read_market_bytes(
 def _read_file(
     content: bytes, source: str, options: ReadOptions, *, in_folder: bool
 ) -> MarketTable:
-    sheet = open_sheet(content, source, options, dated=True)
-    layout = find_layout(sheet, options, in_folder=in_folder)
     digest = hashlib.sha256(content).hexdigest()
+    try:
+        sheet = open_sheet(content, source, options, dated=True)
+    except SheetChoiceError as choice:
+        if (
+            options.sheet
+            or options.symbol
+            or not names.are_stock_sheets(source, list(choice.sheets))
+        ):
+            raise
+        return _read_workbook(source, choice, options, digest)
+    return _read_sheet(sheet, find_layout(sheet, options, in_folder=in_folder), options, digest)
+
+
+def _read_workbook(
+    source: str, choice: SheetChoiceError, options: ReadOptions, digest: str
+) -> MarketTable:
+    """A sheet for each stock, read as the files of a folder are."""
+    tables = []
+    for title, sheet in choice.sheets.items():
+        layout = find_layout(sheet, replace(options, symbol=title), in_folder=False)
+        tables.append(_read_sheet(sheet, layout, options, digest))
+        if tables[-1].symbols != (title,):
+            raise choice
+    merged = merge_tables(source, tables)
+    note = f"Each sheet with dates is read as one symbol: {quoted_list(merged.symbols)}."
+    return replace(merged, digest=digest, notes=(note, *merged.notes))
+
+
+def _read_sheet(sheet: Sheet, layout: Layout, options: ReadOptions, digest: str) -> MarketTable:
     table, readers = _table(sheet, layout, options, digest)
     if layout.dialect is CRSP:
         return table
@@ -62,7 +90,7 @@ def _read_file(
         # Read again, since dividing by 100 would round twice.
         table, readers = _table(sheet, layout, inferred, digest)
     for field, reader in readers.items():
-        _check(source, field, table.matrices[field], reader, inferred)
+        _check(sheet.source, field, table.matrices[field], reader, inferred)
     return replace(table, notes=(*table.notes, *notes))
 
 
@@ -326,7 +354,7 @@ def _check_units(source: str, returns: Matrix, reader: ValueReader, options: Rea
 def _undo_split_adjustment(matrices: dict[str, Matrix]) -> None:
     """Yahoo divides earlier closes and dividends by each split. Multiply them back, in place."""
     splits, closes = matrices["splits"], matrices.get("closes")
-    for day, symbol in np.argwhere((splits > 0) & (splits != 1)):
+    for day, symbol in np.argwhere((splits > 0) & (splits != 1) & np.isfinite(splits)):
         ratio = splits[day, symbol]
         if closes is not None:
             basis = closes[: day + 1, symbol], matrices["prices"][: day + 1, symbol]

@@ -82,6 +82,9 @@ FIELDS = frozenset(
 )
 """What is said of one asset, as opposed to the name of one."""
 
+QUALIFIERS = FIELDS.union(_words("bid ask mid adj raw unadj unadjusted net gross local"))
+"""In brackets after a field, these say which price it is, and not whose."""
+
 STYLES = _words("value dividend div")
 """Fields, and also the names of funds and factors."""
 
@@ -144,10 +147,12 @@ _VENDOR_NAMES = [
         r"Quote-Equity-(.+?)-(?:EQ|BE|BZ|SM|ST|ALL)-\d.*",  # India's NSE
         r"wkn_(.+)_historic.*",  # Ariva
         r"Download Data - \w+_([^_ ]+).*",  # MarketWatch
-        r"(.+?)[-_, ]+1d(?:[-_ ].*)?",  # Binance, and others who add the interval
+        r"(.+?)[-_, ]+1(?:d|[-_ ]?day)(?:[-_ ].*)?",  # Binance, and others who add the interval
         r".*\(((?-i:[A-Z][A-Z0-9.-]{0,11}))\).*",  # Apple (AAPL)
     )
 ]
+# AAPL_with_indicators, cleaned_AAPL
+_TICKER_AMONG_WORDS = re.compile(r"(?:[a-z]+[_ ])*([A-Z]{2,6}(?:[.-][A-Z]{1,4})?)(?:[_ ][a-z]+)*")
 _DATE = r"\d{4}[-_.]\d\d[-_.]\d\d|\d\d[-_.]\d\d[-_.]\d{4}|(?:19|20)\d\d[01]\d[0-3]\d"
 _PERIOD = re.compile(
     rf"(?<!\d)(?:{_DATE})(?:[-_ ]+to(?=[-_ ]\d)|_\d{{4,6}}\b)?(?!\d)|\d{{9,}}", re.I
@@ -163,7 +168,7 @@ _HISTORY = re.compile(
 )
 _FILLER = re.compile(
     r"(?<![^\W_])(?:data|stocks?|prices?|quotes?|daily|adjusted|table|ohlcv?|dividends|splits|"
-    r"export|download|yahoo|eod|[qh]fq|\d\d?(?:y|yr|years?))(?![^\W_])",
+    r"export|download|yahoo|macrotrends|eod|[qh]fq|\d\d?(?:y|yr|years?))(?![^\W_])",
     re.I,
 )
 
@@ -209,6 +214,22 @@ def symbol_in_name(source: str, *, in_folder: bool) -> NamedSymbol | None:
     if any(map(str.isalnum, rest)) and not _NO_SYMBOL.fullmatch(rest.upper()):
         if in_folder or is_word or _HISTORY.search(stem):
             return NamedSymbol(rest.upper(), False)
+        if ticker := _TICKER_AMONG_WORDS.fullmatch(rest):
+            return None if _NO_SYMBOL.fullmatch(ticker[1]) else NamedSymbol(ticker[1], False)
+    elif in_folder and stem.upper() in ("NASDAQ", "YAHOO"):
+        return NamedSymbol(stem.upper(), False)  # Among stocks, the index and the company.
     elif in_folder and len(folders) > 1 and not _NO_SYMBOL.fullmatch(folders[-1].upper()):
         return NamedSymbol(folders[-1].upper(), False)
     return None
+
+
+def are_stock_sheets(source: str, titles: list[str]) -> bool:
+    """Whether a workbook's sheets are named after stocks, and not after years or fields."""
+    # Two sheets of AAPL.xlsx are more likely two views of that stock.
+    fewest = 3 if is_ticker(_SUFFIXES.sub("", source.rpartition("/")[2])) else 2
+    return len(titles) >= fewest and all(
+        is_ticker(title)
+        and not _NO_SYMBOL.fullmatch(title)
+        and not re.fullmatch(r"(FY)?(19|20)\d\d|Q?\d|WEEKLY|RAW|ADJ", title)
+        for title in titles
+    )

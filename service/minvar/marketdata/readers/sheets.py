@@ -63,6 +63,14 @@ class NoTableError(DataError):
     """The file holds no market data at all. In a folder, such a file is passed over."""
 
 
+class SheetChoiceError(DataError):
+    """A workbook has several tables. `sheets` are those with dates, by their names."""
+
+    def __init__(self, message: str, sheets: "dict[str, Sheet]") -> None:
+        super().__init__(message)
+        self.sheets = sheets
+
+
 Row = tuple[int, list[str]]
 """A line number, from 1, and that line's cells."""
 
@@ -368,16 +376,13 @@ def _workbook_sheet(content: bytes, source: str, wanted: str | None, *, dated: b
     # A cover or a page of notes has no row with two cells.
     tables = [name for name, rows in pages.items() if any(len(cells) > 1 for _, cells in rows)]
     notes: tuple[str, ...] = ()
-    if dated and len(tables) > 1:
-        with_dates = [name for name in tables if _has_dates(pages[name])]
-        if len(with_dates) == 1:
-            tables, notes = (
-                with_dates,
-                (f"Only the sheet {with_dates[0]!r} has dates, and is read.",),
-            )
+    with_dates = [name for name in tables if dated and _has_dates(pages[name])]
+    if len(tables) > len(with_dates) == 1:
+        tables, notes = with_dates, (f"Only the sheet {with_dates[0]!r} has dates, and is read.",)
     if len(tables) > 1 or (wanted and len(pages) > 1 and key(wanted) not in map(key, pages)):
-        raise DataError(
-            f"{source} has the sheets {quoted_list(list(pages))}. Choose one with --sheet."
+        raise SheetChoiceError(
+            f"{source} has the sheets {quoted_list(list(pages))}. Choose one with --sheet.",
+            {name: Sheet(f"{source}/{name}", pages[name].__iter__) for name in with_dates},
         )
     name = (tables or list(pages))[0]
     return Sheet(source, lambda: iter(pages[name]), (f"sheet {name!r} of a workbook",), notes=notes)

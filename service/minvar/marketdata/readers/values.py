@@ -1,6 +1,6 @@
 """From the rows under a header to matrices of days by symbols.
 
-One pass, a batch at a time, leaves only numbers in memory. Totals and footnotes are told apart
+One pass, a chunk at a time, leaves only numbers in memory. Totals and footnotes are told apart
 from damage, and values that are given twice are compared.
 """
 
@@ -53,8 +53,8 @@ from minvar.marketdata.table import Conflict, ReadOptions
 
 Codes = NDArray[np.int32]
 
-# Small enough for a batch to stay in the processor's cache.
-_BATCH_CELLS = 2000
+# Small enough for a chunk to stay in the processor's cache.
+_CHUNK_CELLS = 2000
 _RATIO = re.compile(r"(.+?) ?(?::|/|-for-|for) ?(.+)", re.I)
 _LOOK_AGAIN = math.inf
 _SWAP_MARKS = str.maketrans(",.", ".,")
@@ -124,7 +124,7 @@ class Grid:
         return conflicts
 
 
-class _Batch(NamedTuple):
+class _Chunk(NamedTuple):
     lines: Sequence[int]
     rows: Sequence[list[str]]
 
@@ -144,7 +144,7 @@ class _Body:
         """Each distinct text of a date, and the line on which it first stands."""
         self.skipped: set[int] = set()
 
-    def __iter__(self) -> Iterator[_Batch]:
+    def __iter__(self) -> Iterator[_Chunk]:
         first, self._footnote = self._layout.header.sample[0][0], None
         rows = self._sheet.rows()
         rows = chain(islice((row for row in rows if row[0] >= first), 1), rows)
@@ -152,22 +152,22 @@ class _Body:
             rows = (row for row in rows if row[0] not in other_series)
         if self._layout.dialect.first_table_only:
             rows = takewhile(lambda row: is_blank(row[1]) or row[1][0].strip()[:1].isdigit(), rows)
-        while some := list(islice(rows, max(1, _BATCH_CELLS // self._layout.width))):
-            batch = _Batch(*zip(*some, strict=True))
-            if self._is_regular(batch):
-                yield batch
+        while some := list(islice(rows, max(1, _CHUNK_CELLS // self._layout.width))):
+            chunk = _Chunk(*zip(*some, strict=True))
+            if self._is_regular(chunk):
+                yield chunk
             elif dated := list(self._dated(some)):
-                yield _Batch(*zip(*dated, strict=True))
+                yield _Chunk(*zip(*dated, strict=True))
 
-    def _is_regular(self, batch: _Batch) -> bool:
+    def _is_regular(self, chunk: _Chunk) -> bool:
         """Whether every row is whole and dated, as nearly always. This needs no loop over rows."""
-        if self._footnote or set(map(len, batch.rows)) != {self._layout.width}:
+        if self._footnote or set(map(len, chunk.rows)) != {self._layout.width}:
             return False
-        texts = batch.column(self._date_column)
+        texts = chunk.column(self._date_column)
         unseen = set(texts).difference(self.dates)
         if not all(map(written_date, unseen)):
             return False
-        self.dates.update((text, batch.lines[texts.index(text)]) for text in unseen)
+        self.dates.update((text, chunk.lines[texts.index(text)]) for text in unseen)
         return True
 
     def _dated(self, rows: list[Row]) -> Iterator[Row]:
@@ -282,8 +282,7 @@ class ValueReader:
             return math.nan
         if self.role == "splits" and (ratio := self._ratio(cell)):
             return ratio
-        is_action = self.role in ("dividends", "capital_gains", "splits")
-        if not is_action and (infinite := failed_calculation(cell)):
+        if infinite := failed_calculation(cell):
             return infinite
         raise not_a_number(place(index), cell, self._mark)
 
@@ -342,8 +341,8 @@ class Collector:
                 )
         for date_column, body in self._bodies.items():
             groups = self._groups(self._layout.blocks[date_column])
-            for batch in body:
-                self._take(batch, date_column, groups)
+            for chunk in body:
+                self._take(chunk, date_column, groups)
         if not self._dialect.missing_returns and any(r.has_codes for r in self.readers.values()):
             self.notes.append("Returns of -99.99% and -999% are read as missing values.")
         return self._grid()
@@ -351,7 +350,7 @@ class Collector:
     def _decimal_mark(self) -> Mark:
         def cells() -> Iterator[tuple[str, str]]:
             for date_column, body in self._bodies.items():
-                for line, row in (row for batch in body for row in zip(*batch, strict=True)):
+                for line, row in (row for chunk in body for row in zip(*chunk, strict=True)):
                     for column in self._layout.blocks[date_column]:
                         if (cell := row[column.index]) and not cell.isdigit():
                             yield self._sheet.place(line, column.name), cell
@@ -389,35 +388,35 @@ class Collector:
             groups.append(_Group(role, columns, [column.index for column in columns], symbols))
         return groups
 
-    def _take(self, batch: _Batch, date_column: int, groups: list[_Group]) -> None:
-        days = _upright(map(self._day_codes.__getitem__, batch.column(date_column)))
-        lines, by_row = _upright(batch.lines), self._row_symbols(batch)
+    def _take(self, chunk: _Chunk, date_column: int, groups: list[_Group]) -> None:
+        days = _upright(map(self._day_codes.__getitem__, chunk.column(date_column)))
+        lines, by_row = _upright(chunk.lines), self._row_symbols(chunk)
         place = self._sheet.place(0).removesuffix(" 0")
         for group in groups:
             symbols = group.symbols if by_row is None else by_row
-            values = self._values(batch, group).reshape(len(lines), -1)
+            values = self._values(chunk, group).reshape(len(lines), -1)
             self.pieces.setdefault(group.role, []).append(
                 Piece(days, symbols, values, lines, place)
             )
             check_limit(self._sheet.source, "values", self.readers[group.role].cells_read)
 
-    def _row_symbols(self, batch: _Batch) -> Codes | None:
+    def _row_symbols(self, chunk: _Chunk) -> Codes | None:
         if self._layout.symbol_column is None:
             return None
-        cells = batch.column(self._layout.symbol_column)
+        cells = chunk.column(self._layout.symbol_column)
         try:
             return _upright(map(self._symbol_codes.__getitem__, cells))
         except KeyError:
-            return _upright(map(self._symbol_code, cells, batch.lines))
+            return _upright(map(self._symbol_code, cells, chunk.lines))
 
-    def _values(self, batch: _Batch, group: _Group) -> Vector:
+    def _values(self, chunk: _Chunk, group: _Group) -> Vector:
         def place(position: int) -> str:
             row, column = divmod(position, len(group.columns))
-            return self._sheet.place(batch.lines[row], group.columns[column].name)
+            return self._sheet.place(chunk.lines[row], group.columns[column].name)
 
-        rows, indexes = batch.rows, group.indexes
+        rows, indexes = chunk.rows, group.indexes
         if (action := self._layout.action_column) is not None:
-            roles = map(self._action, batch.lines, batch.column(action))
+            roles = map(self._action, chunk.lines, chunk.column(action))
             blank = [""] * self._layout.width
             rows = [
                 row if role == group.role else blank for row, role in zip(rows, roles, strict=True)
