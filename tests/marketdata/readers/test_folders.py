@@ -35,6 +35,7 @@ NAMES = {
     "aaa_stock_data_5y.csv": "AAA",
     "HistoricalData_AAA.csv": "AAA",
     "table_aaa.csv": "AAA",
+    "AAA_unadjusted.csv": "AAA",
     "AAA-USD-1-DAY.csv": "AAA-USD",
     "MacroTrends_Data_Download_AAA.csv": "AAA",
     "000001_daily_qfq.csv": "000001",

@@ -126,6 +126,15 @@ def test_part_of_a_bar_asks_for_the_close(header, columns):
     assert len(read(text, layout="wide").symbols) == len(columns)
 
 
+@pytest.mark.parametrize(("name", "values"), [("Value", VOLUME * CLOSE), ("Adj Close", "-")])
+def test_turnover_or_a_blank_column_beside_a_bar_is_not_its_close(name, values):
+    text = table_of(f"Open,High,Low,Fin,{name}", OPEN, HIGH, LOW, CLOSE, values)
+    assert "'Fin' is read as the close" in (table := read(text, "AAA.csv")).notes[0]
+    assert [*series(table).values()].count({"AAA": CLOSE.tolist()}) == 1
+    assert "--close-column" in refusal(table_of(f"High,Low,{name}", HIGH, LOW, values), "AAA.csv")
+    assert read(table_of("High,Low,Value", HIGH, LOW, CLOSE), "AAA.csv").prices[0, 0] == CLOSE[0]
+
+
 def test_share_classes_and_cash_stay_assets():
     cash = CLOSE[0] * 1.0002 ** np.arange(60)
     text = table_of("Class A,Class B,Class C,Cash", CLOSE, CLOSE * 1.004, CLOSE * 1.01, cash)

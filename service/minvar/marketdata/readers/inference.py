@@ -245,7 +245,7 @@ def _follows(values: Vector, prices: Vector) -> bool:
     if not (np.abs(gaps) < 0.3 * prices[1:]).sum() > 0.9 * np.isfinite(gaps).sum():
         return False
     pull = _correlation(steps, gaps)
-    return pull > 0.95 or (pull > 0.5 and _correlation(steps[1:], steps[:-1]) > 0.6)
+    return pull > 0.8 or (pull > 0.5 and _correlation(steps[1:], steps[:-1]) > 0.6)
 
 
 def _correlation(left: Vector, right: Vector) -> float:

@@ -11,6 +11,8 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
 from minvar.errors import DataError
 from minvar.marketdata.readers import names
 from minvar.marketdata.readers.cells import (
@@ -288,7 +290,7 @@ def _by_rows(
     layout = None if closes else _typed_actions(header, rows.symbol)
     if layout is None:
         note = ""
-        if not closes and not any(label.key in names.ROLE_OF for label in labels.values()):
+        if not closes and not any(_holds_values(header, *pair) for pair in labels.items()):
             closes, note = _inferred_close(sheet, header)
         name = "one series" if rows.column is None else "long table"
         layout = _by_field(name, sheet, header, labels, closes).noting(note)
@@ -308,6 +310,18 @@ def _by_rows(
     used = "" if rows.column is None else header.cells[rows.column]
     unused = tuple(cell for cell in layout.unused if cell != used)
     return replace(layout, symbol_column=rows.column, unused=unused).noting(rows.note)
+
+
+def _holds_values(header: Header, index: int, label: Label) -> bool:
+    """Beside a high and a low, `Value` may be the turnover, and a blank column is no close."""
+    role = names.ROLE_OF.get(label.key)
+    low, high = header.find(names.LOWS), header.find(names.HIGHS)
+    if role not in ("unlabelled", "adjusted") or low is None or high is None:
+        return role is not None
+    values, lows, highs = map(header.numbers, (index, low, high))
+    if role == "adjusted":
+        return bool(np.isfinite(values).any() or not np.isfinite(highs).any())
+    return bool(np.mean((values < lows) | (values > highs)) < 0.5)
 
 
 def _inferred_close(sheet: Sheet, header: Header) -> tuple[set[int], str]:

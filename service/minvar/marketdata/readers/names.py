@@ -46,7 +46,7 @@ ROLES: dict[Role, tuple[str, ...]] = {
         "dernier cierre ultimo fechamento chiusura zamkniecie 終値 收盘 收盘价 "
         "priceclose clspric trdprc1 closing settle zuletzt ostatnio laatste slotkoers senaste "
         "stängningskurs viimeisin kapanış şimdi terakhir цена закрытие 收盤 收盤價 收市 종가 "
-        "lầncuối đóngcửa"
+        "lầncuối đóngcửa closep dayprice lasttradedprice"
     ),
     "returns": _words(
         "totalreturn return returns dailyreturn simplereturn dlyret ret returnpct returnpercent"
@@ -167,7 +167,7 @@ _HISTORY = re.compile(
     re.I,
 )
 _FILLER = re.compile(
-    r"(?<![^\W_])(?:data|stocks?|prices?|quotes?|daily|adjusted|table|ohlcv?|dividends|splits|"
+    r"(?<![^\W_])(?:data|stocks?|prices?|quotes?|daily|(?:un)?adjusted|table|ohlcv?|dividends|splits|"
     r"export|download|yahoo|macrotrends|eod|[qh]fq|\d\d?(?:y|yr|years?))(?![^\W_])",
     re.I,
 )
