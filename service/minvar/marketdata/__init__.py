@@ -1,1 +1,10 @@
-"""Market data on its way in: readers, sources, calendars and quality checks."""
+"""Market data, from a file or a source to the history that a decision reads. It stores nothing.
+
+`readers` and `sources` give a `table`. `loading` finds each symbol's `calendar` (by `calendar_fit`
+and `exchanges`) and has `cleaning` plan what the table adds to the `panel`, whose unit is in
+`cells`. `history`, `problems` and `coverage` say what a panel holds and lacks, in the phrases of
+`wording`. `schedule` says when rebalances fall due, `ratios` reads split factors, and `generated`
+invents prices for the demo.
+
+May import trading and estimation.
+"""

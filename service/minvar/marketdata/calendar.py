@@ -89,6 +89,7 @@ class Calendar:
         return len(self.sessions(after + _DAY, through))
 
     def on_or_before(self, day: date) -> date:
+        """The newest trading day that is not after `day`."""
         if not len(days := self.sessions(day - _LONGEST_CLOSURE, day)):
             raise self._unknown(day)
         found: date = days[-1].item()
@@ -120,6 +121,7 @@ class Calendar:
         return session
 
     def next_close(self, now: datetime) -> datetime:
+        """The first closing time after `now`, in UTC."""
         return self.close(self.after(self.last_closed(now)))
 
     def local_date(self, now: datetime) -> date:

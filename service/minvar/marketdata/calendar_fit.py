@@ -9,7 +9,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, time, tzinfo
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,10 +26,8 @@ from minvar.marketdata.calendar import (
     time_zone,
 )
 from minvar.marketdata.cells import Mask
+from minvar.marketdata.panel import Panel
 from minvar.marketdata.table import MarketTable
-
-if TYPE_CHECKING:
-    from minvar.marketdata.panel import Panel
 
 OTHER_CALENDAR = "Name its calendar with --calendar: an exchange's ISO code, weekdays or 24/7."
 _WEEKLY = 4
@@ -42,7 +39,7 @@ _LONGEST_HOLIDAYS = 21
 _DAYTIME = time(7), time(21)
 
 
-def calendar_of(panel: "Panel", symbols: Iterable[str], default: str) -> str:
+def calendar_of(panel: Panel, symbols: Iterable[str], default: str) -> str:
     """The calendar, perhaps joint, by which the symbols are stored. `default` if none is."""
     names = {panel.calendars[symbol] for symbol in symbols if symbol in panel.calendars}
     return joint_name(names or [default])
@@ -105,7 +102,7 @@ class _Fit:
     def __init__(self, table: MarketTable, closures: tuple[Closure, ...]) -> None:
         self._symbols, self._closures = table.symbols, closures
         self._scores: dict[str, _Score] = {}
-        present = _present(table)
+        present = table.filled
         lasts = table.days[len(present) - 1 - present[::-1].argmax(axis=0)]
         present &= table.days[:, None] > lasts - _RECENT
         first_row = int(present.any(axis=1).argmax())
@@ -281,19 +278,11 @@ def on_exchange_days(table: MarketTable, calendar: Calendar) -> MarketTable:
 
 
 def _local_days(table: MarketTable, zone: tzinfo) -> Days:
-    instants = [None] * len(table.days) if table.instants is None else table.instants.tolist()
     days = [
         instant.replace(tzinfo=UTC).astimezone(zone).date() if instant else day
-        for day, instant in zip(table.days.tolist(), instants, strict=True)
+        for day, instant in table.stamps
     ]
     return np.array(days, "datetime64[D]")
-
-
-def _present(table: MarketTable) -> Mask:
-    present = np.zeros((len(table.days), len(table.symbols)), bool)
-    for part in table.quoted:
-        present |= ~np.isnan(part)
-    return present
 
 
 def _moving(table: MarketTable) -> Mask:

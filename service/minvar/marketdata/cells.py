@@ -36,6 +36,7 @@ class Quality(IntEnum):
 
     @property
     def label(self) -> str:
+        """As stored and shown, such as `no overlap`."""
         return self.name.lower().replace("_", " ")
 
 
@@ -127,6 +128,7 @@ class Rows:
         return cls(symbols, columns, days[rows], cells.take(rows * len(symbols) + columns))
 
     def followed_by(self, others: "Rows") -> "Rows":
+        """Both lists as one, in which the `others` hold."""
         symbols = tuple(sorted({*self.symbols, *others.symbols}))
         places = [np.searchsorted(symbols, rows.symbols)[rows.columns] for rows in (self, others)]
         return Rows(

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime
-from typing import Any
 
 import numpy as np
 
@@ -71,7 +70,7 @@ def split_by_calendar(
         market = get_calendar(name, closures)
         new = [symbol for symbol in symbols if symbol not in stored]
         reason = _reason(new, name, preferred) if new and table.quoted and not calendar else None
-        if len((part := _columns(table, symbols)).days):
+        if len((part := table.only(symbols)).days):
             parts.append(Part(on_exchange_days(part, market), market, reason))
     return parts or [Part(table, preferred.members[0])]
 
@@ -128,28 +127,8 @@ def load_files(
 def with_update(panel: Panel, update: Update) -> Panel:
     """As if the update had been stored as the next batch."""
     batch = panel.batch_id + 1
-    panel = panel.with_rows(update.rows, np.full(len(update.rows), batch))
+    panel = panel.with_next_rows(update.rows)
     return panel.with_actions(batch, [ActionVersion(batch, action) for action in update.actions])
-
-
-def _columns(table: MarketTable, symbols: Sequence[str]) -> MarketTable:
-    """These symbols, on the days on which one of them has a value."""
-    if len(symbols) == len(table.symbols):
-        return table
-    columns = np.isin(table.symbols, symbols)
-    rows = np.zeros(len(table.days), bool)
-    for matrix in table.matrices.values():
-        rows |= ~np.isnan(matrix[:, columns]).all(axis=1)
-    kept: dict[str, Any] = {name: m[np.ix_(rows, columns)] for name, m in table.matrices.items()}
-    return replace(
-        table,
-        days=table.days[rows],
-        symbols=tuple(symbols),
-        instants=None if table.instants is None else table.instants[rows],
-        conflicts=tuple(item for item in table.conflicts if item.symbol in symbols),
-        adjusted=table.adjusted.intersection(symbols),
-        **kept,
-    )
 
 
 def _reason(symbols: Sequence[str], name: str, preferred: Calendar) -> str:

@@ -1,4 +1,7 @@
-"""All stored market data as it stood after one batch."""
+"""All stored market data as it stood after one batch: the cells, and the corporate actions.
+
+A panel never changes. A later batch gives a new one, which shares what the batch left alone.
+"""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -29,59 +32,18 @@ from minvar.marketdata.cells import (
 )
 from minvar.trading.actions import CorporateAction
 
-_SPAN = 64
+_BLOCK_DAYS = 64
+_NEVER = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
-class Blocks:
-    """Blocks of 64 calendar days. A change copies the blocks it touches and shares the rest.
+class Quote:
+    """A symbol's close, and the day that it is from."""
 
-    A block is as wide as the list of symbols was when it was last written.
-    """
-
-    blocks: Mapping[int, Cells] = field(default_factory=dict)
-
-    def take(self, days: Days, columns: Positions, part: str | None = None) -> NDArray[Any]:
-        """A copy of the cells, or of one field, on ascending days. Column −1 is blank."""
-        blank = as_bytes(blank_cells(1)) if part is None else blank_cells(1)[part]
-        taken = np.empty((len(days), len(columns)), blank.dtype)
-        numbers, offsets = np.divmod(days.astype(np.int64), _SPAN)
-        for number, rows in _runs(numbers):
-            block = self.blocks.get(number)
-            if block is None:
-                taken[rows] = blank
-                continue
-            values = as_bytes(block) if part is None else block[part]
-            taken[rows] = values[offsets[rows]].take(columns, axis=1, mode="clip")
-            taken[rows, (columns < 0) | (columns >= block.shape[1])] = blank
-        return taken.view(CELL) if part is None else taken
-
-    def put(self, days: Days, columns: Positions, cells: Cells, width: int) -> "Blocks":
-        numbers, offsets = np.divmod(days.astype(np.int32), _SPAN)
-        order = np.argsort(numbers.astype(np.int16), kind="stable")
-        blocks = dict(self.blocks)
-        for number, rows in _runs(numbers[order]):
-            block = blank_cells(_SPAN, width)
-            if number in blocks:
-                as_bytes(block)[:, : blocks[number].shape[1]] = as_bytes(blocks[number])
-            chosen = order[rows]
-            block.put(offsets[chosen] * width + columns[chosen], cells.take(chosen))
-            block.flags.writeable = False
-            blocks[number] = block
-        return Blocks(blocks)
-
-    def spans_back_from(self, through: np.datetime64) -> Iterator[Days]:
-        """The days of each block up to `through`, newest block first."""
-        for number in sorted(self.blocks, reverse=True):
-            days = np.arange(number * _SPAN, (number + 1) * _SPAN).astype("datetime64[D]")
-            if days[0] <= through:
-                yield days[days <= through]
-
-
-def _runs(numbers: NDArray[Any]) -> Iterator[tuple[int, slice]]:
-    edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist()] if len(numbers) else []
-    for start, stop in zip(edges, [*edges[1:], len(numbers)], strict=False):
-        yield int(numbers[start]), slice(start, stop)
+    day: date
+    price: Decimal
+    traded: bool
+    """False for an adjusted price, which shares never changed hands at."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +68,7 @@ class ActionLog:
     ever_delisted: frozenset[tuple[date, str]] = frozenset()
 
     def extended(self, versions: Sequence[ActionVersion]) -> "ActionLog":
+        """A copy that ends with these versions."""
         if not versions:
             return self
         touched = {v.action.day: dict(self.by_day.get(v.action.day, {})) for v in versions}
@@ -121,9 +84,11 @@ class ActionLog:
         return ActionLog(by_day, sorted(by_day), (*self.log, *versions), self.ever_delisted | ended)
 
     def versions(self, symbol: str, day: date) -> tuple[ActionVersion, ...]:
+        """Of one ex-date, oldest first."""
         return self.by_day.get(day, {}).get(symbol, ())
 
     def on(self, symbol: str, day: date) -> CorporateAction:
+        """The action in force, or one that does nothing."""
         versions = self.versions(symbol, day)
         return versions[-1].action if versions else CorporateAction(symbol, day)
 
@@ -135,6 +100,7 @@ class ActionLog:
     def between(
         self, after: date, through: date, symbols: Iterable[str] | None = None
     ) -> list[CorporateAction]:
+        """Those in force with an ex-date in (`after`, `through`], by day and symbol."""
         wanted = None if symbols is None else set(symbols)
         return [
             self.on(symbol, day)
@@ -144,23 +110,63 @@ class ActionLog:
         ]
 
     def changed_since(self, batch_id: int) -> date | None:
+        """The earliest ex-date of any version in later batches."""
         start = bisect_right(self.log, batch_id, key=lambda version: version.batch_id)
         return min((version.action.day for version in self.log[start:]), default=None)
 
     def delistings(self, through: date) -> dict[str, CorporateAction]:
+        """Those in force up to that day, by symbol."""
         newest = (self.on(symbol, day) for day, symbol in sorted(self.ever_delisted))
         return {a.symbol: a for a in newest if a.day <= through and a.payout is not None}
 
 
-_NEVER = np.iinfo(np.int64).max
-
-
 @dataclass(frozen=True)
-class Quote:
-    day: date
-    price: Decimal
-    traded: bool
-    """False for an adjusted price, which shares never changed hands at."""
+class _Blocks:
+    """Blocks of 64 calendar days. A change copies the blocks it touches and shares the rest.
+
+    A block is as wide as the list of symbols was when it was last written.
+    """
+
+    blocks: Mapping[int, Cells] = field(default_factory=dict)
+
+    def take(self, days: Days, columns: Positions, part: str | None = None) -> NDArray[Any]:
+        """A copy of the cells, or of one field, on ascending days. Column −1 is blank."""
+        blank = as_bytes(blank_cells(1)) if part is None else blank_cells(1)[part]
+        taken = np.empty((len(days), len(columns)), blank.dtype)
+        numbers, offsets = np.divmod(days.astype(np.int64), _BLOCK_DAYS)
+        for number, rows in _runs(numbers):
+            block = self.blocks.get(number)
+            if block is None:
+                taken[rows] = blank
+                continue
+            values = as_bytes(block) if part is None else block[part]
+            taken[rows] = values[offsets[rows]].take(columns, axis=1, mode="clip")
+            taken[rows, (columns < 0) | (columns >= block.shape[1])] = blank
+        return taken.view(CELL) if part is None else taken
+
+    def put(self, days: Days, columns: Positions, cells: Cells, width: int) -> "_Blocks":
+        """A copy with these cells set. `width` is the number of symbols by now."""
+        numbers, offsets = np.divmod(days.astype(np.int32), _BLOCK_DAYS)
+        order = np.argsort(numbers.astype(np.int16), kind="stable")
+        blocks = dict(self.blocks)
+        for number, rows in _runs(numbers[order]):
+            block = blank_cells(_BLOCK_DAYS, width)
+            if number in blocks:
+                as_bytes(block)[:, : blocks[number].shape[1]] = as_bytes(blocks[number])
+            chosen = order[rows]
+            block.put(offsets[chosen] * width + columns[chosen], cells.take(chosen))
+            block.flags.writeable = False
+            blocks[number] = block
+        return _Blocks(blocks)
+
+    def spans_back_from(self, through: np.datetime64) -> Iterator[Days]:
+        """The days of each block up to `through`, newest block first."""
+        for number in sorted(self.blocks, reverse=True):
+            days = np.arange(number * _BLOCK_DAYS, (number + 1) * _BLOCK_DAYS).astype(
+                "datetime64[D]"
+            )
+            if days[0] <= through:
+                yield days[days <= through]
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +179,7 @@ class Panel:
     """The cells on which an operator ruled, as they were before."""
     calendars: Mapping[str, str] = field(default_factory=dict)
     """The calendar by which each symbol's rows were last ingested."""
-    _blocks: Blocks = field(default_factory=Blocks)
+    _blocks: _Blocks = field(default_factory=_Blocks)
     _columns: Mapping[str, int] = field(default_factory=dict)
     _emptied: frozenset[str] = frozenset()
     """Symbols that a revert left without a row."""
@@ -182,6 +188,7 @@ class Panel:
 
     @cached_property
     def symbols(self) -> tuple[str, ...]:
+        """Those with any row, sorted."""
         return tuple(sorted(self._columns.keys() - self._emptied))
 
     @cached_property
@@ -191,9 +198,11 @@ class Panel:
 
     @cached_property
     def last_day(self) -> date | None:
+        """The newest trading day with any row."""
         return self.newest_day((), date.max)
 
     def first_return_day(self, symbol: str) -> date | None:
+        """The first day with a return, usable or not."""
         return self._first_returns.get(symbol)
 
     def newest_day(self, symbols: Sequence[str], through: date) -> date | None:
@@ -226,6 +235,7 @@ class Panel:
         return usable_closes(self.cells(symbols, sessions))
 
     def bridged(self, symbols: Sequence[str], sessions: Days) -> dict[str, int]:
+        """How many of the sessions were bridged halts, for each symbol that has any."""
         counts = (self.cells(symbols, sessions, "quality") == Quality.BRIDGED.value).sum(axis=0)
         return {symbol: int(n) for symbol, n in zip(symbols, counts, strict=True) if n}
 
@@ -262,15 +272,19 @@ class Panel:
         return self.action_log.between(after, through, symbols)
 
     def actions_changed_since(self, batch_id: int) -> date | None:
+        """The earliest ex-date of any action in later batches."""
         return self.action_log.changed_since(batch_id)
 
     def delistings(self, through: date) -> dict[str, CorporateAction]:
+        """Those in force up to that day, by symbol."""
         return self.action_log.delistings(through)
 
     def with_actions(self, batch_id: int, versions: Sequence[ActionVersion]) -> "Panel":
+        """A later snapshot, as of `batch_id`, with these actions on record."""
         return replace(self, batch_id=batch_id, action_log=self.action_log.extended(versions))
 
     def with_calendars(self, calendars: Mapping[str, str]) -> "Panel":
+        """With these symbols on the calendars of these names."""
         return replace(self, calendars={**self.calendars, **calendars})
 
     def with_rows(self, rows: Rows, batch_ids: NDArray[np.int64]) -> "Panel":
@@ -296,6 +310,10 @@ class Panel:
         )
         return later._without_removed(rows)
 
+    def with_next_rows(self, rows: Rows) -> "Panel":
+        """As if the rows had been stored as the next batch."""
+        return self.with_rows(rows, np.full(len(rows), self.batch_id + 1))
+
     def _without_removed(self, rows: Rows) -> "Panel":
         """Look again at the symbols whose first return, or last row, may just have gone."""
         blank = rows[np.flatnonzero(np.isnan(rows.cells["simple_return"]))]
@@ -307,11 +325,8 @@ class Panel:
         if not removed.any():
             return self
         symbols = [rows.symbols[column] for column in np.unique(blank.columns[removed])]
-        days, first_returns, emptied = (
-            self.stored_days(),
-            dict(self._first_returns),
-            set(self._emptied),
-        )
+        days = self.stored_days()
+        first_returns, emptied = dict(self._first_returns), set(self._emptied)
         for symbol, cells in zip(symbols, self.cells(symbols, days).T, strict=True):
             first_returns.pop(symbol, None)
             for day in days[has_row(cells["quality"]) & ~np.isnan(cells["simple_return"])][:1]:
@@ -349,3 +364,10 @@ class Panel:
                 overruled[key] = np.concatenate([overruled.get(key, was[:0]), was])
             former[key] = rows.cells[row : row + 1]
         return overruled
+
+
+def _runs(numbers: NDArray[Any]) -> Iterator[tuple[int, slice]]:
+    """Each stretch of equal numbers, and where it lies."""
+    edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist()] if len(numbers) else []
+    for start, stop in zip(edges, [*edges[1:], len(numbers)], strict=False):
+        yield int(numbers[start]), slice(start, stop)

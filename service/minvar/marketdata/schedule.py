@@ -18,6 +18,7 @@ class Schedule:
 
     @classmethod
     def parse(cls, text: str | int) -> "Schedule":
+        """From the value of --every."""
         word = str(text).strip().lower()
         if word == "daily":
             return cls(1)

@@ -1,8 +1,8 @@
 """Market data as read from one file or source, before any check against the store."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from datetime import date
+from datetime import date, datetime
 from typing import Any, Literal
 
 import numpy as np
@@ -132,12 +132,23 @@ class MarketTable:
         return [part for part in (self.returns, self.prices, self.closes) if part is not None]
 
     @property
+    def filled(self) -> NDArray[np.bool_]:
+        """The cells with a return or a price."""
+        filled = np.zeros((len(self.days), len(self.symbols)), bool)
+        for part in self.quoted:
+            filled |= ~np.isnan(part)
+        return filled
+
+    @property
     def filled_rows(self) -> NDArray[np.bool_]:
         """The days with a return or a price."""
-        filled = np.zeros(len(self.days), bool)
-        for part in self.quoted:
-            filled |= ~np.isnan(part).all(axis=1)
-        return filled
+        return np.asarray(self.filled.any(axis=1))
+
+    @property
+    def stamps(self) -> list[tuple[date, datetime | None]]:
+        """Each day, and its time in UTC if it has one."""
+        instants = [None] * len(self.days) if self.instants is None else self.instants.tolist()
+        return list(zip(self.days.tolist(), instants, strict=True))
 
     def between(self, first: date | None, last: date | None) -> "MarketTable":
         """The days from `first` to `last`, both included. None leaves that end open."""
@@ -147,3 +158,22 @@ class MarketTable:
         matrices["instants"] = None if self.instants is None else self.instants[keep]
         conflicts = tuple(item for item in self.conflicts if first <= item.day <= last)
         return replace(self, days=self.days[keep], conflicts=conflicts, **matrices)
+
+    def only(self, symbols: Sequence[str]) -> "MarketTable":
+        """These symbols, on the days on which one of them has a value."""
+        if len(symbols) == len(self.symbols):
+            return self
+        columns = np.isin(self.symbols, symbols)
+        rows = np.zeros(len(self.days), bool)
+        for matrix in self.matrices.values():
+            rows |= ~np.isnan(matrix[:, columns]).all(axis=1)
+        kept: dict[str, Any] = {name: m[np.ix_(rows, columns)] for name, m in self.matrices.items()}
+        return replace(
+            self,
+            days=self.days[rows],
+            symbols=tuple(symbols),
+            instants=None if self.instants is None else self.instants[rows],
+            conflicts=tuple(item for item in self.conflicts if item.symbol in symbols),
+            adjusted=self.adjusted.intersection(symbols),
+            **kept,
+        )

@@ -3,6 +3,8 @@
 `plan` has the steps in their order: read the table (`incoming`), join it to the stored data
 (`joining`), judge the result (`checks`), and write down the difference (`update`). `rulings` and
 `revert` do the same for an operator's word. All of them work on a `window` of the stored data.
+
+May import the panel, tables and calendars, but neither `readers` nor `sources`.
 """
 
 from minvar.marketdata.cleaning.plan import plan_actions, plan_table

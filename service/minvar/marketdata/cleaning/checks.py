@@ -31,12 +31,12 @@ from minvar.marketdata.ratios import LEAST_VISIBLE, TENFOLD, is_visible
 
 _VERDICTS = (Quality.JUMP, Quality.STALE, Quality.AFTER_SUSPECT, Quality.OTHER_UNIT)
 
-Bands = tuple[tuple[float, float], ...]
+_Bands = tuple[tuple[float, float], ...]
 # Suspect factors, up or down. The likelier a series is to show splits, the more room is left for
 # the day's own move: a tenth between traded closes, otherwise 6.5%. Tesla's 5:1 showed as 4.44.
-_TRADED: Bands = ((1.81, 2.21), (2.71, np.inf))
-_UNLABELLED: Bands = ((1.87, 2.13), (2.81, 3.2), (3.75, np.inf))
-_ADJUSTED: Bands = ((1.87, 2.13), (2.81, 3.2), (3.75, 4.26), (4.69, np.inf))
+_TRADED: _Bands = ((1.81, 2.21), (2.71, np.inf))
+_UNLABELLED: _Bands = ((1.87, 2.13), (2.81, 3.2), (3.75, np.inf))
+_ADJUSTED: _Bands = ((1.87, 2.13), (2.81, 3.2), (3.75, 4.26), (4.69, np.inf))
 _TWOFOLD = _TRADED[:1]
 # The median move of the other symbols, in logarithms, from which a halving or doubling is believed.
 _TURMOIL = 0.04
@@ -186,7 +186,7 @@ def _find_jumps(window: AffectedWindow, cells: Cells, fresh: Mask, adjusted: Mas
     return jumps
 
 
-def _within(factors: Matrix, bands: Bands) -> Mask:
+def _within(factors: Matrix, bands: _Bands) -> Mask:
     found: Mask = np.any([(low <= factors) & (factors <= high) for low, high in bands], axis=0)
     return found
 

@@ -40,36 +40,6 @@ from minvar.marketdata.wording import places
 from minvar.trading.actions import CorporateAction
 
 
-def _report_uncounted_dividends(
-    window: AffectedWindow, cells: Cells, actions: Sequence[CorporateAction], chosen: Mask
-) -> None:
-    """Closes that do not say what they are pass for adjusted, which a dividend leaves alone."""
-    dividends = [action for action in actions if action.dividend]
-    if not dividends:
-        return
-    moves = Moves.of(window, cells)
-    paying = moves.crossed(dividends)
-    plain = np.isclose(moves.plain, 1 + cells["simple_return"], rtol=1e-12, atol=0)
-    window.report(
-        "dividends not added",
-        paying & chosen & plain & ~moves.both(cells["traded"]),
-        "The dividends of {} are taken to be in the prices already. If those prices are as traded "
-        "and not adjusted, ingest them again with `--prices traded`.",
-    )
-
-
-def _check_stored_calendar(window: AffectedWindow) -> None:
-    """Linking Friday to Monday would count a stored weekend's moves twice."""
-    sessions = window.sessions[max(window.first_row - 1, 0) :]
-    days, in_force = returns_between_sessions(window.panel, window.symbols, sessions)
-    if in_force.any():
-        raise DataError(
-            f"Returns are stored for {places(in_force, window.symbols, days)}, when this calendar "
-            "is closed. Name the calendar of those symbols with --calendar, or ingest their "
-            "history with --again to move them to this one."
-        )
-
-
 def plan_table(
     panel: Panel,
     table: MarketTable,
@@ -143,6 +113,36 @@ def _absurd_actions(table: MarketTable, absurd: Mapping[str, Mask]) -> list[Find
     ]
 
 
+def _report_uncounted_dividends(
+    window: AffectedWindow, cells: Cells, actions: Sequence[CorporateAction], chosen: Mask
+) -> None:
+    """Closes that do not say what they are pass for adjusted, which a dividend leaves alone."""
+    dividends = [action for action in actions if action.dividend]
+    if not dividends:
+        return
+    moves = Moves.of(window, cells)
+    paying = moves.crossed(dividends)
+    plain = np.isclose(moves.plain, 1 + cells["simple_return"], rtol=1e-12, atol=0)
+    window.report(
+        "dividends not added",
+        paying & chosen & plain & ~moves.both(cells["traded"]),
+        "The dividends of {} are taken to be in the prices already. If those prices are as traded "
+        "and not adjusted, ingest them again with `--prices traded`.",
+    )
+
+
+def _check_stored_calendar(window: AffectedWindow) -> None:
+    """Linking Friday to Monday would count a stored weekend's moves twice."""
+    sessions = window.sessions[max(window.first_row - 1, 0) :]
+    days, in_force = returns_between_sessions(window.panel, window.symbols, sessions)
+    if in_force.any():
+        raise DataError(
+            f"Returns are stored for {places(in_force, window.symbols, days)}, when this calendar "
+            "is closed. Name the calendar of those symbols with --calendar, or ingest their "
+            "history with --again to move them to this one."
+        )
+
+
 def _plan_quotes(window: AffectedWindow, incoming: IncomingData, closed_days: ClosedDays) -> Update:
     stored = copy_cells(window.stored)
     demote_adjusted_closes(window, stored)
@@ -206,7 +206,7 @@ def _release_witnessed(window: AffectedWindow, calendar: Calendar, update: Updat
     if not held.any() or not len(update.rows):
         return update
     symbols = tuple(others[column] for column in np.flatnonzero(held.any(axis=0)))
-    later = panel.with_rows(update.rows, np.full(len(update.rows), panel.batch_id + 1))
+    later = panel.with_next_rows(update.rows)
     theirs = AffectedWindow(later, symbols, window.sessions, window.first_row)
     cells = theirs.stored.copy()
     judge(theirs, cells)

@@ -300,7 +300,7 @@ def _drop_outdated_returns(
 
 def _with_cells(window: AffectedWindow, cells: Cells) -> Panel:
     rows = Rows.of(cells, changed(window.stored, cells), window.symbols, window.sessions)
-    return window.panel.with_rows(rows, np.full(len(rows), window.panel.batch_id + 1))
+    return window.panel.with_next_rows(rows)
 
 
 def _closed_day_rows(window: AffectedWindow, past: _History) -> Rows:

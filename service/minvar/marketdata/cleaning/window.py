@@ -20,7 +20,7 @@ from minvar.trading.actions import CorporateAction
 RowNumbers = NDArray[np.int32]
 
 # Room for the longest halt or stale run, across the longest holidays.
-MARGIN = timedelta(days=4 * (LONGEST_HALT + 1))
+_MARGIN = timedelta(days=4 * (LONGEST_HALT + 1))
 # A dividend that the price must fall by, and a gain on its ex-date that suggests it is wrong.
 LARGE_YIELD, LARGE_GAIN = 0.1, 0.15
 
@@ -68,12 +68,13 @@ class AffectedWindow:
         if panel.first_day and any(action.ratio != 1 for action in new_actions):
             # A split may reveal that all earlier closes were adjusted for it.
             start = min(start, panel.first_day)
-        sessions = calendar.sessions(start - MARGIN, end + MARGIN)
+        sessions = calendar.sessions(start - _MARGIN, end + _MARGIN)
         first_row = int(np.searchsorted(sessions, np.datetime64(span[0])))
         return cls(panel, symbols, sessions, first_row, new_actions)
 
     @cached_property
     def stored(self) -> Cells:
+        """The cells before the change, shape (sessions, symbols)."""
         return self.panel.cells(self.symbols, self.sessions)
 
     @cached_property
@@ -82,6 +83,7 @@ class AffectedWindow:
 
     @cached_property
     def old_actions(self) -> list[CorporateAction]:
+        """The stored actions on these sessions."""
         return self.panel.actions(self.sessions[0].item(), self.sessions[-1].item(), self.symbols)
 
     @cached_property
@@ -216,13 +218,16 @@ class Moves:
 
     @classmethod
     def of(cls, window: AffectedWindow, cells: Cells) -> "Moves":
+        """Each close against the one from which its return runs."""
         return cls(window, cells["close"], previous_rows(starts_return(cells)))
 
     def both(self, chosen: Mask) -> Mask:
+        """The moves with both ends chosen."""
         found: Mask = chosen & at_rows(chosen, self.previous)
         return found
 
     def either(self, chosen: Mask) -> Mask:
+        """The moves with at least one end chosen."""
         found: Mask = chosen | at_rows(chosen, self.previous)
         return found
 

@@ -75,7 +75,7 @@ class Dialect:
     symbol_suffix: str = ""
 
 
-PLAIN = Dialect()
+_PLAIN = Dialect()
 CRSP = Dialect(
     "CRSP: negative prices are midpoints; zero prices, letters and codes are missing",
     missing_returns=("-44", "-55", "-66", "-77", "-88", "-99"),
@@ -86,12 +86,12 @@ FRENCH = Dialect(
     missing_returns=("-99.99", "-999"),
     first_table_only=True,
 )
-PERCENT = Dialect("the header says percent", percent_returns=True)
+_PERCENT = Dialect("the header says percent", percent_returns=True)
 NASDAQ = Dialect("Nasdaq.com", date_order="mdy")
 STOOQ = Dialect("Stooq bulk file: .US dropped from symbols", symbol_suffix=".US")
 YFINANCE = Dialect("yfinance: closes and dividends come adjusted for splits")
-ARIVA = Dialect("Ariva", decimal="comma")
-BINANCE = Dialect("Binance: closes as traded", traded=True)
+_ARIVA = Dialect("Ariva", decimal="comma")
+_BINANCE = Dialect("Binance: closes as traded", traded=True)
 NSE = Dialect("India's NSE: closes as traded", traded=True)
 
 _FRENCH_WORDS = re.compile(
@@ -128,7 +128,7 @@ class Layout:
     fields: frozenset[str] = frozenset()
     """The keys of all field names, used or not, which tell one vendor from another."""
     unused: tuple[str, ...] = ()
-    dialect: Dialect = PLAIN
+    dialect: Dialect = _PLAIN
     other_series: frozenset[int] = frozenset()
     """Lines that belong to another security with the same symbol."""
     notes: tuple[str, ...] = ()
@@ -644,9 +644,9 @@ def _dialect(layout: Layout) -> Dialect:
     if {"close", "stocksplits"} <= layout.fields:
         return YFINANCE
     if {"erster", "schlusskurs"} <= layout.fields:
-        return ARIVA
+        return _ARIVA
     if layout.fields & {"closetime", "volumeusdt"} and "close" in layout.fields:
-        return BINANCE
+        return _BINANCE
     if layout.fields.intersection(_NSE_SERIES) and layout.fields & {"prevclose", "prvsclsgpric"}:
         return NSE
     if not header.cells[0] and re.fullmatch(
@@ -655,7 +655,7 @@ def _dialect(layout: Layout) -> Dialect:
         rows = [header.cells, *(cells for _, cells in header.above)]
         if _FRENCH_WORDS.search(" ".join(cell for cells in rows for cell in cells)):
             return FRENCH
-    return PERCENT if _header_says_percent(layout) else PLAIN
+    return _PERCENT if _header_says_percent(layout) else _PLAIN
 
 
 def _header_says_percent(layout: Layout) -> bool:

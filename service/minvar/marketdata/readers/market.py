@@ -445,7 +445,7 @@ def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
     for field, parts in pieces.items():
         matrices[field], found = grid.fill(field, parts)
         conflicts += found
-    instants, unclear = _instants(grid.days, (pair for table in tables for pair in _stamps(table)))
+    instants, unclear = _instants(grid.days, (pair for table in tables for pair in table.stamps))
     listing = "\n".join(f"{table.source.partition('/')[2]} {table.digest}" for table in tables)
     digest = hashlib.sha256(listing.encode(errors="replace")).hexdigest()
     understood = tuple(dict.fromkeys(phrase for table in tables for phrase in table.understood))
@@ -462,11 +462,6 @@ def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
         notes=(*_merged_notes(tables), *unclear),
         **matrices,
     )
-
-
-def _stamps(table: MarketTable) -> Iterable[tuple[date, datetime | None]]:
-    instants = [None] * len(table.days) if table.instants is None else table.instants.tolist()
-    return zip(table.days.tolist(), instants, strict=True)
 
 
 def _merged_notes(tables: list[MarketTable]) -> list[str]:

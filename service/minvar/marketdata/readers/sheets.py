@@ -34,12 +34,12 @@ from minvar.marketdata.readers.cells import (
 from minvar.marketdata.readers.dates import is_spelled_date, written_date
 from minvar.marketdata.table import ReadOptions
 
-Measure = Literal[
+_Measure = Literal[
     "bytes", "bytes in a line", "lines", "columns", "values", "files", "disagreeing duplicates"
 ]
 
 # Twenty years of 5,000 stocks are 25 million values.
-LIMITS: dict[Measure, int] = {
+LIMITS: dict[_Measure, int] = {
     "bytes": 2**30,
     "bytes in a line": 2**22,
     "lines": 50_000_000,
@@ -50,7 +50,7 @@ LIMITS: dict[Measure, int] = {
 }
 
 
-def check_limit(source: str, measure: Measure, count: int, *, state: str = "") -> None:
+def check_limit(source: str, measure: _Measure, count: int, *, state: str = "") -> None:
     """Refuse a count above its limit. `state` qualifies the measure in the message."""
     if count > LIMITS[measure]:
         raise DataError(

@@ -51,7 +51,7 @@ from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.sheets import NoTableError, Row, Sheet, cell_at, check_limit
 from minvar.marketdata.table import Conflict, ReadOptions
 
-Codes = NDArray[np.int32]
+_Codes = NDArray[np.int32]
 
 # Small enough for a chunk to stay in the processor's cache.
 _CHUNK_CELLS = 2000
@@ -64,10 +64,10 @@ _SWAP_MARKS = str.maketrans(",.", ".,")
 class Piece:
     """Some rows of a file. `days` and `symbols` are codes that broadcast against `values`."""
 
-    days: Codes
-    symbols: Codes
+    days: _Codes
+    symbols: _Codes
     values: Matrix
-    lines: Codes
+    lines: _Codes
     place: str
     """Followed by a line number, this says where a value stands."""
 
@@ -98,7 +98,7 @@ class Grid:
 
     def _entries(
         self, pieces: Sequence[Piece]
-    ) -> Iterator[tuple[str, NDArray[np.int64], Vector, Codes]]:
+    ) -> Iterator[tuple[str, NDArray[np.int64], Vector, _Codes]]:
         for piece in pieces:
             given = ~np.isnan(piece.values)
             slots = self._row[piece.days] * len(self.symbols) + self._column[piece.symbols]
@@ -310,7 +310,7 @@ class _Group(NamedTuple):
     role: Role
     columns: list[Column]
     indexes: list[int]
-    symbols: Codes
+    symbols: _Codes
     """One code for each column, unless the rows name the symbols."""
 
 
@@ -400,7 +400,7 @@ class Collector:
             )
             check_limit(self._sheet.source, "values", self.readers[group.role].cells_read)
 
-    def _row_symbols(self, chunk: _Chunk) -> Codes | None:
+    def _row_symbols(self, chunk: _Chunk) -> _Codes | None:
         if self._layout.symbol_column is None:
             return None
         cells = chunk.column(self._layout.symbol_column)
@@ -462,5 +462,5 @@ class Collector:
         return Grid(self._sheet.source, np.array(days, dtype="datetime64[D]"), self._symbols)
 
 
-def _upright(codes: Iterable[int]) -> Codes:
+def _upright(codes: Iterable[int]) -> _Codes:
     return np.fromiter(codes, np.int32)[:, None]
