@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import reduce
 
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from minvar.marketdata.cells import Rows
@@ -82,6 +82,7 @@ def test_a_revert_leaves_what_never_ingesting_would_have(seed, place):
     assert_alike(market, Market(*files))
 
 
+@example(1268, False)  # Days in another unit, before the first sound close.
 @given(st.integers(0, 2**32), st.booleans())
 def test_two_wrong_files_can_be_reverted_in_either_order_and_brought_back(seed, oldest_first):
     random = np.random.default_rng(seed)

@@ -96,12 +96,15 @@ def plan_revert(
     linked = choose_cells(is_one_of(linked, Quality.BRIDGED) & ~spanning, cells, linked)
     cells = choose_cells(reached, linked, cells)
 
-    untouched = ~np.logical_or.accumulate(touched, axis=0)
+    # A close that was there before these batches, and stays, owes nothing to their unit.
+    older = past.on_grid(past.earlier, window.sessions) >= 0
+    independent = ~np.logical_or.accumulate(touched, axis=0)
+    independent |= older & (usable_closes(window.stored) == cells["close"])
     judge(
         window,
         cells,
         adjusted=is_one_of(restored, Quality.GOOD) & ~changed(restored, cells),
-        trusted=untouched & (usable_closes(cells) > 0),
+        trusted=independent & (usable_closes(cells) > 0),
     )
     _report_later_files(window, past)
     return summarise(window, cells, _closed_day_rows(window, past))
@@ -120,6 +123,7 @@ class _History:
         self.cells = np.concatenate([rows.cells[order], blank_cells(1)])
         self.toggled = np.isin(self.batch_ids, list(reversal.toggled))
         self.in_force = np.isin(self.batch_ids, list(reversal.in_force))
+        self.earlier = self.in_force & (self.batch_ids < min(reversal.toggled))
         self.later = self.in_force & (self.batch_ids > max(reversal.toggled))
 
         keys = _keys(self.columns, self.days)
