@@ -19,7 +19,7 @@ from minvar.cli.wiring import open_service
 from minvar.errors import DataError, MinvarError, NotFoundError, SettingsError
 
 if TYPE_CHECKING:
-    from minvar.marketdata.panel import Panel
+    from minvar.marketdata.listings import MarketView
     from minvar.workflows.ingest import IngestReport
     from minvar.workflows.rulings import Rulings
 
@@ -275,8 +275,59 @@ def delist(
     ] = None,
     reason: _Reason = "",
 ) -> None:
-    """Record that a symbol is gone from DATE on, and its shares became cash."""
+    """Record that a symbol is gone from DATE on, and its shares became cash.
+
+    For cash only. For a new ticker use `rename`, and for other shares `merger`.
+    """
     _show(_rulings(context, reason).delist(symbol, day, price))
+
+
+@_data.command()
+def rename(
+    context: typer.Context,
+    old: Annotated[str, typer.Argument(metavar="OLD")],
+    new: Annotated[str, typer.Argument(metavar="NEW")],
+    day: _Day,
+    reason: _Reason = "",
+) -> None:
+    """Record that a stock trades under a new ticker from DATE on."""
+    _show(_rulings(context, reason).rename(old, new, day))
+
+
+@_data.command()
+def merger(
+    context: typer.Context,
+    target: Annotated[str, typer.Argument(metavar="TARGET")],
+    acquirer: Annotated[str, typer.Argument(metavar="ACQUIRER")],
+    day: _Day,
+    ratio: Annotated[
+        str, typer.Option(metavar="NEW:OLD", help="1:2 is one new share for two of the target.")
+    ],
+    cash: Annotated[Decimal | None, _amount("X", "Paid besides, per share of the target.")] = None,
+    reason: _Reason = "",
+) -> None:
+    """Record that from DATE on the target's shares are shares of the acquirer."""
+    from minvar.marketdata.ratios import parse_ratio
+
+    shares = parse_ratio(ratio, "--ratio")
+    _show(_rulings(context, reason).merger(target, acquirer, day, shares, cash))
+
+
+@_data.command("spin-off")
+def spin_off(
+    context: typer.Context,
+    parent: Annotated[str, typer.Argument(metavar="PARENT")],
+    child: Annotated[str, typer.Argument(metavar="CHILD")],
+    day: _Day,
+    ratio: Annotated[
+        str, typer.Option(metavar="NEW:OLD", help="1:4 is one of the child for four of the parent.")
+    ],
+    reason: _Reason = "",
+) -> None:
+    """Record that the parent's holders got shares of the child. DATE is the ex-date."""
+    from minvar.marketdata.ratios import parse_ratio
+
+    _show(_rulings(context, reason).spin_off(parent, child, day, parse_ratio(ratio, "--ratio")))
 
 
 @_data.command()
@@ -292,10 +343,12 @@ def revert(
         _show(report)
 
 
-def _current_panel(context: typer.Context) -> "Panel":
+def _current_panel(context: typer.Context) -> "MarketView":
+    from minvar.marketdata.listings import view_on
+
     service = open_service(context)
     with service.database.read() as connection:
-        return service.market.current(connection)
+        return view_on(service.market.current(connection), date.max)
 
 
 def _rulings(context: typer.Context, reason: str) -> "Rulings":

@@ -73,6 +73,7 @@ def find_due(snapshot: Snapshot, earliest: date | None) -> Due:
     """What to decide on, given that a rebalance is called for from `earliest` on."""
     day = _decision_day(snapshot, earliest)
     mandate, notes = _resolve_universe(snapshot, day)
+    mandate = mandate.model_copy(update={"named_on": snapshot.panel.named_on})
     start = _history_start(snapshot, mandate)
     _require_rows(snapshot, mandate, start, day)
     left_out = _left_out(snapshot, mandate, snapshot.calendar.sessions(start, day))
@@ -125,7 +126,7 @@ def _require_sound_clock(snapshot: Snapshot) -> None:
 
 
 def _resolve_universe(snapshot: Snapshot, day: date) -> tuple[Mandate, list[str]]:
-    panel, before = snapshot.panel, snapshot.adopted.mandate.symbols if snapshot.adopted else ()
+    panel, before = snapshot.panel, snapshot.previous.mandate.symbols if snapshot.previous else ()
     sessions = stored_sessions(snapshot.mandate, panel, snapshot.calendar, day)
     mandate, notes = choose_universe(snapshot.settled(snapshot.mandate), panel, sessions)
     delisted = panel.delistings(day).keys()
@@ -160,8 +161,8 @@ def _history_start(snapshot: Snapshot, mandate: Mandate) -> date:
         return of.symbols, of.history_from, of.takes_own_histories
 
     # Older data that arrives later must not move the start of a running recursion.
-    if snapshot.adopted and basis(snapshot.adopted.mandate) == basis(mandate):
-        return snapshot.adopted.history_start
+    if snapshot.previous and basis(snapshot.previous.mandate) == basis(mandate):
+        return snapshot.previous.history_start
     start = history_start(mandate, snapshot.panel, mandate.symbols)
     if start is None:
         absent = [s for s in mandate.symbols if snapshot.panel.first_return_day(s) is None]

@@ -22,7 +22,8 @@ from minvar.estimation.types import State
 from minvar.formats import name_some
 from minvar.marketdata.calendar import Calendar, Days
 from minvar.marketdata.history import StoredHistory
-from minvar.marketdata.panel import Panel, Quote
+from minvar.marketdata.listings import MarketView
+from minvar.marketdata.panel import Quote
 from minvar.trading.account import Account
 from minvar.trading.mandate import Mandate
 
@@ -129,7 +130,7 @@ class Inputs:
     day: date
     attempt: int
     history_start: date
-    panel: Panel
+    panel: MarketView
     calendar: Calendar
     state: State | None
     """Of the previous approved decision. None at the first, and when `replay_days` replace it."""

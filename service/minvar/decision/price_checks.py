@@ -4,7 +4,7 @@ A portfolio with `--doubts wait` waits for the first doubt. Any other freezes th
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import date, timedelta
 from fractions import Fraction
 from itertools import chain, compress
@@ -19,7 +19,7 @@ from minvar.decision.snapshot import Freeze
 from minvar.formats import name_some
 from minvar.marketdata.cells import LONGEST_HALT, Quality, is_quarantined, is_usable
 from minvar.marketdata.panel import Quote
-from minvar.marketdata.wording import CAUSES, way_out
+from minvar.marketdata.wording import CAUSES, way_out, ways_to_end
 from minvar.trading.actions import CorporateAction
 
 _DAY = timedelta(days=1)
@@ -44,6 +44,7 @@ def why_wait(inputs: Inputs, fitted: Mapping[str, date], counted_on: date) -> st
     The account's shares allow for every split up to `counted_on`.
     """
     doubts = chain(
+        _unpriced_successors(inputs, fitted),
         _outdated_prices(inputs, list(fitted), counted_on),
         _suspect_outsiders(inputs, fitted),
         _unexplained_jumps(inputs, fitted, _SUSPECT_FACTOR),
@@ -54,6 +55,7 @@ def why_wait(inputs: Inputs, fitted: Mapping[str, date], counted_on: date) -> st
 def find_frozen(inputs: Inputs, fitted: Mapping[str, date], counted_on: date) -> dict[str, Freeze]:
     """The symbols on whose price no order may be sized. The arguments are those of `why_wait`."""
     doubts = chain(
+        _unpriced_successors(inputs, fitted),
         _unexplained_jumps(inputs, fitted, _SUSPECT_FACTOR),
         _new_levels(inputs),
         _untrusted_prices(inputs, list(fitted)),
@@ -94,6 +96,19 @@ def _untrusted_prices(inputs: Inputs, held: Sequence[str]) -> Iterator[_Doubt]:
             yield _Doubt(symbol, _no_close(inputs, symbol), day)
 
 
+def _unpriced_successors(inputs: Inputs, held: Collection[str]) -> Iterator[_Doubt]:
+    """Shares from a merger or a spin-off, of a symbol for which there is no price yet."""
+    panel = inputs.panel
+    for action in panel.listings.events:
+        for new in (panel.follow(ticker, action.day) for ticker, _ in action.received):
+            if new in held and new not in inputs.quotes and new not in inputs.given_prices:
+                reason = (
+                    f"the account got {new} for its {action.symbol} on {action.day}, and there is "
+                    "no price for it. Ingest its prices from that day on."
+                )
+                yield _Doubt(new, reason, inputs.day)
+
+
 def _no_close(inputs: Inputs, symbol: str) -> str:
     day, word = inputs.day, shell_word(symbol)
     if symbol in inputs.mandate.symbols:
@@ -102,10 +117,7 @@ def _no_close(inputs: Inputs, symbol: str) -> str:
     else:
         name = shell_word(inputs.portfolio)
         supply = f"To close it even so, run `minvar portfolio update {name} --remove {word}`."
-    return (
-        f"there is no close for {symbol} on {day}. {supply} If it was bought out for cash, run "
-        f"`minvar data delist {word} DATE --price P`."
-    )
+    return f"there is no close for {symbol} on {day}. {supply} {ways_to_end(symbol)}"
 
 
 def _in_quarantine(inputs: Inputs, symbol: str, after: date) -> str | None:
@@ -201,7 +213,8 @@ def _unexplained_jumps(inputs: Inputs, since: Mapping[str, date], limit: float) 
                 reason = _in_quarantine(inputs, symbol, sound) or (
                     f"the close of {symbol} went from {old.price} on {start} to {new.price} on "
                     f"{day}, which its returns and recorded splits do not explain. Record or "
-                    f"correct the split with `minvar data action {symbol} DATE --split NEW:OLD`. "
+                    f"correct the split with `minvar data action {symbol} DATE --split NEW:OLD`, "
+                    f"or record a spin-off with `minvar data spin-off`. "
                     f"If the share count is right, say so with `minvar data action {symbol} {odd}`."
                 )
                 yield _Doubt(symbol, reason, sound)
@@ -232,7 +245,7 @@ def _is_unexplained(
     if not _is_suspect(rest, limit):
         return False
     for action in actions:
-        if action.is_nothing:
+        if action.is_nothing or action.received:
             rest /= _daily_gaps(inputs, action.symbol, old.day).get(action.day, 1)
         else:
             close = inputs.panel.quotes([action.symbol], action.day)[action.symbol].price
@@ -254,7 +267,8 @@ def _daily_gaps(inputs: Inputs, symbol: str, start: date) -> dict[date, float]:
 
 def _oddest_day(gaps: dict[date, float], actions: Sequence[CorporateAction]) -> date:
     for action in actions:
-        gaps[action.day] = 1 if action.is_nothing else gaps.get(action.day, 1) / float(action.ratio)
+        explained = action.is_nothing or action.received
+        gaps[action.day] = 1 if explained else gaps.get(action.day, 1) / float(action.ratio)
     return max(gaps, key=lambda day: abs(log(gaps[day])))
 
 

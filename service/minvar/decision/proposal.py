@@ -48,7 +48,7 @@ class Books:
     """Of the newest statement, or date.min."""
     imported_prices: DatedPrices
     chosen: ChosenWeights
-    """By the last approved decision."""
+    """By the last approved decision. Like all here, under today's tickers."""
     rebalance_days: Sequence[date]
     """Of all approved decisions, if `needs_replay`."""
 
@@ -104,7 +104,7 @@ def needs_replay(snapshot: Snapshot, due: Due) -> bool:
 
 def prepare(snapshot: Snapshot, due: Due, books: Books) -> Inputs:
     """With the symbols in doubt frozen. Raises Waiting instead if the mandate waits on doubts."""
-    adopted, latest, state = snapshot.adopted, snapshot.latest, None
+    adopted, latest, state = snapshot.previous, snapshot.latest, None
     if adopted and _continues(snapshot, due):
         start = due.history_start
         state = stored_state(adopted, books.chosen, due.universe, start, snapshot.calendar)
@@ -134,7 +134,7 @@ def prepare(snapshot: Snapshot, due: Due, books: Books) -> Inputs:
 
 def _continues(snapshot: Snapshot, due: Due) -> bool:
     """The stored state holds only for the same strategy, as a rule on the same symbols and days."""
-    if (adopted := snapshot.adopted) is None:
+    if (adopted := snapshot.previous) is None:
         return False
     then, now = adopted.mandate, due.mandate
     if replace(then.strategy, trading_cost_bps=now.strategy.trading_cost_bps) != now.strategy:

@@ -1,7 +1,8 @@
 """A portfolio, its decisions so far and the market, as plain values. The store fills them."""
 
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from functools import cached_property
@@ -10,6 +11,7 @@ from typing import Any
 from minvar.marketdata.calendar import Calendar, get_calendar
 from minvar.marketdata.cells import LONGEST_HALT, has_row
 from minvar.marketdata.history import StoredHistory
+from minvar.marketdata.listings import MarketView, view_on
 from minvar.marketdata.panel import Panel
 from minvar.trading.mandate import Mandate
 from minvar.trading.states import IN_FLIGHT, Status
@@ -78,6 +80,16 @@ class ChosenWeights:
     model: Mapping[str, float]
     """Of the symbols that were estimated."""
 
+    def seen_in(self, view: MarketView, named_on: date) -> "ChosenWeights":
+        """Under the view's names. The weight of a merged symbol has gone to its acquirer."""
+        if not view.listings.claims:
+            return self
+        followed = defaultdict[str, float](float), defaultdict[str, float](float)
+        for weights, sums in zip((self.target, self.model), followed, strict=True):
+            for symbol, weight in weights.items():
+                sums[view.successor(view.follow(symbol, named_on))] += weight
+        return ChosenWeights(*map(dict, followed))
+
 
 @dataclass(frozen=True)
 class Decision:
@@ -131,6 +143,25 @@ class Decision:
         """With the closures that were set when it was made."""
         return get_calendar(self.mandate.calendar, tuple(self.details["closures"]))
 
+    @property
+    def named_on(self) -> date:
+        """The day whose tickers it uses."""
+        return self.mandate.named_on or self.day
+
+    def seen_in(self, view: MarketView) -> "Decision":
+        """With its settings and its doubts under the view's names."""
+        if not view.listings.claims:
+            return self
+        mandate = self.mandate.renamed(view.follow, self.named_on)
+        doubts = {
+            "left_out": sorted(view.follow(symbol, self.named_on) for symbol in self.left_out),
+            "frozen": {
+                view.follow(symbol, self.named_on): freeze
+                for symbol, freeze in self.details.get("frozen", {}).items()
+            },
+        }
+        return replace(self, settings=mandate.model_dump(), details={**self.details, **doubts})
+
     def summary(self) -> dict[str, Any]:
         """All fields but the bulky ones."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in BULKY}
@@ -142,10 +173,13 @@ class Snapshot:
 
     portfolio: Portfolio
     calendar: Calendar
-    panel: Panel
+    stored: Panel
+    """Under the tickers of each row. Most code wants `panel`."""
     latest: Decision | None
     adopted: Decision | None
     """The newest approved decision: the recursion's state."""
+    first_decided: date | None
+    """The day of the first decision, where a ticker may since have changed hands."""
     scheduled_from: date | None
     """The day of the newest decision that was neither blocked nor expired."""
     last_close: date
@@ -155,9 +189,20 @@ class Snapshot:
     rests where `--as-of` left it."""
     simulated: bool
 
-    @property
+    @cached_property
+    def panel(self) -> MarketView:
+        """The market data by instrument, under today's tickers."""
+        return view_on(self.stored, self.today)
+
+    @cached_property
     def mandate(self) -> Mandate:
-        return self.portfolio.mandate
+        """The portfolio's settings, under today's tickers."""
+        return _followed(self.portfolio.mandate, self.first_decided or self.today, self.panel)
+
+    @cached_property
+    def previous(self) -> Decision | None:
+        """The `adopted` decision, with its settings and its doubts under today's tickers."""
+        return self.adopted and self.adopted.seen_in(self.panel)
 
     @property
     def in_flight(self) -> Decision | None:
@@ -166,13 +211,13 @@ class Snapshot:
     @property
     def symbols(self) -> tuple[str, ...]:
         """The universe, delisted symbols included. Empty while it is still to be chosen."""
-        return self.mandate.symbols or (self.adopted.mandate.symbols if self.adopted else ())
+        return self.mandate.symbols or (self.previous.mandate.symbols if self.previous else ())
 
     def settled(self, mandate: Mandate) -> Mandate:
         """With the kind of universe, and a fixed one's symbols, as at the last approval."""
-        if self.adopted is None:
+        if self.previous is None:
             return mandate
-        then = self.adopted.mandate
+        then = self.previous.mandate
         kind = "listed" if mandate.members else mandate.universe or then.universe or "fixed"
         symbols = mandate.symbols or (then.symbols if kind == "fixed" else ())
         return mandate.model_copy(update={"universe": kind, "symbols": symbols})
@@ -201,3 +246,17 @@ class Snapshot:
 
     def is_current(self, day: date, last_close: date) -> bool:
         return self.calendar.sessions_between(day, last_close) <= self.mandate.data_lag
+
+
+def _followed(mandate: Mandate, first_day: date, view: MarketView) -> Mandate:
+    """A holding that is kept apart stays so through a merger, and so does what it spins off."""
+    if not view.listings.claims:
+        return mandate
+    mandate = mandate.renamed(view.follow, first_day)
+    kept = set(mandate.constraints.do_not_trade)
+    since = mandate.named_on or first_day
+    for action in view.actions(since, view.named_on or since) if kept else ():
+        if action.symbol in kept:
+            kept.update(new for new in action.successors if new not in mandate.symbols)
+    rules = replace(mandate.constraints, do_not_trade=tuple(sorted(kept)))
+    return mandate.model_copy(update={"constraints": rules})

@@ -118,10 +118,14 @@ class StoredHistory:
         return priced
 
     def ended(self, days: Days) -> Mask:
-        """Where a symbol has had no row for more of its own sessions than a halt lasts."""
+        """Where a symbol is delisted, or has had no row for longer than a halt lasts."""
         elapsed = np.cumsum(~self.holidays(days), axis=0)
         present = has_row(self.panel.cells(self.symbols, days, "quality"))
-        return np.asarray(elapsed - np.maximum.accumulate(elapsed * present) > LONGEST_HALT)
+        ended: Mask = np.greater(elapsed - np.maximum.accumulate(elapsed * present), LONGEST_HALT)
+        delisted = self.panel.delistings(date.max)
+        lasts = [delisted[symbol].day if symbol in delisted else None for symbol in self.symbols]
+        ended |= days[:, None] >= np.array(lasts, "datetime64[D]")
+        return ended
 
     def set_aside(self, rows: slice) -> list[tuple[date, str, str]]:
         """The day, symbol and cause of each unknown return since the symbol's listing."""

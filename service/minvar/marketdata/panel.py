@@ -31,6 +31,7 @@ from minvar.marketdata.cells import (
     usable_closes,
 )
 from minvar.trading.actions import CorporateAction
+from minvar.trading.instruments import Instrument
 
 _BLOCK_DAYS = 64
 _NEVER = np.iinfo(np.int64).max
@@ -65,7 +66,7 @@ class ActionLog:
     by_day: Mapping[date, Mapping[str, tuple[ActionVersion, ...]]] = field(default_factory=dict)
     days: Sequence[date] = ()
     log: tuple[ActionVersion, ...] = ()
-    ever_delisted: frozenset[tuple[date, str]] = frozenset()
+    ever_reorganised: frozenset[tuple[date, str]] = frozenset()
 
     def extended(self, versions: Sequence[ActionVersion]) -> "ActionLog":
         """A copy that ends with these versions."""
@@ -80,8 +81,10 @@ class ActionLog:
                 version = replace(version, ruled=any(ruled[-1:]))
             of_day[symbol] = (*earlier, version)
         by_day = {**self.by_day, **touched}
-        ended = {(v.action.day, v.action.symbol) for v in versions if v.action.payout is not None}
-        return ActionLog(by_day, sorted(by_day), (*self.log, *versions), self.ever_delisted | ended)
+        ended = {(v.action.day, v.action.symbol) for v in versions if v.action.reorganises}
+        return ActionLog(
+            by_day, sorted(by_day), (*self.log, *versions), self.ever_reorganised | ended
+        )
 
     def versions(self, symbol: str, day: date) -> tuple[ActionVersion, ...]:
         """Of one ex-date, oldest first."""
@@ -114,10 +117,21 @@ class ActionLog:
         start = bisect_right(self.log, batch_id, key=lambda version: version.batch_id)
         return min((version.action.day for version in self.log[start:]), default=None)
 
+    def reorganised_since(self, batch_id: int) -> date | None:
+        """The earliest day of any reorganisation that later batches record, change or withdraw."""
+        start = bisect_right(self.log, batch_id, key=lambda version: version.batch_id)
+        keys = {(version.action.day, version.action.symbol) for version in self.log[start:]}
+        return min((day for day, _ in keys & self.ever_reorganised), default=None)
+
+    def reorganisations(self) -> list[CorporateAction]:
+        """The delistings, mergers, spin-offs and renames that hold, by day."""
+        newest = (self.on(symbol, day) for day, symbol in sorted(self.ever_reorganised))
+        return [action for action in newest if action.reorganises]
+
     def delistings(self, through: date) -> dict[str, CorporateAction]:
         """Those in force up to that day, by symbol."""
-        newest = (self.on(symbol, day) for day, symbol in sorted(self.ever_delisted))
-        return {a.symbol: a for a in newest if a.day <= through and a.payout is not None}
+        ends = (action for action in self.reorganisations() if action.payout is not None)
+        return {action.symbol: action for action in ends if action.day <= through}
 
 
 @dataclass(frozen=True)
@@ -179,6 +193,8 @@ class Panel:
     """The cells on which an operator ruled, as they were before."""
     calendars: Mapping[str, str] = field(default_factory=dict)
     """The calendar by which each symbol's rows were last ingested."""
+    instrument_log: tuple[tuple[date, Instrument], ...] = ()
+    """Facts about instruments, oldest first, each with the day whose ticker it uses."""
     _blocks: _Blocks = field(default_factory=_Blocks)
     _columns: Mapping[str, int] = field(default_factory=dict)
     _emptied: frozenset[str] = frozenset()
@@ -201,15 +217,18 @@ class Panel:
         """The newest trading day with any row."""
         return self.newest_day((), date.max)
 
+    def has_symbol(self, symbol: str) -> bool:
+        """Whether it has, or once had, a row."""
+        return symbol in self._columns
+
     def first_return_day(self, symbol: str) -> date | None:
         """The first day with a return, usable or not."""
         return self._first_returns.get(symbol)
 
     def newest_day(self, symbols: Sequence[str], through: date) -> date | None:
         """The newest trading day on which any of the symbols has a row, usable or not."""
-        columns = self._places(symbols or self.symbols)
         for days in self._blocks.spans_back_from(np.datetime64(through)):
-            found = days[has_row(self._blocks.take(days, columns, "quality")).any(axis=1)]
+            found = days[has_row(self.cells(symbols or self.symbols, days, "quality")).any(axis=1)]
             if len(found):
                 newest: date = found[-1].item()
                 return newest
@@ -242,7 +261,7 @@ class Panel:
     def quotes(self, symbols: Sequence[str], day: date) -> dict[str, Quote]:
         """Each symbol's last usable close on or before `day`, if it has one."""
         found: dict[str, Quote] = {}
-        wanted = [symbol for symbol in symbols if symbol in self._columns]
+        wanted = [symbol for symbol in symbols if self.has_symbol(symbol)]
         # Most symbols have a close on the day itself, which spares reading the days before.
         that_day = np.array([day], "datetime64[D]")
         for days in chain([that_day], self._blocks.spans_back_from(that_day[0])):
@@ -282,6 +301,9 @@ class Panel:
     def with_actions(self, batch_id: int, versions: Sequence[ActionVersion]) -> "Panel":
         """A later snapshot, as of `batch_id`, with these actions on record."""
         return replace(self, batch_id=batch_id, action_log=self.action_log.extended(versions))
+
+    def with_instruments(self, facts: Sequence[tuple[date, Instrument]]) -> "Panel":
+        return replace(self, instrument_log=(*self.instrument_log, *facts)) if facts else self
 
     def with_calendars(self, calendars: Mapping[str, str]) -> "Panel":
         """With these symbols on the calendars of these names."""

@@ -10,7 +10,7 @@ from minvar.marketdata.calendar import Days, joint_name
 from minvar.marketdata.cells import Mask, Quality, has_row, is_quarantined, is_usable
 from minvar.marketdata.history import StoredHistory
 from minvar.marketdata.panel import Panel
-from minvar.marketdata.wording import CAUSES, history_from, places, way_out
+from minvar.marketdata.wording import CAUSES, history_from, places, way_out, ways_to_end
 
 USUAL_HISTORY = StrategySpec.window
 
@@ -115,7 +115,7 @@ def _missing(
         files.append(f"{shut}, or use another --calendar.")
     if not missing.any(axis=0).all():
         if not has_row(panel.cells(symbols, sessions[-1:], "quality")).all():
-            stored.append("If a symbol is gone, run `minvar data delist SYMBOL DATE`.")
+            stored.append(f"A symbol may be gone. {ways_to_end()}")
         stored.append("To go on without it, run `minvar portfolio update NAME --remove SYMBOL`.")
     if later := _later_start(missing, sessions, least_history):
         stored.append(f"To start after the gap, run `minvar portfolio update NAME` with {later}.")

@@ -29,7 +29,7 @@ def exact_ratio(factor: float) -> Fraction:
     return _nearest(factor)
 
 
-def parse_ratio(text: str) -> Fraction:
+def parse_ratio(text: str, option: str = "--split") -> Fraction:
     """NEW:OLD, or a factor."""
     try:
         new, colon, old = text.replace("/", ":").partition(":")
@@ -38,7 +38,7 @@ def parse_ratio(text: str) -> Fraction:
             return _nearest(factor) if colon else exact_ratio(factor)
     except (ValueError, ZeroDivisionError):
         pass
-    raise SettingsError(f"--split {text!r} is not a ratio. Write NEW:OLD, as in 7:1 or 1:10.")
+    raise SettingsError(f"{option} {text!r} is not a ratio. Write NEW:OLD, as in 7:1 or 1:10.")
 
 
 def is_visible(ratio: float) -> bool:

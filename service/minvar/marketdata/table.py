@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from minvar.errors import SettingsError
 from minvar.estimation.types import Matrix
+from minvar.trading.actions import CorporateAction
+from minvar.trading.instruments import Instrument
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,10 @@ class MarketTable:
     """A fund's distributions of gains, per share. Some vendors count them in `dividends` too."""
     instants: NDArray[np.datetime64] | None = None
     """For each day, the time of day in UTC with which its row was stamped, or NaT."""
+    reorganisations: tuple[CorporateAction, ...] = ()
+    """Renames, mergers, spin-offs and delistings. They may lie outside the table."""
+    instruments: tuple[Instrument, ...] = ()
+    """What the source says of instruments besides their prices, such as the currency."""
     conflicts: tuple[Conflict, ...] = ()
     understood: tuple[str, ...] = ()
     """How the source was read (layout, encoding, units, what was skipped), a phrase each."""

@@ -1,6 +1,7 @@
 """Phrases that the messages about market data share."""
 
 from collections.abc import Sequence
+from shlex import quote
 
 import numpy as np
 
@@ -76,3 +77,14 @@ def _when(days: Days) -> str:
     if len(days) <= 2:
         return "on " + " and ".join(map(str, days))
     return f"on {len(days):,} days from {days[0]} to {days[-1]}"
+
+
+def ways_to_end(symbol: str = "SYMBOL") -> str:
+    """The advice for a symbol whose data has stopped."""
+    word = quote(symbol)
+    return (
+        f"If its ticker changed, run `minvar data rename {word} NEW DATE`. If its shares became "
+        f"another's, run `minvar data merger {word} ACQUIRER DATE --ratio NEW:OLD`, after `minvar "
+        f"data spin-off {word} CHILD DATE --ratio NEW:OLD` for any that it handed out first. "
+        f"`minvar data delist {word} DATE --price P` is for cash only: it books money as received."
+    )

@@ -17,7 +17,9 @@ from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import Quality, has_row, is_quarantined
 from minvar.marketdata.cleaning import plan_accept
 from minvar.marketdata.history import Market, StoredHistory
+from minvar.marketdata.listings import view_on
 from minvar.marketdata.loading import Loaded, with_update
+from minvar.marketdata.panel import Panel
 from minvar.marketdata.problems import explain_for_files
 from minvar.marketdata.wording import places
 from minvar.trading.mandate import Mandate
@@ -69,7 +71,8 @@ class Dataset:
         accept_suspect: bool = False,
     ) -> "Dataset":
         """What a live portfolio would see, had the files been ingested in this order."""
-        panel = loaded.panel
+        stored, panel = loaded.panel, view_on(loaded.panel, date.max)
+        loaded = replace(loaded, panel=panel)
         sessions = _sessions(loaded, source, mandate, specs)
         mandate, notes = choose_universe(mandate, panel, sessions)
         if mandate.universe == "listed":
@@ -83,7 +86,7 @@ class Dataset:
             panel, mandate.symbols, sessions, loaded.calendar, mandate.zero_halts
         )
         if accept_suspect:
-            history, accepted = _accepted(history)
+            history, accepted = _accepted(history, stored)
             notes += accepted
         quality = history.panel.cells(mandate.symbols, sessions, "quality")
         # A listed symbol's data may end.
@@ -135,14 +138,17 @@ def _sessions(loaded: Loaded, source: str, mandate: Mandate, specs: Sequence[Str
     return sessions
 
 
-def _accepted(history: StoredHistory) -> tuple[StoredHistory, list[str]]:
+def _accepted(history: StoredHistory, stored: Panel) -> tuple[StoredHistory, list[str]]:
     """As after `minvar data accept --all`, and a note for each cause that it settles."""
     panel, symbols, sessions = history.panel, history.symbols, history.sessions
     before = panel.cells(symbols, sessions, "quality")
     if not is_quarantined(before).any():
         return history, []
+    tickers = sorted(
+        {t for symbol in symbols for t in view_on(stored, date.max).tickers_of(symbol)}
+    )
     try:
-        panel = with_update(panel, plan_accept(panel, symbols, None))
+        panel = view_on(with_update(stored, plan_accept(stored, tickers, None)), date.max)
     except ConflictError as error:
         return history, [f"--accept-suspect changed nothing. {error}"]
     settled = is_quarantined(before) & ~is_quarantined(panel.cells(symbols, sessions, "quality"))

@@ -174,3 +174,10 @@ def _first(connection: Connection, query: Executable, **values: Any) -> Decision
         return None
     fields = dict(row)
     return Decision(status=Status(fields.pop("status")), **fields)
+
+
+def first_decision_day(connection: Connection, portfolio_id: int) -> date | None:
+    """Of any status."""
+    query = select(func.min(decisions.c.day)).where(decisions.c.portfolio_id == portfolio_id)
+    day: date | None = connection.scalar(query)
+    return day

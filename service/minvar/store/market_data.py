@@ -202,6 +202,8 @@ def _action_row(batch_id: int, action: CorporateAction) -> dict[str, Any]:
         "old_shares": action.ratio.denominator,
         "dividend": action.dividend,
         "payout": action.payout,
+        "received": [[s, n.numerator, n.denominator] for s, n in action.received] or None,
+        "renamed_to": action.renamed_to,
     }
 
 
@@ -285,10 +287,18 @@ def _read_actions(connection: Connection, after: int, through: int) -> list[Acti
     rows = connection.execute(_ACTIONS_BETWEEN, {"after": after, "through": through})
     return [
         ActionVersion(
-            batch_id,
-            CorporateAction(symbol, day, Fraction(new, old), dividend, payout),
-            ruled=reason is not None and fingerprint is None,
-            restored=reason is not None and fingerprint is not None,
+            row.batch_id,
+            CorporateAction(
+                row.symbol,
+                row.day,
+                Fraction(row.new_shares, row.old_shares),
+                row.dividend,
+                row.payout,
+                tuple((symbol, Fraction(new, old)) for symbol, new, old in row.received or ()),
+                row.renamed_to,
+            ),
+            ruled=row.reason is not None and row.fingerprint is None,
+            restored=row.reason is not None and row.fingerprint is not None,
         )
-        for batch_id, symbol, day, new, old, dividend, payout, reason, fingerprint in rows
+        for row in rows
     ]

@@ -121,7 +121,21 @@ actions = Table(
     _required("old_shares", Integer),
     _required("dividend", Exact),
     Column("payout", Exact),
+    # For each symbol whose shares a holder gets: [symbol, new shares, old shares].
+    Column("received", Document),
+    Column("renamed_to", Text),
     PrimaryKeyConstraint("batch_id", "symbol", "day"),
+)
+
+instruments = Table(
+    "instruments",
+    metadata,
+    _reference("batch_id", "batches.id"),
+    _required("symbol", Text),
+    # The day on which the symbol meant this instrument.
+    _required("day", Date),
+    _required("facts", Document),
+    PrimaryKeyConstraint("batch_id", "symbol"),
 )
 portfolios = Table(
     "portfolios",

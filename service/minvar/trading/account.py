@@ -23,6 +23,9 @@ class EntryKind(StrEnum):
     DIVIDEND = "dividend"
     DELISTING = "delisting"
     IMPORT = "import"
+    RENAME = "rename"
+    MERGER = "merger"
+    SPIN_OFF = "spin-off"
 
 
 @dataclass(frozen=True)

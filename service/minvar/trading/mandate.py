@@ -1,6 +1,6 @@
 """All the settings of one portfolio. Stored as JSON with the portfolio and with each decision."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import date
 from decimal import Decimal
@@ -69,6 +69,8 @@ class Mandate(_Frozen):
     members: tuple[Spell, ...] = ()
     excluded: tuple[str, ...] = ()
     """Never in a listed universe."""
+    named_on: date | None = None
+    """The day whose tickers these settings use. None: that of the first decision."""
     doubts: Literal["set-aside", "wait"] = "set-aside"
     method_revision: int = Field(default=METHOD_REVISION, ge=1, le=METHOD_REVISION)
     history_from: date | None = None
@@ -96,6 +98,31 @@ class Mandate(_Frozen):
     def from_stored(cls, settings: Mapping[str, Any]) -> Self:
         """Settings from before there were method revisions have the first."""
         return cls.model_validate(_FIRST_RELEASE | dict(settings))
+
+    def renamed(self, follow: Callable[[str, date], str], named_on: date) -> Self:
+        """With other names. `follow` gives that of what a ticker meant on a day."""
+
+        def name(symbol: str) -> str:
+            return follow(symbol, self.named_on or named_on)
+
+        def names(symbols: Iterable[str]) -> tuple[str, ...]:
+            return tuple(sorted(set(map(name, symbols))))
+
+        strategy, rules = self.strategy, self.constraints
+        if not isinstance(strategy.target, str):
+            strategy = replace(strategy, target={name(s): w for s, w in strategy.target.items()})
+        bounds = {name(symbol): bound for symbol, bound in rules.bounds.items()}
+        changes = {
+            "strategy": strategy,
+            "constraints": replace(rules, bounds=bounds, do_not_trade=names(rules.do_not_trade)),
+            "symbols": names(self.symbols),
+            "excluded": names(self.excluded),
+            "members": tuple(
+                (follow(symbol, day) if (day := start or end) else name(symbol), start, end)
+                for symbol, start, end in self.members
+            ),
+        }
+        return self.model_copy(update=changes)
 
     @property
     def zero_halts(self) -> bool:

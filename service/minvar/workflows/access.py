@@ -10,7 +10,12 @@ from sqlalchemy import Connection
 from minvar.brokers.registry import broker_class
 from minvar.decision.snapshot import Decision, Snapshot
 from minvar.errors import ConflictError, NotFoundError
-from minvar.store.decisions import get_decision, latest_and_adopted, latest_decision
+from minvar.store.decisions import (
+    first_decision_day,
+    get_decision,
+    latest_and_adopted,
+    latest_decision,
+)
 from minvar.store.portfolios import get_portfolio
 from minvar.store.transaction import Transaction
 from minvar.trading.states import ADOPTED, Status
@@ -23,12 +28,15 @@ def take_snapshot(service: Service, connection: Connection, name: str) -> Snapsh
     calendar = service.calendar(portfolio.mandate.calendar)
     latest, adopted = latest_and_adopted(connection, portfolio.id)
     last_close = calendar.last_closed(service.clock())
+    stored = service.market.current(connection)
+    reorganised = latest and stored.action_log.ever_reorganised
     return Snapshot(
         portfolio,
         calendar,
-        service.market.current(connection),
+        stored,
         latest,
         adopted,
+        first_decision_day(connection, portfolio.id) if reorganised else None,
         _scheduled_from(connection, latest),
         last_close,
         today=portfolio.as_of or last_close,

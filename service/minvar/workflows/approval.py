@@ -51,18 +51,19 @@ def reject(service: Service, name: str, reason: str, decision_id: int | None = N
 
 def why_outdated(connection: Connection, snapshot: Snapshot, proposal: Decision) -> str | None:
     """Why the proposal's orders can no longer be trusted, if so."""
-    newest = snapshot.panel.newest_day(proposal.mandate.symbols, snapshot.today)
+    symbols = proposal.seen_in(snapshot.panel).mandate.symbols
+    newest = snapshot.panel.newest_day(symbols, snapshot.today)
     if newest and snapshot.decision_day(snapshot.today) == proposal.day:
         newest = proposal.day
     if newest and snapshot.calendar.on_or_before(newest) > proposal.day:
         return f"newer prices, of {newest}, arrived before approval"
     if not snapshot.is_current(proposal.day, snapshot.today):
         return f"the market closed again, on {snapshot.today}, before approval"
+    if gone := snapshot.panel.delistings(proposal.day).keys() & set(symbols):
+        return f"the delisting of {name_some(gone)} was recorded before approval"
     corrected = snapshot.panel.changed_since(proposal.batch_id)
     if corrected and corrected <= proposal.day:
         return f"data from {corrected} on was changed before approval"
-    if gone := snapshot.panel.delistings(proposal.day).keys() & set(proposal.mandate.symbols):
-        return f"the delisting of {name_some(gone)} was recorded before approval"
     moved = newest_entry_id(connection, proposal.portfolio_id) != proposal.ledger_id
     if moved or unbooked_entries(connection, snapshot):
         return "positions or cash changed before approval"

@@ -1,6 +1,8 @@
-"""Booking splits, dividends and delistings to an account, each once."""
+"""Booking corporate actions to an account, each once."""
 
 from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import date, timedelta
 from decimal import Decimal
 from math import isclose
@@ -8,22 +10,28 @@ from math import isclose
 import numpy as np
 from sqlalchemy import Connection
 
+from minvar.decision.inputs import DatedPrices
 from minvar.decision.snapshot import Snapshot
 from minvar.store.decisions import latest_decision
-from minvar.store.ledger import entries_since, last_import, load_account, post
+from minvar.store.ledger import entries_since, imported_prices, last_import, load_account, post
+from minvar.store.orders import open_orders
 from minvar.store.portfolios import set_portfolio
 from minvar.store.transaction import Transaction
-from minvar.trading.account import ZERO, Entry, EntryKind
-from minvar.trading.actions import CorporateAction, missing_entries
+from minvar.trading.account import ZERO, Account, Entry, EntryKind
+from minvar.trading.actions import CorporateAction
+from minvar.trading.entitlements import Entitlement, missing_entries
 from minvar.trading.states import ADOPTED
+from minvar.trading.tracking import working_shares
 
 _DAY = timedelta(days=1)
+# A price that comes this late can still set the cash for a fraction of a share.
+_LATE_PRICES = timedelta(days=30)
 
 
-def actions_to_book(snapshot: Snapshot) -> bool:
+def actions_to_book(connection: Connection, snapshot: Snapshot) -> bool:
     """Whether `book_actions` could find anything new."""
-    since, through = _span(snapshot)
-    return through is not None and bool(snapshot.panel.actions(since - _DAY, through))
+    since, through = _span(connection, snapshot)
+    return bool(snapshot.panel.action_log.between(since - _DAY, through))
 
 
 def book_actions(transaction: Transaction, snapshot: Snapshot) -> None:
@@ -35,71 +43,123 @@ def book_actions(transaction: Transaction, snapshot: Snapshot) -> None:
         transaction.record("actions_booked", {"entries": entries}, portfolio_id=portfolio_id)
     # Before its first decision a portfolio may still be started on any date.
     if entries or snapshot.latest:
-        through = max(filter(None, [_span(snapshot)[1], snapshot.portfolio.actions_through]))
+        through = max(booked_through(snapshot), snapshot.portfolio.actions_through or date.min)
         batch = snapshot.panel.batch_id
         set_portfolio(transaction, portfolio_id, actions_through=through, actions_batch=batch)
 
 
 def unbooked_entries(connection: Connection, snapshot: Snapshot) -> list[Entry]:
     """What the actions up to the portfolio's day call for, less what the ledger has."""
-    portfolio_id = snapshot.portfolio.id
-    since, through = _span(snapshot)
-    if through is None or not (actions := snapshot.panel.actions(since - _DAY, through)):
+    portfolio_id, panel = snapshot.portfolio.id, snapshot.panel
+    since, through = _span(connection, snapshot)
+    if not panel.action_log.between(since - _DAY, through):
         return []
     import_id, import_day = last_import(connection, portfolio_id)
     positions = load_account(connection, portfolio_id).positions
-    booked: dict[str | None, list[Entry]] = defaultdict(list)
     first = date.min if since <= import_day else since
-    for entry in entries_since(connection, portfolio_id, first, after=import_id):
-        booked[entry.symbol].append(entry)
+    booked = entries_since(connection, portfolio_id, first, after=import_id)
+    # Days beyond the data, as after a revert, are left as they were booked.
+    booked = [e if e.day <= through else replace(e, kind=EntryKind.FILL) for e in booked]
+    counts_from = since
     if since <= import_day:
         # Imported shares already show what happened up to their date, like shares bought on it.
         # Paper fills at an earlier close can follow them, and those do take part.
-        traded_from = min((e.day for its in booked.values() for e in its), default=import_day)
-        actions = [action for action in actions if action.day > min(traded_from, import_day)]
-        for symbol in {action.symbol for action in actions}:
-            imported = positions.get(symbol, ZERO) - sum(e.shares for e in booked[symbol])
-            booked[symbol].append(Entry(EntryKind.FILL, import_day, symbol, imported))
-    by_symbol = defaultdict(list)
-    for action in actions:
-        held = action.symbol in positions or action.symbol in booked
-        if held and not _in_the_prices(connection, snapshot, action):
-            by_symbol[action.symbol].append((action, _price_after(snapshot, action)))
-    fractional = snapshot.mandate.sizing.fractional
-    return [
-        entry
-        for symbol, its in sorted(by_symbol.items())
-        for entry in missing_entries(
-            its, positions.get(symbol, ZERO), booked[symbol], fractional=fractional
-        )
+        counts_from = min([import_day, *(e.day for e in booked if e.kind is EntryKind.FILL)]) + _DAY
+        booked += _imported(positions, booked, import_day)
+        since = date.min + _DAY
+    tickers = {*positions, *(entry.symbol for entry in booked if entry.symbol)}
+    actions = [
+        action
+        for action in (*panel.renames(since - _DAY, through), *panel.actions(since - _DAY, through))
+        if action.day >= counts_from or action.ends_ticker
     ]
+    entitlements = list(_entitlements(connection, snapshot, actions, tickers))
+    fractional = snapshot.mandate.sizing.fractional
+    return missing_entries(entitlements, positions, booked, fractional=fractional)
+
+
+def account_today(connection: Connection, snapshot: Snapshot) -> Account:
+    """With its open orders, and with what the next run will book."""
+    portfolio_id, follow = snapshot.portfolio.id, snapshot.panel.follow
+    account = load_account(connection, portfolio_id).after(unbooked_entries(connection, snapshot))
+    orders = open_orders(connection, portfolio_id)
+    followed = (replace(order, symbol=follow(order.symbol, order.day)) for order in orders)
+    return replace(account, working=working_shares(followed))
+
+
+def prices_imported(connection: Connection, snapshot: Snapshot) -> DatedPrices:
+    """Those that came with statements, under today's tickers."""
+    given = imported_prices(connection, snapshot.portfolio.id).items()
+    return {snapshot.panel.follow(symbol, day): (day, price) for symbol, (day, price) in given}
 
 
 def booked_through(snapshot: Snapshot) -> date:
     """The last day whose actions `unbooked_entries` covers, or date.min."""
-    return _span(snapshot)[1] or date.min
+    return min(snapshot.today, snapshot.panel.last_day or date.min)
 
 
-def _span(snapshot: Snapshot) -> tuple[date, date | None]:
+def _span(connection: Connection, snapshot: Snapshot) -> tuple[date, date]:
     """The first day whose actions may be unbooked, and the last that has come."""
-    portfolio, panel = snapshot.portfolio, snapshot.panel
-    through = panel.last_day and min(snapshot.today, panel.last_day)
+    portfolio, panel, through = snapshot.portfolio, snapshot.panel, booked_through(snapshot)
     if portfolio.actions_through is None:
         return date.min + _DAY, through
-    revised = panel.actions_changed_since(portfolio.actions_batch or 0)
-    return min(portfolio.actions_through + _DAY, revised or date.max), through
+    batch = portfolio.actions_batch or 0
+    days = [portfolio.actions_through + _DAY, panel.actions_changed_since(batch) or date.max]
+    if repriced := panel.changed_since(batch):
+        days.append(max(repriced, snapshot.today - _LATE_PRICES))
+    if ends := [a for a in panel.listings.events if a.ends_ticker and a.day <= through]:
+        # Shares under a ticker that is gone have come from a late fill or a statement.
+        held = load_account(connection, portfolio.id).positions
+        days += [a.day for a in ends if a.symbol in held and _reused_on(snapshot, a) > through]
+    return min(days), through
 
 
-def _price_after(snapshot: Snapshot, action: CorporateAction) -> Decimal:
+def _imported(positions: Mapping[str, Decimal], booked: Sequence[Entry], day: date) -> list[Entry]:
+    shares = defaultdict(Decimal, positions)
+    for entry in booked:
+        if entry.symbol:
+            shares[entry.symbol] -= entry.shares
+    return [Entry(EntryKind.FILL, day, symbol, count) for symbol, count in shares.items()]
+
+
+def _entitlements(
+    connection: Connection,
+    snapshot: Snapshot,
+    actions: Sequence[CorporateAction],
+    tickers: Collection[str],
+) -> Iterator[Entitlement]:
+    """Those that can touch the account, which goes by the tickers of each day."""
+    panel = snapshot.panel
+    reach = {*tickers, *(new for a in panel.listings.events for new in a.successors)}
+    for action in actions:
+        if action.renamed_to:
+            yield Entitlement(action, reused_on=_reused_on(snapshot, action))
+        elif (ticker := panel.ticker_on(action.symbol, action.day)) in reach:
+            received = tuple((panel.ticker_on(name, action.day), n) for name, n in action.received)
+            on_its_day = replace(action, symbol=ticker, received=received)
+            priced = [*action.successors, *([action.symbol] if action.ratio != 1 else [])]
+            yield Entitlement(
+                on_its_day,
+                {panel.ticker_on(s, action.day): _price_after(snapshot, s, action) for s in priced},
+                _reused_on(snapshot, on_its_day),
+                _in_the_prices(connection, snapshot, action),
+            )
+
+
+def _reused_on(snapshot: Snapshot, action: CorporateAction) -> date:
+    return snapshot.panel.listings.reused_on(action.symbol, action.day) or date.max
+
+
+def _price_after(snapshot: Snapshot, name: str, action: CorporateAction) -> Decimal:
     """What a fraction of a share is paid out at."""
-    quote = snapshot.panel.quotes([action.symbol], action.day).get(action.symbol)
-    if quote is None or quote.day == action.day:
+    quote = snapshot.panel.quotes([name], action.day).get(name)
+    if quote is None or quote.day == action.day or name != action.symbol:
         return quote.price if quote else ZERO
     return quote.price * action.ratio.denominator / action.ratio.numerator
 
 
 def _in_the_prices(connection: Connection, snapshot: Snapshot, action: CorporateAction) -> bool:
-    """A simulation that bought at adjusted prices has had the split or dividend already."""
+    """A simulation that bought at adjusted prices has had the split, dividend or spin-off."""
     if action.payout is not None:
         return False
     symbols, eve = [action.symbol], action.day - _DAY

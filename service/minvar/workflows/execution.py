@@ -25,7 +25,8 @@ from minvar.store.orders import (
 from minvar.store.outbox import Kind, Message, add_message, close_message, messages_of
 from minvar.store.transaction import Transaction
 from minvar.trading.account import ZERO
-from minvar.trading.actions import CorporateAction, split_shares
+from minvar.trading.actions import CorporateAction
+from minvar.trading.entitlements import split_shares
 from minvar.trading.mandate import Sizing
 from minvar.trading.orders import OrderStatus, Side
 from minvar.trading.sizing import limit_price, round_shares, stable_id

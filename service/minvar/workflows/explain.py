@@ -18,6 +18,7 @@ from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, State
 from minvar.formats import counted, decimal_text
 from minvar.marketdata.history import SetAside, StoredHistory
+from minvar.marketdata.listings import view_on
 from minvar.store.decisions import lineage, weights_of
 from minvar.store.events import read_events
 from minvar.store.market_data import DataBatch, batches_in_window, load_panel
@@ -229,12 +230,18 @@ def _recomputed_path(
 ) -> list[tuple[date, float]]:
     """These strategies revise every earlier ψ at each step, and store only the last."""
     panel = service.market.current(connection)
-    corrected = panel.changed_since(decision.batch_id)
+    corrected = view_on(panel, decision.day).changed_since(decision.batch_id)
     if corrected and corrected <= decision.day:
         panel = load_panel(connection, decision.batch_id)
     universe, calendar = Universe(decision.mandate, decision.left_out), decision.calendar
     symbols, sessions = universe.estimated, calendar.sessions(decision.history_start, decision.day)
-    history = StoredHistory(panel, symbols, sessions, calendar, decision.mandate.zero_halts)
+    history = StoredHistory(
+        view_on(panel, decision.mandate.named_on),
+        symbols,
+        sessions,
+        calendar,
+        decision.mandate.zero_halts,
+    )
     stops = unpack_stops(decision.state["carried"]["stops"])
     before = None
     if earlier := stops[:-1]:

@@ -8,13 +8,10 @@ from math import fsum
 from sqlalchemy import Connection
 
 from minvar.decision.inputs import latest_prices, managed_part
-from minvar.store.decisions import weights_of
-from minvar.store.ledger import imported_prices, load_account
-from minvar.store.orders import open_orders
+from minvar.store.decisions import chosen_weights
 from minvar.trading.account import ZERO
-from minvar.trading.tracking import working_shares
 from minvar.workflows.access import take_snapshot
-from minvar.workflows.corporate_actions import unbooked_entries
+from minvar.workflows.corporate_actions import account_today, prices_imported
 from minvar.workflows.service import Service
 
 
@@ -48,14 +45,13 @@ class Holdings:
 def holdings_of(service: Service, connection: Connection, name: str) -> Holdings:
     """With the splits and dividends that the next run will book."""
     snapshot = take_snapshot(service, connection, name)
-    portfolio_id, mandate = snapshot.portfolio.id, snapshot.mandate
-    # A split that the next run will book is already in the prices.
-    account = load_account(connection, portfolio_id).after(unbooked_entries(connection, snapshot))
-    working = working_shares(open_orders(connection, portfolio_id))
-    rows = weights_of(connection, snapshot.adopted.id) if snapshot.adopted else []
-    targets = {row.symbol: row.target_weight for row in rows if row.target_weight}
+    mandate, account = snapshot.mandate, account_today(connection, snapshot)
+    working, targets = account.working, dict[str, float]()
+    if adopted := snapshot.adopted:
+        chosen = chosen_weights(connection, adopted.id).seen_in(snapshot.panel, adopted.named_on)
+        targets = {symbol: weight for symbol, weight in chosen.target.items() if weight}
     symbols = sorted({*account.positions, *targets, *working})
-    given = imported_prices(connection, portfolio_id)
+    given = prices_imported(connection, snapshot)
     dated = latest_prices(
         symbols, snapshot.panel.quotes(symbols, snapshot.today), given, snapshot.today
     )

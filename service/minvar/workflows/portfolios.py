@@ -26,6 +26,7 @@ from minvar.formats import name_some, printable
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.calendar_fit import calendar_of
 from minvar.marketdata.history import StoredHistory
+from minvar.marketdata.listings import view_on
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.problems import explain_for_store
 from minvar.marketdata.schedule import Schedule
@@ -61,7 +62,7 @@ def create_portfolio(
     basis = {"calendar": service.settings.calendar, "method_revision": METHOD_REVISION}
     mandate = _amend(Mandate.new({key: given.get(key, basis[key]) for key in basis}), given)
     with service.database.read() as connection:
-        panel = service.market.current(connection)
+        panel = view_on(service.market.current(connection), date.max)
     if "calendar" not in given:
         mandate = _with_calendar_of_data(service, mandate, panel)
     if _chosen_on_newest_data(service, mandate, panel)[0].universe == "listed":
@@ -89,11 +90,13 @@ def update_portfolio(
         if new == old:
             return snapshot.portfolio
         _check_change(service, connection, snapshot, new)
+        if snapshot.latest:
+            new = new.model_copy(update={"named_on": snapshot.panel.named_on})
         settings, before = new.model_dump(mode="json"), old.model_dump(mode="json")
         real = broker_class(new.broker).reaches_real_account
         as_of = None if real else snapshot.portfolio.as_of
         set_portfolio(transaction, snapshot.portfolio.id, settings=settings, as_of=as_of)
-        changed = [key for key in settings if settings[key] != before[key]]
+        changed = [key for key in settings if settings[key] != before[key] and key != "named_on"]
         payload = {"changed": changed, "settings": settings}
         transaction.record("portfolio_updated", payload, portfolio_id=snapshot.portfolio.id)
         if snapshot.latest and snapshot.latest.status is Status.PROPOSED:

@@ -1,7 +1,6 @@
 """Making a decision: its inputs from the store, the proposal, and its record."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import date
 from typing import Any
 
@@ -26,16 +25,19 @@ from minvar.decision.universe import check_fit, check_known
 from minvar.errors import ConflictError
 from minvar.estimation.gmv import ShortSampleError
 from minvar.store.decisions import add_decision, adopted_days, chosen_weights, latest_decision
-from minvar.store.ledger import imported_prices, last_import, load_account, newest_entry_id
-from minvar.store.orders import add_orders, open_orders
+from minvar.store.ledger import last_import, newest_entry_id
+from minvar.store.orders import add_orders
 from minvar.store.portfolios import set_portfolio
 from minvar.store.transaction import Transaction
 from minvar.trading.account import Account
 from minvar.trading.states import Status
-from minvar.trading.tracking import working_shares
 from minvar.workflows import lifecycle
 from minvar.workflows.access import why_not_as_of
-from minvar.workflows.corporate_actions import booked_through, unbooked_entries
+from minvar.workflows.corporate_actions import (
+    account_today,
+    booked_through,
+    prices_imported,
+)
 from minvar.workflows.execution import start_execution
 from minvar.workflows.service import Estimates, Service
 
@@ -54,14 +56,16 @@ def due_now(snapshot: Snapshot, earliest: date | None) -> Due:
 def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Inputs:
     """Read the portfolio's books, and `prepare` the inputs from them."""
     portfolio_id, adopted = snapshot.portfolio.id, snapshot.adopted
-    account = load_account(connection, portfolio_id).after(unbooked_entries(connection, snapshot))
+    chosen = ChosenWeights({}, {})
+    if adopted:
+        chosen = chosen_weights(connection, adopted.id).seen_in(snapshot.panel, adopted.named_on)
     imported_on = last_import(connection, portfolio_id)[1]
     books = Books(
-        replace(account, working=working_shares(open_orders(connection, portfolio_id))),
+        account_today(connection, snapshot),
         max(imported_on, booked_through(snapshot)),
         imported_on,
-        imported_prices(connection, portfolio_id),
-        chosen_weights(connection, adopted.id) if adopted else ChosenWeights({}, {}),
+        prices_imported(connection, snapshot),
+        chosen,
         adopted_days(connection, portfolio_id) if needs_replay(snapshot, due) else [],
     )
     return prepare(snapshot, due, books)

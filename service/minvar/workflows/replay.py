@@ -18,6 +18,7 @@ from minvar.decision.proposal import Proposal, orders_for, propose
 from minvar.decision.snapshot import Decision, WeightRow
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import to_json
+from minvar.marketdata.listings import view_on
 from minvar.marketdata.panel import Panel
 from minvar.progress import Progress
 from minvar.store.audit import UNREADABLE, decisions_by_batch
@@ -188,13 +189,14 @@ class _Past:
     def _inputs(self, decision: Decision) -> Inputs:
         connection, details = self._connection, decision.details
         self._panel = advance_panel(connection, self._panel, decision.batch_id)
+        panel = view_on(self._panel, decision.mandate.named_on)
         state, targets = None, None
         universe, calendar = Universe(decision.mandate, decision.left_out), decision.calendar
         if decision.previous_id is not None:
-            chosen = chosen_weights(connection, decision.previous_id)
+            previous = get_decision(connection, decision.previous_id)
+            chosen = chosen_weights(connection, previous.id).seen_in(panel, previous.named_on)
             targets = chosen.target
             if details["continued"]:
-                previous = get_decision(connection, decision.previous_id)
                 state = stored_state(previous, chosen, universe, decision.history_start, calendar)
         working = {symbol: Decimal(shares) for symbol, shares in details["working"].items()}
         return Inputs(
@@ -203,7 +205,7 @@ class _Past:
             decision.day,
             decision.attempt,
             decision.history_start,
-            self._panel,
+            panel,
             calendar,
             state,
             replay_days=[date.fromisoformat(day) for day in details["replay_days"]],

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from itertools import takewhile
+from shlex import quote as shell_word
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from minvar.errors import ConflictError, NotFoundError, SettingsError
 from minvar.formats import listed
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.cleaning import (
+    Finding,
     Reversal,
     Update,
     describe_action,
@@ -23,6 +25,7 @@ from minvar.marketdata.cleaning import (
     plan_return,
     plan_revert,
 )
+from minvar.marketdata.listings import is_another, view_on
 from minvar.marketdata.panel import Panel
 from minvar.store.events import clear_marks
 from minvar.store.market_data import (
@@ -34,12 +37,15 @@ from minvar.store.market_data import (
     revert_fingerprint,
     undone_by,
 )
+from minvar.trading.account import ZERO
 from minvar.trading.actions import CorporateAction
 from minvar.workflows.ingest import IngestReport
 from minvar.workflows.service import Service
 
 Plan = Callable[[Panel, Calendar], Update]
 Batches = Mapping[int, Mapping[str, Any]]
+
+_DAY = timedelta(days=1)
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,11 @@ class Rulings:
         title = f"accept {symbol or 'all symbols'} on {day or 'all days'}"
 
         def plan(panel: Panel, _: Calendar) -> Update:
-            return plan_accept(panel, [symbol] if symbol else panel.symbols, day)
+            if symbol is None:
+                return plan_accept(panel, panel.symbols, day)
+            if day is None:
+                return plan_accept(panel, view_on(panel, date.max).tickers_of(symbol), None)
+            return plan_accept(panel, _tickers(panel, symbol, day)[:1], day)
 
         return self._apply("data_accepted", title, symbol, plan)
 
@@ -71,14 +81,20 @@ class Rulings:
         _check_amount("--dividend", dividend)
 
         def plan(panel: Panel, calendar: Calendar) -> Update:
-            action = CorporateAction(symbol, day)
+            first, *others = _tickers(panel, symbol, day)
+            tickers = [first, *(one for one in others if panel.action_log.versions(one, day))]
+            actions = [CorporateAction(ticker, day) for ticker in tickers]
             if ratio is not None or dividend is not None:
-                if not calendar.is_session(day):
-                    raise SettingsError(f"{day} is not a trading day. Give the ex-date.")
-                old = panel.action_log.on(symbol, day)
-                cash = old.dividend if dividend is None else dividend
-                action = replace(old, ratio=ratio or old.ratio, dividend=cash)
-            return _plan_new_actions(panel, calendar, [action])
+                _check_ex_date(calendar, day)
+                actions = [
+                    replace(
+                        old,
+                        ratio=ratio or old.ratio,
+                        dividend=old.dividend if dividend is None else dividend,
+                    )
+                    for old in (panel.action_log.on(ticker, day) for ticker in tickers)
+                ]
+            return _plan_new_actions(panel, calendar, actions)
 
         return self._apply("action_recorded", f"action of {symbol} on {day}", symbol, plan)
 
@@ -87,14 +103,72 @@ class Rulings:
         _check_amount("--price", price)
 
         def plan(panel: Panel, calendar: Calendar) -> Update:
-            payout = _last_close(panel, symbol, day) if price is None else price
-            actions = [replace(panel.action_log.on(symbol, day), payout=payout)]
-            earlier = panel.delistings(date.max).get(symbol)
-            if earlier and earlier.day != day:
-                actions.append(replace(earlier, payout=None))
-            return _plan_new_actions(panel, calendar, actions)
+            view = view_on(panel, day - _DAY)
+            name = view.follow(symbol, day - _DAY)
+            payout = _last_close(view, name, day) if price is None else price
+            ending = CorporateAction(view.ticker_on(name, day - _DAY), day, payout=payout)
+            update = _plan_new_actions(panel, calendar, _ending(panel, ending))
+            if price is None:
+                update = replace(update, findings=(*update.findings, _cash_only(symbol, day)))
+            return update
 
         return self._apply("symbol_delisted", f"delisting of {symbol} on {day}", symbol, plan)
+
+    def rename(self, old: str, new: str, day: date) -> IngestReport:
+        """From `day` on the instrument trades as `new`. Its history and its shares go with it."""
+        _check_other(old, new)
+        rename = CorporateAction(old, day, renamed_to=new)
+
+        def plan(panel: Panel, calendar: Calendar) -> Update:
+            if is_another(panel, rename):
+                raise ConflictError(
+                    f"{new} has other returns than {old} before {day}, so it is another stock. If "
+                    f"that one gave up the ticker, record its rename or delisting first. If {old} "
+                    f"became shares of it, use `minvar data merger`."
+                )
+            return _plan_new_actions(panel, calendar, _ending(panel, rename))
+
+        return self._apply("symbol_renamed", f"rename of {old} on {day}", old, plan)
+
+    def merger(
+        self, target: str, acquirer: str, day: date, ratio: Fraction, cash: Decimal | None = None
+    ) -> IngestReport:
+        """From `day` on, each share of the target is `ratio` shares of the acquirer, and cash."""
+        _check_other(target, acquirer)
+        _check_amount("--cash", cash)
+
+        def plan(panel: Panel, calendar: Calendar) -> Update:
+            view = view_on(panel, day)
+            if end := view.delistings(day).get(view.follow(acquirer, day)):
+                raise ConflictError(f"{acquirer} has been gone since {end.day}. Check the order.")
+            ticker = view.ticker_on(view.follow(target, day - _DAY), day - _DAY)
+            ending = CorporateAction(
+                ticker, day, payout=cash or ZERO, received=((acquirer, ratio),)
+            )
+            update = _plan_new_actions(panel, calendar, _ending(panel, ending))
+            return _noting_no_prices(update, panel, acquirer)
+
+        return self._apply("merger_recorded", f"merger of {target} on {day}", target, plan)
+
+    def spin_off(self, parent: str, child: str, day: date, ratio: Fraction) -> IngestReport:
+        """Each share of the parent held on the eve of `day` brings `ratio` shares of the child."""
+        _check_other(parent, child)
+
+        def plan(panel: Panel, calendar: Calendar) -> Update:
+            _check_ex_date(calendar, day)
+            old = panel.action_log.on(_tickers(panel, parent, day)[0], day)
+            children = {**dict(old.received), child: ratio}
+            # The same spin-off on another day is a date that this ruling corrects.
+            actions = [
+                replace(other, received=tuple(one for one in other.received if one[0] != child))
+                for other in panel.action_log.reorganisations()
+                if other.symbol == old.symbol and other.day != day and other.payout is None
+                if child in dict(other.received)
+            ]
+            actions.append(replace(old, received=tuple(sorted(children.items()))))
+            return _noting_no_prices(_plan_new_actions(panel, calendar, actions), panel, child)
+
+        return self._apply("spin_off_recorded", f"spin-off by {parent} on {day}", parent, plan)
 
     def _replace(
         self,
@@ -108,7 +182,7 @@ class Rulings:
         def plan(panel: Panel, calendar: Calendar) -> Update:
             if day > calendar.last_closed(self.service.clock()) and calendar.is_session(day):
                 raise SettingsError(f"The market has not closed on {day} yet. Check the date.")
-            return plan_value(panel, calendar, cell, value)
+            return plan_value(panel, calendar, (_tickers(panel, symbol, day)[0], day), value)
 
         return self._apply("data_replaced", f"{noun} {value} for {symbol} on {day}", symbol, plan)
 
@@ -116,9 +190,10 @@ class Rulings:
         service, reason = self.service, self.reason.strip() or "no reason given"
         with service.database.write(service.actor) as transaction:
             panel = service.market.current(transaction.connection)
-            if symbol is not None and symbol not in panel.symbols:
+            view = view_on(panel, date.max)
+            if symbol is not None and symbol not in {*panel.symbols, *view.symbols}:
                 raise NotFoundError(f"No data is stored for {symbol!r}. See `minvar data list`.")
-            calendar = service.calendar(symbol and panel.calendars.get(symbol))
+            calendar = service.calendar(symbol and view.calendars.get(symbol))
             update = plan(panel, calendar)
             details = "; ".join(f"{a.day}: {describe_action(a)}" for a in update.actions)
             if len(update.actions) == 1:
@@ -174,6 +249,56 @@ def _plan_new_actions(
     panel: Panel, calendar: Calendar, actions: Sequence[CorporateAction]
 ) -> Update:
     return plan_actions(panel, [a for a in actions if not panel.action_log.is_ruled(a)], calendar)
+
+
+def _tickers(panel: Panel, symbol: str, day: date) -> list[str]:
+    return view_on(panel, date.max).stored_under(symbol, day)
+
+
+def _ending(panel: Panel, ending: CorporateAction) -> list[CorporateAction]:
+    """A ticker is given up once, so this takes the place of any other end of the same one."""
+    symbol, listings = ending.symbol, view_on(panel, date.max).listings
+
+    def reopened(action: CorporateAction) -> CorporateAction:
+        received = action.received if action.payout is None else ()
+        return replace(action, payout=None, received=received, renamed_to=None)
+
+    def is_the_same(other: CorporateAction) -> bool:
+        first, last = sorted([other.day, ending.day])
+        returned = (a.renamed_to == symbol and first <= a.day < last for a in listings.events)
+        return not any(returned) and (listings.reused_on(symbol, first) or last) >= last
+
+    others = (a for a in listings.events if a.symbol == symbol and a.day != ending.day)
+    withdrawn = [reopened(other) for other in others if other.ends_ticker and is_the_same(other)]
+    return [ending.completed_by(reopened(panel.action_log.on(symbol, ending.day))), *withdrawn]
+
+
+def _cash_only(symbol: str, day: date) -> Finding:
+    message = (
+        "Holders are paid this in cash. If they got a new ticker or other shares instead, run "
+        f"`minvar data rename {shell_word(symbol)} NEW {day}` or `minvar data merger`, which "
+        "takes the cash back."
+    )
+    return Finding("cash only", message)
+
+
+def _noting_no_prices(update: Update, panel: Panel, symbol: str) -> Update:
+    if symbol in view_on(panel, date.max).symbols:
+        return update
+    message = f"No prices are stored for {symbol} yet. Ingest them, or check the spelling."
+    return replace(update, findings=(*update.findings, Finding("no prices", message)))
+
+
+def _check_ex_date(calendar: Calendar, day: date) -> None:
+    if not calendar.is_session(day):
+        raise SettingsError(f"{day} is not a trading day. Give the ex-date.")
+
+
+def _check_other(symbol: str, other: str) -> None:
+    if other == symbol:
+        raise SettingsError(f"{symbol} is named twice. Give two different symbols.")
+    if not other or other != other.strip() or not other.isprintable():
+        raise SettingsError(f"{other!r} is not a symbol. Write it as the price files do.")
 
 
 def _last_close(panel: Panel, symbol: str, day: date) -> Decimal:

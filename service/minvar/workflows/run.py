@@ -152,7 +152,9 @@ def _settle(
             OrderDispatcher(service, snapshot, broker).work(decided_in)
         with service.database.read() as connection:
             snapshot = refreshed(connection, snapshot)
-    if actions_to_book(snapshot):
+    with service.database.read() as connection:
+        unbooked = actions_to_book(connection, snapshot)
+    if unbooked:
         with service.database.write(service.actor) as transaction:
             book_actions(transaction, snapshot)
             snapshot = refreshed(transaction.connection, snapshot)

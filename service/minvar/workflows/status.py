@@ -138,7 +138,7 @@ def _situation(
 
 def _still_frozen(connection: Connection, snapshot: Snapshot) -> str | None:
     """What the last rebalance could not trade, and the newest data has not put right."""
-    adopted, day = snapshot.adopted, snapshot.decision_day(snapshot.today)
+    adopted, day = snapshot.previous, snapshot.decision_day(snapshot.today)
     if not (adopted and day and (then := adopted.frozen)):
         return None
     mandate = adopted.mandate.model_copy(update={"excluded": snapshot.mandate.excluded})

@@ -18,10 +18,10 @@ from minvar.decision.inputs import latest_prices
 from minvar.decision.snapshot import Snapshot
 from minvar.estimation.types import Matrix, Vector
 from minvar.marketdata.calendar import Days
-from minvar.store.ledger import imported_prices, load_account
+from minvar.store.ledger import load_account
 from minvar.store.timeline import CASH, Dated, adopted_targets, cash_changes, share_changes
 from minvar.trading.states import ADOPTED
-from minvar.workflows.corporate_actions import unbooked_entries
+from minvar.workflows.corporate_actions import prices_imported, unbooked_entries
 
 RISK_DAYS = 63
 LEAST_RISK_DAYS = 20
@@ -106,7 +106,7 @@ def _of_account(
         ((entry.day, CASH, float(entry.cash)) for entry in unbooked),
     )
     now = {**account.positions, CASH: account.cash}
-    names, grid = _tabulate(changes, days, list(now))
+    names, grid = _tabulate(_followed(changes, snapshot), days, list(now))
     later = np.cumsum(grid[:0:-1], axis=0)[::-1]
     # Rounded, so that what float sums leave of a closed position is not taken for a holding.
     held = np.round(np.array([float(now.get(name, 0)) for name in names]) - later, 6)
@@ -123,10 +123,16 @@ def _of_account(
 def _of_targets(connection: Connection, snapshot: Snapshot, days: Days) -> tuple[Vector, Vector]:
     """Without prices there are no shares, so the target weights are held constant."""
     targets = adopted_targets(connection, snapshot.portfolio.id, days[0].item())
-    symbols, grid = _tabulate(targets, days)
+    symbols, grid = _tabulate(_followed(targets, snapshot), days)
     in_force = np.maximum.accumulate(np.where(grid[:-1].any(axis=1), np.arange(len(days)), 0))
     returns = _earned(grid[in_force], snapshot.panel.returns(symbols, days))
     return 100 * np.nancumprod(1 + returns), returns
+
+
+def _followed(amounts: Iterable[Dated], snapshot: Snapshot) -> Iterable[Dated]:
+    if not snapshot.panel.listings.claims:
+        return amounts
+    return ((day, snapshot.panel.follow(ticker, day), n) for day, ticker, n in amounts)
 
 
 def _earned(weights: Matrix, returns: Matrix) -> Vector:
@@ -137,7 +143,7 @@ def _earned(weights: Matrix, returns: Matrix) -> Vector:
 
 def _closes(connection: Connection, snapshot: Snapshot, symbols: list[str], days: Days) -> Matrix:
     """The last close known on each day, as the holdings are valued."""
-    given = imported_prices(connection, snapshot.portfolio.id)
+    given = prices_imported(connection, snapshot)
     opening = latest_prices(
         symbols, snapshot.panel.quotes(symbols, days[0].item()), given, days[0].item()
     )

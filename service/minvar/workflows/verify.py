@@ -51,6 +51,7 @@ _NOUNS = {
     "decisions": "Decision",
     "events": "Event",
     "fills": "Fill",
+    "instruments": "The instrument in batch",
     "ledger": "Ledger entry",
     "observations": "The observation in batch",
     "orders": "Order",

@@ -44,7 +44,7 @@ from minvar.marketdata.cleaning.window import (
     unequal,
 )
 from minvar.marketdata.panel import ActionLog, ActionVersion, Panel
-from minvar.trading.actions import CorporateAction
+from minvar.trading.actions import PARTS, CorporateAction
 
 _DAY_BITS = 23
 
@@ -250,7 +250,7 @@ def _restore_actions(
 
 
 def _own_parts(version: ActionVersion, former: CorporateAction) -> dict[str, Any]:
-    parts = {name: getattr(version.action, name) for name in ("ratio", "dividend", "payout")}
+    parts = {name: getattr(version.action, name) for name in PARTS}
     # A version that changes nothing is an operator's word for all of it.
     return {n: value for n, value in parts.items() if value != getattr(former, n)} or parts
 

@@ -120,8 +120,13 @@ def describe_action(action: CorporateAction) -> str:
         parts.append(f"split {action.ratio.numerator}:{action.ratio.denominator}")
     if action.dividend:
         parts.append(f"dividend {action.dividend:f}")
-    if action.payout is not None:
-        parts.append(f"delisted at {action.payout:f}")
+    for symbol, shares in action.received:
+        how = "spin-off of" if action.payout is None else "merger into"
+        parts.append(f"{how} {symbol} {shares.numerator}:{shares.denominator}")
+    if action.payout is not None and (action.payout or not action.received):
+        parts.append(f"{'cash' if action.received else 'delisted at'} {action.payout:f}")
+    if action.renamed_to:
+        parts.append(f"renamed to {action.renamed_to}")
     return " and ".join(parts) or "nothing"
 
 

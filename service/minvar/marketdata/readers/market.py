@@ -134,6 +134,8 @@ def _table(
         notes=(*sheet.notes, *layout.header.notes, *layout.notes, *collector.notes, *unclear),
         adjusted=frozenset(grid.symbols if adjusted else ()),
         declared_adjusted=declared,
+        reorganisations=(),
+        instruments=(),
         **matrices,
     )
     return table, {field: collector.readers[role] for role, field in fields.items()}
@@ -460,6 +462,8 @@ def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
         declared_adjusted=any(table.declared_adjusted for table in tables),
         instants=instants,
         notes=(*_merged_notes(tables), *unclear),
+        reorganisations=tuple(action for table in tables for action in table.reorganisations),
+        instruments=tuple(facts for table in tables for facts in table.instruments),
         **matrices,
     )
 
