@@ -8,7 +8,7 @@ import pandas as pd
 
 from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.readers import read_market_bytes
-from minvar.marketdata.table import ReadOptions
+from minvar.marketdata.table import MarketTable, ReadOptions
 from minvar.store.decisions import decision_summaries, weights_of
 from minvar.store.events import read_events
 from minvar.store.ledger import all_entries, load_account
@@ -36,6 +36,11 @@ def make_prices(days=120, symbols=SYMBOLS, seed=1):
     returns += random.normal(0, 0.006, (days, len(symbols)))
     prices = np.round(100 * np.cumprod(1 + returns, axis=0), 2)
     return pd.DataFrame(prices, pd.Index(sessions.tolist(), name="date"), list(symbols))
+
+
+def describing(*instruments):
+    """A table with nothing but these facts."""
+    return MarketTable("facts", "", np.array([], "datetime64[D]"), (), instruments=instruments)
 
 
 class Desk:

@@ -23,8 +23,9 @@ from minvar.marketdata.calendar_fit import (
     on_exchange_days,
     own_days,
 )
-from minvar.marketdata.cells import Rows, has_row, is_ruled
+from minvar.marketdata.cells import Rows, blank_cells, has_row, is_ruled
 from minvar.marketdata.cleaning import Finding, Update, plan_table
+from minvar.marketdata.facts import find_news, stated_calendars
 from minvar.marketdata.panel import ActionVersion, Panel
 from minvar.marketdata.table import MarketTable
 
@@ -40,6 +41,8 @@ class Part:
     calendar: Calendar
     reason: str | None = None
     """Why this calendar was chosen. None if it was named, or the symbols are stored by it."""
+    facts_only: bool = False
+    """Only its facts about instruments are to be stored."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,8 @@ def split_by_calendar(
 ) -> list[Part]:
     """The table in parts by `calendar`, or else by the symbols' `stored` or fitting calendars."""
     preferred = get_calendar(calendar or default, closures)
+    if table.has_only_facts:
+        return [Part(table, preferred.members[0], facts_only=True)]
     if calendar and len(preferred.members) > 1:
         check_days(table, preferred, extends_history=not stored.keys().isdisjoint(table.symbols))
     chosen = (choose_members if calendar else choose_calendars)(table, preferred, stored)
@@ -71,6 +76,11 @@ def split_by_calendar(
         new = [symbol for symbol in symbols if symbol not in stored]
         reason = _reason(new, name, preferred) if new and table.quoted and not calendar else None
         if len((part := table.only(symbols)).days):
+            # The first part also takes the facts of symbols that have no values.
+            facts = (
+                f for f in table.instruments if chosen.get(f.symbol, min(chosen.values())) == name
+            )
+            part = replace(part, instruments=tuple(facts))
             parts.append(Part(on_exchange_days(part, market), market, reason))
     return parts or [Part(table, preferred.members[0])]
 
@@ -82,9 +92,19 @@ def plan_parts(
     updates = []
     for part in parts:
         last_closed = part.calendar.last_closed(now) if now else None
-        update = plan_table(panel, part.table, part.calendar, last_closed=last_closed, again=again)
-        update = _with_moves(panel, part, update)
-        findings = [Finding("reading", note) for note in part.table.notes]
+        news = find_news(panel, part.table, now.date() if now else date.max, again=again)
+        if part.facts_only:
+            update = Update(
+                Rows.of(blank_cells(0, 0), np.zeros((0, 0), bool), (), part.table.days[:0])
+            )
+        else:
+            update = plan_table(
+                panel, news.table, part.calendar, last_closed=last_closed, again=again
+            )
+            update = _with_moves(panel, part, update)
+        counts = replace(update.counts, instruments=len(news.facts))
+        update = replace(update, instruments=news.facts, counts=counts)
+        findings = [Finding("reading", note) for note in (*part.table.notes, *news.notes)]
         findings += [Finding("calendar", note) for note in _calendar_notes(part)]
         updates.append(replace(update, findings=(*findings, *update.findings)))
     return updates
@@ -102,20 +122,21 @@ def load_files(
     `panel.calendars` is then empty.
     """
     parts, names = list[Part](), dict[str, str]()
+    stated = stated_calendars([facts for table in tables for facts in table.instruments])
     for table in tables:
-        for part in split_by_calendar(table, names, calendar, default, closures):
+        for part in split_by_calendar(table, names | stated, calendar, default, closures):
             parts.append(part)
             if part.table.quoted:
                 names |= dict.fromkeys(part.table.symbols, part.calendar.name)
     market = get_calendar(joint_name(names.values() or [calendar or default]), closures)
     notes = []
     single = not calendar and len(market.members) == 1
-    if single and (own := own_days([part.table for part in parts], market)):
+    if single and (own := own_days([p.table for p in parts if len(p.table.days)], market)):
         notes.append(
             "No calendar fits the whole history, so the data's own days count as trading days. "
             f"The nearest is {market.name}."
         )
-        parts, market, names = [Part(part.table, own) for part in parts], own, {}
+        parts, market, names = [replace(part, calendar=own, reason=None) for part in parts], own, {}
     panel = Panel().with_calendars(names)
     for part in parts:
         (update,) = plan_parts(panel, [part])
@@ -127,7 +148,7 @@ def load_files(
 def with_update(panel: Panel, update: Update) -> Panel:
     """As if the update had been stored as the next batch."""
     batch = panel.batch_id + 1
-    panel = panel.with_next_rows(update.rows)
+    panel = panel.with_next_rows(update.rows).with_instruments(update.instruments)
     return panel.with_actions(batch, [ActionVersion(batch, action) for action in update.actions])
 
 

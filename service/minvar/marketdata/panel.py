@@ -303,6 +303,7 @@ class Panel:
         return replace(self, batch_id=batch_id, action_log=self.action_log.extended(versions))
 
     def with_instruments(self, facts: Sequence[tuple[date, Instrument]]) -> "Panel":
+        """With these facts at the end of the log."""
         return replace(self, instrument_log=(*self.instrument_log, *facts)) if facts else self
 
     def with_calendars(self, calendars: Mapping[str, str]) -> "Panel":

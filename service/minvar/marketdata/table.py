@@ -138,6 +138,11 @@ class MarketTable:
         return [part for part in (self.returns, self.prices, self.closes) if part is not None]
 
     @property
+    def has_only_facts(self) -> bool:
+        """Whether it only describes instruments, as an instruments file does."""
+        return bool(self.instruments) and not len(self.days) and not self.reorganisations
+
+    @property
     def filled(self) -> NDArray[np.bool_]:
         """The cells with a return or a price."""
         filled = np.zeros((len(self.days), len(self.symbols)), bool)

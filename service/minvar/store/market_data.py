@@ -1,9 +1,11 @@
 """Batches of market data: writing them, listing them, and reading them into a panel."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass
-from datetime import datetime
+from dataclasses import asdict, dataclass, replace
+from datetime import date, datetime
+from decimal import Decimal
 from fractions import Fraction
 from typing import Any, cast
 
@@ -13,13 +15,15 @@ from sqlalchemy import Connection, bindparam, func, select
 
 from minvar.decision.snapshot import Decision
 from minvar.errors import StoreError
+from minvar.formats import to_json
 from minvar.marketdata.cells import CELL, Quality, Rows
 from minvar.marketdata.panel import ActionVersion, Panel
 from minvar.progress import Progress
 from minvar.store.market_seal import seal_observations
-from minvar.store.tables import actions, batches, observations
+from minvar.store.tables import actions, batches, instruments, observations
 from minvar.store.transaction import Transaction
 from minvar.trading.actions import CorporateAction
+from minvar.trading.instruments import Instrument
 
 _ROWS_PER_INSERT = 500
 _CHUNK = 50_000
@@ -58,6 +62,12 @@ _ACTIONS_BETWEEN = (
     .where(*_BETWEEN)
     .order_by(batches.c.id)
 )
+_INSTRUMENTS_BETWEEN = (
+    select(instruments)
+    .join_from(batches, instruments)
+    .where(*_BETWEEN)
+    .order_by(*instruments.primary_key)
+)
 
 
 @dataclass(frozen=True)
@@ -89,12 +99,14 @@ def add_batch(
     rows: Rows,
     new_actions: Sequence[CorporateAction],
     progress: Progress | None = None,
+    facts: Sequence[tuple[date, Instrument]] = (),
 ) -> int:
     """Insert and seal a batch. The caller records its event."""
     sizes = {"observations": len(rows), "actions": len(new_actions)}
     header = asdict(origin) | sizes | {"created_at": transaction.now, "actor": transaction.actor}
     batch_id: int = transaction.append(batches, [header])[0]["id"]
     transaction.append(actions, [_action_row(batch_id, action) for action in new_actions])
+    transaction.append(instruments, [_instrument_row(batch_id, *dated) for dated in facts])
     for start in range(0, len(rows), _CHUNK):
         _insert(transaction.connection, batch_id, _values(rows[start : start + _CHUNK]))
         if progress:
@@ -123,6 +135,7 @@ def advance_panel(connection: Connection, panel: Panel, batch_id: int | None = N
     try:
         rows, batch_ids = _read_rows(connection, panel.batch_id, through)
         versions = _read_actions(connection, panel.batch_id, through)
+        panel = _with_instruments(connection, panel, through)
     except (TypeError, ValueError, ArithmeticError) as error:
         raise StoreError(_DAMAGED) from error
     panel = panel.with_calendars(_calendars(connection, rows, batch_ids))
@@ -151,6 +164,12 @@ def batches_in_window(connection: Connection, decision: Decision) -> list[DataBa
     query = select(*batches.c[tuple(DataBatch.__dataclass_fields__)]).order_by(batches.c.id)
     found = connection.execute(query.where(first.scalar_subquery().is_not(None)))
     return [DataBatch(*row) for row in found]
+
+
+def described_in(connection: Connection, batch_ids: Iterable[int]) -> list[str]:
+    """The symbols about which these batches hold facts."""
+    query = select(instruments.c.symbol).where(instruments.c.batch_id.in_(batch_ids))
+    return sorted(set(connection.scalars(query)))
 
 
 def has_fingerprint(connection: Connection, fingerprint: str) -> bool:
@@ -205,6 +224,13 @@ def _action_row(batch_id: int, action: CorporateAction) -> dict[str, Any]:
         "received": [[s, n.numerator, n.denominator] for s, n in action.received] or None,
         "renamed_to": action.renamed_to,
     }
+
+
+def _instrument_row(batch_id: int, day: date, instrument: Instrument) -> dict[str, Any]:
+    facts = instrument.facts | ({"stated": True} if instrument.stated else {})
+    # As they are read back, so that the seal is the same.
+    plain = json.loads(to_json(facts))
+    return {"batch_id": batch_id, "symbol": instrument.symbol, "day": day, "facts": plain}
 
 
 def _values(rows: Rows) -> NDArray[np.object_]:
@@ -302,3 +328,19 @@ def _read_actions(connection: Connection, after: int, through: int) -> list[Acti
         )
         for row in rows
     ]
+
+
+def _with_instruments(connection: Connection, panel: Panel, through: int) -> Panel:
+    """A revert stores no facts of its own: those of the batches that it undoes are not read."""
+    after, undone = panel.batch_id, dict[int, int]()
+    reverts = {batch: of for batch, of in read_reverts(connection).items() if batch <= through}
+    if max(reverts, default=0) > after:
+        after, undone, panel = 0, undone_by(reverts), replace(panel, instrument_log=())
+    log = []
+    for row in connection.execute(_INSTRUMENTS_BETWEEN, {"after": after, "through": through}):
+        if row.batch_id not in undone:
+            steps = {
+                name: Decimal(row.facts[name]) for name in ("lot", "tick") if name in row.facts
+            }
+            log.append((row.day, Instrument(row.symbol, **row.facts | steps)))
+    return panel.with_instruments(log)

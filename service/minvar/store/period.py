@@ -13,6 +13,7 @@ from minvar.store.tables import (
     decisions,
     events,
     fills,
+    instruments,
     ledger,
     observations,
     orders,
@@ -68,6 +69,7 @@ def period_queries(connection: Connection, period: Period) -> dict[str, AnySelec
         )
 
     recent = (batches.c.id <= (batch_id or 0)) | period.spans(batches.c.created_at)
+    described = instruments.c.batch_id <= (batch_id or 0)
     queries = {
         "decisions": (decisions, of_decisions.add_columns(decisions)),
         "weights": (weights, dated.join_from(decisions, weights).add_columns(weights)),
@@ -78,6 +80,8 @@ def period_queries(connection: Connection, period: Period) -> dict[str, AnySelec
         "batches": (batches, batches.select().where(recent)),
         "returns": (observations, seen(observations)),
         "actions": (actions, seen(actions)),
+        # Whatever the symbol, as one that was renamed keeps its facts under the old ticker.
+        "instruments": (instruments, instruments.select().where(described)),
     }
     return {name: query.order_by(*table.primary_key) for name, (table, query) in queries.items()}
 

@@ -3,6 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from typing import Any
+
+FACTS = ("currency", "calendar", "lot", "tick", "fractional", "shortable", "sector", "isin")
+"""The fields of an instrument that hold one value each."""
+MINOR_UNITS = {"GBX": "GBP", "ZAC": "ZAR", "ILA": "ILS"}
+"""Pence, cents and agorot, each with the currency of which it is a hundredth."""
 
 
 @dataclass(frozen=True)
@@ -23,9 +29,28 @@ class Instrument:
     isin: str | None = None
     broker_names: Mapping[str, str] = field(default_factory=dict)
     """What each broker calls it, where that is not its symbol."""
+    stated: bool = field(default=False, compare=False)
+    """The facts come from a user's instruments file, and so outrank those of a source."""
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """The known ones, by field."""
+        known = {name: value for name in FACTS if (value := getattr(self, name)) is not None}
+        return known | ({"broker_names": self.broker_names} if self.broker_names else {})
 
     def updated(self, news: "Instrument") -> "Instrument":
         """With the facts that `news` gives, and the others as they were."""
-        given = {name: value for name, value in vars(news).items() if value is not None}
-        given["broker_names"] = {**self.broker_names, **news.broker_names}
-        return replace(self, **given)
+        names = {**self.broker_names, **news.broker_names}
+        return replace(replace(self, **news.facts), broker_names=names)
+
+
+def major_unit(unit: str) -> str:
+    """GBP for GBX, and likewise. Any other unit is its own."""
+    return MINOR_UNITS.get(unit, unit)
+
+
+def unit_factor(unit: str | None, wanted: str | None) -> Decimal:
+    """What one `unit` is in `wanted`. 1 unless they are a currency and its hundredth."""
+    if unit is None or wanted is None or unit == wanted or major_unit(unit) != major_unit(wanted):
+        return Decimal(1)
+    return Decimal("0.01") if unit in MINOR_UNITS else Decimal(100)

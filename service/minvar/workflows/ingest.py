@@ -14,6 +14,7 @@ from minvar.formats import counted, listed, to_json
 from minvar.marketdata.calendar import Calendar, joint_name
 from minvar.marketdata.cells import Quality
 from minvar.marketdata.cleaning import Counts, Finding, Revision, Update
+from minvar.marketdata.facts import stated_calendars
 from minvar.marketdata.loading import Part, plan_parts, split_by_calendar
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.sources import fetch
@@ -110,12 +111,12 @@ class IngestReport:
     def _outcome(self) -> str:
         if self.seen_before:
             return "ingested before, so nothing new. Use --again to compare it with the store."
-        if not self.rows and not self.counts.actions:
+        if not self.rows and not self.counts.actions and not self.counts.instruments:
             return (
                 f"changed no value, as batch {self.batch_id}." if self.batch_id else "nothing new."
             )
         counts = asdict(self.counts)
-        actions = counts.pop("actions")
+        actions, instruments = counts.pop("actions"), counts.pop("instruments")
         if counts["new"] == self.rows:
             del counts["new"]
         parts = [f"{n:,} {name.replace('_', ' ')}" for name, n in counts.items() if n]
@@ -124,6 +125,8 @@ class IngestReport:
             stored.append(counted(self.rows, "value") + (f" ({', '.join(parts)})" if parts else ""))
         if actions:
             stored.append(counted(actions, "corporate action"))
+        if instruments:
+            stored.append(f"facts about {counted(instruments, 'instrument')}")
         if self.dry_run:
             return f"would store {' and '.join(stored)}. Nothing was stored."
         return f"stored {' and '.join(stored)} as batch {self.batch_id}."
@@ -155,9 +158,9 @@ def ingest(
     settings, now = service.settings, service.clock()
 
     def split(panel: Panel) -> list[Part]:
-        return split_by_calendar(
-            table, panel.calendars, calendar, settings.calendar, settings.closures
-        )
+        facts = [*(given for _, given in panel.instrument_log), *table.instruments]
+        known = {**panel.calendars, **stated_calendars(facts)}
+        return split_by_calendar(table, known, calendar, settings.calendar, settings.closures)
 
     with service.database.read() as connection:
         # Earlier versions took every table without a named calendar by the setting.
@@ -170,6 +173,12 @@ def ingest(
         fingerprint = _fingerprint(table, [part.calendar for part in parts], now)
         if not again and _was_seen(connection, fingerprint):
             return replace(_report(table, parts, dry_run=dry_run), seen_before=True)
+        if not again and table.instruments and len(table.days):
+            # Its values may have been ingested without the facts, and corrected since.
+            values = replace(table, instruments=())
+            calendars = [usual], [part.calendar for part in parts]
+            if any(_was_seen(connection, _fingerprint(values, one, now)) for one in calendars):
+                parts = [replace(part, facts_only=True) for part in parts]
     if dry_run:
         updates = plan_parts(panel, parts, now=now, again=again)
         return _report(table, parts, dry_run=True).with_update(_together(updates))
@@ -185,7 +194,9 @@ def ingest(
         for part, update in zip(parts, updates, strict=True):
             if not update.is_empty():
                 origin = Origin(table.source, part.calendar.name, table.digest, fingerprint)
-                batch_id = add_batch(transaction, origin, update.rows, update.actions, progress)
+                batch_id = add_batch(
+                    transaction, origin, update.rows, update.actions, progress, update.instruments
+                )
                 event = _report(part.table, [part]).with_update(update, batch_id).event()
                 transaction.record("data_ingested", event | {"digest": table.digest})
                 stored[batch_id] = part.calendar.name
@@ -229,6 +240,7 @@ def _together(updates: Sequence[Update]) -> Update:
             Counts(*map(sum, zip(astuple(whole.counts), astuple(update.counts), strict=True))),
             whole.revisions + update.revisions,
             tuple(dict.fromkeys(whole.findings + update.findings)),
+            whole.instruments + update.instruments,
         )
     return whole
 
@@ -251,6 +263,8 @@ def _fingerprint(table: MarketTable, calendars: Sequence[Calendar], now: datetim
         settings += [calendar.name, closures.tolist(), table.symbols, taken]
     if table.declared_adjusted:
         settings.append("adjusted")
+    if table.instruments:
+        settings.append([(given.symbol, given.facts) for given in table.instruments])
     digest = sha256(to_json(settings).encode() + table.days.tobytes())
     for name, part in table.matrices.items():
         # Earlier versions did not read this column, and what they ingested must count as seen.

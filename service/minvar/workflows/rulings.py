@@ -32,6 +32,7 @@ from minvar.store.market_data import (
     Origin,
     add_batch,
     all_rows,
+    described_in,
     list_batches,
     read_reverts,
     revert_fingerprint,
@@ -210,7 +211,7 @@ class Rulings:
 
 def revert(service: Service, batch_id: int, reason: str = "") -> list[IngestReport]:
     """Undo a batch, and any others of the same file. Makes one batch for each calendar."""
-    reason, reports = reason.strip() or "no reason given", []
+    reason, reports = reason.strip() or "no reason given", list[IngestReport]()
     with service.database.write(service.actor) as transaction:
         connection = transaction.connection
         batches = {batch["id"]: batch for batch in list_batches(connection)}
@@ -235,6 +236,9 @@ def revert(service: Service, batch_id: int, reason: str = "") -> list[IngestRepo
         title = f"revert of batch {listed(group)}"
         for name, symbols in (by_calendar or {batches[batch_id]["calendar"]: []}).items():
             update = plan_revert(panel, service.calendar(name), symbols, reversal)
+            if not reports and (described := described_in(connection, reversal.toggled)):
+                facts = Finding("instruments", f"Reverted the facts about {listed(described)}.")
+                update = replace(update, findings=(*update.findings, facts))
             origin = Origin(title, name, fingerprint=revert_fingerprint(group), reason=reason)
             stored = add_batch(transaction, origin, update.rows, update.actions)
             reports.append(IngestReport(title, name).with_update(update, stored))

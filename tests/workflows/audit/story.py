@@ -4,12 +4,14 @@ from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 
+from minvar.trading.instruments import Instrument
 from minvar.workflows.approval import approve, reject
+from minvar.workflows.ingest import ingest
 from minvar.workflows.portfolios import create_portfolio, pause_portfolio, update_portfolio
 from minvar.workflows.rulings import Rulings
 from minvar.workflows.run import Request, run_portfolio, send_orders
 from minvar.workflows.statements import Statement, import_positions, transfer
-from tests.desk import REAL_LIMITS, Desk, make_prices
+from tests.desk import REAL_LIMITS, Desk, describing, make_prices
 
 SYMBOLS = ("AAA", "BBB", "CCC", "DDD", "EEE")
 CONSTRAINED = {
@@ -128,6 +130,7 @@ def _change_universe(market, paper):
 
 
 def _change_settings(market, paper):
+    ingest(market.service, describing(Instrument("AAA", lot=Decimal(5), sector="Energy")))
     for name in paper:
         update_portfolio(
             market.service, name, {"strategy.window": 25, "sizing.cash_buffer": "0.02"}

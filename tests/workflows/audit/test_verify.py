@@ -8,8 +8,11 @@ from minvar.store.audit import HISTORY
 from minvar.store.ledger import post
 from minvar.store.transaction import sealed_columns
 from minvar.trading.account import Entry, EntryKind
+from minvar.trading.instruments import Instrument
+from minvar.workflows.ingest import ingest
 from minvar.workflows.statements import transfer
 from minvar.workflows.verify import MOST_PROBLEMS, verify
+from tests.desk import describing
 from tests.workflows.audit.story import SPLIT_ROW, Market
 
 FIRST = "core, 2024-02-14"
@@ -56,6 +59,7 @@ ALTERATIONS = {
 def small(open_service, sqlite_url, clock):
     """One rebalance, after a split: a row in every table."""
     market = Market(open_service(sqlite_url), clock, SPLIT_ROW)
+    ingest(market.service, describing(Instrument("AAA", sector="Energy")))
     market.create()
     market.run()
     return market.service

@@ -11,6 +11,7 @@ from minvar.marketdata.cleaning.checks import report_unrecorded_splits
 from minvar.marketdata.cleaning.window import AffectedWindow, Finding, changed, is_one_of, unequal
 from minvar.marketdata.wording import CAUSES, way_out
 from minvar.trading.actions import CorporateAction
+from minvar.trading.instruments import Instrument
 
 _REVISIONS_LISTED = 1000
 
@@ -50,6 +51,7 @@ class Counts:
     held_on_closed_days: int = 0
     actions: int = 0
     removed: int = 0
+    instruments: int = 0
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,11 @@ class Update:
     revisions: tuple[Revision, ...] = ()
     """The first thousand."""
     findings: tuple[Finding, ...] = ()
+    instruments: tuple[tuple[date, Instrument], ...] = ()
+    """The facts that are news, as in `Panel.instrument_log`."""
 
     def is_empty(self) -> bool:
-        return not len(self.rows) and not self.actions
+        return not len(self.rows) and not self.actions and not self.instruments
 
 
 def number_or_none(value: float) -> float | None:
