@@ -60,7 +60,7 @@ class Universe:
         return stepper(self.spec, self.estimated, state, history, cache)
 
 
-class Holdings(NamedTuple):
+class HeldWeights(NamedTuple):
     """Weights by symbol. Both are empty at a first purchase."""
 
     previous: Mapping[str, float]
@@ -105,7 +105,7 @@ _NOTHING_REPLAYED = Replayed({}, None)
 
 
 def decide(
-    universe: Universe, history: History, memory: Memory, holdings: Holdings | None, cache: Cache
+    universe: Universe, history: History, memory: Memory, holdings: HeldWeights | None, cache: Cache
 ) -> Allocation:
     """The target weights after the last row of `history`, which has the estimated symbols.
 
@@ -131,9 +131,12 @@ def decide(
 
 
 def why_too_frozen(
-    universe: Universe, frozen: Collection[str], held: Mapping[str, float]
+    universe: Universe,
+    frozen: Collection[str],
+    held: Mapping[str, float],
+    owed: Collection[str] = (),
 ) -> str | None:
-    """Why the rest cannot trade around the frozen symbols, if so."""
+    """Why the rest cannot trade around the frozen symbols, if so. `owed` are shorts outside."""
     symbols = universe.mandate.symbols
     if len(universe.left_out) > MOST_FROZEN * len(symbols):
         return (
@@ -144,7 +147,7 @@ def why_too_frozen(
     inside = set(frozen).intersection(symbols)
     if len(inside) > MOST_FROZEN * len(symbols):
         return f"{len(inside):,} of {len(symbols):,} symbols have no trusted price."
-    if (share := fsum(abs(held.get(symbol, 0.0)) for symbol in inside)) > MOST_FROZEN:
+    if (share := fsum(abs(held.get(symbol, 0.0)) for symbol in {*inside, *owed})) > MOST_FROZEN:
         return f"holdings worth {share:.0%} of equity have no trusted price, so equity is unsure."
     return None
 
@@ -206,7 +209,7 @@ def _constrain(
     mandate: Mandate,
     model: Vector,
     covariance: Callable[[], Matrix],
-    holdings: Holdings,
+    holdings: HeldWeights,
     frozen: Collection[str],
 ) -> Constrained:
     symbols, constraints, previous = (

@@ -10,7 +10,7 @@ from itertools import compress
 import numpy as np
 
 from minvar.decision.decide import (
-    Holdings,
+    HeldWeights,
     Universe,
     Waiting,
     as_vector,
@@ -74,7 +74,7 @@ def _value_account(
     quotes: Mapping[str, Quote],
     day: date,
     given: DatedPrices,
-    frozen: Collection[str] = (),
+    frozen: Mapping[str, Freeze],
 ) -> Valuation:
     """A frozen symbol's quote is its last trusted one, and it has none unless it is held."""
     universe = mandate.symbols
@@ -96,7 +96,8 @@ def _value_account(
             "import the positions with a price column, or list them in --do-not-trade."
         )
     prices = {symbol: price for symbol, (_, price) in found.items()}
-    equity = account.value(prices)
+    owed = _frozen_shorts(whole, account, mandate, frozen)
+    equity = account.value(prices) + sum(owed.values())
     if equity <= 0:
         raise ConflictError(
             f"Equity is {equity:,.2f}, so there is nothing to invest. Add cash with "
@@ -109,7 +110,8 @@ def _value_account(
         "Sized at a close that may be adjusted": [
             symbol for symbol, quote in quotes.items() if not quote.traded
         ],
-        "Kept, and left out of equity": whole.positions.keys() - account.positions.keys(),
+        "Kept, and left out of equity": whole.positions.keys() - {*account.positions, *owed},
+        "Kept, and owed at the last trusted price": owed.keys(),
     }
     return Valuation(
         account,
@@ -119,6 +121,20 @@ def _value_account(
         {s: float(n * prices[s] / invested) for s, n in account.positions.items() if invested},
         [f"{remark}: {name_some(symbols)}." for remark, symbols in remarks.items() if symbols],
     )
+
+
+def _frozen_shorts(
+    whole: Account, managed: Account, mandate: Mandate, frozen: Mapping[str, Freeze]
+) -> dict[str, Decimal]:
+    """The value of each that is outside the universe. Its proceeds are in the cash, so it counts."""
+    values = {}
+    for symbol in frozen.keys() - {*managed.positions, *mandate.constraints.do_not_trade}:
+        shares, freeze = whole.positions.get(symbol, 0), frozen[symbol]
+        if shares < 0:
+            if freeze.price is None:
+                raise Waiting(f"a short has no price, so equity is unsure: {freeze.reason}")
+            values[symbol] = shares * freeze.price
+    return values
 
 
 @dataclass(frozen=True)
@@ -187,18 +203,24 @@ class Inputs:
         )
 
     @cached_property
-    def holdings(self) -> Holdings:
+    def holdings(self) -> HeldWeights:
         held = self.valuation.weights
         # An account taken over from outside starts from what it holds.
         previous = self.previous_targets or held or {}
-        return Holdings(previous, previous if held is None else held, self.frozen.keys())
+        return HeldWeights(previous, previous if held is None else held, self.frozen.keys())
 
     def require_sure_equity(self) -> None:
         """Raises Waiting, with the way out for the first frozen symbol."""
         if not (self.frozen or self.universe.left_out):
             return
-        if why := why_too_frozen(self.universe, self.frozen, self.holdings.held):
-            inside = [f.reason for s, f in self.frozen.items() if s in self.mandate.symbols]
+        held, valued = dict(self.holdings.held), self.valuation
+        owed = _frozen_shorts(self.account, valued.account, self.mandate, self.frozen)
+        if valued.equity:
+            held |= {symbol: float(value / valued.equity) for symbol, value in owed.items()}
+        if why := why_too_frozen(self.universe, self.frozen, held, owed):
+            inside = [
+                f.reason for s, f in self.frozen.items() if s in {*self.mandate.symbols, *owed}
+            ]
             first = f" Frozen: {name_some(self.frozen)}. For one, {inside[0]}" if inside else ""
             raise Waiting(why + first)
 

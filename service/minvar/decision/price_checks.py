@@ -163,7 +163,7 @@ def _missing_close(inputs: Inputs) -> str | None:
 
 
 def _outdated_prices(inputs: Inputs, held: Sequence[str], counted_on: date) -> Iterator[_Doubt]:
-    """Holdings that are counted in new shares, or may be, while their price is of old ones."""
+    """HeldWeights that are counted in new shares, or may be, while their price is of old ones."""
     panel, day = inputs.panel, inputs.day
     prices = latest_prices(held, inputs.quotes, inputs.given_prices, day)
     priced_on = {symbol: prices[symbol][0] for symbol in held if symbol in prices}

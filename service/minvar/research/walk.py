@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from minvar.decision.decide import (
-    Holdings,
+    HeldWeights,
     Memory,
     Universe,
     Waiting,
@@ -210,7 +210,7 @@ class Walker:
             now.memory = Memory(replay_stops=stops)
         return now
 
-    def _holdings(self, universe: Universe, stop: int) -> Holdings | None:
+    def _holdings(self, universe: Universe, stop: int) -> HeldWeights | None:
         """None where they make no difference. Raises Waiting if too much is frozen."""
         market, walk = self._market, self._walk
         frozen: list[str] = []
@@ -226,7 +226,7 @@ class Walker:
             held = dict(zip(market.symbols, drifted.tolist(), strict=True))
         if why := why_too_frozen(universe, frozen, held):
             raise Waiting(why)
-        return Holdings(previous, held, frozen)
+        return HeldWeights(previous, held, frozen)
 
 
 def drift(weights: Vector, returns: Matrix) -> Vector:

@@ -1,18 +1,21 @@
 """Moving an approved rebalance on: releasing its orders, giving up on them, and ending it.
 
-That includes what a split or a delisting does to open orders. Everything here happens within one
+That includes what corporate actions do to open orders. Everything here happens within one
 transaction. Talking to the broker is in `delivery`.
 """
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
 from fractions import Fraction
+from functools import cached_property
 from math import prod
 
 from minvar.brokers.registry import broker_class
 from minvar.decision.snapshot import Decision, Snapshot
+from minvar.marketdata.listings import MarketView
 from minvar.store.decisions import get_decision, latest_decision
 from minvar.store.ledger import load_cash
 from minvar.store.orders import (
@@ -36,6 +39,7 @@ from minvar.workflows import lifecycle
 
 _PRICE_DIGITS = Decimal("0.000001")
 _SPLIT = "the shares split"
+_RENAMED = "the ticker changed"
 
 
 @dataclass
@@ -47,6 +51,43 @@ class _Release:
     """Second legs whose first leg ended unfilled."""
     unaffordable: list[tuple[TrackedOrder, Decimal]] = field(default_factory=list)
     """Buys that no more cash is coming for, each with the quantity that can be paid."""
+
+
+@dataclass(frozen=True)
+class _ActionsInTheWay:
+    """What happens between a decision's close and the session in which its orders would trade."""
+
+    panel: MarketView
+    decision: Decision
+    session: date
+
+    @cached_property
+    def _actions(self) -> dict[str, list[CorporateAction]]:
+        by_name = defaultdict(list)
+        for action in self.panel.actions(self.decision.day, self.session):
+            by_name[action.symbol].append(action)
+        return by_name
+
+    @cached_property
+    def _gone(self) -> Collection[str]:
+        return self.panel.delistings(self.session).keys()
+
+    def is_gone(self, order: TrackedOrder) -> bool:
+        return self._name(order) in self._gone
+
+    def ticker(self, order: TrackedOrder) -> str:
+        """Under which its instrument trades in that session."""
+        return self.panel.ticker_on(self._name(order), self.session)
+
+    def since(self, order: TrackedOrder, after: date) -> list[CorporateAction]:
+        return [action for action in self._actions.get(self._name(order), ()) if action.day > after]
+
+    def ratio(self, order: TrackedOrder, after: date, through: date = date.max) -> Fraction:
+        ratios = (action.ratio for action in self.since(order, after) if action.day <= through)
+        return prod(ratios, start=Fraction(1))
+
+    def _name(self, order: TrackedOrder) -> str:
+        return self.panel.follow(order.symbol, max(order.day, self.decision.named_on))
 
 
 class Blotter:
@@ -109,11 +150,12 @@ class Blotter:
         return [m for m in self.pending() if ids.intersection(m.order_ids)] if ids else []
 
     def replace(
-        self, old: TrackedOrder, quantity: Decimal, price: Decimal, day: date
+        self, old: TrackedOrder, quantity: Decimal, price: Decimal, day: date, symbol: str = ""
     ) -> TrackedOrder:
         successor = replace(
             old.as_sent(),
             client_order_id=stable_id(self.decision.day, old.client_order_id),
+            symbol=symbol or old.symbol,
             quantity=quantity,
             price=price,
             limit_price=limit_price(old.side, price, self.decision.mandate.sizing),
@@ -268,18 +310,15 @@ def _never_sent(reason: str) -> str:
     return f"never sent: {reason}"
 
 
-def _actions_in_the_way(blotter: Blotter, snapshot: Snapshot) -> list[CorporateAction]:
-    """Those between the decision's close and the session in which its orders would trade."""
+def _actions_in_the_way(blotter: Blotter, snapshot: Snapshot) -> _ActionsInTheWay:
     decision = blotter.decision
-    if decision.mandate.broker == "paper":
-        # Paper orders trade at that very close.
-        return []
     session = snapshot.today if decision.simulated else snapshot.calendar.after(snapshot.today)
-    actions = snapshot.panel.actions(decision.day, session)
-    return [action for action in actions if action.ratio != 1 or action.payout is not None]
+    # Paper orders trade at the decision's very close.
+    paper = decision.mandate.broker == "paper"
+    return _ActionsInTheWay(snapshot.panel, decision, decision.day if paper else session)
 
 
-def _rests_on_a_revised_split(blotter: Blotter, actions: Sequence[CorporateAction]) -> bool:
+def _rests_on_a_revised_split(blotter: Blotter, actions: _ActionsInTheWay) -> bool:
     """Whether an open order was planned again by a ratio that has since been corrected."""
     originals = {order.client_order_id: order for order in blotter.orders}
     for order in blotter.orders:
@@ -287,33 +326,36 @@ def _rests_on_a_revised_split(blotter: Blotter, actions: Sequence[CorporateActio
         while first.replaces:
             first = originals[first.replaces]
         if order.status.is_open and order.day > first.day:
-            ratio = _ratio(actions, order.symbol, first.day, order.day)
+            ratio = actions.ratio(first, first.day, order.day)
             if abs(_price_after(first, ratio) / order.price - 1) > Decimal("0.001"):
                 return True
     return False
 
 
-def _replan(blotter: Blotter, actions: Sequence[CorporateAction]) -> None:
-    """Cancel orders counted in old shares, and plan the rest again once that is confirmed."""
-    gone = {action.symbol for action in actions if action.payout is not None}
-    _stop(blotter, [order for order in blotter.orders if order.symbol in gone], "delisted")
+def _replan(blotter: Blotter, actions: _ActionsInTheWay) -> None:
+    """Cancel orders that an action has outdated. Plan the rest again once that is confirmed."""
     replaced = {order.replaces for order in blotter.orders}
-    affected = {action.symbol for action in actions} - gone
-    crossed = [
-        order
-        for order in blotter.orders
-        if order.symbol in affected
-        and order.client_order_id not in replaced
-        and _ratio(actions, order.symbol, order.day) != 1
-    ]
-    if not crossed:
-        return
-    _stop(blotter, crossed, _SPLIT)
+    gone, spun_off, split, renamed = [], [], [], []
+    for order in (order for order in blotter.orders if order.client_order_id not in replaced):
+        if actions.is_gone(order):
+            gone.append(order)
+        elif order.limit_price and any(one.received for one in actions.since(order, order.day)):
+            spun_off.append(order)
+        elif actions.ratio(order, order.day) != 1:
+            split.append(order)
+        elif actions.ticker(order) != order.symbol and blotter.decision.mandate.broker != "paper":
+            renamed.append(order)
+    _stop(blotter, gone, "delisted")
+    _stop(blotter, spun_off, "its limit is of the price before a spin-off")
+    _stop(blotter, split, _SPLIT)
+    # An order that the broker has is the broker's to carry over to the new ticker.
+    blotter.take_back([order for order in renamed if order.status is OrderStatus.QUEUED], _RENAMED)
+    blotter.withhold(renamed, _RENAMED)
     # An order that somebody else cancelled stays cancelled.
     recalled = {name for message in blotter.messages("cancel") for name in message.order_ids}
-    for order in crossed:
-        ours = order.client_order_id in recalled or order.reason == _never_sent(_SPLIT)
-        if ours and order.status is OrderStatus.CANCELLED:
+    ours = [o for o in split if o.client_order_id in recalled or o.reason == _never_sent(_SPLIT)]
+    for order in ours + [order for order in renamed if order.reason == _never_sent(_RENAMED)]:
+        if order.status is OrderStatus.CANCELLED:
             _plan_the_rest(blotter, order, actions)
 
 
@@ -326,27 +368,20 @@ def _stop(blotter: Blotter, orders: Sequence[TrackedOrder], reason: str) -> None
     blotter.withhold(orders, reason)
 
 
-def _plan_the_rest(
-    blotter: Blotter, order: TrackedOrder, actions: Sequence[CorporateAction]
-) -> None:
-    sizing, ratio = blotter.decision.mandate.sizing, _ratio(actions, order.symbol, order.day)
+def _plan_the_rest(blotter: Blotter, order: TrackedOrder, actions: _ActionsInTheWay) -> None:
+    sizing, ratio = blotter.decision.mandate.sizing, actions.ratio(order, order.day)
     fills = standing(fills_of(blotter.transaction.connection, [order])[order.client_order_id])
-    done = sum(Fraction(f.quantity) * _ratio(actions, order.symbol, f.trade_date) for f in fills)
+    done = sum(Fraction(f.quantity) * actions.ratio(order, f.trade_date) for f in fills)
     left = (Fraction(order.quantity) * ratio - done) / Fraction(order.quantity)
     fractional = sizing.fractional and order.side in (Side.BUY, Side.SELL)
     quantity = split_shares(order.quantity, left, fractional=fractional)
     if order.side in (Side.BUY, Side.SELL_SHORT):
         quantity = round_shares(quantity, sizing)
     if quantity > 0:
-        ex_date = max(action.day for action in actions if action.symbol == order.symbol)
-        blotter.replace(order, quantity, _price_after(order, ratio), ex_date)
-
-
-def _ratio(
-    actions: Sequence[CorporateAction], symbol: str, after: date, through: date = date.max
-) -> Fraction:
-    ratios = (a.ratio for a in actions if a.symbol == symbol and after < a.day <= through)
-    return prod(ratios, start=Fraction(1))
+        ticker, price = actions.ticker(order), _price_after(order, ratio)
+        ex_dates = (action.day for action in actions.since(order, order.day) if action.ratio != 1)
+        day = max(ex_dates) if ticker == order.symbol else actions.session
+        blotter.replace(order, quantity, price, day, ticker)
 
 
 def _price_after(order: TrackedOrder, ratio: Fraction) -> Decimal:
