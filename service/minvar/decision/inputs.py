@@ -126,7 +126,7 @@ def _value_account(
 def _frozen_shorts(
     whole: Account, managed: Account, mandate: Mandate, frozen: Mapping[str, Freeze]
 ) -> dict[str, Decimal]:
-    """The value of each that is outside the universe. Its proceeds are in the cash, so it counts."""
+    """The value of each outside the universe. Its proceeds are in the cash, so it must count."""
     values = {}
     for symbol in frozen.keys() - {*managed.positions, *mandate.constraints.do_not_trade}:
         shares, freeze = whole.positions.get(symbol, 0), frozen[symbol]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from minvar.decision.inputs import Inputs, latest_prices
-from minvar.decision.snapshot import Freeze
+from minvar.decision.snapshot import Freeze, Snapshot
 from minvar.formats import name_some
 from minvar.marketdata.cells import LONGEST_HALT, Quality, is_quarantined, is_usable
 from minvar.marketdata.panel import Quote
@@ -73,6 +73,23 @@ def find_frozen(inputs: Inputs, fitted: Mapping[str, date], counted_on: date) ->
             price = round(price * ratio.denominator / ratio.numerator, _PRICE_PLACES).normalize()
         frozen.setdefault(symbol, Freeze(reason, price, last.day, fitted.get(symbol)))
     return dict(sorted(frozen.items()))
+
+
+def last_trusted_days(snapshot: Snapshot, held: Sequence[str]) -> dict[str, date]:
+    """For showing an account: the holdings whose price has jumped as by an unrecorded split."""
+    if (adopted := snapshot.previous) is None:
+        return {}
+    fitted = {symbol: freeze.priced_on or adopted.day for symbol, freeze in adopted.frozen.items()}
+    days = snapshot.calendar.sessions(min([adopted.day, *fitted.values()]), snapshot.today)
+    jumps = snapshot.panel.cells(held, days, "quality") == Quality.JUMP.value
+    found = {}
+    for column in np.flatnonzero(jumps.any(axis=0)).tolist():
+        symbol = held[column]
+        rows = jumps[:, column] & (days > np.datetime64(fitted.get(symbol, adopted.day)))
+        moves = snapshot.panel.cells([symbol], days[rows], "simple_return")
+        if _is_suspect(float(np.nanprod(1 + moves)), _SUSPECT_FACTOR):
+            found[symbol] = days[rows][0].item() - _DAY
+    return found
 
 
 def _untrusted_prices(inputs: Inputs, held: Sequence[str]) -> Iterator[_Doubt]:

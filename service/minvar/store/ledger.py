@@ -10,7 +10,7 @@ from minvar.store.bulk import AnyRow, BulkQuery, Columns, fields_of, insert_colu
 from minvar.store.portfolios import set_portfolio
 from minvar.store.tables import ledger, portfolios, positions
 from minvar.store.transaction import Transaction
-from minvar.trading.account import Account, Entry, EntryKind
+from minvar.trading.account import ACTION_KINDS, Account, Entry, EntryKind
 
 _ENTRY = [ledger.c[name] for name in Entry.__dataclass_fields__]
 _WHOSE: BindParameter[int] = bindparam("portfolio")
@@ -96,6 +96,16 @@ def entries_between(
     """In order, those whose ids are above `after` and at most `through`."""
     query = _ENTRIES.where(ledger.c.id.between(after + 1, through))
     return map(_entry, connection.execute(query, {"portfolio": portfolio_id}))
+
+
+def action_entries(
+    connection: Connection, portfolio_id: int, after: int, through: int | None = None
+) -> list[Entry]:
+    """Those of `entries_between` that corporate actions made; by default up to the newest."""
+    query = _ENTRIES.where(ledger.c.id > after, ledger.c.kind.in_(ACTION_KINDS))
+    if through is not None:
+        query = query.where(ledger.c.id <= through)
+    return [_entry(row) for row in connection.execute(query, {"portfolio": portfolio_id})]
 
 
 def all_entries(connection: Connection, portfolio_id: int) -> list[Entry]:

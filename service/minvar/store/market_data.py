@@ -158,7 +158,7 @@ def batches_in_window(connection: Connection, decision: Decision) -> list[DataBa
     rows = observations.c
     # The concatenation hides the index: one pass over a batch beats a search for each symbol.
     inside = (rows.day.between(decision.window_start, decision.day)) & (
-        rows.symbol.concat("").in_(decision.mandate.symbols)
+        rows.symbol.concat("").in_(with_other_tickers(connection, decision.mandate.symbols))
     )
     first = select(rows.day).where(rows.batch_id == batches.c.id, inside).limit(1)
     query = select(*batches.c[tuple(DataBatch.__dataclass_fields__)]).order_by(batches.c.id)
@@ -170,6 +170,15 @@ def described_in(connection: Connection, batch_ids: Iterable[int]) -> list[str]:
     """The symbols about which these batches hold facts."""
     query = select(instruments.c.symbol).where(instruments.c.batch_id.in_(batch_ids))
     return sorted(set(connection.scalars(query)))
+
+
+def with_other_tickers(connection: Connection, symbols: Iterable[str]) -> set[str]:
+    """The symbols, and all that a rename has ever linked to them."""
+    query = select(actions.c.symbol, actions.c.renamed_to).where(actions.c.renamed_to.is_not(None))
+    found, pairs = set(symbols), [set(pair) for pair in connection.execute(query)]
+    while linked := set().union(*(pair for pair in pairs if pair & found)) - found:
+        found |= linked
+    return found
 
 
 def has_fingerprint(connection: Connection, fingerprint: str) -> bool:

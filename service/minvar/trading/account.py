@@ -28,6 +28,13 @@ class EntryKind(StrEnum):
     SPIN_OFF = "spin-off"
 
 
+ACTION_KINDS = (
+    *(EntryKind.RENAME, EntryKind.SPLIT, EntryKind.DIVIDEND),
+    *(EntryKind.SPIN_OFF, EntryKind.MERGER, EntryKind.DELISTING),
+)
+"""The entries that corporate actions make, in the order in which they apply on one day."""
+
+
 @dataclass(frozen=True)
 class Entry:
     """One change to an account. Positions and cash are the sums of these."""

@@ -8,15 +8,11 @@ from decimal import Decimal
 from fractions import Fraction
 from itertools import groupby
 
-from minvar.trading.account import ZERO, Entry, EntryKind
+from minvar.trading.account import ACTION_KINDS, ZERO, Entry, EntryKind
 from minvar.trading.actions import CorporateAction
 
 _CENT = Decimal("0.01")
 _FRACTIONS_PER_SHARE = 10**9
-_KINDS = (
-    *(EntryKind.RENAME, EntryKind.SPLIT, EntryKind.DIVIDEND),
-    *(EntryKind.SPIN_OFF, EntryKind.MERGER, EntryKind.DELISTING),
-)
 _Key = tuple[EntryKind, date, str | None]
 
 
@@ -52,7 +48,7 @@ def missing_entries(
     trades = []
     for entry in booked:
         account.held[entry.symbol] -= entry.shares
-        if entry.kind in _KINDS and (entry.day, entry.symbol) not in skipped:
+        if entry.kind in ACTION_KINDS and (entry.day, entry.symbol) not in skipped:
             done[entry.kind, entry.day, entry.symbol].append(entry)
         elif entry.symbol is not None and entry.shares:
             trades.append(entry)
@@ -66,7 +62,9 @@ def missing_entries(
     while trades:
         account.trade(trades.pop())
     missing = []
-    for key in sorted({*account.due, *done}, key=lambda k: (k[1], _KINDS.index(k[0]), k[2] or "")):
+    for key in sorted(
+        {*account.due, *done}, key=lambda k: (k[1], ACTION_KINDS.index(k[0]), k[2] or "")
+    ):
         shares, cash, terms = account.due.get(key, (ZERO, ZERO, "withdrawn"))
         shares -= sum(entry.shares for entry in done[key])
         cash -= sum(entry.cash for entry in done[key])

@@ -16,8 +16,10 @@ from minvar.decision.snapshot import Decision, Freeze, Portfolio, Snapshot
 from minvar.errors import SettingsError
 from minvar.store.decisions import decision_summaries, weights_of
 from minvar.store.events import Event, newest_event_id, read_events
+from minvar.store.ledger import action_entries
 from minvar.store.orders import count_orders
 from minvar.store.portfolios import portfolio_names
+from minvar.trading.account import EntryKind
 from minvar.trading.states import ADOPTED, EXECUTING, Status
 from minvar.web.backend import RawBody, Visiting, backend_of
 from minvar.web.guard import SESSION_LENGTH, cookie_name, holder_of, open_session
@@ -40,6 +42,7 @@ _NEWS = (
     *(f"rebalance_{status}" for status in Status if status is not Status.SUBMITTED),
     *(f"portfolio_{change}" for change in ("created", "updated", "paused", "resumed")),
     *("cash_deposited", "cash_withdrawn", "positions_imported", "data_ingested", "data_reverted"),
+    *("symbol_renamed", "merger_recorded", "spin_off_recorded", "symbol_delisted"),
     *("run_failed", "run_recovered", "delivery_failed", "fills_flagged"),
 )
 _EVENTS_SEARCHED = 200
@@ -137,7 +140,7 @@ def portfolio(
     request: Request,
     visit: Visiting,
     name: Name,
-    show: Literal["holdings", "past"] | None = None,
+    show: Literal["holdings", "past", "actions"] | None = None,
     before: Before = None,
 ) -> Response:
     with visit.service.database.read() as connection:
@@ -145,6 +148,10 @@ def portfolio(
         decisions = decision_summaries(connection, standing.portfolio.id)
         most_rows = None if show == "past" else MOST_ROWS
         performance = performance_of(connection, standing.snapshot, decisions, most_rows)
+        adopted = standing.snapshot.adopted
+        actions = action_entries(
+            connection, standing.portfolio.id, adopted.ledger_id if adopted else 0
+        )
     older = [row for row in reversed(decisions) if before is None or row["id"] < before]
     history = older[: _HISTORY_PAGE if before else _FIRST_HISTORY_PAGE]
     frozen = standing.frozen
@@ -153,6 +160,7 @@ def portfolio(
         "portfolio.html",
         standing=standing,
         frozen=frozen,
+        actions=sorted(actions, key=lambda e: (e.kind is EntryKind.DIVIDEND, -e.day.toordinal())),
         performance=performance,
         risk_days=RISK_DAYS,
         charts=_performance_charts(performance) | _decision_charts(decisions),

@@ -19,11 +19,13 @@ from minvar.estimation.types import Cache, State
 from minvar.formats import counted, decimal_text
 from minvar.marketdata.history import SetAside, StoredHistory
 from minvar.marketdata.listings import view_on
-from minvar.store.decisions import lineage, weights_of
+from minvar.store.decisions import get_decision, lineage, weights_of
 from minvar.store.events import read_events
+from minvar.store.ledger import action_entries
 from minvar.store.market_data import DataBatch, batches_in_window, load_panel
 from minvar.store.orders import fills_of, orders_of
 from minvar.store.portfolios import names_by_id
+from minvar.trading.account import Entry, EntryKind
 from minvar.trading.limits import Check
 from minvar.trading.orders import Fill
 from minvar.trading.states import Status
@@ -146,6 +148,8 @@ class Explanation:
     notes: list[str]
     method_revision: int
     frozen: dict[str, Freeze]
+    corporate_actions: list[Entry]
+    """What they did to the account since the decision that this one builds on."""
 
     def sections(self) -> list[Section]:
         """The same in plain words. Short, however many assets and decisions there are."""
@@ -156,6 +160,7 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
     """From the record alone, but for the β of a `-reestimated` strategy, which are recomputed."""
     moved = [row for row in weights_of(connection, decision.id) if row.delta]
     orders, timeline = orders_of(connection, decision.id), _timeline(connection, decision)
+    previous = get_decision(connection, decision.previous_id) if decision.previous_id else None
     return Explanation(
         portfolio=names_by_id(connection)[decision.portfolio_id],
         decision_id=decision.id,
@@ -196,6 +201,12 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
         notes=list(decision.details["notes"]),
         method_revision=decision.mandate.method_revision,
         frozen=decision.frozen,
+        corporate_actions=action_entries(
+            connection,
+            decision.portfolio_id,
+            previous.ledger_id if previous else 0,
+            decision.ledger_id,
+        ),
     )
 
 
@@ -257,6 +268,7 @@ def _sections_of(told: Explanation) -> list[Section]:
     parts = {
         "Decision": _decision(told),
         "Data": _data(told),
+        "Corporate actions": _corporate_actions(told.corporate_actions),
         "Estimate": _estimate(told),
         "Risk": _risk(told),
         "Largest changes": _changes(told),
@@ -299,6 +311,18 @@ def _data(told: Explanation) -> Iterator[str]:
 def _batches(batches: Sequence[DataBatch]) -> str:
     named = ", ".join(f"batch {batch.id} ({batch.source})" for batch in batches[-_FEW:])
     return f"{len(batches):,} batches, most recently {named}" if batches[:-_FEW] else named
+
+
+def _corporate_actions(entries: Sequence[Entry]) -> Iterator[str]:
+    if paid := [entry.cash for entry in entries if entry.kind is EntryKind.DIVIDEND]:
+        yield f"{counted(len(paid), 'dividend')}: {sum(paid):+,.2f} in cash."
+    others = [entry for entry in entries if entry.kind is not EntryKind.DIVIDEND]
+    for entry in others[-_LARGEST_CHANGES:]:
+        shares = f"{'+' * (entry.shares > 0)}{decimal_text(entry.shares)} {entry.symbol}"
+        cash = f" and {entry.cash:+,.2f} in cash" if entry.cash else ""
+        yield f"{entry.day}, {entry.kind} ({entry.reference}): {shares}{cash}."
+    if earlier := others[:-_LARGEST_CHANGES]:
+        yield f"`minvar ledger` has the {len(earlier):,} before these."
 
 
 def _estimate(told: Explanation) -> Iterator[str]:

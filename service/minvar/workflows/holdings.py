@@ -8,6 +8,7 @@ from math import fsum
 from sqlalchemy import Connection
 
 from minvar.decision.inputs import latest_prices, managed_part
+from minvar.decision.price_checks import last_trusted_days
 from minvar.store.decisions import chosen_weights
 from minvar.trading.account import ZERO
 from minvar.workflows.access import take_snapshot
@@ -52,9 +53,10 @@ def holdings_of(service: Service, connection: Connection, name: str) -> Holdings
         targets = {symbol: weight for symbol, weight in chosen.target.items() if weight}
     symbols = sorted({*account.positions, *targets, *working})
     given = prices_imported(connection, snapshot)
-    dated = latest_prices(
-        symbols, snapshot.panel.quotes(symbols, snapshot.today), given, snapshot.today
-    )
+    quotes = snapshot.panel.quotes(symbols, snapshot.today)
+    for symbol, trusted in last_trusted_days(snapshot, list(account.positions)).items():
+        quotes |= snapshot.panel.quotes([symbol], trusted)
+    dated = latest_prices(symbols, quotes, given, snapshot.today)
     prices = {symbol: price for symbol, (_, price) in dated.items()}
     managed = managed_part(account, mandate, snapshot.symbols)
     equity = managed.value(prices) if managed.positions.keys() <= prices.keys() else None

@@ -9,6 +9,7 @@ from minvar.errors import DataError
 from minvar.formats import printable
 from minvar.store.decisions import get_decision
 from minvar.store.ledger import last_import, post
+from minvar.store.market_data import with_other_tickers
 from minvar.store.orders import (
     add_fills,
     fills_of,
@@ -52,7 +53,11 @@ def record_reports(
     decisions = _decisions_of(transaction, orders)
     before = {name: _progress(order) for name, order in orders.items()}
     result = Reconciled()
-    fills = [report for report in reports if isinstance(report, Fill)]
+    fills = [
+        _as_ordered(transaction, report, orders[report.client_order_id])
+        for report in reports
+        if isinstance(report, Fill)
+    ]
     _book_fills(transaction, portfolio, orders, decisions, fills, result)
     for report in reports:
         if not isinstance(report, Fill):
@@ -88,6 +93,14 @@ def _match(
                 "outside minvar come in through `minvar positions import`."
             )
     return orders, named
+
+
+def _as_ordered(transaction: Transaction, fill: Fill, order: TrackedOrder) -> Fill:
+    """A broker that carries an order through a rename reports it under the new ticker."""
+    if fill.symbol in (None, order.symbol):
+        return fill
+    same = fill.symbol in with_other_tickers(transaction.connection, [order.symbol])
+    return replace(fill, symbol=order.symbol) if same else fill
 
 
 def _decisions_of(

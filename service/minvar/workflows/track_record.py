@@ -15,6 +15,7 @@ import pandas as pd
 from sqlalchemy import Connection
 
 from minvar.decision.inputs import latest_prices
+from minvar.decision.price_checks import last_trusted_days
 from minvar.decision.snapshot import Snapshot
 from minvar.estimation.types import Matrix, Vector
 from minvar.marketdata.calendar import Days
@@ -148,6 +149,8 @@ def _closes(connection: Connection, snapshot: Snapshot, symbols: list[str], days
         symbols, snapshot.panel.quotes(symbols, days[0].item()), given, days[0].item()
     )
     closes = snapshot.panel.closes(symbols, days)
+    for symbol, day in last_trusted_days(snapshot, symbols).items():
+        closes[days > np.datetime64(day), symbols.index(symbol)] = np.nan
     closes[0] = [float(opening[symbol][1]) if symbol in opening else np.nan for symbol in symbols]
     return pd.DataFrame(closes).ffill().to_numpy(float)
 
