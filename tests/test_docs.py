@@ -33,7 +33,8 @@ def write_a_readers_files():
     calendar = get_calendar()
     last = calendar.last_closed(system_clock())
     days = pd.Index(calendar.sessions(last - timedelta(days=600), last)[-320:], name="date")
-    symbols = ["AAPL", *(f"S{number:02}" for number in range(24))]
+    named = ["AAPL", "KO", "FB", "XLNX", "AMD", "GE", "TWTR"]
+    symbols = [*named, *(f"S{number:02}" for number in range(18))]
     prices = pd.DataFrame(generate_prices(len(days), len(symbols), seed=2), days, symbols)
     prices.to_csv("prices.csv")
     prices[:-1].to_csv("history.csv")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from minvar.errors import ConflictError, SettingsError
+from minvar.marketdata.ratios import parse_exchange_ratio
 from minvar.workflows.access import take_snapshot
 from minvar.workflows.explain import explain
 from minvar.workflows.replay import replay
@@ -242,3 +243,11 @@ def test_holdings_show_the_last_trusted_price_after_a_suspected_split(desk):
     assert float(desk.holdings().positions[0].price) == trusted
     desk.rule.record_action("AAA", in_days(desk, -2), Fraction(4))
     assert float(desk.holdings().positions[0].price) == pytest.approx(desk.prices.AAA[desk.day])
+
+
+def test_the_terms_of_an_exchange_are_taken_to_the_digit():
+    assert parse_exchange_ratio("0.33334") == Fraction(33334, 100000)
+    assert parse_exchange_ratio("1.5:7") == Fraction(3, 14)
+    for text in ("0:1", "1:0", "-1", "1e999999", ""):
+        with pytest.raises(SettingsError, match="--ratio"):
+            parse_exchange_ratio(text)

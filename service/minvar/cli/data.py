@@ -307,9 +307,9 @@ def merger(
     reason: _Reason = "",
 ) -> None:
     """Record that from DATE on the target's shares are shares of the acquirer."""
-    from minvar.marketdata.ratios import parse_ratio
+    from minvar.marketdata.ratios import parse_exchange_ratio
 
-    shares = parse_ratio(ratio, "--ratio")
+    shares = parse_exchange_ratio(ratio)
     _show(_rulings(context, reason).merger(target, acquirer, day, shares, cash))
 
 
@@ -325,9 +325,9 @@ def spin_off(
     reason: _Reason = "",
 ) -> None:
     """Record that the parent's holders got shares of the child. DATE is the ex-date."""
-    from minvar.marketdata.ratios import parse_ratio
+    from minvar.marketdata.ratios import parse_exchange_ratio
 
-    _show(_rulings(context, reason).spin_off(parent, child, day, parse_ratio(ratio, "--ratio")))
+    _show(_rulings(context, reason).spin_off(parent, child, day, parse_exchange_ratio(ratio)))
 
 
 @_data.command()

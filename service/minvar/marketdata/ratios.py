@@ -1,6 +1,7 @@
 """Split factors as exact ratios, and whether prices show a split or a change of unit."""
 
 import math
+import re
 from fractions import Fraction
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from minvar.errors import SettingsError
 
 LARGEST_RATIO = 1_000_000
+_DECIMAL = r"(?:\d{1,9}(?:\.\d{0,12})?|\.\d{1,12})"
 _VENDOR_NOISE = 5e-5
 LEAST_VISIBLE = 1.2
 TENFOLD = math.log(10)
@@ -29,7 +31,7 @@ def exact_ratio(factor: float) -> Fraction:
     return _nearest(factor)
 
 
-def parse_ratio(text: str, option: str = "--split") -> Fraction:
+def parse_ratio(text: str) -> Fraction:
     """NEW:OLD, or a factor."""
     try:
         new, colon, old = text.replace("/", ":").partition(":")
@@ -38,7 +40,16 @@ def parse_ratio(text: str, option: str = "--split") -> Fraction:
             return _nearest(factor) if colon else exact_ratio(factor)
     except (ValueError, ZeroDivisionError):
         pass
-    raise SettingsError(f"{option} {text!r} is not a ratio. Write NEW:OLD, as in 7:1 or 1:10.")
+    raise SettingsError(f"--split {text!r} is not a ratio. Write NEW:OLD, as in 7:1 or 1:10.")
+
+
+def parse_exchange_ratio(text: str) -> Fraction:
+    """NEW:OLD, or a factor. Taken to the digit, as a merger's terms are seldom a simple ratio."""
+    if re.fullmatch(rf"{_DECIMAL}([:/]{_DECIMAL})?", text):
+        new, old, *_ = map(Fraction, [*re.split("[:/]", text), "1"])
+        if new and old and 1 / LARGEST_RATIO <= new / old <= LARGEST_RATIO:
+            return new / old
+    raise SettingsError(f"--ratio {text!r} is not a ratio. Write NEW:OLD, as in 1:2, or 1.7234.")
 
 
 def is_visible(ratio: float) -> bool:
