@@ -7,6 +7,7 @@ import pytest
 from minvar.web import dashboard
 from minvar.web.plots import Series, draw
 from minvar.workflows.portfolios import pause_portfolio
+from minvar.workflows.rulings import Rulings
 from tests.desk import Desk, make_prices
 from tests.web.serving import MANUAL, client_of
 
@@ -66,6 +67,18 @@ def test_a_frozen_holding_is_marked_and_its_portfolio_stays_on_schedule(lite):
     assert "Frozen" not in text_of(client.get(DECISION))
     lite.next_day(2)
     assert "Frozen" not in text_of(client.get("/portfolios/core"))
+
+
+def test_a_rename_shows_as_text_on_the_portfolio_and_in_the_news(lite):
+    lite.create({"strategy.name": "target"})
+    lite.run()
+    lite.next_day()
+    Rulings(lite.service).rename("AAA", "<b>NEW", lite.day)
+    lite.run()
+    client = client_of(lite.service)
+    page = client.get("/portfolios/core")
+    assert "Corporate actions" in page.text and "AAA became &lt;b&gt;NEW" in page.text
+    assert "Symbol renamed" in text_of(client.get("/"))
 
 
 def test_a_proposal_is_not_hidden_by_a_pause(waiting):

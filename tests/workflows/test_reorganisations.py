@@ -11,8 +11,8 @@ from minvar.marketdata.ratios import parse_exchange_ratio
 from minvar.workflows.access import take_snapshot
 from minvar.workflows.explain import explain
 from minvar.workflows.replay import replay
-from minvar.workflows.rulings import revert
-from tests.desk import make_prices
+from minvar.workflows.rulings import Rulings, revert
+from tests.desk import Desk, make_prices
 from tests.workflows.scenes import FILED, HALVES, TradedDesk, announce, in_days
 
 ONE = Fraction(1)
@@ -41,6 +41,25 @@ def test_a_rename_changes_neither_weights_nor_orders(open_service, tmp_path, clo
         names = ["AAA", new, "CCC", "DDD"]
         results.append([(desk.targets()[name], held[name]) for name in names])
     assert np.array(results[1], float) == pytest.approx(np.array(results[0], float), abs=1e-6)
+
+
+def test_plain_prices_that_begin_under_the_new_ticker_continue_the_old(service, clock):
+    desk = Desk(service, clock)
+    desk.create({"doubts": "wait"})
+    desk.run()
+    day = TradedDesk.stop(desk, "AAA", "NEW")
+    Rulings(service).rename("AAA", "NEW", day)
+    desk.next_day(5)
+    desk.run()
+    assert desk.statuses() == ["settled", "settled"] and "NEW" in desk.targets()
+
+
+def test_a_dividend_that_stands_for_a_spin_off_is_named(desk):
+    day = desk.spin("AAA", "KID")
+    desk.next_day()
+    announce(desk, day, "", "20")
+    report = desk.rule.spin_off("AAA", "KID", day, Fraction(1, 4))
+    assert "is taken for the spin-off itself" in report.findings[-1].message
 
 
 def test_a_rename_takes_back_the_cash_of_a_mistaken_delisting(desk):

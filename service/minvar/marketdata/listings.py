@@ -406,9 +406,9 @@ def _link_renames(
         before, row = priced[place - 1], priced[place]
         first, last = days[before].item(), days[row].item()
         near = (abs(last - start).days <= 4 * LONGEST_HALT for start, _ in listing.tickers[1:])
-        if place and any(near) and series["traded"][[before, row]].all():
-            worth = series["close"][row]
-            for action in reversed([a for a in actions if first < a.day <= last]):
+        if place and any(near):
+            worth, traded = series["close"][row], series["traded"][[before, row]].all()
+            for action in reversed([a for a in actions if traded and first < a.day <= last]):
                 worth = (worth + float(action.dividend)) * float(action.ratio)
             if abs(log(growth := worth / series["close"][before])) < _LARGEST_MOVE:
                 series["simple_return"][row], series["quality"][row] = growth - 1, Quality.GOOD

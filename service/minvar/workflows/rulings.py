@@ -26,6 +26,7 @@ from minvar.marketdata.cleaning import (
     plan_revert,
 )
 from minvar.marketdata.listings import is_another, view_on
+from minvar.marketdata.loading import with_update
 from minvar.marketdata.panel import Panel
 from minvar.store.events import clear_marks
 from minvar.store.market_data import (
@@ -167,7 +168,8 @@ class Rulings:
                 if child in dict(other.received)
             ]
             actions.append(replace(old, received=tuple(sorted(children.items()))))
-            return _noting_no_prices(_plan_new_actions(panel, calendar, actions), panel, child)
+            update = _plan_new_actions(panel, calendar, actions)
+            return _noting_no_prices(_noting_stand_in(update, panel, actions[-1]), panel, child)
 
         return self._apply("spin_off_recorded", f"spin-off by {parent} on {day}", parent, plan)
 
@@ -291,6 +293,15 @@ def _noting_no_prices(update: Update, panel: Panel, symbol: str) -> Update:
         return update
     message = f"No prices are stored for {symbol} yet. Ingest them, or check the spelling."
     return replace(update, findings=(*update.findings, Finding("no prices", message)))
+
+
+def _noting_stand_in(update: Update, panel: Panel, listed: CorporateAction) -> Update:
+    view, day = view_on(with_update(panel, update), date.max), listed.day
+    booked = view.actions(day - _DAY, day, [view.follow(listed.symbol, day)])
+    if all((one.ratio, one.dividend) == (listed.ratio, listed.dividend) for one in booked):
+        return update
+    message = "That day's split or dividend is taken for the spin-off itself, and is not booked."
+    return replace(update, findings=(*update.findings, Finding("spin-off", message)))
 
 
 def _check_ex_date(calendar: Calendar, day: date) -> None:
