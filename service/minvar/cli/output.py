@@ -1,7 +1,7 @@
 """Results on standard output, as tables for people or JSON and CSV for programs."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Any
 
@@ -9,6 +9,7 @@ import typer
 
 from minvar.errors import SettingsError
 from minvar.formats import to_csv, to_json
+from minvar.progress import Progress
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Csv = Annotated[bool, typer.Option("--csv", help="Print CSV, in full precision.")]
@@ -76,7 +77,7 @@ def _print_table(rows: Sequence[Mapping[str, Any]], columns: Columns, title: str
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+def progress_bar(label: str) -> Iterator[Progress]:
     """Yield a function of (done, total) that draws a bar on standard error, if a terminal."""
     from rich.console import Console
     from rich.markup import escape

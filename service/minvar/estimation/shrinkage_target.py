@@ -79,10 +79,12 @@ def check_shrinkage_target(spec: StrategySpec, symbols: Sequence[str] | None = N
         return
     unusable = [symbol for symbol, weight in spec.target.items() if not isfinite(weight)]
     if unusable:
-        raise SettingsError(f"The target weight of {name_some(unusable)} is not a finite number.")
+        raise SettingsError(
+            f"The shrinkage target of {name_some(unusable)} is not a finite number."
+        )
     if abs((total := fsum(spec.target.values())) - 1) > _SUM_TOLERANCE:
         raise SettingsError(
-            f"The target weights sum to {total:g}. Write them as fractions that sum to 1."
+            f"The shrinkage target's weights sum to {total:g}. Write fractions that sum to 1."
         )
     if symbols is not None:
         _check_symbols(spec.target, symbols)

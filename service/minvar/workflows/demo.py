@@ -1,6 +1,5 @@
 """The demo: a generated market through the real store, state machine and paper broker."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, timedelta
 from decimal import Decimal
@@ -18,6 +17,7 @@ from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.generated import generate_prices
 from minvar.marketdata.readers import read_market
 from minvar.marketdata.schedule import Schedule
+from minvar.progress import Progress
 from minvar.settings import Settings
 from minvar.store.decisions import decision_summaries, weights_of
 from minvar.store.portfolios import get_portfolio
@@ -68,9 +68,7 @@ def new_folder(wanted: Path | None) -> Path:
     return wanted
 
 
-def run_demo(
-    folder: Path, progress: Callable[[int, int], None], clock: Clock = system_clock
-) -> list[Score]:
+def run_demo(folder: Path, progress: Progress, clock: Clock = system_clock) -> list[Score]:
     """Make a database in `folder`, and step its portfolios through a generated market."""
     # Built from the defaults alone, so that the user's own database and brokers stay out of it.
     settings = Settings.model_construct(database_url=SecretStr(str(folder / "minvar.db")))
