@@ -42,6 +42,7 @@ def write_a_readers_files():
     prices.pct_change()[1:].to_csv("returns.csv")
     prices.to_csv("closes.csv")
     Path("splits.csv").write_text(f"date,symbol,dividend\n{days[-9]:%F},AAPL,0.25\n")
+    Path("instruments.csv").write_text("symbol,currency,lot\nKO,USD,100\n")
     Path("holdings.csv").write_text("symbol,shares\nAAPL,100\n")
 
 

@@ -30,6 +30,14 @@ def decimal_text(value: Decimal) -> str:
     return "0" if text == "-0" else text
 
 
+def price_text(price: Decimal) -> str:
+    """For people: two decimals, and below 1 as many as four significant digits need."""
+    if not price or abs(price) >= 1:
+        return f"{price:,.2f}"
+    whole, _, decimals = f"{price:.{3 - price.adjusted()}f}".partition(".")
+    return f"{whole}.{decimals.rstrip('0'):0<2}"
+
+
 def counted(number: int, noun: str) -> str:
     """Such as '1 order' or '1,200 orders', for a noun whose plural takes an s."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -104,3 +104,10 @@ def test_a_stated_calendar_is_used_for_later_prices_and_in_a_backtest(store):
         ingest(store, table)
     for panel in (view(store), load_files(tables[::-1]).panel):
         assert (panel.calendars["AAA"], len(panel.instrument_log)) == ("weekdays", 1)
+
+
+def test_facts_find_the_stored_spelling_and_a_symbol_without_prices_is_named(store):
+    ingest(store, replace(quoted(slice(20)), symbols=("AAA", "BBB", "CCC", "XYZ-B")))
+    report = ingest(store, describing(Instrument("XYZ.B", "USD"), Instrument("ZZZ", "USD")))
+    assert view(store).instruments["XYZ-B"].currency == "USD"
+    assert report.lines()[-1].endswith("No prices are stored yet under these symbols: ZZZ.")

@@ -72,7 +72,8 @@ class Batch:
     created_at: datetime
     """When the message was queued, which is before any attempt to send it."""
     orders: Sequence[Order]
-    """In the order of sending. Empty for a portfolio that has no prices."""
+    """In the order of sending, under the broker's names and with prices in the unit in which
+    each instrument is quoted. Empty for a portfolio that has no prices."""
     weights: Sequence[WeightChange] = ()
     """Only in the first message."""
     turnover: float = 0.0
@@ -81,6 +82,8 @@ class Batch:
     """The decision's remarks, for a person to read."""
     retry: bool = False
     """An earlier attempt began, and any part of it may have arrived."""
+    currency: str | None = None
+    """The portfolio's, as an ISO code, if it is known."""
 
 
 @dataclass(frozen=True)

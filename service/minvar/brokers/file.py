@@ -97,7 +97,7 @@ class _BasketLayout(_Layout):
 
     name = "ibkr"
     safe_text = re.compile(r"[A-Za-z0-9][A-Za-z0-9./_ -]*(?<! )")
-    defaults: Mapping[str, str] = {"exchange": "SMART", "currency": "USD", "account": ""}
+    defaults: Mapping[str, str] = {"exchange": "SMART", "currency": "", "account": ""}
 
     def objection(self, order: Order) -> str | None:
         if order.quantity != order.quantity.to_integral_value():
@@ -105,10 +105,10 @@ class _BasketLayout(_Layout):
         return super().objection(order)
 
     def orders(self, batch: Batch) -> _Files:
-        rows = [self._row(order) for order in batch.orders]
+        rows = [self._row(order, batch.currency) for order in batch.orders]
         return {"basket.csv": to_csv(list(rows[0]), (row.values() for row in rows))} if rows else {}
 
-    def _row(self, order: Order) -> dict[str, object]:
+    def _row(self, order: Order, currency: str | None) -> dict[str, object]:
         account = self.settings["account"]
         return {
             "Action": "BUY" if order.side.sign > 0 else "SELL",
@@ -116,7 +116,7 @@ class _BasketLayout(_Layout):
             "Symbol": order.symbol,
             "SecType": "STK",
             "Exchange": self.settings["exchange"],
-            "Currency": self.settings["currency"],
+            "Currency": self.settings["currency"] or currency or "USD",
             "TimeInForce": "DAY",
             "OrderType": "MKT" if order.limit_price is None else "LMT",
             "LmtPrice": order.limit_price,

@@ -9,7 +9,7 @@ import typer
 from typer.core import TyperGroup
 
 from minvar.cli.options import Name, date_option, parse_amount, takes_read_options
-from minvar.cli.output import Csv, Json, print_json, print_note, print_rows
+from minvar.cli.output import PRICE, Csv, Json, print_json, print_note, print_rows
 from minvar.cli.rebalance import report_outcomes
 from minvar.cli.wiring import open_service
 from minvar.errors import SettingsError
@@ -37,7 +37,7 @@ _Reference = Annotated[
 _HOLDING_COLUMNS = {
     "symbol": "",
     "shares": ",f",
-    "price": ",.2f",
+    "price": PRICE,
     "value": ",.2f",
     "weight": ".2%",
     "target_weight": ".2%",
@@ -50,7 +50,7 @@ _LEDGER_COLUMNS = {
     "symbol": "",
     "shares": ",f",
     "cash": ",.2f",
-    "price": ",.2f",
+    "price": PRICE,
     "reference": "",
 }
 
@@ -90,6 +90,10 @@ def import_positions(
     day: Annotated[
         date | None, date_option("--date", help="The statement's date. [default: today]")
     ] = None,
+    keep_apart: Annotated[
+        bool,
+        typer.Option("--keep-apart", help="Hold bonds and options outside equity, never traded."),
+    ] = False,
     **reading: str | None,
 ) -> None:
     """Take over an account. What is not listed is no longer held."""
@@ -107,7 +111,9 @@ def import_positions(
     )
     if cash is not None:
         found = replace(found, cash=parse_amount(cash, "--cash"))
-    changed = statements.import_positions(service, name, found, day)
+    changed = statements.import_positions(service, name, found, day, keep_apart=keep_apart)
+    for note in statements.notes_on(service, name, found):
+        print_note(note)
     cash_note = (
         "Cash is unchanged (see --cash)" if found.cash is None else f"Cash is {found.cash:,f}"
     )

@@ -91,7 +91,7 @@ def ingest(
     as_json: Json = False,
     **reading: str | None,
 ) -> None:
-    """Store prices, returns or corporate actions. Each path is stored whole or not at all."""
+    """Store prices, returns, corporate actions or instruments. Each path whole or not at all."""
     from minvar.marketdata.readers import read_market, read_options
     from minvar.workflows import ingest as workflow
 
@@ -139,6 +139,22 @@ def export(
     if unknown := sorted(set(chosen) - set(panel.symbols)):
         raise NotFoundError(f"No data is stored for {', '.join(unknown)}. See `minvar data list`.")
     print_csv(["date", *chosen], return_rows(panel, chosen))
+
+
+@_data.command()
+def instruments(context: typer.Context, as_json: Json = False, as_csv: Csv = False) -> None:
+    """Show what is known of instruments besides their prices. The CSV can be ingested."""
+    from minvar.trading.instruments import FACTS
+
+    known = sorted(_current_panel(context).instruments.items())
+    brokers = sorted({broker for _, one in known for broker in one.broker_names})
+    rows = [
+        {name: getattr(one, name) for name in ("symbol", *FACTS)}
+        | {f"{broker}_symbol": one.broker_names.get(broker) for broker in brokers}
+        for _, one in known
+    ]
+    columns = dict.fromkeys(["symbol", *FACTS, *(f"{broker}_symbol" for broker in brokers)], "")
+    print_rows(rows, columns | {"lot": ",f", "tick": "f"}, as_json=as_json, as_csv=as_csv)
 
 
 @_data.command("list")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from minvar.cli.options import Name, date_option
-from minvar.cli.output import Csv, Json, print_note, print_rows
+from minvar.cli.output import PRICE, Csv, Json, print_note, print_rows
 from minvar.cli.wiring import open_service
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ DRAFT_ORDER_COLUMNS = {
     "symbol": "",
     "side": "",
     "quantity": ",f",
-    "price": ",.2f",
+    "price": PRICE,
     "limit_price": ",f",
 }
 _ORDER_COLUMNS = DRAFT_ORDER_COLUMNS | {"status": "", "filled": ",f", "reason": ""}
@@ -36,7 +36,7 @@ _WEIGHT_COLUMNS = {
     "model_weight": ".2%",
     "held_weight": ".2%",
     "held_shares": ",f",
-    "price": ",.2f",
+    "price": PRICE,
 }
 _HISTORY_COLUMNS = {
     "date": "",

@@ -74,6 +74,10 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
         _option(str, "equal, sample:N0, or a file of weights. [default: equal]"),
     ),
     "calendar": ("calendar", CalendarName),
+    "currency": (
+        "currency",
+        _text("CODE", "Of the cash, such as USD. GBX is pence. [default: that of the instruments]"),
+    ),
     "formula": ("strategy.formula", Formula),
     "trading_cost_bps": (
         "strategy.trading_cost_bps",
@@ -110,7 +114,12 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
         _text("A,B", "Symbols whose holdings stay as they are."),
     ),
     # Sizing. Amounts stay text until they become Decimals.
-    "lot": ("sizing.lot", _option(int, "Trade in multiples of this many shares.")),
+    "lot": (
+        "sizing.lot",
+        _option(
+            list[str], "Trade in multiples of this many shares. Repeatable.", metavar="[SYMBOL=]N"
+        ),
+    ),
     "fractional": (
         "sizing.fractional",
         _option(bool, "Hold fractions of shares, long only.", "--fractional/--whole-shares"),
@@ -193,12 +202,14 @@ def changes_from(given: Mapping[str, Any]) -> dict[str, Any]:
         "members": _parse_members,
         "bound": _parse_bounds,
         "broker_option": _parse_broker_options,
+        "currency": _parse_currency,
     }
-    return {
+    changes = {
         _OPTIONS[name][0]: parsers[name](value) if name in parsers else value
         for name, value in given.items()
-        if value is not None
+        if value is not None and name != "lot"
     }
+    return changes | _parse_lots(given.get("lot") or ())
 
 
 def section_of(changes: Mapping[str, Any], section: str) -> dict[str, Any]:
@@ -259,6 +270,25 @@ def _parse_bounds(items: Sequence[str]) -> dict[str, tuple[float | None, float |
             raise SettingsError(f"--bound {item!r}: write SYMBOL=LOW:HIGH, as in AAPL=0:0.05.")
         bounds[symbol.strip().upper()] = (low, high)
     return bounds
+
+
+def _parse_currency(text: str) -> str:
+    from minvar.marketdata.readers.instruments import read_currency
+
+    return read_currency(text, "--currency")
+
+
+def _parse_lots(items: Sequence[str]) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for item in items:
+        symbol, _, shares = (part.strip() for part in item.rpartition("="))
+        if not shares.isdecimal():
+            raise SettingsError(f"--lot {item!r}: write a number of shares, as in 100 or AAPL=100.")
+        if symbol:
+            changes.setdefault("sizing.lots", {})[symbol.upper()] = int(shares)
+        else:
+            changes["sizing.lot"] = int(shares)
+    return changes
 
 
 def _parse_broker_options(items: Sequence[str]) -> dict[str, str]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from minvar.errors import SettingsError
-from minvar.formats import to_csv, to_json
+from minvar.formats import price_text, to_csv, to_json
 from minvar.progress import Progress
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -16,6 +16,8 @@ Csv = Annotated[bool, typer.Option("--csv", help="Print CSV, in full precision."
 
 Columns = Mapping[str, str]
 """Each column's name, and its format in a table: "" for text, or one such as ".2%"."""
+PRICE = "price"
+"""The format of `formats.price_text`."""
 
 
 def print_json(value: Any) -> None:
@@ -68,12 +70,18 @@ def _print_table(rows: Sequence[Mapping[str, Any]], columns: Columns, title: str
             name.replace("_", " "), justify="right" if spec else "left", overflow="fold"
         )
     for row in rows:
-        table.add_row(*("" if row[c] is None else format(row[c], s) for c, s in columns.items()))
+        table.add_row(*(_shown(row[c], s) for c, s in columns.items()))
     if title:
         typer.echo(title)
     # Users' text is never markup, and a pipe has no width to fit.
     width = None if sys.stdout.isatty() else 400
     Console(markup=False, emoji=False, highlight=False, width=width).print(table)
+
+
+def _shown(value: Any, spec: str) -> str:
+    if value is None:
+        return ""
+    return price_text(value) if spec == PRICE else format(value, spec)
 
 
 @contextmanager

@@ -44,13 +44,14 @@ def create(
     amount, settings = parse_amount(cash, "--cash"), changes_from(given)
     portfolio = create_portfolio(open_service(context), name, amount, settings)
     mandate = portfolio.mandate
+    unit = f" {mandate.currency}" if mandate.currency else ""
     if as_json:
         print_json(_described(portfolio))
     else:
         typer.echo(
-            f"Created {name}: {mandate.strategy.name}, every {mandate.every}, {amount:,f} in cash, "
-            f"{mandate.broker} broker, {mandate.approval} approval, calendar {mandate.calendar}. "
-            "Next: minvar run"
+            f"Created {name}: {mandate.strategy.name}, every {mandate.every}, {amount:,f}{unit} "
+            f"in cash, {mandate.broker} broker, {mandate.approval} approval, calendar "
+            f"{mandate.calendar}. Next: minvar run"
         )
     if mandate.universe == "listed" and not {"universe", "members"} & settings.keys():
         print_note(
@@ -80,6 +81,7 @@ def update(
 
     defaults = Mandate().model_dump()
     changes = {path: setting_at(defaults, path) for path in map(place_of, reset or ())}
+    changes |= {"sizing.lots": {}} if "sizing.lot" in changes else {}
     changes |= changes_from(given)
     if upgrade and changes.setdefault("method_revision", METHOD_REVISION) != METHOD_REVISION:
         raise SettingsError("Give --upgrade or --method-revision, not both.")
@@ -130,6 +132,7 @@ def show(context: typer.Context, name: Name, as_json: Json = False) -> None:
     settings = as_options(described.pop("settings"))
     settings["universe"], settings["excluded"] = mandate.universe, list(mandate.excluded)
     settings["members"] = counted(len(mandate.members), "spell") if mandate.members else None
+    settings["currency"], settings["lots"] = snapshot.currency, mandate.sizing.lots
     symbols = described.pop("universe")
     settings["symbols"] = (
         f"{len(symbols)}: {name_some(symbols)}" if symbols else "chosen at the first decision"

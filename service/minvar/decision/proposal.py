@@ -20,6 +20,7 @@ from minvar.decision.decide import (
 )
 from minvar.decision.due import Due
 from minvar.decision.inputs import DatedPrices, Inputs, Valuation, managed_part, stored_state
+from minvar.decision.instruments import default_currency
 from minvar.decision.price_checks import find_frozen, last_traded_day, why_wait
 from minvar.decision.snapshot import ChosenWeights, Decision, Snapshot, WeightRow
 from minvar.estimation.spec import MEMORYLESS
@@ -109,9 +110,14 @@ def prepare(snapshot: Snapshot, due: Due, books: Books) -> Inputs:
         start = due.history_start
         state = stored_state(adopted, books.chosen, due.universe, start, snapshot.calendar)
     outside = books.imported_prices.keys() & books.account.positions.keys() - {*due.mandate.symbols}
+    currency = snapshot.currency
+    if snapshot.takes_major_unit:
+        held = managed_part(books.account, due.mandate, due.mandate.symbols).positions
+        currency = default_currency(snapshot.panel, due.mandate.symbols)
+        currency = currency or default_currency(snapshot.panel, held)
     inputs = Inputs(
         snapshot.portfolio.name,
-        due.universe,
+        replace(due.universe, mandate=due.mandate.model_copy(update={"currency": currency})),
         due.day,
         attempt=latest.attempt + 1 if latest and latest.day == due.day else 1,
         history_start=due.history_start,
@@ -311,7 +317,12 @@ def orders_for(inputs: Inputs, rows: Sequence[WeightRow], valuation: Valuation) 
         if row.price is not None and row.symbol not in untouched
     }
     trades = size_trades(
-        targets, valuation.account, valuation.prices, valuation.equity, inputs.mandate.sizing
+        targets,
+        valuation.account,
+        valuation.prices,
+        valuation.equity,
+        inputs.mandate.sizing,
+        inputs.panel.instruments,
     )
     return name_orders(trades, inputs.portfolio, inputs.day, inputs.attempt)
 

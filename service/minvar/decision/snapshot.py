@@ -13,6 +13,7 @@ from minvar.marketdata.cells import LONGEST_HALT, has_row
 from minvar.marketdata.history import StoredHistory
 from minvar.marketdata.listings import MarketView, view_on
 from minvar.marketdata.panel import Panel
+from minvar.marketdata.units import in_currency
 from minvar.trading.mandate import Mandate
 from minvar.trading.states import IN_FLIGHT, Status
 
@@ -138,6 +139,17 @@ class Decision:
         """The symbols that it did not trade, for want of a trusted price."""
         return {s: Freeze.from_stored(one) for s, one in self.details.get("frozen", {}).items()}
 
+    @cached_property
+    def units(self) -> dict[str, Decimal]:
+        """For each symbol whose stored prices it converted, the factor."""
+        return {symbol: Decimal(n) for symbol, n in self.details.get("units", {}).items()}
+
+    @property
+    def broker_names(self) -> Mapping[str, str]:
+        """Fixed when it was made, so that each attempt to send an order carries the same."""
+        names: Mapping[str, str] = self.details.get("broker_names", {})
+        return names
+
     @property
     def calendar(self) -> Calendar:
         """With the closures that were set when it was made."""
@@ -191,8 +203,26 @@ class Snapshot:
 
     @cached_property
     def panel(self) -> MarketView:
-        """The market data by instrument, under today's tickers."""
-        return view_on(self.stored, self.today)
+        """The market data by instrument, under today's tickers and in the portfolio's currency."""
+        converts = self.currency or self.takes_major_unit
+        return view_on(
+            in_currency(self.stored, self.currency) if converts else self.stored, self.today
+        )
+
+    @property
+    def currency(self) -> str | None:
+        """As set, or else as at the last approval: later facts never change what cash means."""
+        approved = self.adopted.mandate.currency if self.adopted else None
+        return self.portfolio.mandate.currency or approved
+
+    @property
+    def takes_major_unit(self) -> bool:
+        """Whether its currency is still to be that of its instruments.
+
+        A portfolio of the first method revision may have its cash in pence, like its prices.
+        """
+        mandate = self.portfolio.mandate
+        return not (mandate.currency or self.adopted) and mandate.method_revision > 1
 
     @cached_property
     def mandate(self) -> Mandate:

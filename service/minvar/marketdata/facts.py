@@ -15,7 +15,8 @@ import numpy as np
 
 from minvar.formats import name_some
 from minvar.marketdata.listings import MarketView, view_on
-from minvar.marketdata.panel import Panel
+from minvar.marketdata.panel import Panel, rescale
+from minvar.marketdata.spellings import by_spelling, spelling_key
 from minvar.marketdata.table import MarketTable
 from minvar.trading.instruments import MINOR_UNITS, Instrument, major_unit, unit_factor
 
@@ -46,7 +47,7 @@ def find_news(panel: Panel, table: MarketTable, today: date, *, again: bool = Fa
     view, found, factors = view_on(panel, date.max), [], {}
     remarks = defaultdict[str, list[str]](list)
     by_user, by_source = _by_origin(view)
-    for day, given in _dated(table, today):
+    for day, given in _dated(_respelled(table, view, remarks), today):
         name, blank = view.follow(given.symbol, day), Instrument(given.symbol)
         known, users = view.instruments.get(name, blank), by_user.get(name, blank)
         # A user's word is news even where a source agrees, since it is to outlast the source's.
@@ -80,6 +81,25 @@ def _by_origin(view: MarketView) -> tuple[dict[str, Instrument], dict[str, Instr
         said, name = by_user if given.stated else by_source, view.follow(given.symbol, day)
         said[name] = said[name].updated(given) if name in said else given
     return by_user, by_source
+
+
+def _respelled(
+    table: MarketTable, view: MarketView, remarks: defaultdict[str, list[str]]
+) -> MarketTable:
+    """With the facts under the stored spellings. Facts about a misspelt symbol would go unused."""
+    priced, stored = (
+        {*view.symbols, *view.listings.claims, *table.symbols},
+        by_spelling(view.symbols),
+    )
+    facts = list(table.instruments)
+    for place, given in enumerate(facts):
+        if priced and given.symbol not in priced:
+            if len(twins := stored.get(spelling_key(given.symbol), [])) == 1:
+                facts[place] = replace(given, symbol=twins[0])
+                remarks["Matched to the stored symbols"].append(f"{given.symbol} as {twins[0]}")
+            else:
+                remarks["No prices are stored yet under these symbols"].append(given.symbol)
+    return replace(table, instruments=tuple(facts))
 
 
 def _dated(table: MarketTable, today: date) -> list[tuple[date, Instrument]]:
@@ -159,15 +179,7 @@ def _converted(table: MarketTable, factors: Mapping[str, Decimal]) -> MarketTabl
         return table
     scale = np.array([float(factors.get(symbol, 1)) for symbol in table.symbols])
     amounts: dict[str, Any] = {
-        # Rounded, as 6.0166 × 100 is not 601.66 in floating point.
-        name: np.where(scale == 1, matrix, np.round(matrix * scale, 10))
-        for name, matrix in table.matrices.items()
-        if name in _AMOUNTS
+        name: rescale(matrix, scale) for name, matrix in table.matrices.items() if name in _AMOUNTS
     }
-    endings = tuple(
-        replace(action, payout=action.payout * factors.get(action.symbol, 1))
-        if action.payout
-        else action
-        for action in table.reorganisations
-    )
-    return replace(table, reorganisations=endings, **amounts)
+    actions = tuple(a.scaled(factors.get(a.symbol, Decimal(1))) for a in table.reorganisations)
+    return replace(table, reorganisations=actions, **amounts)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from minvar.estimation.types import Matrix
+from minvar.estimation.types import Matrix, Vector
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import (
     CELL,
@@ -142,6 +142,8 @@ class _Blocks:
     """
 
     blocks: Mapping[int, Cells] = field(default_factory=dict)
+    scale: Vector | None = None
+    """For each column, what its closes are multiplied by when they are read."""
 
     def take(self, days: Days, columns: Positions, part: str | None = None) -> NDArray[Any]:
         """A copy of the cells, or of one field, on ascending days. Column −1 is blank."""
@@ -156,7 +158,11 @@ class _Blocks:
             values = as_bytes(block) if part is None else block[part]
             taken[rows] = values[offsets[rows]].take(columns, axis=1, mode="clip")
             taken[rows, (columns < 0) | (columns >= block.shape[1])] = blank
-        return taken.view(CELL) if part is None else taken
+        cells = taken.view(CELL) if part is None else taken
+        if self.scale is not None and part in (None, "close"):
+            closes: NDArray[Any] = cells if part else cells["close"]
+            closes[:] = rescale(closes, self.scale[columns])
+        return cells
 
     def put(self, days: Days, columns: Positions, cells: Cells, width: int) -> "_Blocks":
         """A copy with these cells set. `width` is the number of symbols by now."""
@@ -306,6 +312,26 @@ class Panel:
         """With these facts at the end of the log."""
         return replace(self, instrument_log=(*self.instrument_log, *facts)) if facts else self
 
+    def rescaled(self, factors: Mapping[str, Decimal]) -> "Panel":
+        """For reading only: with these symbols' closes, cash amounts and ticks multiplied."""
+        scale = np.array([*(float(factors.get(symbol, 1)) for symbol in self._columns), 1.0])
+        versions = [
+            replace(version, action=version.action.scaled(factor))
+            if (factor := factors.get(version.action.symbol))
+            else version
+            for version in self.action_log.log
+        ]
+        facts = tuple(
+            (day, replace(one, tick=one.tick * factors.get(one.symbol, 1)) if one.tick else one)
+            for day, one in self.instrument_log
+        )
+        return replace(
+            self,
+            action_log=ActionLog().extended(versions),
+            instrument_log=facts,
+            _blocks=replace(self._blocks, scale=scale),
+        )
+
     def with_calendars(self, calendars: Mapping[str, str]) -> "Panel":
         """With these symbols on the calendars of these names."""
         return replace(self, calendars={**self.calendars, **calendars})
@@ -387,6 +413,11 @@ class Panel:
                 overruled[key] = np.concatenate([overruled.get(key, was[:0]), was])
             former[key] = rows.cells[row : row + 1]
         return overruled
+
+
+def rescale(amounts: Matrix, factors: Vector) -> Matrix:
+    """Each column times its factor. Rounded, as 601.66 × 0.01 is not 6.0166 in floating point."""
+    return np.where(factors == 1, amounts, np.round(amounts * factors, 10))
 
 
 def _runs(numbers: NDArray[Any]) -> Iterator[tuple[int, slice]]:

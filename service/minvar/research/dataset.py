@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from minvar.decision.instruments import with_short_bans
 from minvar.decision.universe import candidates, check_listed, choose_universe, history_start
 from minvar.errors import ConflictError, DataError
 from minvar.estimation.spec import Constraints, StrategySpec
@@ -21,6 +22,7 @@ from minvar.marketdata.listings import view_on
 from minvar.marketdata.loading import Loaded, with_update
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.problems import explain_for_files
+from minvar.marketdata.units import by_unit, currencies_of, describe_units
 from minvar.marketdata.wording import places
 from minvar.trading.mandate import Mandate
 
@@ -81,6 +83,13 @@ class Dataset:
         if not mandate.symbols:
             raise DataError(
                 f"{source} has no rows from {sessions[0]}. Give an earlier --history-from."
+            )
+        mandate, banned = with_short_bans(mandate, panel.instruments)
+        notes += banned
+        if len(currencies_of(units := by_unit(panel.instruments, mandate.symbols))) > 1:
+            notes.append(
+                f"This ignores exchange rates: each return is in its own currency, "
+                f"{describe_units(units)}. A portfolio on these symbols would be refused."
             )
         history = StoredHistory(
             panel, mandate.symbols, sessions, loaded.calendar, mandate.zero_halts

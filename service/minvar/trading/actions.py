@@ -46,6 +46,11 @@ class CorporateAction:
         """The other symbols that a holder gets."""
         return [*(symbol for symbol, _ in self.received), *filter(None, [self.renamed_to])]
 
+    def scaled(self, factor: Decimal) -> "CorporateAction":
+        """With its cash in another unit."""
+        payout = self.payout and self.payout * factor
+        return replace(self, dividend=self.dividend * factor, payout=payout)
+
     def completed_by(self, other: "CorporateAction") -> "CorporateAction":
         """With the parts that only the other has."""
         blank = CorporateAction(self.symbol, self.day)

@@ -1,7 +1,7 @@
 """What corporate actions do to an account, and which of that its ledger still lacks."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
@@ -35,14 +35,16 @@ def missing_entries(
     booked: Sequence[Entry],
     *,
     fractional: bool,
+    whole: Collection[str] = (),
 ) -> list[Entry]:
     """What the actions call for, less what is booked already.
 
-    `booked` holds the ledger from the day of the first action on. Booking only the difference
-    makes a repeat harmless, and puts right a late fill or an action that was corrected, withdrawn
-    or late. So the ledger's sums do not depend on the order in which news arrives.
+    `booked` holds the ledger from the day of the first action on, and `whole` the tickers that
+    have no fractions even in a `fractional` account. Booking only the difference makes a repeat
+    harmless, and puts right a late fill or an action that was corrected, withdrawn or late. So the
+    ledger's sums do not depend on the order in which news arrives.
     """
-    account = _Account(positions, fractional)
+    account = _Account(positions, lambda symbol: fractional and symbol not in whole)
     skipped = {(one.action.day, one.action.symbol) for one in entitlements if one.in_the_prices}
     done: dict[_Key, list[Entry]] = defaultdict(list)
     trades = []
@@ -88,7 +90,7 @@ def _day(one: Entitlement) -> date:
 class _Account:
     """Shares, taken through trades and actions in the order of their days."""
 
-    def __init__(self, positions: Mapping[str, Decimal], fractional: bool) -> None:
+    def __init__(self, positions: Mapping[str, Decimal], fractional: Callable[[str], bool]) -> None:
         self.held = defaultdict[str | None, Decimal](Decimal, positions.items())
         self.due: dict[_Key, tuple[Decimal, Decimal, str]] = {}
         """The shares, cash and terms of each entry that the actions call for."""
@@ -136,7 +138,7 @@ class _Account:
     def _split_and_pay(self, one: Entitlement) -> None:
         action, before = one.action, self.held[one.action.symbol]
         if action.ratio != 1:
-            after, in_lieu = self._converted(before, action.ratio, one.prices.get(action.symbol))
+            after, in_lieu = self._converted(before, action.ratio, action.symbol, one)
             self.held[action.symbol] = after
             self._owe(
                 EntryKind.SPLIT, one, action.symbol, after - before, in_lieu, _terms(action.ratio)
@@ -161,17 +163,19 @@ class _Account:
             ending, terms = kind if into else EntryKind.DELISTING, f"{action.payout} a share{into}"
             self._owe(ending, one, old, -shares, shares * action.payout, terms)
         for new, ratio in action.received:
-            count, in_lieu = self._converted(shares, ratio, one.prices.get(new))
+            count, in_lieu = self._converted(shares, ratio, new, one)
             self._owe(kind, one, new, count, in_lieu, f"{_terms(ratio)} of {old}")
             self._receive(new, count, day)
 
     def _converted(
-        self, shares: Decimal, ratio: Fraction, price: Decimal | None
+        self, shares: Decimal, ratio: Fraction, symbol: str, one: Entitlement
     ) -> tuple[Decimal, Decimal]:
         """The new shares, and the cash in lieu of a fraction."""
-        whole = split_shares(shares, ratio, fractional=self._fractional)
+        whole = split_shares(shares, ratio, fractional=self._fractional(symbol))
         rest = Fraction(shares) * ratio - Fraction(whole)
-        return whole, ((price or ZERO) * rest.numerator / rest.denominator).quantize(_CENT)
+        return whole, (one.prices.get(symbol, ZERO) * rest.numerator / rest.denominator).quantize(
+            _CENT
+        )
 
     def _owe(
         self,

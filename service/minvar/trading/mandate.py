@@ -1,15 +1,17 @@
 """All the settings of one portfolio. Stored as JSON with the portfolio and with each decision."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import date
 from decimal import Decimal
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from minvar.errors import SettingsError, describe_invalid
 from minvar.estimation.spec import Constraints, StrategySpec
+from minvar.trading.instruments import ANY_BROKER
 
 METHOD_REVISION = 2
 """The newest. A change that would move a live portfolio's weights needs a new one."""
@@ -28,6 +30,8 @@ class _Frozen(BaseModel):
 class Sizing(_Frozen):
     lot: int = Field(default=1, ge=1)
     """Orders are multiples of this many shares, unless they are fractional."""
+    lots: dict[str, Annotated[int, Field(ge=1)]] = {}
+    """By symbol. These outrank an instrument's own lot, which outranks `lot`."""
     fractional: bool = False
     min_order_value: Decimal = Field(default=Decimal(0), ge=0)
     no_trade_band: Decimal = Field(default=Decimal(0), ge=0, lt=1)
@@ -62,6 +66,8 @@ class Mandate(_Frozen):
     limits: Limits = Limits()
     every: str = "monthly"
     calendar: str = "XNYS"
+    currency: str | None = Field(default=None, pattern="^[A-Z]{3,5}$")
+    """The unit of its cash. None in a decision: prices count as they are stored."""
     symbols: tuple[str, ...] = ()
     """Empty: all that have full history at the first approved decision, or all that are listed."""
     universe: Literal["fixed", "listed"] | None = None
@@ -69,6 +75,8 @@ class Mandate(_Frozen):
     members: tuple[Spell, ...] = ()
     excluded: tuple[str, ...] = ()
     """Never in a listed universe."""
+    kept_apart: tuple[str, ...] = ()
+    """Imported holdings that are not shares, such as bonds. They are in `do_not_trade` too."""
     named_on: date | None = None
     """The day whose tickers these settings use. None: that of the first decision."""
     doubts: Literal["set-aside", "wait"] = "set-aside"
@@ -112,9 +120,11 @@ class Mandate(_Frozen):
         if not isinstance(strategy.target, str):
             strategy = replace(strategy, target={name(s): w for s, w in strategy.target.items()})
         bounds = {name(symbol): bound for symbol, bound in rules.bounds.items()}
+        lots = {name(symbol): lot for symbol, lot in self.sizing.lots.items()}
         changes = {
             "strategy": strategy,
             "constraints": replace(rules, bounds=bounds, do_not_trade=names(rules.do_not_trade)),
+            "sizing": self.sizing.model_copy(update={"lots": lots}),
             "symbols": names(self.symbols),
             "excluded": names(self.excluded),
             "members": tuple(
@@ -123,6 +133,19 @@ class Mandate(_Frozen):
             ),
         }
         return self.model_copy(update=changes)
+
+    def keeping_apart(self, symbols: Iterable[str]) -> Self:
+        """With these as `kept_apart`, in place of the earlier ones."""
+        kept = tuple(sorted(symbols))
+        untraded = {*self.constraints.do_not_trade}.difference(self.kept_apart).union(kept)
+        rules = replace(self.constraints, do_not_trade=tuple(sorted(untraded)))
+        return self.model_copy(update={"kept_apart": kept, "constraints": rules})
+
+    @property
+    def broker_keys(self) -> list[str]:
+        """Where to look in `Instrument.broker_names`, best first. A file's format counts too."""
+        formats = re.findall("[a-z]+", self.broker_options.get("format", "").lower())
+        return [*formats, self.broker.lower(), ANY_BROKER]
 
     @property
     def zero_halts(self) -> bool:

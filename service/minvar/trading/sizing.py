@@ -4,14 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from decimal import ROUND_DOWN, ROUND_UP, Decimal
+from fractions import Fraction
 from hashlib import sha256
 
 from minvar.formats import to_json
 from minvar.trading.account import ZERO, Account
+from minvar.trading.instruments import Instrument
 from minvar.trading.mandate import Sizing
 from minvar.trading.orders import Order, Side
 
 _FRACTION = Decimal("0.000001")
+_SMALL_PRICE = Decimal("0.01")
+_UNKNOWN = Instrument("")
 _NOISE = Decimal("1e-9")
 _SENDING_ORDER = {side: rank for rank, side in enumerate(Side)}
 
@@ -41,23 +45,25 @@ def size_trades(
     prices: Mapping[str, Decimal],
     equity: Decimal,
     sizing: Sizing,
+    instruments: Mapping[str, Instrument] | None = None,
 ) -> list[Trade]:
     """Trades for the symbols in `target_weights`, those that free cash first.
 
     Shares are weight × equity ÷ price, rounded toward zero, less positions and working orders.
     Without a negative target weight, buys are cut to the cash that there will be.
     """
-    trades = _toward(target_weights, account, prices, equity, sizing)
+    known = {symbol: instrument_of(symbol, instruments or {}) for symbol in target_weights}
+    trades = _toward(target_weights, account, prices, equity, sizing, known)
     if all(weight >= 0 for weight in target_weights.values()):
         committed = sum(shares * prices[name] for name, shares in account.working.items())
         cash = account.cash - committed
         if cash + _proceeds(trades) < 0:
             # After a withdrawal even small sells are needed.
             eager = sizing.model_copy(update={"no_trade_band": ZERO, "min_order_value": ZERO})
-            every = _toward(target_weights, account, prices, equity, eager)
+            every = _toward(target_weights, account, prices, equity, eager, known)
             trades = [t for t in trades if t.side is not Side.SELL]
             trades += [t for t in every if t.side is Side.SELL]
-        trades = _within_budget(trades, cash - equity * sizing.cash_buffer, sizing)
+        trades = _within_budget(trades, cash - equity * sizing.cash_buffer, sizing, known)
     return sorted(trades, key=lambda trade: (_SENDING_ORDER[trade.side], trade.symbol))
 
 
@@ -77,19 +83,58 @@ def stable_id(day: date, *parts: str | int) -> str:
     return f"mv-{day:%Y%m%d}-{sha256(to_json(parts).encode()).hexdigest()[:16]}"
 
 
-def round_shares(shares: Decimal, sizing: Sizing) -> Decimal:
+def instrument_of(symbol: str, instruments: Mapping[str, Instrument]) -> Instrument:
+    """Its facts, or none."""
+    return instruments.get(symbol) or Instrument(symbol)
+
+
+def takes_fractions(sizing: Sizing, instrument: Instrument) -> bool:
+    """Only if the portfolio does. A lot of whole shares says no, unless the instrument says yes."""
+    if not sizing.fractional or instrument.symbol in sizing.lots:
+        return False
+    if instrument.fractional is None:
+        return instrument.lot is None or instrument.lot < 1
+    return instrument.fractional
+
+
+def round_shares(shares: Decimal, sizing: Sizing, instrument: Instrument = _UNKNOWN) -> Decimal:
     """Toward zero, to a tradable amount. Nobody lends a fraction of a share."""
-    step = _FRACTION if sizing.fractional and shares > 0 else Decimal(sizing.lot)
+    lot = instrument.lot
+    if shares > 0 and takes_fractions(sizing, instrument):
+        step = lot if lot and lot < 1 else _FRACTION
+    else:
+        step = Decimal(
+            sizing.lots.get(instrument.symbol) or (lot if lot and lot >= 1 else sizing.lot)
+        )
     return (shares / step).to_integral_value(ROUND_DOWN) * step
 
 
-def limit_price(side: Side, price: Decimal, sizing: Sizing) -> Decimal | None:
-    """The close moved by the price band, on a tick that is no worse for us."""
+def limit_price(
+    side: Side, price: Decimal, sizing: Sizing, instrument: Instrument = _UNKNOWN
+) -> Decimal | None:
+    """The close moved by the price band, on a tick that is no worse for us.
+
+    Without a tick of its own: a cent, 0.0001 below 1, and four digits for a close below a cent.
+    """
     if sizing.price_band is None:
         return None
     limit = price * (1 + side.sign * sizing.price_band)
-    tick = Decimal("0.01") if limit >= 1 else Decimal("0.0001")
-    return max(tick, limit.quantize(tick, ROUND_DOWN if side.sign > 0 else ROUND_UP))
+    places = 3 - limit.adjusted() if price < _SMALL_PRICE else 2 if limit >= 1 else 4
+    tick = instrument.tick or Decimal(1).scaleb(-places)
+    ticks = (limit / tick).to_integral_value(ROUND_DOWN if side.sign > 0 else ROUND_UP)
+    return max(1, int(ticks)) * tick
+
+
+def with_first_ticks(prices: Mapping[str, Decimal]) -> list[Instrument]:
+    """The tick that the first release gave to closes below a cent, for a replay of its orders."""
+    small = (symbol for symbol, price in prices.items() if price < _SMALL_PRICE)
+    return [Instrument(symbol, tick=Decimal("0.0001")) for symbol in small]
+
+
+def price_after_split(price: Decimal, ratio: Fraction) -> Decimal:
+    """To six decimals, or more where a small price needs them."""
+    after = price * ratio.denominator / ratio.numerator
+    return round(after, max(6, 4 - after.adjusted()))
 
 
 def _toward(
@@ -98,29 +143,30 @@ def _toward(
     prices: Mapping[str, Decimal],
     equity: Decimal,
     sizing: Sizing,
+    known: Mapping[str, Instrument],
 ) -> list[Trade]:
     """The trades that reach the target weights, whatever the cash, less those too small."""
     invested = equity * (1 - sizing.cash_buffer)
     least = max(sizing.no_trade_band * equity, sizing.min_order_value)
     trades = []
     for symbol, weight in target_weights.items():
-        price = prices[symbol]
+        price, instrument = prices[symbol], known[symbol]
         exact = Decimal(repr(weight)) * invested / price
         # A weight of 0.29999999999999993 must not lose a share to rounding.
-        target_shares = round_shares(exact + _NOISE.copy_sign(exact), sizing)
+        target_shares = round_shares(exact + _NOISE.copy_sign(exact), sizing, instrument)
         held, working = account.positions.get(symbol, ZERO), account.working.get(symbol, ZERO)
         distance = abs(target_shares - held - working) * price
         if not exact or distance >= least:
             trades += [
-                Trade(symbol, side, quantity, price, limit_price(side, price, sizing))
-                for side, quantity in _legs(target_shares, held, working, sizing)
+                Trade(symbol, side, quantity, price, limit_price(side, price, sizing, instrument))
+                for side, quantity in _legs(target_shares, held, working, sizing, instrument)
                 if quantity * price >= sizing.min_order_value or quantity == abs(held)
             ]
     return trades
 
 
 def _legs(
-    target_shares: Decimal, held: Decimal, working: Decimal, sizing: Sizing
+    target_shares: Decimal, held: Decimal, working: Decimal, sizing: Sizing, instrument: Instrument
 ) -> list[tuple[Side, Decimal]]:
     """An order that closes, one that opens, or both when the position crosses zero."""
     change = target_shares - held - working
@@ -134,10 +180,13 @@ def _legs(
         # Whether this would cross zero depends on how the working order ends.
         opening = ZERO
     if closing < closable:
-        closing = abs(round_shares(-direction * closing, sizing))
+        closing = abs(round_shares(-direction * closing, sizing, instrument))
     legs = [
         (Side.BUY_TO_COVER if buying else Side.SELL, closing),
-        (Side.BUY if buying else Side.SELL_SHORT, abs(round_shares(direction * opening, sizing))),
+        (
+            Side.BUY if buying else Side.SELL_SHORT,
+            abs(round_shares(direction * opening, sizing, instrument)),
+        ),
     ]
     return [(side, quantity) for side, quantity in legs if quantity]
 
@@ -148,7 +197,9 @@ def _proceeds(trades: list[Trade]) -> Decimal:
     return -sum((t.side.sign * t.quantity * t.worst_price for t in others), ZERO)
 
 
-def _within_budget(trades: list[Trade], cash: Decimal, sizing: Sizing) -> list[Trade]:
+def _within_budget(
+    trades: list[Trade], cash: Decimal, sizing: Sizing, known: Mapping[str, Instrument]
+) -> list[Trade]:
     """Sells that were too small to send leave less cash than the buys count on."""
     buys = [trade for trade in trades if trade.side is Side.BUY]
     others = [trade for trade in trades if trade.side is not Side.BUY]
@@ -157,5 +208,7 @@ def _within_budget(trades: list[Trade], cash: Decimal, sizing: Sizing) -> list[T
     if not buys or cost <= budget:
         return trades
     share = max(ZERO, budget) / cost
-    cut = [replace(trade, quantity=round_shares(trade.quantity * share, sizing)) for trade in buys]
+    cut = [
+        replace(t, quantity=round_shares(t.quantity * share, sizing, known[t.symbol])) for t in buys
+    ]
     return others + [t for t in cut if t.quantity and t.value >= sizing.min_order_value]

@@ -14,7 +14,7 @@ from starlette.exceptions import HTTPException
 
 from minvar import __version__
 from minvar.errors import ConflictError, MinvarError, NotFoundError, StoreError
-from minvar.formats import counted, decimal_text, name_some, printable
+from minvar.formats import counted, decimal_text, name_some, price_text, printable
 from minvar.web import links
 from minvar.web.links import is_for_programs
 from minvar.web.schemas import LONGEST_REASON
@@ -90,6 +90,10 @@ def _percent(value: float | None, digits: int = 2, sign: str = "") -> str:
     return _number(value, f"{sign}z,.{digits}%")
 
 
+def _price(value: Decimal | None) -> str:
+    return _number(value) if value is None else price_text(value)
+
+
 def _shares(value: Decimal) -> str:
     return _number(Decimal(decimal_text(value)), ",f")
 
@@ -131,7 +135,7 @@ _templates = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_FILTERS = (_number, _percent, _shares, _day, _moment, _sentence, _prose, _tone, _label)
+_FILTERS = (_number, _percent, _price, _shares, _day, _moment, _sentence, _prose, _tone, _label)
 _templates.filters.update({function.__name__.lstrip("_"): function for function in _FILTERS})
 _templates.filters.update(counted=counted, name_some=name_some)
 _templates.globals.update(links=links, version=__version__, longest_reason=LONGEST_REASON)

@@ -6,6 +6,7 @@ from minvar.decision.snapshot import Decision, Snapshot
 from minvar.errors import ConflictError, SettingsError
 from minvar.formats import name_some, printable
 from minvar.store.ledger import newest_entry_id
+from minvar.store.market_data import described_in
 from minvar.store.orders import move_orders, open_orders
 from minvar.trading.orders import OrderStatus
 from minvar.trading.states import ADOPTED, EXECUTING, Status
@@ -64,10 +65,17 @@ def why_outdated(connection: Connection, snapshot: Snapshot, proposal: Decision)
     corrected = snapshot.panel.changed_since(proposal.batch_id)
     if corrected and corrected <= proposal.day:
         return f"data from {corrected} on was changed before approval"
+    if redescribed := _redescribed(connection, snapshot, proposal):
+        return f"the facts about {name_some(redescribed)} were changed before approval"
     moved = newest_entry_id(connection, proposal.portfolio_id) != proposal.ledger_id
     if moved or unbooked_entries(connection, snapshot):
         return "positions or cash changed before approval"
     return None
+
+
+def _redescribed(connection: Connection, snapshot: Snapshot, proposal: Decision) -> set[str]:
+    later = range(proposal.batch_id + 1, snapshot.panel.batch_id + 1)
+    return set(proposal.mandate.symbols).intersection(described_in(connection, later))
 
 
 def _require_waiting(decision: Decision, name: str) -> None:

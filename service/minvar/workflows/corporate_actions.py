@@ -75,7 +75,13 @@ def unbooked_entries(connection: Connection, snapshot: Snapshot) -> list[Entry]:
     ]
     entitlements = list(_entitlements(connection, snapshot, actions, tickers))
     fractional = snapshot.mandate.sizing.fractional
-    return missing_entries(entitlements, positions, booked, fractional=fractional)
+    whole = {
+        t
+        for s, one in panel.instruments.items()
+        if one.fractional is False
+        for t in panel.tickers_of(s)
+    }
+    return missing_entries(entitlements, positions, booked, fractional=fractional, whole=whole)
 
 
 def account_today(connection: Connection, snapshot: Snapshot) -> Account:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import starmap
 from typing import Literal
 
@@ -15,8 +16,9 @@ from minvar.brokers.base import (
     BrokerUnreachedError,
     WeightChange,
 )
-from minvar.decision.snapshot import Snapshot
+from minvar.decision.snapshot import Decision, Snapshot
 from minvar.formats import printable
+from minvar.marketdata.units import factors_into
 from minvar.store.decisions import get_decision, latest_decision, weight_changes
 from minvar.store.orders import (
     count_open_orders,
@@ -36,9 +38,11 @@ from minvar.store.outbox import (
 )
 from minvar.store.portfolios import is_paused, set_paused
 from minvar.store.transaction import Transaction
-from minvar.trading.orders import OrderStatus, Report
+from minvar.trading.instruments import major_unit
+from minvar.trading.orders import Order, OrderStatus, Report
 from minvar.trading.sizing import stable_id
 from minvar.trading.states import EXECUTING
+from minvar.trading.tracking import TrackedOrder
 from minvar.workflows.execution import advance_orders
 from minvar.workflows.reconcile import record_reports
 from minvar.workflows.service import Service
@@ -106,10 +110,11 @@ class OrderDispatcher:
             sent = [order for order in sent if order.client_order_id not in untried]
             if not sent:
                 return
-            day = get_decision(connection, sent[0].decision_id).day
+            made = {n: get_decision(connection, n) for n in {order.decision_id for order in sent}}
+        day = made[sent[0].decision_id].day
         # No order is older than its prices, whatever our clock said at the time.
         since = self.snapshot.calendar.close(self.snapshot.calendar.on_or_before(day))
-        reports = self.broker.poll([order.as_sent() for order in sent], since)
+        reports = self.broker.poll([self._ticket(o, made[o.decision_id]) for o in sent], since)
         with self._write() as transaction:
             record_reports(transaction, self.portfolio, reports)
             self._expire_lost(transaction)
@@ -213,13 +218,28 @@ class OrderDispatcher:
             sequence=message.sequence,
             created_at=message.created_at,
             # A broker that takes orders one by one might accept on a retry what it had refused.
-            orders=[o.as_sent() for o in (unanswered if self.broker.can_poll else orders)],
+            orders=[
+                self._ticket(o, decision) for o in (unanswered if self.broker.can_poll else orders)
+            ],
             weights=list(starmap(WeightChange, changes)),
             turnover=decision.turnover,
             notes=decision.details["notes"],
             retry=message.attempts > 0,
+            currency=decision.mandate.currency and major_unit(decision.mandate.currency),
         )
         return batch, bool(orders) and not unanswered
+
+    def _ticket(self, order: TrackedOrder, decision: Decision) -> Order:
+        """Under the broker's name, and priced in the unit in which the instrument is quoted."""
+        symbol, units = order.symbol, decision.units
+        if units and order.replaces and symbol not in decision.mandate.symbols:
+            # It was planned again under a new ticker.
+            units = factors_into(decision.mandate.currency, self.snapshot.panel, [symbol])
+        sent = replace(order.as_sent(), symbol=decision.broker_names.get(symbol, symbol))
+        if factor := units.get(symbol):
+            limit = sent.limit_price and sent.limit_price / factor
+            return replace(sent, price=sent.price / factor, limit_price=limit)
+        return sent
 
     @contextmanager
     def _write(self) -> Iterator[Transaction]:

@@ -5,7 +5,7 @@ transaction. Talking to the broker is in `delivery`.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
@@ -30,14 +30,21 @@ from minvar.store.transaction import Transaction
 from minvar.trading.account import ZERO
 from minvar.trading.actions import CorporateAction
 from minvar.trading.entitlements import split_shares
+from minvar.trading.instruments import Instrument
 from minvar.trading.mandate import Sizing
 from minvar.trading.orders import OrderStatus, Side
-from minvar.trading.sizing import limit_price, round_shares, stable_id
+from minvar.trading.sizing import (
+    instrument_of,
+    limit_price,
+    price_after_split,
+    round_shares,
+    stable_id,
+    takes_fractions,
+)
 from minvar.trading.states import EXECUTING, Status
 from minvar.trading.tracking import TrackedOrder, standing
 from minvar.workflows import lifecycle
 
-_PRICE_DIGITS = Decimal("0.000001")
 _SPLIT = "the shares split"
 _RENAMED = "the ticker changed"
 
@@ -93,13 +100,19 @@ class _ActionsInTheWay:
 class Blotter:
     """One decision's orders and outbox messages, and the changes that can be made to them."""
 
-    def __init__(self, transaction: Transaction, decision: Decision, today: date) -> None:
+    def __init__(self, transaction: Transaction, decision: Decision, snapshot: Snapshot) -> None:
         self.transaction = transaction
         self.decision = decision
-        self.today = today
+        self.today, self._panel = snapshot.today, snapshot.panel
         self.orders = orders_to_change(transaction, decision.id)
         self._messages = messages_of(transaction.connection, decision.id)
         self.can_poll = broker_class(decision.mandate.broker).can_poll
+
+    def instrument(self, order: TrackedOrder) -> Instrument:
+        name = self._panel.follow(order.symbol, max(order.day, self.decision.named_on))
+        # The decision's lots go by its own tickers.
+        ticker = self._panel.ticker_on(name, self.decision.named_on)
+        return replace(instrument_of(name, self._panel.instruments), symbol=ticker)
 
     def messages(self, kind: Kind = "orders") -> list[Message]:
         return [message for message in self._messages if message.kind == kind]
@@ -158,7 +171,9 @@ class Blotter:
             symbol=symbol or old.symbol,
             quantity=quantity,
             price=price,
-            limit_price=limit_price(old.side, price, self.decision.mandate.sizing),
+            limit_price=limit_price(
+                old.side, price, self.decision.mandate.sizing, self.instrument(old)
+            ),
         )
         ids = {"portfolio_id": old.portfolio_id, "decision_id": old.decision_id}
         (new,) = add_orders(
@@ -203,7 +218,7 @@ class Execution:
     def __init__(self, transaction: Transaction, snapshot: Snapshot, decision: Decision) -> None:
         self.snapshot = snapshot
         self.decision = decision
-        self.blotter = Blotter(transaction, decision, snapshot.today)
+        self.blotter = Blotter(transaction, decision, snapshot)
 
     def advance(self) -> Decision:
         blotter = self.blotter
@@ -279,7 +294,7 @@ class Execution:
             cash = load_cash(blotter.transaction.connection, self.decision.portfolio_id)
         sells_first = mandate.sizing.wait_for_cash and blotter.can_poll
         release = _choose_release(
-            blotter.orders, mandate.sizing, cash=cash, sells_first=sells_first
+            blotter.orders, mandate.sizing, blotter.instrument, cash=cash, sells_first=sells_first
         )
         blotter.withhold(release.stranded, "the order that closes the position did not fill")
         for order, quantity in release.unaffordable:
@@ -327,7 +342,7 @@ def _rests_on_a_revised_split(blotter: Blotter, actions: _ActionsInTheWay) -> bo
             first = originals[first.replaces]
         if order.status.is_open and order.day > first.day:
             ratio = actions.ratio(first, first.day, order.day)
-            if abs(_price_after(first, ratio) / order.price - 1) > Decimal("0.001"):
+            if abs(price_after_split(first.price, ratio) / order.price - 1) > Decimal("0.001"):
                 return True
     return False
 
@@ -373,23 +388,25 @@ def _plan_the_rest(blotter: Blotter, order: TrackedOrder, actions: _ActionsInThe
     fills = standing(fills_of(blotter.transaction.connection, [order])[order.client_order_id])
     done = sum(Fraction(f.quantity) * actions.ratio(order, f.trade_date) for f in fills)
     left = (Fraction(order.quantity) * ratio - done) / Fraction(order.quantity)
-    fractional = sizing.fractional and order.side in (Side.BUY, Side.SELL)
+    instrument = blotter.instrument(order)
+    fractional = takes_fractions(sizing, instrument) and order.side in (Side.BUY, Side.SELL)
     quantity = split_shares(order.quantity, left, fractional=fractional)
     if order.side in (Side.BUY, Side.SELL_SHORT):
-        quantity = round_shares(quantity, sizing)
+        quantity = round_shares(quantity, sizing, instrument)
     if quantity > 0:
-        ticker, price = actions.ticker(order), _price_after(order, ratio)
+        ticker, price = actions.ticker(order), price_after_split(order.price, ratio)
         ex_dates = (action.day for action in actions.since(order, order.day) if action.ratio != 1)
         day = max(ex_dates) if ticker == order.symbol else actions.session
         blotter.replace(order, quantity, price, day, ticker)
 
 
-def _price_after(order: TrackedOrder, ratio: Fraction) -> Decimal:
-    return (order.price * ratio.denominator / ratio.numerator).quantize(_PRICE_DIGITS)
-
-
 def _choose_release(
-    orders: Sequence[TrackedOrder], sizing: Sizing, *, cash: Decimal | None, sells_first: bool
+    orders: Sequence[TrackedOrder],
+    sizing: Sizing,
+    instrument: Callable[[TrackedOrder], Instrument],
+    *,
+    cash: Decimal | None,
+    sells_first: bool,
 ) -> _Release:
     """Sort out the planned orders.
 
@@ -417,7 +434,9 @@ def _choose_release(
             cash -= order.remaining * order.worst_price
             release.ready.append(order)
         elif not selling:
-            affordable = round_shares(max(cash, ZERO) / order.worst_price, sizing)
+            affordable = round_shares(
+                max(cash, ZERO) / order.worst_price, sizing, instrument(order)
+            )
             if affordable * order.price < sizing.min_order_value:
                 affordable = ZERO
             cash -= affordable * order.worst_price

@@ -16,7 +16,7 @@ from minvar.decision.snapshot import Decision, Freeze, WeightRow
 from minvar.estimation.dynamic_shrinkage import beta_from_psi, pack_stops, unpack_stops
 from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, State
-from minvar.formats import counted, decimal_text
+from minvar.formats import counted, decimal_text, price_text
 from minvar.marketdata.history import SetAside, StoredHistory
 from minvar.marketdata.listings import view_on
 from minvar.store.decisions import get_decision, lineage, weights_of
@@ -412,7 +412,7 @@ def _orders(told: Explanation) -> Iterator[str]:
     for order in nlargest(_ORDERS_NAMED, told.orders, key=lambda o: o.quantity * o.price):
         yield (
             f"{order.side.replace('_', ' ')} {decimal_text(order.quantity)} {order.symbol} near "
-            f"{order.price:,.2f}: {order.status}, {decimal_text(order.filled)} traded"
+            f"{price_text(order.price)}: {order.status}, {decimal_text(order.filled)} traded"
         )
 
 

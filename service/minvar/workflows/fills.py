@@ -141,7 +141,11 @@ def _as_fill(line: FillLine, order: TrackedOrder, known: Sequence[Fill], session
     twins = [fill for fill in known if fill.execution_id == execution_id]
     days = [twin.trade_date for twin in twins]
     day = line.trade_date or (days[0] if days else session)
-    if day not in days and (line.quantity, line.price) in [(t.quantity, t.price) for t in twins]:
+    # A price that was reported in pence is on record in pounds, or the reverse.
+    alike = [
+        (t.quantity, price) for t in twins for price in (t.price, t.price * 100, t.price / 100)
+    ]
+    if day not in days and (line.quantity, line.price) in alike:
         raise DataError(
             f"{line.place}: this fill is on record for {days[0]}, not {day}. Give that date, or "
             "another execution_id if it is another fill. Nothing was recorded."

@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 
 from minvar.brokers.registry import broker_class
 from minvar.decision.due import listed_symbols, stored_sessions
+from minvar.decision.instruments import check_currency, default_currency
 from minvar.decision.snapshot import Portfolio, Snapshot
 from minvar.decision.universe import (
     candidates,
@@ -67,7 +68,9 @@ def create_portfolio(
         mandate = _with_calendar_of_data(service, mandate, panel)
     if _chosen_on_newest_data(service, mandate, panel)[0].universe == "listed":
         mandate = _amend(mandate, {"universe": "listed"})
-    _check_mandate(service, mandate, panel)
+    universe = _check_mandate(service, mandate, panel)
+    mandate = _amend(mandate, {"currency": mandate.currency or default_currency(panel, universe)})
+    check_currency(mandate.currency, panel, universe)
     today = service.calendar(mandate.calendar).local_date(service.clock())
     with service.database.write(service.actor) as transaction:
         portfolio = add_portfolio(transaction, name, mandate)
@@ -141,7 +144,16 @@ def _check_change(
     portfolio = snapshot.portfolio
     held = load_account(connection, portfolio.id).positions
     resolved = snapshot.settled(new)
-    _check_mandate(service, resolved, snapshot.panel, held)
+    universe = _check_mandate(service, resolved, snapshot.panel, held)
+    currency = new.currency or snapshot.currency
+    if currency != snapshot.currency and has_unfinished_orders(connection, snapshot):
+        raise ConflictError(
+            "The currency cannot change while orders are open. Wait for them, or use "
+            "`minvar cancel`."
+        )
+    if snapshot.takes_major_unit:
+        currency = currency or default_currency(snapshot.panel, universe)
+    check_currency(currency, snapshot.panel, universe)
     day = snapshot.data_day(snapshot.today)
     newcomers = set(new.symbols) - set(snapshot.symbols)
     if day and newcomers and resolved.universe != "listed":
@@ -173,19 +185,22 @@ def _amend(mandate: Mandate, changes: Mapping[str, Any]) -> Mandate:
     settings = mandate.model_dump()
     for path, value in changes.items():
         section, _, key = path.rpartition(".")
+        if path == "sizing.lots" and value:
+            value = {**mandate.sizing.lots, **value}
         (settings[section] if section else settings)[key] = value
     settings["symbols"] = sorted(set(settings["symbols"]))
     if "broker" in changes and changes["broker"] != mandate.broker:
         settings["broker_options"] = changes.get("broker_options", {})
         if "approval" not in changes and broker_class(changes["broker"]).reaches_real_account:
             settings["approval"] = "manual"
-    return Mandate.new(settings)
+    amended = Mandate.new(settings)
+    return amended.keeping_apart(amended.kept_apart) if amended.kept_apart else amended
 
 
 def _check_mandate(
     service: Service, mandate: Mandate, panel: Panel, held: Collection[str] = ()
-) -> None:
-    """What depends on data that has not arrived yet is checked by the first run instead."""
+) -> tuple[str, ...]:
+    """Returns today's universe. What depends on data still to come is checked by the first run."""
     check_spec(mandate.strategy, live=True)
     Schedule.parse(mandate.every)
     calendar = service.calendar(mandate.calendar)
@@ -195,6 +210,8 @@ def _check_mandate(
         raise SettingsError(f"{odd[0]!r} is not a symbol.")
     if panel.symbols:
         check_known(mandate, {*panel.symbols, *held})
+        if unknown := mandate.sizing.lots.keys() - {*panel.symbols, *held}:
+            raise SettingsError(f"--lot names {name_some(unknown)}, for which there is no data.")
     today = calendar.last_closed(service.clock())
     chosen = _chosen_on_newest_data(service, mandate, panel)[0]
     if chosen.universe == "listed" and panel.symbols:
@@ -204,6 +221,7 @@ def _check_mandate(
         chosen = limited_to(chosen, symbols) if symbols else _amend(chosen, {"symbols": ()})
     if chosen.symbols:
         check_fit(chosen, calendar, today)
+    return chosen.symbols
 
 
 def _chosen_on_newest_data(

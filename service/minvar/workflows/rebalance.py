@@ -10,7 +10,8 @@ from minvar import __version__
 from minvar.brokers.base import BrokerAccount
 from minvar.decision.decide import Waiting
 from minvar.decision.due import Due, LateData, find_due, require_clean_data
-from minvar.decision.inputs import Inputs
+from minvar.decision.inputs import Inputs, managed_part
+from minvar.decision.instruments import check_currency, require_one_spelling, require_same_units
 from minvar.decision.proposal import (
     Books,
     Draft,
@@ -24,12 +25,15 @@ from minvar.decision.snapshot import ChosenWeights, Decision, Snapshot
 from minvar.decision.universe import check_fit, check_known
 from minvar.errors import ConflictError
 from minvar.estimation.gmv import ShortSampleError
+from minvar.marketdata.spellings import SymbolMap
+from minvar.marketdata.units import factors_into
 from minvar.store.decisions import add_decision, adopted_days, chosen_weights, latest_decision
 from minvar.store.ledger import last_import, newest_entry_id
 from minvar.store.orders import add_orders
 from minvar.store.portfolios import set_portfolio
 from minvar.store.transaction import Transaction
 from minvar.trading.account import Account
+from minvar.trading.instruments import names_at
 from minvar.trading.states import Status
 from minvar.workflows import lifecycle
 from minvar.workflows.access import why_not_as_of
@@ -85,6 +89,7 @@ def draft_decision(
         with service.database.read() as connection:
             inputs = gather_inputs(connection, snapshot, due)
             ledger_id = newest_entry_id(connection, portfolio_id)
+            on_units = _check_instruments(connection, snapshot, inputs)
         inputs.require_sure_equity()
     except Waiting:
         service.estimates.keep(portfolio_id, estimates)
@@ -103,9 +108,9 @@ def draft_decision(
         raise Waiting(str(error)) from None
     estimates.batch_id, estimates.checked_through = snapshot.panel.batch_id, due.day
     service.estimates.keep(portfolio_id, estimates)
-    theirs = Account(at_broker.cash, at_broker.positions, at_broker.working) if at_broker else None
+    theirs = _in_our_symbols(at_broker, inputs) if at_broker else None
     checks = check(snapshot, inputs, proposal, theirs)
-    notes = [*due.notes, *notes_since_last(snapshot, due), *proposal.notes]
+    notes = [*due.notes, *on_units, *notes_since_last(snapshot, due), *proposal.notes]
     return Draft(inputs, proposal, checks, notes, ledger_id)
 
 
@@ -137,9 +142,38 @@ def record_decision(transaction: Transaction, snapshot: Snapshot, draft: Draft) 
     return decision
 
 
+def _check_instruments(connection: Connection, snapshot: Snapshot, inputs: Inputs) -> list[str]:
+    """Refuse what would be valued in the wrong unit or traded under two names. Returns notes."""
+    mandate, view, adopted = inputs.mandate, inputs.panel, snapshot.adopted
+    held = managed_part(inputs.account, mandate, mandate.symbols).positions
+    notes = check_currency(mandate.currency, view, mandate.symbols, held)
+    if adopted and last_import(connection, adopted.portfolio_id)[0] <= adopted.ledger_id:
+        then = {view.follow(s, adopted.named_on): n for s, n in adopted.units.items()}
+        # Shares from a merger or a spin-off were not paid for in any unit.
+        chosen = chosen_weights(connection, adopted.id).target
+        bought = held.keys() & {view.follow(symbol, adopted.named_on) for symbol in chosen}
+        now = factors_into(mandate.currency, view, bought)
+        require_same_units(inputs.portfolio, bought, then, now)
+    require_one_spelling(inputs.portfolio, mandate, view, snapshot.calendar, held)
+    return notes
+
+
+def _in_our_symbols(account: BrokerAccount, inputs: Inputs) -> Account:
+    ours = {*inputs.mandate.symbols, *inputs.account.positions}
+    symbols = SymbolMap(inputs.panel, inputs.mandate.broker_keys, ours)
+    found = symbols.find_all([*account.positions, *account.working])
+    positions, working = (
+        {found[written]: shares for written, shares in part.items()}
+        for part in (account.positions, account.working)
+    )
+    return Account(account.cash, positions, working)
+
+
 def _columns(snapshot: Snapshot, draft: Draft) -> dict[str, Any]:
     inputs, proposal = draft.inputs, draft.proposal
-    figures = proposal.diagnostics
+    figures, mandate = proposal.diagnostics, inputs.mandate
+    symbols = [row.symbol for row in proposal.rows]
+    ordered = [order.symbol for order in proposal.orders]
     return {
         "portfolio_id": snapshot.portfolio.id,
         "day": inputs.day,
@@ -180,5 +214,7 @@ def _columns(snapshot: Snapshot, draft: Draft) -> dict[str, Any]:
             "frozen": inputs.frozen,
             "working": inputs.account.working,
             "given_prices": inputs.given_prices,
+            "units": factors_into(mandate.currency, inputs.panel, symbols),
+            "broker_names": names_at(mandate.broker_keys, inputs.panel.instruments, ordered),
         },
     }

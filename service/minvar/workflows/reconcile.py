@@ -7,6 +7,7 @@ from operator import attrgetter
 from minvar.decision.snapshot import Decision, Portfolio
 from minvar.errors import DataError
 from minvar.formats import printable
+from minvar.marketdata.spellings import spelling_key
 from minvar.store.decisions import get_decision
 from minvar.store.ledger import last_import, post
 from minvar.store.market_data import with_other_tickers
@@ -20,6 +21,7 @@ from minvar.store.orders import (
 from minvar.store.portfolios import rewind_actions
 from minvar.store.transaction import Transaction
 from minvar.trading.account import Entry
+from minvar.trading.instruments import in_nearer_unit
 from minvar.trading.orders import Fill, Report
 from minvar.trading.states import ADOPTED
 from minvar.trading.tracking import (
@@ -54,7 +56,7 @@ def record_reports(
     before = {name: _progress(order) for name, order in orders.items()}
     result = Reconciled()
     fills = [
-        _as_ordered(transaction, report, orders[report.client_order_id])
+        _as_ordered(transaction, report, orders[report.client_order_id], decisions)
         for report in reports
         if isinstance(report, Fill)
     ]
@@ -95,11 +97,21 @@ def _match(
     return orders, named
 
 
-def _as_ordered(transaction: Transaction, fill: Fill, order: TrackedOrder) -> Fill:
-    """A broker that carries an order through a rename reports it under the new ticker."""
-    if fill.symbol in (None, order.symbol):
+def _as_ordered(
+    transaction: Transaction, fill: Fill, order: TrackedOrder, decisions: Mapping[int, Decision]
+) -> Fill:
+    """In the portfolio's currency, and under the order's symbol where it names that another way."""
+    decision = decisions[order.decision_id]
+    # A decision has one currency, so all that it converts have the same factor.
+    if factor := next(iter(decision.units.values()), None):
+        fill = replace(fill, price=in_nearer_unit(fill.price, factor, order.price))
+    if fill.symbol is None or fill.symbol == order.symbol:
         return fill
-    same = fill.symbol in with_other_tickers(transaction.connection, [order.symbol])
+    names = [order.symbol, decision.broker_names.get(order.symbol, order.symbol)]
+    if spelling_key(fill.symbol) not in map(spelling_key, names):
+        # A broker that carries an order through a rename reports it under the new ticker.
+        names += with_other_tickers(transaction.connection, [order.symbol])
+    same = spelling_key(fill.symbol) in map(spelling_key, names)
     return replace(fill, symbol=order.symbol) if same else fill
 
 

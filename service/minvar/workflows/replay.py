@@ -20,6 +20,7 @@ from minvar.errors import MinvarError, StoreError
 from minvar.formats import to_json
 from minvar.marketdata.listings import view_on
 from minvar.marketdata.panel import Panel
+from minvar.marketdata.units import in_currency
 from minvar.progress import Progress
 from minvar.store.audit import UNREADABLE, decisions_by_batch
 from minvar.store.decisions import chosen_weights, get_decision, weights_of
@@ -29,6 +30,7 @@ from minvar.store.orders import orders_of
 from minvar.store.portfolios import get_portfolio, names_by_id
 from minvar.trading.account import ZERO, Account
 from minvar.trading.orders import Order
+from minvar.trading.sizing import with_first_ticks
 from minvar.workflows.service import Service
 from minvar.workflows.verify import shown
 
@@ -189,7 +191,7 @@ class _Past:
     def _inputs(self, decision: Decision) -> Inputs:
         connection, details = self._connection, decision.details
         self._panel = advance_panel(connection, self._panel, decision.batch_id)
-        panel = view_on(self._panel, decision.mandate.named_on)
+        panel = view_on(self._as_priced(decision), decision.mandate.named_on)
         state, targets = None, None
         universe, calendar = Universe(decision.mandate, decision.left_out), decision.calendar
         if decision.previous_id is not None:
@@ -217,6 +219,15 @@ class _Past:
             },
             frozen=decision.frozen,
         )
+
+    def _as_priced(self, decision: Decision) -> Panel:
+        """The market data in the decision's currency, and with its ticks."""
+        mandate = decision.mandate
+        if "units" not in decision.details and mandate.sizing.price_band is not None:
+            rows = weights_of(self._connection, decision.id)
+            ticks = with_first_ticks({row.symbol: row.price for row in rows if row.price})
+            return self._panel.with_instruments([(decision.day, one) for one in ticks])
+        return in_currency(self._panel, mandate.currency) if mandate.currency else self._panel
 
     def _account(self, decision: Decision) -> Account:
         owner, empty = decision.portfolio_id, (0, Account(ZERO))

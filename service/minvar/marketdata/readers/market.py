@@ -16,6 +16,7 @@ from minvar.estimation.types import Matrix, Vector
 from minvar.formats import counted
 from minvar.marketdata.readers import names
 from minvar.marketdata.readers.cells import quoted_list, refuse_look_alikes
+from minvar.marketdata.readers.instruments import read_instruments
 from minvar.marketdata.readers.layouts import CRSP, YFINANCE, Layout, find_layout
 from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.sheets import (
@@ -63,6 +64,8 @@ def _read_file(
         ):
             raise
         return _read_workbook(source, choice, options, digest)
+    if described := read_instruments(sheet, options, digest):
+        return described
     return _read_sheet(sheet, find_layout(sheet, options, in_folder=in_folder), options, digest)
 
 

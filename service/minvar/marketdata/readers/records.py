@@ -116,15 +116,16 @@ def read_records(
 ) -> list[Record]:
     """`columns` maps each name to its spellings, best first. Case and punctuation are free."""
     sheet = open_sheet(file_content(path), file_name(path), options)
-    return _records(sheet, columns, required, options)
+    return records_in(sheet, columns, required, options)
 
 
-def _records(
+def records_in(
     sheet: Sheet,
     columns: Mapping[str, Sequence[str]],
     required: Sequence[str],
     options: ReadOptions,
 ) -> list[Record]:
+    """`read_records` for a sheet that is open already."""
     header, indexes = _header(sheet, columns, required)
     width = max(index for index, cell in enumerate(header[1]) if trim(cell)) + 1
     table = _Table(sheet, options)
@@ -203,7 +204,7 @@ def read_members(
 ) -> tuple[tuple[str, date | None, date | None], ...]:
     """Spells of membership as (symbol, from, to), in the file's order. None is an open end."""
     sheet = open_sheet(file_content(path), file_name(path), options)
-    records = _records(sheet, _MEMBER_COLUMNS, ["symbol"], options)
+    records = records_in(sheet, _MEMBER_COLUMNS, ["symbol"], options)
     if not records:
         raise DataError(f"{sheet.source} has no members. Give rows of symbol,from,to.")
     _refuse_unknown_dates(sheet)
