@@ -36,7 +36,7 @@ def test_a_backtest_heeds_short_bans_and_says_that_it_ignores_exchange_rates():
 def test_lots_by_symbol_merge_and_a_tiny_price_is_not_shown_as_zero():
     minvar("ingest prices.csv")
     minvar("portfolio create p --cash 90000 --window 20 --strategy target --lot aaa=100 --lot 5")
-    minvar("portfolio update p --lot CCC=7 --currency usd")
+    assert "counts as USD" in minvar("portfolio update p --lot CCC=7 --currency usd").stderr
     settings = json.loads(minvar("portfolio show p --json").stdout)["settings"]
     assert (settings["sizing"]["lot"], settings["sizing"]["lots"]) == (5, {"AAA": 100, "CCC": 7})
     with pytest.raises(SettingsError, match="ZZZ"):

@@ -92,6 +92,11 @@ def update(
         )
     portfolio = update_portfolio(open_service(context), name, changes, added, removed)
     typer.echo(f"Updated {name}, from its next decision on. `minvar status` says when.")
+    if unit := changes.get("currency"):
+        print_note(
+            f"Its cash of {portfolio.cash:,.2f} is not converted, and counts as {unit}. If that is "
+            "wrong, restate the account with `minvar positions import --cash`."
+        )
     if upgrade and portfolio.mandate.doubts == "wait":
         print_note("It still waits for a ruling on every doubt. `--doubts set-aside` changes that.")
 
