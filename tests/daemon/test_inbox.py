@@ -190,3 +190,10 @@ def test_reading_options_come_from_the_settings(make_desk):
 def test_wrong_inbox_settings_are_refused_at_the_start(open_service, sqlite_url, settings, message):
     with pytest.raises(SettingsError, match=message):
         Daemon(open_service(sqlite_url, **settings))
+
+
+def test_an_instruments_file_is_ingested_like_any_other(post):
+    post.drop("instruments.csv", "symbol,lot\nAAA,100\n")
+    post.settle()
+    assert post.ingested() == ["instruments.csv"]
+    assert post.desk.events("data_ingested")[-1].payload["instruments"] == 1
