@@ -187,7 +187,8 @@ class MarketView(Panel):
     @cached_property
     def symbols(self) -> tuple[str, ...]:
         stitched = (name for name, series in self._series.items() if series["quality"].any())
-        return tuple(sorted({*super().symbols}.difference(self.listings.claims).union(stitched)))
+        stored = self._columns.keys() - self._emptied
+        return tuple(sorted(stored.difference(self._series).union(stitched)))
 
     @cached_property
     def instruments(self) -> Mapping[str, Instrument]:
