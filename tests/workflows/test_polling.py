@@ -3,6 +3,7 @@ import pytest
 from minvar.errors import NotFoundError
 from minvar.store.events import get_mark
 from minvar.workflows.ingest import poll_sources
+from minvar.workflows.rulings import Rulings
 from tests.loopback import in_turn, serving
 from tests.marketdata.tables import day
 
@@ -40,3 +41,16 @@ def test_later_polls_take_a_short_overlap_but_all_of_a_new_symbol(open_service, 
         first, daily, idle, wider = (poll_sources(service)[0].report for _ in range(4))
     assert (first.rows, daily.rows, idle.batch_id, wider.rows) == (40, 1, None, 43)
     assert day(30) < daily.first_day < day(39)
+
+
+def test_an_address_for_each_symbol_follows_a_rename(open_service, sqlite_url):
+    pages = {"/A": page(5)}
+    with serving(lambda request: pages.get(request.path, (404, ""))) as server:
+        feed = source(server) | {"url": f"{server.url}/{{symbol}}", "symbols": ["A"]}
+        service = open_service(sqlite_url, sources={"feed": feed})
+        poll_sources(service)
+        Rulings(service).rename("A", "B", day(5))
+        pages = {"/B": page(8, "B")}
+        (outcome,) = poll_sources(service)
+    assert (outcome.report.symbols, outcome.report.last_day) == (("B",), day(7))
+    assert "No prices came for 'A'." in [finding.message for finding in outcome.report.findings]

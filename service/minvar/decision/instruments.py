@@ -13,7 +13,7 @@ from minvar.marketdata.listings import MarketView, is_another
 from minvar.marketdata.spellings import SymbolMap, by_spelling
 from minvar.marketdata.units import by_unit, currencies_of, describe_units
 from minvar.trading.actions import CorporateAction
-from minvar.trading.instruments import MINOR_UNITS, Instrument, major_unit
+from minvar.trading.instruments import MINOR_UNITS, SIGNS, Instrument, major_unit
 from minvar.trading.mandate import Mandate
 
 
@@ -46,7 +46,7 @@ def check_currency(
 ) -> list[str]:
     """Refuse instruments whose amounts cannot be added up. Returns notes on their units."""
     units = by_unit(view.instruments, [*universe, *held])
-    inside = currencies_of(by_unit(view.instruments, universe))
+    inside = currencies_of(quoted := by_unit(view.instruments, universe, currency))
     if len(inside) > 1:
         raise SettingsError(
             f"The universe has several currencies: {describe_units(units)}. There are no exchange "
@@ -56,8 +56,8 @@ def check_currency(
     if currency and inside and inside != [major_unit(currency)]:
         raise SettingsError(
             f"The portfolio's currency is {currency}, but its prices are in "
-            f"{describe_units(by_unit(view.instruments, universe))}. There are no exchange rates "
-            f"yet, so give --currency {inside[0]}, or other --symbols."
+            f"{describe_units(quoted)}. There are no exchange rates "
+            f"yet, so give --currency {SIGNS.get(inside[0], inside)[0]}, or other --symbols."
         )
     own = major_unit(currency) if currency else next(iter(inside or currencies_of(units)), None)
     if foreign := {unit: its for unit, its in units.items() if major_unit(unit) != own}:

@@ -8,20 +8,26 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
+from minvar.errors import DataError
 from minvar.formats import name_some
 from minvar.marketdata.listings import MarketView, view_on
-from minvar.marketdata.panel import Panel, rescale
+from minvar.marketdata.panel import Panel
 from minvar.marketdata.spellings import by_spelling, spelling_key
 from minvar.marketdata.table import MarketTable
-from minvar.trading.instruments import MINOR_UNITS, Instrument, major_unit, unit_factor
+from minvar.trading.instruments import (
+    MINOR_UNITS,
+    SIGNS,
+    Instrument,
+    major_unit,
+    same_currency,
+    unit_factor,
+)
 
 _OTHER_UNIT = MINOR_UNITS | {major: minor for minor, major in MINOR_UNITS.items()}
-_AMOUNTS = ("prices", "closes", "dividends", "capital_gains")
 _CLOSES_COMPARED = 5
 
 
@@ -47,6 +53,7 @@ def find_news(panel: Panel, table: MarketTable, today: date, *, again: bool = Fa
     view, found, factors = view_on(panel, date.max), [], {}
     remarks = defaultdict[str, list[str]](list)
     by_user, by_source = _by_origin(view)
+    table, converted = _in_known_currencies(view, table, by_user)
     for day, given in _dated(_respelled(table, view, remarks), today):
         name, blank = view.follow(given.symbol, day), Instrument(given.symbol)
         known, users = view.instruments.get(name, blank), by_user.get(name, blank)
@@ -71,7 +78,7 @@ def find_news(panel: Panel, table: MarketTable, today: date, *, again: bool = Fa
         if news:
             found.append((day, Instrument(given.symbol, **news, stated=given.stated)))
     notes = tuple(f"{remark}: {name_some(names)}." for remark, names in remarks.items())
-    return News(_converted(table, factors), tuple(found), notes)
+    return News(table.scaled(factors), tuple(found), (*converted, *notes))
 
 
 def _by_origin(view: MarketView) -> tuple[dict[str, Instrument], dict[str, Instrument]]:
@@ -163,6 +170,8 @@ def _unit_that_holds(
 
 
 def _on_unit(given: Instrument, known: Instrument, unit: str | None) -> str | None:
+    if known.currency in SIGNS and same_currency(known.currency, unit or ""):
+        return None
     if unit == given.currency:
         return known.currency and f"Prices now count as {unit}, and no longer as {known.currency}"
     remark = f"Prices still count as {unit}, not {given.currency}"
@@ -174,12 +183,39 @@ def _on_unit(given: Instrument, known: Instrument, unit: str | None) -> str | No
     return f"{remark}. If that is wrong, give the currency in an instruments file"
 
 
-def _converted(table: MarketTable, factors: Mapping[str, Decimal]) -> MarketTable:
-    if not factors:
-        return table
-    scale = np.array([float(factors.get(symbol, 1)) for symbol in table.symbols])
-    amounts: dict[str, Any] = {
-        name: rescale(matrix, scale) for name, matrix in table.matrices.items() if name in _AMOUNTS
+def _in_known_currencies(
+    view: MarketView, table: MarketTable, by_user: Mapping[str, Instrument]
+) -> tuple[MarketTable, list[str]]:
+    """Refuse amounts in another currency than the stored prices, and drop what says too little.
+
+    The unit of a dividend need not be that of the prices, and a sign says less than a code.
+    """
+    facts, factors, notes = [], {}, []
+    firsts = {
+        symbol: table.days[rows][0].item()
+        for symbol, rows in zip(table.symbols, table.filled.T, strict=True)
+        if rows.any()
     }
-    actions = tuple(a.scaled(factors.get(a.symbol, Decimal(1))) for a in table.reorganisations)
-    return replace(table, reorganisations=actions, **amounts)
+    for given in table.instruments:
+        symbol, unit = given.symbol, given.currency
+        if given.stated or unit is None or symbol not in table.symbols:
+            facts.append(given)
+            continue
+        day = firsts.get(symbol) or max(table.days.tolist(), default=date.max)
+        listing = view.listings.find(symbol, day)
+        is_free = symbol in firsts and listing and (listing.gave_up(symbol) or date.max) < day
+        name, blank = view.follow(symbol, day), Instrument(symbol)
+        known = view.instruments.get(name, blank).currency
+        is_overruled = symbol in firsts and by_user.get(name, blank).currency
+        if known and not (is_free or is_overruled) and not same_currency(unit, known):
+            raise DataError(
+                f"{table.source} has {symbol} in {unit} on {day}, but it is stored in {known}. "
+                "There are no exchange rates yet, so give this listing its own symbol. If the "
+                f"stored currency is wrong, first ingest a file of symbol,currency with {unit}."
+            )
+        if symbol not in firsts and (factor := unit_factor(unit, known)) != 1:
+            factors[symbol] = factor
+            notes.append(f"Converted the cash of {symbol} from {unit} to {known}, as stored.")
+        says_less = symbol not in firsts or (unit in SIGNS and known and not is_free)
+        facts.append(replace(given, currency=None) if says_less else given)
+    return replace(table.scaled(factors), instruments=tuple(facts)), notes

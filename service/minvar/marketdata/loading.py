@@ -30,7 +30,7 @@ from minvar.marketdata.panel import ActionVersion, Panel
 from minvar.marketdata.table import MarketTable
 
 # Doubtful and missing values are left to the backtest, which knows which of them it reads.
-_NOTED = ("reading", "calendar", "halt", "closed day", "revised action")
+_NOTED = ("reading", "calendar", "halt", "closed day", "revised action", "action left out")
 
 
 @dataclass(frozen=True)
@@ -75,12 +75,8 @@ def split_by_calendar(
         market = get_calendar(name, closures)
         new = [symbol for symbol in symbols if symbol not in stored]
         reason = _reason(new, name, preferred) if new and table.quoted and not calendar else None
-        if len((part := table.only(symbols)).days):
-            # The first part also takes the facts of symbols that have no values.
-            facts = (
-                f for f in table.instruments if chosen.get(f.symbol, min(chosen.values())) == name
-            )
-            part = replace(part, instruments=tuple(facts))
+        part = _share(table, symbols, takes_rest=name == min(chosen.values()))
+        if len(part.days) or part.dated_actions:
             parts.append(Part(on_exchange_days(part, market), market, reason))
     return parts or [Part(table, preferred.members[0])]
 
@@ -150,6 +146,17 @@ def with_update(panel: Panel, update: Update) -> Panel:
     batch = panel.batch_id + 1
     panel = panel.with_next_rows(update.rows).with_instruments(update.instruments)
     return panel.with_actions(batch, [ActionVersion(batch, action) for action in update.actions])
+
+
+def _share(table: MarketTable, symbols: Sequence[str], *, takes_rest: bool) -> MarketTable:
+    """All that the table says of these symbols. One part takes those that have no column too."""
+    own, all_columns = set(symbols), set(table.symbols)
+
+    def is_kept(symbol: str) -> bool:
+        return symbol in own or (takes_rest and symbol not in all_columns)
+
+    facts = tuple(given for given in table.instruments if is_kept(given.symbol))
+    return replace(table.only(symbols).with_actions_of(is_kept), instruments=facts)
 
 
 def _reason(symbols: Sequence[str], name: str, preferred: Calendar) -> str:

@@ -1,8 +1,9 @@
 """Market data as read from one file or source, before any check against the store."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from datetime import date, datetime
+from decimal import Decimal
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from minvar.errors import SettingsError
 from minvar.estimation.types import Matrix
+from minvar.marketdata.panel import rescale
 from minvar.trading.actions import CorporateAction
 from minvar.trading.instruments import Instrument
 
@@ -114,6 +116,10 @@ class MarketTable:
     """For each day, the time of day in UTC with which its row was stamped, or NaT."""
     reorganisations: tuple[CorporateAction, ...] = ()
     """Renames, mergers, spin-offs and delistings. They may lie outside the table."""
+    announced: tuple[CorporateAction, ...] = ()
+    """Splits and dividends with an ex-date after their symbol's last finished day."""
+    withdrawn: tuple[CorporateAction, ...] = ()
+    """The parts of stored actions that this source gave once, and has taken back."""
     instruments: tuple[Instrument, ...] = ()
     """What the source says of instruments besides their prices, such as the currency."""
     conflicts: tuple[Conflict, ...] = ()
@@ -143,12 +149,31 @@ class MarketTable:
         return bool(self.instruments) and not len(self.days) and not self.reorganisations
 
     @property
+    def dated_actions(self) -> dict[str, tuple[CorporateAction, ...]]:
+        """The lists of actions that it has beside its matrices, by field name."""
+        names = ("reorganisations", "announced", "withdrawn")
+        return {name: actions for name in names if (actions := getattr(self, name))}
+
+    def with_actions_of(self, is_kept: Callable[[str], bool]) -> "MarketTable":
+        """With only some symbols in those lists."""
+        kept: dict[str, Any] = {
+            name: tuple(action for action in actions if is_kept(action.symbol))
+            for name, actions in self.dated_actions.items()
+        }
+        return replace(self, **kept)
+
+    @property
     def filled(self) -> NDArray[np.bool_]:
         """The cells with a return or a price."""
         filled = np.zeros((len(self.days), len(self.symbols)), bool)
         for part in self.quoted:
             filled |= ~np.isnan(part)
         return filled
+
+    @property
+    def filled_symbols(self) -> list[str]:
+        """Those with any return or price."""
+        return [self.symbols[column] for column in np.flatnonzero(self.filled.any(axis=0))]
 
     @property
     def filled_rows(self) -> NDArray[np.bool_]:
@@ -169,6 +194,20 @@ class MarketTable:
         matrices["instants"] = None if self.instants is None else self.instants[keep]
         conflicts = tuple(item for item in self.conflicts if first <= item.day <= last)
         return replace(self, days=self.days[keep], conflicts=conflicts, **matrices)
+
+    def scaled(self, factors: Mapping[str, Decimal]) -> "MarketTable":
+        """With the prices and the cash of these symbols in another unit."""
+        if not factors:
+            return self
+        scale = np.array([float(factors.get(symbol, 1)) for symbol in self.symbols])
+        amounts: dict[str, Any] = {
+            name: rescale(matrix, scale)
+            for name, matrix in self.matrices.items()
+            if name not in ("returns", "splits")
+        }
+        for name, actions in self.dated_actions.items():
+            amounts[name] = tuple(a.scaled(factors.get(a.symbol, Decimal(1))) for a in actions)
+        return replace(self, **amounts)
 
     def only(self, symbols: Sequence[str]) -> "MarketTable":
         """These symbols, on the days on which one of them has a value."""

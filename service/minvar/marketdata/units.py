@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 from minvar.formats import name_some
 from minvar.marketdata.listings import MarketView, view_on
 from minvar.marketdata.panel import Panel
-from minvar.trading.instruments import Instrument, major_unit, unit_factor
+from minvar.trading.instruments import SIGNS, Instrument, major_unit, same_currency, unit_factor
 
 _CONVERTED: WeakKeyDictionary[Panel, dict[str | None, Panel | None]] = WeakKeyDictionary()
 
@@ -45,13 +45,23 @@ def factors_into(
     return {symbol: factor for symbol, factor in factors.items() if factor != 1}
 
 
-def by_unit(instruments: Mapping[str, Instrument], symbols: Iterable[str]) -> dict[str, list[str]]:
-    """The symbols whose unit is known, under that unit."""
+def by_unit(
+    instruments: Mapping[str, Instrument], symbols: Iterable[str], currency: str | None = None
+) -> dict[str, list[str]]:
+    """The symbols whose unit is known, under that unit.
+
+    A sign such as "$" is left out unless it cannot be one of the others, or `currency`.
+    """
     found: dict[str, list[str]] = {}
     for symbol in sorted(instruments.keys() & set(symbols)):
         if unit := instruments[symbol].currency:
             found.setdefault(unit, []).append(symbol)
-    return found
+    known = [*found, *filter(None, [currency])]
+    return {
+        unit: its
+        for unit, its in found.items()
+        if unit not in SIGNS or not all(same_currency(unit, other) for other in known)
+    }
 
 
 def currencies_of(units: Iterable[str]) -> list[str]:

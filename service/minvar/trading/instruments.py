@@ -13,6 +13,15 @@ ANY_BROKER = "broker"
 """The key of a name that holds at every broker without one of its own."""
 MINOR_UNITS = {"GBX": "GBP", "ZAC": "ZAR", "ILA": "ILS"}
 """Pence, cents and agorot, each with the currency of which it is a hundredth."""
+SIGNS = {
+    "$": [
+        *("USD", "CAD", "AUD", "NZD", "HKD", "SGD", "TWD", "MXN"),
+        *("ARS", "CLP", "COP", "BRL", "BMD", "JMD", "USDT", "USDC"),
+    ],
+    "¥": ["JPY", "CNY"],
+    "kr": ["SEK", "NOK", "DKK", "ISK"],
+}
+"""The signs that name no one currency, each with those that it may stand for."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +30,8 @@ class Instrument:
 
     symbol: str
     currency: str | None = None
-    """The unit in which its prices and dividends are stored: an ISO code, or GBX, ZAC or ILA."""
+    """The unit in which its prices and dividends are stored: an ISO code, GBX, ZAC or ILA, or
+    one of the `SIGNS`."""
     calendar: str | None = None
     lot: Decimal | None = None
     """Orders are multiples of this many shares."""
@@ -63,6 +73,13 @@ def names_at(
 def major_unit(unit: str) -> str:
     """GBP for GBX, and likewise. Any other unit is its own."""
     return MINOR_UNITS.get(unit, unit)
+
+
+def same_currency(unit: str, other: str) -> bool:
+    """Whether they may be. "$" may be USD or CAD, but not EUR."""
+    return not set(SIGNS.get(unit, [major_unit(unit)])).isdisjoint(
+        SIGNS.get(other, [major_unit(other)])
+    )
 
 
 def unit_factor(unit: str | None, wanted: str | None) -> Decimal:

@@ -1,8 +1,8 @@
 """Storing what a file or a polled source adds to the market data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple, dataclass, field, replace
-from datetime import date, datetime, timedelta
+from datetime import date, datetime
 from hashlib import sha256
 from typing import Any, Self
 
@@ -13,21 +13,23 @@ from minvar.errors import MinvarError, NotFoundError
 from minvar.formats import counted, listed, to_json
 from minvar.marketdata.calendar import Calendar, joint_name
 from minvar.marketdata.cells import Quality
-from minvar.marketdata.cleaning import Counts, Finding, Revision, Update
+from minvar.marketdata.cleaning import Counts, Finding, Revision, Update, with_withdrawals
 from minvar.marketdata.facts import stated_calendars
 from minvar.marketdata.loading import Part, plan_parts, split_by_calendar
 from minvar.marketdata.panel import Panel
-from minvar.marketdata.sources import fetch
+from minvar.marketdata.sources import Watchlist, fetch
 from minvar.marketdata.table import MarketTable
 from minvar.progress import Progress
 from minvar.store.events import get_mark, set_mark
-from minvar.store.market_data import Origin, add_batch, has_fingerprint
+from minvar.store.market_data import Origin, add_batch, has_fingerprint, list_batches
 from minvar.workflows.service import Service
 
 _REVISIONS_SHOWN = 10
-_CONTENT = {"prices": "adjusted or unlabelled prices", "closes": "traded closes"}
-# Enough to reach back over a halt, and to see corrections of the last few days.
-_OVERLAP = timedelta(days=10)
+_CONTENT = {
+    "prices": "adjusted or unlabelled prices",
+    "closes": "traded closes",
+    "announced": "announced actions",
+}
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class IngestReport:
             min(days, default=None),
             max(days, default=None),
             len(days),
-            tuple(table.matrices),
+            (*table.matrices, *(name for name in table.dated_actions if name != "withdrawn")),
             table.understood,
             dry_run,
         )
@@ -213,7 +215,8 @@ def ingest(
 def poll_sources(service: Service, names: Sequence[str] = ()) -> list[SourceOutcome]:
     """Fetch and ingest the named sources, or all. One that fails does not stop the rest.
 
-    The mark `source:NAME` then holds `at`, `error`, `last_success` and the source's `symbols`.
+    The mark `source:NAME` then holds `at`, `error`, `last_success`, the `symbols` that came
+    and those that were `asked` for.
     """
     configured = service.settings.sources
     if unknown := [name for name in names if name not in configured]:
@@ -265,6 +268,8 @@ def _fingerprint(table: MarketTable, calendars: Sequence[Calendar], now: datetim
         settings.append("adjusted")
     if table.instruments:
         settings.append([(given.symbol, given.facts) for given in table.instruments])
+    if table.dated_actions:
+        settings.append(repr(table.dated_actions))
     digest = sha256(to_json(settings).encode() + table.days.tobytes())
     for name, part in table.matrices.items():
         # Earlier versions did not read this column, and what they ingested must count as seen.
@@ -277,11 +282,14 @@ def _poll(service: Service, name: str) -> SourceOutcome:
     with service.database.read() as connection:
         mark: dict[str, Any] = get_mark(connection, f"source:{name}") or {}
         panel = service.market.current(connection)
-    mark = {"last_success": None, "symbols": []} | mark | {"at": service.clock()}
+        batches = list_batches(connection)
+    mark = {"last_success": None, "symbols": [], "asked": []} | mark | {"at": service.clock()}
     try:
-        table = _fetch_news(service, name, panel, mark["symbols"])
+        table, asked = _fetch_news(service, name, panel, mark)
+        polls = {b["id"]: b["created_at"].date() for b in batches if b["source"] == table.source}
+        table = with_withdrawals(table, panel.action_log, polls)
         outcome = SourceOutcome(name, ingest(service, table))
-        mark |= {"last_success": mark["at"], "symbols": table.symbols}
+        mark |= {"last_success": mark["at"], "symbols": table.symbols, "asked": sorted(asked)}
     except MinvarError as error:
         outcome = SourceOutcome(name, error=str(error))
     except Exception as error:  # noqa: BLE001
@@ -292,21 +300,29 @@ def _poll(service: Service, name: str) -> SourceOutcome:
     return outcome
 
 
-def _fetch_news(service: Service, name: str, panel: Panel, seen: Sequence[str]) -> MarketTable:
+def _fetch_news(
+    service: Service, name: str, panel: Panel, mark: Mapping[str, Any]
+) -> tuple[MarketTable, frozenset[str]]:
+    """The source's table, and the symbols that it was asked for.
+
+    It is asked again if the reply names a successor, or has a symbol that needs earlier days.
+    """
     source = service.settings.sources[name]
     credentials = service.settings.credentials_for(source.type)
-    symbols = {symbol.strip().upper() for symbol in source.symbols} or set(seen)
-    since = _resume_day(panel, symbols)
-    table = fetch(name, source, since=since, credentials=credentials, clock=service.clock)
-    if since and not set(table.symbols) <= {*panel.symbols, *seen}:
-        # A symbol that the source has gained needs its whole history.
-        table = fetch(name, source, since=None, credentials=credentials, clock=service.clock)
-    return table
-
-
-def _resume_day(panel: Panel, symbols: set[str]) -> date | None:
-    """Shortly before the oldest last day of the symbols; None if one has no data yet."""
-    listed = symbols - panel.delistings(date.max).keys()
-    lasts = [panel.newest_day([symbol], date.max) for symbol in listed]
-    known = [day for day in lasts if day]
-    return min(known) - _OVERLAP if known and len(known) == len(lasts) else None
+    watchlist = Watchlist(panel, source.symbols, mark["symbols"], service.clock().date())
+    since = watchlist.resume_day(mark["asked"])
+    while True:
+        table = fetch(
+            name,
+            source.model_copy(update={"symbols": sorted(watchlist.symbols)}),
+            since=since,
+            credentials=credentials,
+            clock=service.clock,
+            optional=watchlist.optional,
+            known_units=watchlist.known_units,
+        )
+        asked, watchlist = watchlist.symbols, watchlist.knowing(table)
+        needed = since and watchlist.first_day_needed(table, since)
+        if watchlist.symbols <= asked and needed == since:
+            return table, asked
+        since = needed if watchlist.symbols <= asked else None

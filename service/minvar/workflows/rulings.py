@@ -19,6 +19,7 @@ from minvar.marketdata.cleaning import (
     Reversal,
     Update,
     describe_action,
+    ending_actions,
     plan_accept,
     plan_actions,
     plan_price,
@@ -109,7 +110,7 @@ class Rulings:
             name = view.follow(symbol, day - _DAY)
             payout = _last_close(view, name, day) if price is None else price
             ending = CorporateAction(view.ticker_on(name, day - _DAY), day, payout=payout)
-            update = _plan_new_actions(panel, calendar, _ending(panel, ending))
+            update = _plan_new_actions(panel, calendar, ending_actions(panel, ending))
             if price is None:
                 update = replace(update, findings=(*update.findings, _cash_only(symbol, day)))
             return update
@@ -128,7 +129,7 @@ class Rulings:
                     f"that one gave up the ticker, record its rename or delisting first. If {old} "
                     f"became shares of it, use `minvar data merger`."
                 )
-            return _plan_new_actions(panel, calendar, _ending(panel, rename))
+            return _plan_new_actions(panel, calendar, ending_actions(panel, rename))
 
         return self._apply("symbol_renamed", f"rename of {old} on {day}", old, plan)
 
@@ -147,7 +148,7 @@ class Rulings:
             ending = CorporateAction(
                 ticker, day, payout=cash or ZERO, received=((acquirer, ratio),)
             )
-            update = _plan_new_actions(panel, calendar, _ending(panel, ending))
+            update = _plan_new_actions(panel, calendar, ending_actions(panel, ending))
             return _noting_no_prices(update, panel, acquirer)
 
         return self._apply("merger_recorded", f"merger of {target} on {day}", target, plan)
@@ -259,24 +260,6 @@ def _plan_new_actions(
 
 def _tickers(panel: Panel, symbol: str, day: date) -> list[str]:
     return view_on(panel, date.max).stored_under(symbol, day)
-
-
-def _ending(panel: Panel, ending: CorporateAction) -> list[CorporateAction]:
-    """A ticker is given up once, so this takes the place of any other end of the same one."""
-    symbol, listings = ending.symbol, view_on(panel, date.max).listings
-
-    def reopened(action: CorporateAction) -> CorporateAction:
-        received = action.received if action.payout is None else ()
-        return replace(action, payout=None, received=received, renamed_to=None)
-
-    def is_the_same(other: CorporateAction) -> bool:
-        first, last = sorted([other.day, ending.day])
-        returned = (a.renamed_to == symbol and first <= a.day < last for a in listings.events)
-        return not any(returned) and (listings.reused_on(symbol, first) or last) >= last
-
-    others = (a for a in listings.events if a.symbol == symbol and a.day != ending.day)
-    withdrawn = [reopened(other) for other in others if other.ends_ticker and is_the_same(other)]
-    return [ending.completed_by(reopened(panel.action_log.on(symbol, ending.day))), *withdrawn]
 
 
 def _cash_only(symbol: str, day: date) -> Finding:

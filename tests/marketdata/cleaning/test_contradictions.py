@@ -1,6 +1,7 @@
 """What a file itself contradicts, and values that cannot be."""
 
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 import pytest
@@ -36,11 +37,6 @@ def last_close(market, number):
         pytest.param(download([20, 20.2, 21], [-3, 20.2, 21]), 0.01, id="negative"),
         pytest.param(download([20, 20.2, 21], [np.inf, 20.2, 21]), 0.01, id="infinite"),
         pytest.param(download([20, 20.2, 21], [0.2, 20.2, 21]), 0.01, id="adjusted by 100"),
-        pytest.param(
-            download([20, 18, 19], [16.2, 18, 19], [0, 2, 0], capital_gains=[0, 1.8, 0]),
-            0,
-            id="gains twice",
-        ),
         pytest.param(download([95, 95, 96], None, [0, 5, 0]), 0, id="adjusted already"),
     ],
 )
@@ -153,3 +149,31 @@ def test_no_return_of_yahoos_passes_that_is_twenty_points_from_its_repair():
 def test_at_most_a_fiftieth_of_a_sound_file_is_held(name):
     _, _, quality = cleaned(shared_data(f"public/yahoo/{name}-1d-no-bad-divs.csv"))
     assert is_quarantined(quality).sum() <= 0.02 * has_row(quality).sum()
+
+
+@pytest.mark.parametrize(
+    ("adjusted", "dividend", "gains"),
+    [(16.2, 2, 1.8), (18, 2, 1.8), (18, 0.2, 1.8), (18, 0, 2), (18, 1.1, 0.9), (17.9, 2, 0.1)],
+)
+def test_capital_gains_count_once_in_the_return_and_in_cash(adjusted, dividend, gains):
+    given = download(
+        [20, 18, 19], [adjusted, 18, 19], [0, dividend, 0], capital_gains=[0, gains, 0]
+    )
+    market = Market(given)
+    assert market.qualities() == ["good", "good"]
+    assert market.returns()[0] == approx(0, abs=1e-12)
+    assert market.panel.action_log.on("A", day(1)).dividend == 2
+    assert market.add(given).is_empty()
+
+
+@pytest.mark.parametrize("fund", ["JENYX", "VWILX"])
+def test_yahoos_double_count_of_capital_gains_reads_as_its_repair(fund):
+    tables = [
+        read_market(shared_data(f"public/yahoo/{fund}-1d-cg-double-count{end}.csv"), ONE_SYMBOL)
+        for end in ("", "-fixed")
+    ]
+    given, repaired = (Market(one).panel for one in tables)
+    days = tables[0].days[1:]
+    assert given.returns(["A"], days) == approx(repaired.returns(["A"], days), abs=0.003)
+    paid = [float(action.dividend) for action in given.actions(date.min, date.max)]
+    assert paid == approx(tables[0].dividends[tables[0].dividends > 0])

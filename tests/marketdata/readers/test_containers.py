@@ -126,7 +126,7 @@ def test_an_archive_must_hold_one_file():
         (LONG.replace("AAA", "AAA.", 1), "both 'AAA' and 'AAA.'"),
         ("Date,Open,High,Low\n2024-01-02,10,11,9\n", "no column of closes"),
         ("symbol,2024-01-02,2024-01-03,2024-01-04\nAAA,1.5,1.6,1.7\n", "Transpose"),
-        ("date,symbol,type,value\n2024-01-02,A,split,2\n2024-01-03,A,merger,1\n", "'merger'"),
+        ("date,symbol,type,value\n2024-01-02,A,split,2\n2024-01-03,A,tender,1\n", "'tender'"),
         (f"<!DOCTYPE html>\n<pre>\n{CLEAN}", "web page"),
         ('{\n "Information": "Rate limit"\n}', "JSON"),
         ("Exceeded the daily hits limit", "Exceeded the daily hits limit"),

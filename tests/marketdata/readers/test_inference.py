@@ -300,7 +300,7 @@ def test_other_columns_settle_the_decimal_mark():
     [
         "date,symbol,action,value\n2024-01-02,AAA,tender,125\n",
         "date,symbol,type,value\n2024-01-02,AAA,Abspaltung,125\n",
-        "date,symbol,event,price\n2024-01-02,AAA,merger,125\n",
+        "date,symbol,event,price\n2024-01-02,AAA,buyback,125\n",
         "ex_date,symbol,value\n2024-01-02,AAA,125\n",
     ],
 )

@@ -27,7 +27,7 @@ SAME = {
     "spaces": CLEAN.replace(",", "   "),
     "markdown": "| date |AAA|BBB|\n|--|--|--|\n|2024-01-12|1010.5|20.25|\n|2024-01-16|1011|20.5|",
     "declared separator": "sep=;\n" + CLEAN.replace(",", ";"),
-    "money": CLEAN.replace("1010.5", '"$1,010.50"').replace("1011", "CHF 1'011"),
+    "money": CLEAN.replace("1010.5", '"$1,010.50"').replace("1011", "USD 1'011"),
     "case and order": "bbb ,DATE, aaa\n20.5,2024-01-16,1011\n20.25,2024-01-12,1010.5\n",
     "title and blanks": f"Closes, January\nAs of,2024-01-31\n,,\n{HEADER}{FIRST}\n \n{SECOND},,\n",
     "groups and units": f"Details,Values,\n{HEADER},USD,USD\n{FIRST}{SECOND}",

@@ -39,13 +39,16 @@ def yahoo_frame():
 
 @pytest.fixture
 def yahoo(monkeypatch):
-    stand_in = SimpleNamespace(replies=[yahoo_frame()], calls=[])
+    stand_in = SimpleNamespace(replies=[yahoo_frame()], calls=[], metadata={})
 
     def download(symbols, **arguments):
         stand_in.calls.append(arguments)
         return stand_in.replies[min(len(stand_in.calls), len(stand_in.replies)) - 1]
 
-    monkeypatch.setitem(sys.modules, "yfinance", SimpleNamespace(download=download))
+    def ticker(symbol):
+        return SimpleNamespace(get_history_metadata=lambda: stand_in.metadata[symbol])
+
+    monkeypatch.setitem(sys.modules, "yfinance", SimpleNamespace(download=download, Ticker=ticker))
     return stand_in
 
 
@@ -62,8 +65,17 @@ def test_yahoo_gives_closes_and_dividends_as_traded(yahoo):
     assert [(call["start"], call["auto_adjust"]) for call in yahoo.calls] == [(DAYS[0], False)] * 2
 
 
-def test_yahoo_drops_the_unfinished_day_but_undoes_its_split(yahoo):
-    assert series(poll("yahoo", symbols=["AAA"], clock=MIDDAY))["closes"]["AAA"] == TRADED[:2]
+def test_yahoo_drops_the_unfinished_day_but_undoes_and_keeps_its_split(yahoo):
+    table = poll("yahoo", symbols=["AAA"], clock=MIDDAY)
+    assert series(table)["closes"]["AAA"] == TRADED[:2]
+    assert [(str(action.day), action.ratio) for action in table.announced] == [(DAYS[2], 2)]
+
+
+def test_yahoo_names_the_currency_or_says_that_it_did_not(yahoo):
+    assert "no currency for 'AAA'" in poll("yahoo", symbols=["AAA"]).notes[-1]
+    yahoo.metadata["AAA"] = {"currency": "GBp"}
+    (facts,) = poll("yahoo", symbols=["AAA"]).instruments
+    assert (facts.symbol, facts.currency) == ("AAA", "GBX")
 
 
 def test_yahoo_takes_a_day_once_the_symbols_own_exchange_has_closed(yahoo):
@@ -100,6 +112,8 @@ def alpaca(request):
             "forward_splits": [{"symbol": "AAA", "ex_date": DAYS[2], "new_rate": 2, "old_rate": 1}],
         }
         return 200, json.dumps({"corporate_actions": actions, "next_page_token": None})
+    if request.path == "/v2/assets":
+        return 200, "[]"
     closes = {"raw": TRADED, "all": ADJUSTED}[request.query["adjustment"]]
     bars = [{"t": f"{day}T04:00:00Z", "c": close} for day, close in zip(DAYS, closes, strict=True)]
     page, token = (bars[2:], None) if "page_token" in request.query else (bars[:2], "more")

@@ -1,12 +1,13 @@
 """From a table or a ruling, and the data already known, to the rows that must be added.
 
-`plan` has the steps in their order: read the table (`incoming`), join it to the stored data
-(`joining`), judge the result (`checks`), and write down the difference (`update`). `rulings` and
-`revert` do the same for an operator's word. All of them work on a `window` of the stored data.
+`plan` has the steps in their order: read the table (`actions`, `incoming`), join it to the stored
+data (`joining`), judge the result (`checks`), and write down the difference (`update`). `rulings`
+and `revert` do the same for an operator's word. All of them work on a `window` of the stored data.
 
 May import the panel, tables and calendars, but neither `readers` nor `sources`.
 """
 
+from minvar.marketdata.cleaning.actions import ending_actions, with_withdrawals
 from minvar.marketdata.cleaning.plan import plan_actions, plan_table
 from minvar.marketdata.cleaning.revert import Reversal, plan_revert
 from minvar.marketdata.cleaning.rulings import plan_accept, plan_price, plan_return
@@ -26,6 +27,7 @@ __all__ = [
     "Revision",
     "Update",
     "describe_action",
+    "ending_actions",
     "number_or_none",
     "plan_accept",
     "plan_actions",
@@ -33,4 +35,5 @@ __all__ = [
     "plan_return",
     "plan_revert",
     "plan_table",
+    "with_withdrawals",
 ]

@@ -1,14 +1,12 @@
-"""What one table says by itself: its returns, closes and actions, and its rows on closed days."""
+"""What one table says by itself: its returns and closes, and its rows on closed days."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
-from minvar.errors import DataError
 from minvar.estimation.types import Matrix
 from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Days
@@ -35,19 +33,13 @@ from minvar.marketdata.cleaning.window import (
     shifted,
     starts_return,
 )
-from minvar.marketdata.panel import ActionLog
 from minvar.marketdata.ratios import (
-    LARGEST_RATIO,
     LEAST_VISIBLE,
-    exact_ratio,
-    is_visible,
-    shows_split,
 )
 from minvar.marketdata.table import MarketTable
-from minvar.trading.actions import CorporateAction
 
-_DIVIDEND_ROUNDING = Decimal("0.0002")
 _ABSURD = 1e15
+_GAINS_ROUNDING = 0.005
 # How far an adjusted close may stray from close, dividend and split, beyond their rounding.
 _TOLERANCE = 0.01
 # From this yield on, a lone column of closes that does not fall may well be adjusted already.
@@ -95,6 +87,24 @@ def blank_absurd(table: MarketTable) -> tuple[MarketTable, dict[str, Mask]]:
         if found.any():
             absurd[name], blanked[name] = found, np.where(found, np.nan, part)
     return replace(table, **blanked), absurd
+
+
+def with_gains_in_dividends(table: MarketTable) -> MarketTable:
+    """With all that a fund pays out as its dividend, which may hold the capital gains already.
+
+    One that is large enough is taken to, unless the close plainly falls by both.
+    """
+    if table.capital_gains is None or not (table.capital_gains > 0).any():
+        return table
+    gains = table.capital_gains
+    dividends = np.full(gains.shape, np.nan) if table.dividends is None else table.dividends
+    paid = np.nan_to_num(dividends)
+    apart = gains > paid * (1 + _GAINS_ROUNDING)
+    if table.closes is not None:
+        before = at_rows(table.closes, previous_rows(table.closes > 0), np.nan)
+        unexplained = before - table.closes - paid - gains
+        apart |= (gains >= _TELLING_YIELD * before) & (np.abs(unexplained) < gains / 4)
+    return replace(table, dividends=np.where(apart & (gains > 0), paid + gains, dividends))
 
 
 def read_incoming(
@@ -212,9 +222,11 @@ def _check_against_closes(
             "ingest the file again with `--prices adjusted`.",
         )
     else:
-        disagreeing, total = _compare_columns(window, table, traded, adjusted, price_only)
+        twice = _counts_gains_twice(window, table, traded, adjusted, price_only)
+        returns[twice] = total[twice]
+        disagreeing = _compare_columns(window, table, traded, adjusted, price_only) & ~twice
         # Taken off the earlier close, a dividend that is too large gives a greater gain still.
-        ignored |= (total - price_only >= LARGE_YIELD) & (adjusted.returns > LARGE_GAIN)
+        ignored |= (total - price_only >= LARGE_YIELD) & (returns > LARGE_GAIN)
         held = held | disagreeing | (traded.moves.either(unreadable) & ~np.isnan(total))
     # An operator's word on the day's action settles what the columns dispute.
     log = window.panel.action_log
@@ -226,21 +238,40 @@ def _check_against_closes(
     return held, np.where(np.abs(price_only) < np.abs(total), price_only, total)
 
 
+def _counts_gains_twice(
+    window: AffectedWindow,
+    table: MarketTable,
+    traded: _Series,
+    adjusted: _Series,
+    price_only: Matrix,
+) -> Mask:
+    """Where the adjusted close takes off the capital gains beside a dividend that has them."""
+    if table.capital_gains is None:
+        return np.zeros(price_only.shape, bool)
+    gains = _on_sessions(window, table, table.capital_gains) / traded.moves.prices
+    gains = gains * (1 + price_only)
+    taken_off = 1 - (1 + price_only) / (1 + adjusted.returns)
+    excess = taken_off - (traded.returns - price_only)
+    twice: Mask = np.abs(excess - gains) < gains / 2
+    window.report(
+        "gains counted twice",
+        twice,
+        "The adjusted closes of {} count the capital gains twice, so the return is taken from "
+        "the traded closes and the dividend.",
+    )
+    return twice
+
+
 def _compare_columns(
     window: AffectedWindow,
     table: MarketTable,
     traded: _Series,
     adjusted: _Series,
     price_only: Matrix,
-) -> tuple[Mask, Matrix]:
-    """Where the adjusted close strays from the total return of the closes, and that return."""
-    gains, dividends, splits = (
-        _on_sessions(window, table, part)
-        for part in (table.capital_gains, table.dividends, table.splits)
-    )
-    # A dividend that is large enough to contain the day's capital gains is taken to do so.
-    extra = np.where(gains > np.nan_to_num(dividends), gains / traded.moves.prices, 0)
-    total = traded.returns + extra * (1 + price_only)
+) -> Mask:
+    """Where the adjusted close strays from the total return of the closes."""
+    dividends, splits = (_on_sessions(window, table, p) for p in (table.dividends, table.splits))
+    total = traded.returns
     paid = total - price_only
     # Yahoo takes the dividend off the earlier close, where others add it to the later one.
     deducted = (1 + price_only) / np.where(paid < 1, 1 - paid, np.nan) - 1
@@ -254,12 +285,7 @@ def _compare_columns(
     no_splits = (table.splits is None) | (no_dividends & np.isnan(splits).all(axis=0))
     disagreeing &= ~(no_dividends & (no_splits | ((excess > 0) & (excess < np.log(1.5)))))
     disagreeing &= ~(no_splits & (paid == 0) & (np.abs(excess) >= np.log(LEAST_VISIBLE)))
-    window.report(
-        "gains counted twice",
-        disagreeing & (gains > 0) & (adjusted.returns > total),
-        "The adjusted closes of {} seem to count the capital gains twice.",
-    )
-    return disagreeing, total
+    return disagreeing
 
 
 def _on_sessions(window: AffectedWindow, table: MarketTable, part: Matrix | None) -> Matrix:
@@ -304,85 +330,6 @@ def _mark_faults(
         column = window.columns[conflict.symbol]
         cells["quality"][on_day & is_observed(cells[:, column]), column] = Quality.CONFLICT
     cells["quality"][impossible | (cells["simple_return"] <= -1)] = Quality.IMPOSSIBLE
-
-
-def read_actions(table: MarketTable, known: ActionLog) -> tuple[list[CorporateAction], Matrix]:
-    """The actions that are news, and the factor by which each close was divided for later splits.
-
-    A table cannot withdraw an action, as vendors often fill in these columns late.
-    """
-    given: dict[tuple[date, str], CorporateAction] = {}
-    for _, _, action, factor in _entries(table, table.splits, known, neutral=1):
-        given[action.day, action.symbol] = replace(action, ratio=exact_ratio(factor))
-    span = table.days[0].item(), table.days[-1].item()
-    splits = {(a.day, a.symbol): a for a in known.between(*span, table.symbols)} | given
-    factors = _adjustment_factors(table, [a for a in splits.values() if a.ratio != 1])
-    for row, column, action, cash in _entries(table, table.dividends, known, neutral=0):
-        # A vendor who adjusts closes for a split does the same to dividends.
-        dividend = Decimal(f"{cash * factors[row, column]:.12g}")
-        key = action.day, action.symbol
-        given[key] = replace(given.get(key, action), dividend=dividend)
-    return [given[key] for key in sorted(given) if _is_news(given[key], known)], factors
-
-
-def _entries(
-    table: MarketTable, part: Matrix | None, known: ActionLog, neutral: int
-) -> list[tuple[int, int, CorporateAction, float]]:
-    if part is None:
-        return []
-    entries = []
-    for row, column in np.argwhere(~np.isnan(part) & (part != 0) & (part != neutral)).tolist():
-        symbol, day, value = table.symbols[column], table.days[row].item(), float(part[row, column])
-        if value < 0 or (neutral and not 1 / LARGEST_RATIO <= value <= LARGEST_RATIO):
-            raise DataError(
-                f"{table.source} gives {symbol} a {'split' if neutral else 'dividend'} of "
-                f"{value:g} on {day}, which cannot be. Correct that cell or leave it empty."
-            )
-        entries.append((row, column, known.on(symbol, day), value))
-    return entries
-
-
-def _adjustment_factors(table: MarketTable, splits: list[CorporateAction]) -> Matrix:
-    factors = np.ones((len(table.days), len(table.symbols)))
-    if table.closes is None:
-        return factors
-    for split in splits:
-        column, ratio = table.symbols.index(split.symbol), float(split.ratio)
-        priced = np.flatnonzero(table.closes[:, column] > 0)
-        position = int(np.searchsorted(table.days[priced], np.datetime64(split.day)))
-        if not 0 < position < len(priced):
-            continue
-        pair = priced[position - 1 : position + 1]
-        before, after = table.closes[pair, column]
-        true_move = _adjusted_move(table, pair.tolist(), column, ratio)
-        if true_move is None and not is_visible(ratio):
-            continue
-        cash = float(split.dividend)
-        if table.dividends is not None and table.dividends[pair[1], column] > 0:
-            cash = table.dividends[pair[1], column]
-        paid = cash / after if true_move is None else 0
-        if not shows_split(after / before / (true_move or 1), ratio, paid):
-            factors[: pair[1], column] *= ratio
-    return factors
-
-
-def _adjusted_move(table: MarketTable, pair: list[int], column: int, ratio: float) -> float | None:
-    """The day's true move, with which even a small split can be seen or seen to be absent."""
-    if table.prices is None or is_visible(ratio):
-        return None
-    before, after = table.prices[pair, column]
-    return float(after / before) if before > 0 and after > 0 else None
-
-
-def _is_news(action: CorporateAction, known: ActionLog) -> bool:
-    versions = known.versions(action.symbol, action.day)
-    # What an operator has overruled is no news either.
-    settled = versions if versions and versions[-1].ruled else versions[-1:]
-    return not any(
-        old.action.ratio == action.ratio
-        and abs(old.action.dividend - action.dividend) <= action.dividend * _DIVIDEND_ROUNDING
-        for old in settled
-    )
 
 
 class ClosedDays:

@@ -12,13 +12,14 @@ from minvar.formats import counted, listed
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.calendar_fit import check_days
 from minvar.marketdata.cells import Cells, Mask, Quality, Rows, copy_cells, has_row, is_usable
+from minvar.marketdata.cleaning.actions import read_actions
 from minvar.marketdata.cleaning.checks import judge
 from minvar.marketdata.cleaning.incoming import (
     ClosedDays,
     IncomingData,
     blank_absurd,
-    read_actions,
     read_incoming,
+    with_gains_in_dividends,
 )
 from minvar.marketdata.cleaning.joining import demote_adjusted_closes, join
 from minvar.marketdata.cleaning.update import Update, summarise
@@ -33,7 +34,8 @@ from minvar.marketdata.cleaning.window import (
     is_void,
     shifted,
 )
-from minvar.marketdata.panel import Panel
+from minvar.marketdata.listings import is_another
+from minvar.marketdata.panel import ActionVersion, Panel
 from minvar.marketdata.problems import returns_between_sessions
 from minvar.marketdata.table import MarketTable
 from minvar.marketdata.wording import places
@@ -49,14 +51,29 @@ def plan_table(
     again: bool = False,
 ) -> Update:
     """What the table adds to the panel. With `again` it may move symbols to this calendar."""
-    if not len(table.days) or not table.symbols:
+    if not (len(table.days) and table.symbols) and not table.dated_actions:
         raise DataError(f"{table.source} holds no values.")
+    update = _plan_table(panel, table, calendar, last_closed, again=again)
+    if false := _false_renames(panel, update):
+        events = (
+            replace(a, renamed_to=None) if _key(a) in false else a for a in table.reorganisations
+        )
+        table = replace(table, reorganisations=tuple(a for a in events if a.reorganises))
+        update = _plan_table(panel, table, calendar, last_closed, again=again)
+    return replace(update, findings=(*update.findings, *false.values()))
+
+
+def _plan_table(
+    panel: Panel, table: MarketTable, calendar: Calendar, last_closed: date | None, *, again: bool
+) -> Update:
     table, absurd = blank_absurd(table)
     _refuse_disputed_actions(table)
-    actions, factors = read_actions(table, panel.action_log)
-    if not table.quoted:
-        update = plan_actions(panel, actions, calendar)
-        return replace(update, findings=(*update.findings, *_absurd_actions(table, absurd)))
+    table = with_gains_in_dividends(table)
+    news = read_actions(table, panel)
+    findings = [*news.findings, *_absurd_actions(table, absurd)]
+    if not table.quoted or not len(table.days):
+        update = plan_actions(panel, news.actions, calendar)
+        return replace(update, findings=(*update.findings, *findings))
     check_days(table, calendar, extends_history=not set(panel.symbols).isdisjoint(table.symbols))
     end = table.days[-1].item()
     unclosed = table.days[:0]
@@ -64,19 +81,51 @@ def plan_table(
         upcoming = calendar.after(last_closed)
         unclosed = table.days[(table.days >= np.datetime64(upcoming)) & table.filled_rows]
         end = min(end, upcoming - timedelta(days=1))
-        actions = [action for action in actions if action.day < upcoming]
     span = min(table.days[0].item(), end), end
+    symbols = set(table.symbols)
+    actions = [action for action in news.actions if action.symbol in symbols]
     window = AffectedWindow.around(panel, calendar, table.symbols, span, actions, _priced(table))
-    window.findings.extend(_absurd_actions(table, absurd))
+    window.findings.extend(findings)
     if len(unclosed):
         window = replace(window, sessions=window.sessions[window.sessions <= np.datetime64(end)])
         message = f"Left out {listed(unclosed.tolist())}: the market has not closed yet."
         window.findings.append(Finding("not closed", message))
     if not again:
         _check_stored_calendar(window)
-    incoming = read_incoming(window, table, absurd, factors, last_closed)
+    incoming = read_incoming(window, table, absurd, news.factors, last_closed)
     update = _plan_quotes(window, incoming, ClosedDays(window, table, end))
+    # Those of other symbols are reorganisations or still to come, and change no stored return.
+    counts = replace(update.counts, actions=len(news.actions))
+    update = replace(update, actions=tuple(news.actions), counts=counts)
     return _release_witnessed(window, calendar, update)
+
+
+def _key(action: CorporateAction) -> tuple[date, str]:
+    return action.day, action.symbol
+
+
+def _false_renames(panel: Panel, update: Update) -> dict[tuple[date, str], Finding]:
+    """The new renames to a ticker that is still another stock's, in the light of the update."""
+    renames = [
+        a
+        for a in update.actions
+        if a.renamed_to not in (None, panel.action_log.on(a.symbol, a.day).renamed_to)
+    ]
+    later, found = panel.with_next_rows(update.rows) if renames else panel, {}
+    for rename in renames:
+        old, new, day = rename.symbol, rename.renamed_to or "", rename.day
+        if not (later.has_symbol(old) and later.has_symbol(new)):
+            continue
+        others = [ActionVersion(later.batch_id, a) for a in update.actions if a is not rename]
+        if is_another(later.with_actions(later.batch_id, others), rename):
+            found[_key(rename)] = Finding(
+                "action left out",
+                f"Left out the rename of {old} to {new} on {day}: {new} has other returns before "
+                "that day, so it is another stock. If that one gave up the ticker, record its "
+                f"rename or delisting, then run `minvar data rename`. If {old} became shares of "
+                "it, use `minvar data merger`.",
+            )
+    return found
 
 
 def plan_actions(panel: Panel, actions: Sequence[CorporateAction], calendar: Calendar) -> Update:

@@ -3,7 +3,8 @@
 Bytes become rows of text (`sheets`). Among them stands a header (`headers`), whose `names` tell
 which column holds what (`layouts`); where they do not, the first values do (`inference`). The rows
 become matrices (`values`), and `market` says what these are. Positions, fills, weights and members
-are read as `records`, and so are `instruments`. What a single cell says is in `cells` and `dates`.
+are read as `records`, and so are `instruments`. So are the `reorganisations` in an actions file.
+What a single cell says is in `cells`, `dates` and `currencies`.
 
 May import `marketdata.table` and the layers below, but no trading days and nothing that is stored.
 """

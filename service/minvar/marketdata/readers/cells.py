@@ -18,7 +18,7 @@ _LONGEST_SYMBOL = 64
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
 _MISSING = re.compile(r"|n/?a|nd|n\.a\.?|nan|nat|null|none|<na>|\\n|\.|[-–—]+|#n/?a\b.*", re.I)
 _FAILED = re.compile(r"[-+]?(inf|infinity|∞|1\.#INF)|#[^\s#]{3,12}[!?]|#{3,}", re.I)
-_UNIT = re.compile(r"|[-–—:]+|[(\[].*[)\]]|[%$€£¥]|usd|eur|gbp|chf|jpy|units?|shares|pcs", re.I)
+_UNIT = re.compile(r"|[-–—:]+|[(\[].*[)\]]|[%$€£¥]|usd|eur|gb[px]|chf|jpy|units?|shares|pcs", re.I)
 _TOTAL = re.compile(r"(grand|account|sub)?totals?|summe|gesamt")
 
 
@@ -134,13 +134,17 @@ Mark = Literal["point", "comma"]
 
 _CURRENCY = (
     r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪]|kr\.?|zł|"
-    r"USD|EUR|GB[PpX]|CHF|JPY|CAD|AUD|NZD|HKD|SGD|CNY|INR|KRW|SEK|NOK|DKK|PLN|BRL|MXN|ZAR)"
+    r"USD|EUR|GB[PpXx]|CHF|JPY|CAD|AUD|NZD|HKD|SGD|CNY|INR|KRW|SEK|NOK|DKK|PLN|BRL|MXN|ZA[RCc]|"
+    r"IL[SA])"
 )
+# In a header these may be tickers.
+_MARK = rf"(?:{_CURRENCY}|TWD|THB|IDR|MYR|PHP|TRY|CZK|HUF|AED|SAR|RUB|RMB|円)"
 _NUMBER = re.compile(
-    rf"(?P<before>[-+]?) ?(?:{_CURRENCY} ?)?(?P<inside>[-+]?)"
+    rf"(?P<before>[-+]?) ?(?:(?P<prefix>{_MARK}) ?)?(?P<inside>[-+]?)"
     r"(?P<digits>[.,]?[0-9](?:[0-9.,' ]{0,400}[0-9])?\.?)(?:[eE](?P<exponent>[-+]?[0-9]{1,3}))?"
-    rf"(?P<after>-?) ?(?:(?P<percent>%)|{_CURRENCY})?"
+    rf"(?P<after>-?) ?(?:(?P<percent>%)|(?P<suffix>{_MARK}|p|pence))?"
 )
+_RATIO = re.compile(r"(.+?) ?(?::|/|-for-|for) ?(.+)", re.I)
 _TYPOGRAPHIC = str.maketrans("−–’", "--'")
 
 
@@ -161,6 +165,8 @@ class Number(NamedTuple):
     mantissa: str
     exponent: int
     percent: bool
+    currency: str = ""
+    """The sign or the code beside it, as written."""
 
     def text(self, *, in_percent: bool = False) -> str:
         """For float() or Decimal(). Percent moves the exponent, as dividing would round twice."""
@@ -181,8 +187,18 @@ def parse_number(cell: str, mark: Mark) -> Number | None:
     sign = parts["before"] + parts["inside"] + parts["after"]
     whole = digits[1] if digits[1].isdigit() else re.sub(r"\D", "", digits[1])
     mantissa = f"{sign}{whole}.{digits[2] or ''}"
-    number = Number(mantissa, int(parts["exponent"] or 0), bool(parts["percent"]))
+    currency = parts["suffix"] or parts["prefix"] or ""
+    number = Number(mantissa, int(parts["exponent"] or 0), bool(parts["percent"]), currency)
     return number if len(sign) < 2 and math.isfinite(float(number.text())) else None
+
+
+def ratio_sides(cell: str, mark: Mark) -> tuple[Decimal, Decimal] | None:
+    """The new shares and the old, from 3:2, 3/2 or 3-for-2."""
+    sides = _RATIO.fullmatch(plain(cell[:80]))
+    new, old = (parse_number(side, mark) for side in sides.groups()) if sides else (None, None)
+    if new and old and float(old.text()) > 0:
+        return Decimal(new.text()), Decimal(old.text())
+    return None
 
 
 def is_number(cell: str) -> bool:

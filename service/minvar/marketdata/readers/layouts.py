@@ -396,6 +396,11 @@ def _typed_actions(header: Header, symbol: str) -> Layout | None:
         return None
     roles: tuple[Role, ...] = ("dividends", "splits")
     columns = [Column(at, header.cells[at], role, symbol) for at in values for role in roles]
+    columns += [
+        Column(at, header.cells[at], role, symbol)
+        for role in roles
+        if (at := header.find(names.ROLES[role])) is not None
+    ]
     blocks = {header.date_column: columns}
     return Layout("list of splits and dividends", header, header.width, blocks, None, action)
 
@@ -430,8 +435,8 @@ def _refuse_actions_as_prices(sheet: Sheet, layout: Layout) -> None:
     if len(unknown) > len(words) / 2 and not is_history:
         raise DataError(
             f"{sheet.place(header.sample[0][0])}: the action {quoted(unknown[0])} is not read, "
-            "and its value is no close. Keep only splits and dividends, under "
-            f"date,symbol,action,value. {advice}"
+            "and its value is no close. Keep only splits, dividends, renames, mergers, spin-offs "
+            f"and delistings, under date,symbol,action,value. {advice}"
         )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,9 +16,12 @@ from minvar.estimation.types import Matrix, Vector
 from minvar.formats import counted
 from minvar.marketdata.readers import names
 from minvar.marketdata.readers.cells import quoted_list, refuse_look_alikes
+from minvar.marketdata.readers.currencies import in_common_units
+from minvar.marketdata.readers.headers import find_header
 from minvar.marketdata.readers.instruments import read_instruments
 from minvar.marketdata.readers.layouts import CRSP, YFINANCE, Layout, find_layout
 from minvar.marketdata.readers.names import Role
+from minvar.marketdata.readers.reorganisations import read_reorganisations
 from minvar.marketdata.readers.sheets import (
     NoTableError,
     Sheet,
@@ -29,7 +32,9 @@ from minvar.marketdata.readers.sheets import (
     open_sheet,
 )
 from minvar.marketdata.readers.values import Collector, Grid, Piece, ValueReader
+from minvar.marketdata.reorganisations import consolidate
 from minvar.marketdata.table import NO_OPTIONS, Conflict, MarketTable, ReadOptions
+from minvar.trading.actions import CorporateAction
 
 _MEANINGS = {"prices": "adjusted or unlabelled prices", "closes": "traded closes"}
 _SAMPLE = 200_000
@@ -66,7 +71,16 @@ def _read_file(
         return _read_workbook(source, choice, options, digest)
     if described := read_instruments(sheet, options, digest):
         return described
-    return _read_sheet(sheet, find_layout(sheet, options, in_folder=in_folder), options, digest)
+    listed = read_reorganisations(sheet, find_header(sheet), options)
+    tables = []
+    if rest := listed.rest if listed else sheet:
+        layout = find_layout(rest, options, in_folder=in_folder)
+        tables.append(_read_sheet(rest, layout, options, digest))
+    if listed is None:
+        return tables[0]
+    merged = merge_tables(source, [*tables, *listed.tables])
+    understood = (*(merged.understood or sheet.understood), "list of corporate actions")
+    return replace(merged, digest=digest, understood=understood)
 
 
 def _read_workbook(
@@ -109,7 +123,7 @@ def _table(
         _refuse_melted_fields(sheet.source, grid.symbols)
     understood = [*sheet.understood, *_describe_layout(layout), *collector.understood]
     fields = _table_fields(layout, collector.readers, options)
-    matrices: dict[str, Matrix] = {}
+    matrices: dict[str, Any] = {}
     conflicts: list[Conflict] = []
     is_intraday = len(collector.stamps) > 2 * len(grid.days)
     for role, field in fields.items():
@@ -137,8 +151,7 @@ def _table(
         notes=(*sheet.notes, *layout.header.notes, *layout.notes, *collector.notes, *unclear),
         adjusted=frozenset(grid.symbols if adjusted else ()),
         declared_adjusted=declared,
-        reorganisations=(),
-        instruments=(),
+        instruments=tuple(collector.instruments),
         **matrices,
     )
     return table, {field: collector.readers[role] for role, field in fields.items()}
@@ -434,6 +447,7 @@ def _files(folder: Path, source: str) -> tuple[list[Path], list[str]]:
 
 def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
     """One table of all symbols and days. Values that disagree become conflicts."""
+    tables, conversions = in_common_units(tables)
     _refuse_separate_adjustments(tables)
     symbols = [symbol for table in tables for symbol in table.symbols]
     grid = Grid(source, np.concatenate([table.days for table in tables]), symbols)
@@ -446,7 +460,7 @@ def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
             piece = Piece(rows, columns, values, np.zeros(1, np.int32), table.source)
             pieces.setdefault(field, []).append(piece)
     conflicts = [conflict for table in tables for conflict in table.conflicts]
-    matrices = {}
+    matrices: dict[str, Any] = {}
     for field, parts in pieces.items():
         matrices[field], found = grid.fill(field, parts)
         conflicts += found
@@ -464,11 +478,22 @@ def merge_tables(source: str, tables: list[MarketTable]) -> MarketTable:
         adjusted=frozenset().union(*(table.adjusted for table in tables)),
         declared_adjusted=any(table.declared_adjusted for table in tables),
         instants=instants,
-        notes=(*_merged_notes(tables), *unclear),
-        reorganisations=tuple(action for table in tables for action in table.reorganisations),
+        notes=(*_merged_notes(tables), *conversions, *unclear),
+        reorganisations=_merged_reorganisations(tables),
         instruments=tuple(facts for table in tables for facts in table.instruments),
         **matrices,
     )
+
+
+def _merged_reorganisations(tables: list[MarketTable]) -> tuple[CorporateAction, ...]:
+    sources = {action: table.source for table in tables for action in table.reorganisations}
+    actions, clashes = consolidate(sources)
+    for row, other in clashes:
+        raise DataError(
+            f"{sources[row]}: the action of {row.symbol} on {row.day} is at odds with another of "
+            f"{other.day}. Keep the right one."
+        )
+    return actions
 
 
 def _merged_notes(tables: list[MarketTable]) -> list[str]:

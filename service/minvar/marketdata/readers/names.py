@@ -20,7 +20,7 @@ DATES = EX_DATES + _words(
     "date dates tradedate tradingdate pricedate dlycaldt caldt datadate "
     "asof asofdate effectivedate timestamp datetime datum fecha data 日付 日期 day time dt period "
     "month exchangedate date1 traddt refdate observationdate opentime tarih tanggal дата 날짜 일자 "
-    "日付け 交易日期 ngày dtyyyymmdd timeperiod"
+    "日付け 交易日期 ngày dtyyyymmdd timeperiod processdate changedate"
 )
 SURE_SYMBOLS = _words("permno symbol ticker symbols tickers tickersymbol tckrsymb")
 SYMBOLS = SURE_SYMBOLS + _words(
@@ -88,11 +88,18 @@ QUALIFIERS = FIELDS.union(_words("bid ask mid adj raw unadj unadjusted net gross
 STYLES = _words("value dividend div")
 """Fields, and also the names of funds and factors."""
 
-ACTION_TYPES = _words("action actiontype event eventtype corporateaction type kind")
-ACTION_VALUES = _words("value amount cashamount ratio factor")
+CURRENCIES = _words(
+    "currency ccy currencycode quotecurrency pricecurrency tradingcurrency curr crncy curcdd "
+    "währung devise moneda valuta"
+)
+
+ACTION_TYPES = _words(
+    "action actiontype event eventtype corporateaction corporateactiontype type kind"
+)
+ACTION_VALUES = _words("value amount cashamount cash cashpershare ratio factor")
 BESIDE_EX_DATE = {"amount": "dividend", "cashamount": "dividend", "ratio": "split"}
 ACTION_WORDS: dict[str, Role] = {
-    **dict.fromkeys((*ROLES["dividends"], "cash", "specialdividend"), "dividends"),
+    **dict.fromkeys((*ROLES["dividends"], "cash", "specialdividend", "cashdividends"), "dividends"),
     **dict.fromkeys((*ROLES["splits"], "reversesplit", "forwardsplit"), "splits"),
 }
 ASSET_TYPES = _words(

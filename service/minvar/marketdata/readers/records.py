@@ -87,6 +87,10 @@ class Record:
         """The cell as it is written."""
         return self._table.sheet.certain(self.cells.get(name, ""), self.place_of(name))
 
+    def mark(self, name: str) -> Mark:
+        """The decimal mark of a column."""
+        return self._table.mark(name)
+
     def decimal(self, name: str) -> Decimal | None:
         """The exact number, or None if it is missing."""
         cell = self.cells.get(name, "")

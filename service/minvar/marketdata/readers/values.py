@@ -5,7 +5,6 @@ from damage, and values that are given twice are compared.
 """
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -26,9 +25,11 @@ from minvar.marketdata.readers.cells import (
     failed_calculation,
     is_blank,
     is_comment,
+    is_currency,
     is_missing,
     is_number,
     is_total,
+    is_units_row,
     key,
     key_without_unit,
     not_a_number,
@@ -36,9 +37,12 @@ from minvar.marketdata.readers.cells import (
     plain,
     quoted,
     quoted_list,
+    ratio_sides,
     read_symbol,
     trim,
+    without_unit,
 )
+from minvar.marketdata.readers.currencies import Amounts, Units
 from minvar.marketdata.readers.dates import (
     not_a_date,
     order_of_regular_days,
@@ -46,16 +50,19 @@ from minvar.marketdata.readers.dates import (
     utc_instant,
     written_date,
 )
+from minvar.marketdata.readers.headers import Header
 from minvar.marketdata.readers.layouts import CRSP, FRENCH, Column, Dialect, Layout
 from minvar.marketdata.readers.names import Role
 from minvar.marketdata.readers.sheets import NoTableError, Row, Sheet, cell_at, check_limit
 from minvar.marketdata.table import Conflict, ReadOptions
+from minvar.trading.instruments import Instrument
 
 _Codes = NDArray[np.int32]
 
 # Small enough for a chunk to stay in the processor's cache.
 _CHUNK_CELLS = 2000
-_RATIO = re.compile(r"(.+?) ?(?::|/|-for-|for) ?(.+)", re.I)
+_PRICE_ROLES = ("adjusted", "close", "unlabelled")
+_MONEY_ROLES = (*_PRICE_ROLES, "dividends", "capital_gains")
 _LOOK_AGAIN = math.inf
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
@@ -230,6 +237,8 @@ class ValueReader:
         self.first_percent_sign = ""
         self.has_codes = False
         """Some numbers stood for missing values."""
+        self.currencies: dict[int, str] = {}
+        """The marks of the cells that were read last, by position."""
 
     @property
     def says_percent(self) -> bool:
@@ -238,7 +247,7 @@ class ValueReader:
 
     def read(self, cells: Sequence[str], place: Callable[[int], str]) -> Vector:
         """`place` says where the cell at a position stands."""
-        values = self._plain_numbers(cells)
+        values, self.currencies = self._plain_numbers(cells), {}
         for index in np.flatnonzero(np.isinf(values)).tolist():
             values[index] = self._one(cells[index], index, place)
         if self.role in ("returns", "unlabelled"):
@@ -272,6 +281,8 @@ class ValueReader:
         number = parse_number(cell, self._mark)
         if number and (not number.percent or self.role in ("returns", "unlabelled")):
             value = float(number.text(in_percent=self.in_percent))
+            if number.currency:
+                self.currencies[index] = number.currency
             if number.percent and value:
                 self.with_percent_sign += 1
                 self.first_percent_sign = self.first_percent_sign or place(index)
@@ -280,21 +291,11 @@ class ValueReader:
         if is_missing(cell) or (is_code and len(plain(cell)) == 1):
             self._blanks.add(cell)
             return math.nan
-        if self.role == "splits" and (ratio := self._ratio(cell)):
-            return ratio
+        if self.role == "splits" and (sides := ratio_sides(cell, self._mark)) and sides[0]:
+            return float(sides[0]) / float(sides[1])
         if infinite := failed_calculation(cell):
             return infinite
         raise not_a_number(place(index), cell, self._mark)
-
-    def _ratio(self, cell: str) -> float | None:
-        """3:2, 3/2 or 3-for-2: new shares, then old."""
-        sides = _RATIO.fullmatch(plain(cell[:80]))
-        new, old = (
-            (parse_number(side, self._mark) for side in sides.groups()) if sides else (None, None)
-        )
-        if new and old and float(old.text()) > 0:
-            return float(new.text()) / float(old.text())
-        return None
 
 
 def _float(text: str) -> float:
@@ -312,6 +313,8 @@ class _Group(NamedTuple):
     indexes: list[int]
     symbols: _Codes
     """One code for each column, unless the rows name the symbols."""
+    currencies: list[str]
+    """What the header says of each column."""
 
 
 class Collector:
@@ -330,6 +333,10 @@ class Collector:
         """For each distinct text of a date: its day, and its time if that is in UTC."""
         self.readers: dict[Role, ValueReader] = {}
         self.pieces: dict[Role, list[Piece]] = {}
+        self.instruments: list[Instrument] = []
+        """The symbols whose currency the file names."""
+        self._units = Units()
+        self._currency_column = _currency_column(layout)
 
     def collect(self) -> Grid:
         """Read all rows, and return the grid in which the pieces fit."""
@@ -345,6 +352,9 @@ class Collector:
                 self._take(chunk, date_column, groups)
         if not self._dialect.missing_returns and any(r.has_codes for r in self.readers.values()):
             self.notes.append("Returns of -99.99% and -999% are read as missing values.")
+        place = self._sheet.place(0).removesuffix(" 0")
+        self.instruments, notes = self._units.settle(self._symbols, place)
+        self.notes += notes
         return self._grid()
 
     def _decimal_mark(self) -> Mark:
@@ -385,7 +395,8 @@ class Collector:
             columns = [column for column in block if column.role == role]
             named = columns if self._layout.symbol_column is None else []
             symbols = _upright(self._symbol_code(column.symbol, line) for column in named).T
-            groups.append(_Group(role, columns, [column.index for column in columns], symbols))
+            currencies = [_stated_currency(self._layout.header, c.index) for c in columns]
+            groups.append(_Group(role, columns, [c.index for c in columns], symbols, currencies))
         return groups
 
     def _take(self, chunk: _Chunk, date_column: int, groups: list[_Group]) -> None:
@@ -399,6 +410,21 @@ class Collector:
                 Piece(days, symbols, values, lines, place)
             )
             check_limit(self._sheet.source, "values", self.readers[group.role].cells_read)
+            if (units := self._unit_codes(chunk, group)) is not None:
+                self._units.amounts.append(
+                    Amounts(values, symbols, units, lines, group.role in _PRICE_ROLES)
+                )
+
+    def _unit_codes(self, chunk: _Chunk, group: _Group) -> _Codes | None:
+        """For each cell just read: from its own mark, its row's currency or its column's."""
+        marks, at = self.readers[group.role].currencies, self._currency_column
+        is_money = group.role in _MONEY_ROLES and self._options.kind != "returns"
+        if not is_money or not (marks or at is not None or any(group.currencies)):
+            return None
+        of_rows = [""] * len(chunk.rows) if at is None else chunk.column(at)
+        stated = (row or column for row in of_rows for column in group.currencies)
+        codes = (self._units.code(marks.get(n, ""), text) for n, text in enumerate(stated))
+        return _upright(codes).reshape(len(of_rows), -1)
 
     def _row_symbols(self, chunk: _Chunk) -> _Codes | None:
         if self._layout.symbol_column is None:
@@ -427,8 +453,8 @@ class Collector:
         if role := names.ACTION_WORDS.get(key(cell)):
             return role
         raise DataError(
-            f"{self._sheet.place(line)}: the action {quoted(cell)} is neither split nor dividend. "
-            "Remove the row, or write it as one of those."
+            f"{self._sheet.place(line)}: the action {quoted(cell)} is not known. Remove the row, "
+            "or write it as a split, dividend, rename, merger, spin-off or delisting."
         )
 
     def _symbol_code(self, cell: str, line: int) -> int:
@@ -460,6 +486,22 @@ class Collector:
                 f"{len(skipped)} row(s) without a date skipped, from line {skipped[0]}"
             )
         return Grid(self._sheet.source, np.array(days, dtype="datetime64[D]"), self._symbols)
+
+
+def _currency_column(layout: Layout) -> int | None:
+    """The one column that names the currency of each row."""
+    taken = {layout.symbol_column, *(column.index for column in layout.columns)}
+    found = [at for at, name in enumerate(layout.header.keys) if name in names.CURRENCIES]
+    found = [at for at in found if at not in taken and at < layout.width]
+    return found[0] if len(found) == 1 == len(layout.blocks) else None
+
+
+def _stated_currency(header: Header, index: int) -> str:
+    """From `Close (GBp)`, or from a row of units under the names."""
+    name = cell_at(header.cells, index)
+    units = (row for _, row in header.between if is_units_row(row) or key(row[0]) == "currency")
+    texts = (name[len(without_unit(name)) :], *(cell_at(row, index) for row in units))
+    return next(filter(is_currency, (trim(text).strip("()[]") for text in texts)), "")
 
 
 def _upright(codes: Iterable[int]) -> _Codes:

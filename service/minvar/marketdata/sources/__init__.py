@@ -1,7 +1,8 @@
 """Places that the daemon polls for market data. `fetch` is the way in, and hides their secrets.
 
 `web`, `sql`, `yahoo` and `alpaca` each have `fetch(poll)` and the names of their own `OPTIONS`;
-`polling` has the deadline and the retries. All pass what they get through the file readers.
+`polling` has the deadline and the retries, and `watchlist` says which symbols and days to ask for.
+All pass their prices through the file readers.
 
 It may import the rest of `marketdata` and the layers below it. It stores nothing.
 """
@@ -20,11 +21,12 @@ from minvar.clock import Clock
 from minvar.errors import DataError, SettingsError
 from minvar.marketdata.sources import alpaca, sql, web, yahoo
 from minvar.marketdata.sources.polling import Poll
+from minvar.marketdata.sources.watchlist import Watchlist
 from minvar.marketdata.table import MarketTable
 from minvar.network import ALPACA_KEY_VARIABLES
 from minvar.settings import SourceSettings
 
-__all__ = ["fetch"]
+__all__ = ["Watchlist", "fetch"]
 
 _TYPES = {"http": web, "sql": sql, "yahoo": yahoo, "alpaca": alpaca}
 _COMMON_OPTIONS = ("total_seconds", "retry_wait_seconds")
@@ -40,10 +42,16 @@ def fetch(
     since: date | None,
     credentials: Mapping[str, str],
     clock: Clock,
+    optional: frozenset[str] = frozenset(),
+    known_units: frozenset[str] = frozenset(),
 ) -> MarketTable:
-    """The source's data from `since` on; without that, from its `start` or its first day."""
+    """The source's data from `since` on; without that, from its `start` or its first day.
+
+    The poll goes on if the source refuses one of the `optional` symbols. It need not ask for the
+    currency of those in `known_units`.
+    """
     first = max(filter(None, (since, source.start)), default=None)
-    poll = Poll(name, source, first, clock(), credentials)
+    poll = Poll(name, source, first, clock(), credentials, optional, known_units)
     try:
         table = _fetch(poll)
     except (DataError, SettingsError) as error:
@@ -60,7 +68,7 @@ def _fetch(poll: Poll) -> MarketTable:
             f"Known: {', '.join(known)}."
         )
     table: MarketTable = poll.within_total_time(module.fetch).between(poll.since, None)
-    if all(np.isnan(matrix).all() for matrix in table.matrices.values()):
+    if not table.dated_actions and all(np.isnan(part).all() for part in table.matrices.values()):
         span = f" from {poll.since} on" if poll.since else ""
         raise DataError(
             f"{poll.label} has no values{span}. Check that it is being kept up to date."
@@ -72,6 +80,8 @@ def _digest(table: MarketTable) -> str:
     """Of the values, so that neither row order nor a time stamp in the reply changes it."""
     disputes = [(item.symbol, item.day, item.field, item.values) for item in table.conflicts]
     digest = hashlib.sha256(repr((table.symbols, list(table.matrices), disputes)).encode())
+    if table.dated_actions:
+        digest.update(repr(table.dated_actions).encode())
     digest.update(table.days.astype("<i8").tobytes())
     for matrix in table.matrices.values():
         digest.update(np.where(np.isnan(matrix), np.nan, matrix).astype("<f8").tobytes())

@@ -1,29 +1,36 @@
-"""The `alpaca` source: daily bars, raw and adjusted, and the list of splits and cash dividends."""
+"""The `alpaca` source: daily bars, raw and adjusted, corporate actions, and facts about assets."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import date, timedelta
 from decimal import Decimal
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import httpx
-from pydantic import AwareDatetime, BaseModel, Field, ValidationError
+from pydantic import AwareDatetime, BaseModel, Field, TypeAdapter, ValidationError
 
 from minvar.errors import DataError
 from minvar.marketdata.readers import read_market_bytes
+from minvar.marketdata.readers.cells import quoted_list
+from minvar.marketdata.sources.alpaca_actions import Entries, Listed, read_entries
 from minvar.marketdata.sources.polling import Poll, described, last_finished_day
-from minvar.marketdata.sources.web import Downloader, connect, web_address
+from minvar.marketdata.sources.web import Downloader, RefusalError, connect, web_address
 from minvar.marketdata.table import MarketTable
 from minvar.network import ALPACA_KEY_VARIABLES, alpaca_headers, alpaca_root, is_secure
+from minvar.trading.actions import CorporateAction
+from minvar.trading.instruments import Instrument
 
-OPTIONS = ("feed", "actions")
+OPTIONS = ("feed", "actions", "assets", "trading_url")
 
 _HOST = "https://data.alpaca.markets"
+_LIVE_HOST, _PAPER_HOST = "https://api.alpaca.markets", "https://paper-api.alpaca.markets"
 _FIRST_DAY = date(2016, 1, 1)
 _SYMBOLS_PER_REQUEST = 200
 # Actions are selected by the day they are processed, which for a dividend is when it is paid.
 _PROCESSING_LAG = timedelta(days=120)
-_Rate = Annotated[Decimal, Field(gt=0)]
-_Values = dict[tuple[date, str], Decimal | float]
+_Step = Annotated[Decimal, Field(ge=0)]
+_Values = dict[tuple[date, str], float]
 
 
 class _Bar(BaseModel):
@@ -32,24 +39,12 @@ class _Bar(BaseModel):
     c: float = Field(allow_inf_nan=False)
 
 
-class _Action(BaseModel):
+class _Asset(BaseModel):
     symbol: str
-    ex_date: date
-
-
-class _Split(_Action):
-    new_rate: _Rate
-    old_rate: _Rate
-
-
-class _Dividend(_Action):
-    rate: Decimal
-
-
-class _Actions(BaseModel):
-    forward_splits: list[_Split] = []
-    reverse_splits: list[_Split] = []
-    cash_dividends: list[_Dividend] = []
+    fractionable: bool | None = None
+    shortable: bool | None = None
+    min_trade_increment: _Step | None = None
+    price_increment: _Step | None = None
 
 
 class _Page(BaseModel):
@@ -61,47 +56,73 @@ class _BarPage(_Page):
 
 
 class _ActionPage(_Page):
-    corporate_actions: _Actions
+    corporate_actions: Entries
 
 
 _P = TypeVar("_P", bound=_Page)
 
 
 def fetch(poll: Poll) -> MarketTable:
-    """Closes and actions up to the last finished trading day."""
-    wants_actions = poll.settings.options.get("actions", "yes")
-    if wants_actions not in ("yes", "no"):
-        raise poll.needs("yes or no for options.actions")
-    with connect(poll, _key_headers(poll)) as downloader:
+    """Closes up to the last finished trading day, and actions as far as they are announced."""
+    wants_actions, wants_assets = poll.says_yes("actions"), poll.says_yes("assets")
+    headers, listed = _key_headers(poll), Listed()
+    with connect(poll, headers) as downloader:
         feed = _Feed(poll, downloader)
         columns = {"close": feed.closes("raw"), "adjusted_close": feed.closes("all")}
         if not columns["close"] or columns["close"].keys() != columns["adjusted_close"].keys():
             fault = "raw and adjusted bars of different days" if columns["close"] else "no bars"
             raise DataError(f"{poll.label}: Alpaca sent {fault}. Check the symbols, or try later.")
-        if wants_actions == "yes":
-            columns["dividend"], columns["split"] = feed.actions()
+        if wants_actions:
+            listed = read_entries(feed.actions(), poll.symbols, feed.first, feed.last)
+            columns |= _action_columns([a for a in listed.amounts if a.day <= feed.last])
     rows = (
         (*slot, *(column.get(slot) for column in columns.values()))
         for slot in sorted(set().union(*columns.values()))
     )
     table = read_market_bytes(poll.as_csv(["date", "symbol", *columns], rows), poll.label)
-    actions = ", dividends, splits" if wants_actions == "yes" else " only"
+    notes = [*table.notes, *listed.notes]
+    if feed.refused:
+        notes.append(f"Alpaca does not know {quoted_list(sorted(feed.refused))}.")
+    assets = {}
+    try:
+        assets = _assets(poll.for_extras(), headers) if wants_assets else {}
+    except DataError as error:
+        notes.append(
+            f"Alpaca's list of assets was not read, so its facts stay as they were: {error}"
+        )
+    table = replace(
+        table,
+        reorganisations=listed.reorganisations,
+        announced=tuple(action for action in listed.amounts if action.day > feed.last),
+        instruments=tuple(_facts(assets.get(s, _Asset(symbol=s))) for s in table.symbols),
+        notes=tuple(notes),
+    )
+    actions = ", corporate actions" if wants_actions else " only"
     return described(poll, table, "Alpaca", f"adjusted and traded closes{actions}")
+
+
+def _action_columns(actions: Sequence[CorporateAction]) -> dict[str, _Values]:
+    return {
+        "dividend": {(a.day, a.symbol): float(a.dividend) for a in actions if a.dividend},
+        "split": {(a.day, a.symbol): float(a.ratio) for a in actions if a.ratio != 1},
+    }
 
 
 class _Feed:
     def __init__(self, poll: Poll, downloader: Downloader) -> None:
-        self._poll, self._downloader, self._base = poll, downloader, _base_url(poll)
-        self._first, self._last = poll.since or _FIRST_DAY, last_finished_day(poll)
+        self._poll, self._downloader = poll, downloader
+        self._base = _root(poll, poll.url if poll.settings.url else _HOST)
+        self.first, self.last = poll.since or _FIRST_DAY, last_finished_day(poll)
+        self.refused: set[str] = set()
 
     def closes(self, adjustment: str) -> _Values:
         query = {
             "timeframe": "1Day",
             "adjustment": adjustment,
             "feed": self._poll.settings.options.get("feed", "sip"),
-            "start": str(self._first),
+            "start": str(self.first),
             # A bare date would reach into the last minutes, which need a subscription.
-            "end": f"{self._last}T12:00:00Z",
+            "end": f"{self.last}T12:00:00Z",
             "limit": "10000",
         }
         return {
@@ -109,37 +130,24 @@ class _Feed:
             for page in self._pages("/v2/stocks/bars", query, _BarPage)
             for symbol, series in (page.bars or {}).items()
             for bar in series
-            if bar.t.date() <= self._last
+            if bar.t.date() <= self.last
         }
 
-    def actions(self) -> tuple[_Values, _Values]:
+    def actions(self) -> Iterator[Entries]:
+        """Of every type, so that one that cannot be booked is at least reported."""
         query = {
-            "types": "forward_split,reverse_split,cash_dividend",
-            "start": str(self._first - _PROCESSING_LAG),
-            "end": str(self._last + _PROCESSING_LAG),
+            "start": str(self.first - _PROCESSING_LAG),
+            "end": str(self.last + _PROCESSING_LAG),
             "limit": "1000",
         }
-        dividends: dict[tuple[date, str], Decimal] = {}
-        splits: _Values = {}
         for page in self._pages("/v1/corporate-actions", query, _ActionPage):
-            found = page.corporate_actions
-            for paid in filter(self._is_wanted, found.cash_dividends):
-                slot = paid.ex_date, paid.symbol  # A special dividend may share a regular one's.
-                dividends[slot] = dividends.get(slot, Decimal(0)) + paid.rate
-            for split in filter(self._is_wanted, found.forward_splits + found.reverse_splits):
-                splits[split.ex_date, split.symbol] = split.new_rate / split.old_rate
-        return {**dividends}, splits
-
-    def _is_wanted(self, action: _Action) -> bool:
-        return self._first <= action.ex_date <= self._last and action.symbol in self._poll.symbols
+            yield page.corporate_actions
 
     def _pages(self, path: str, query: dict[str, str], model: type[_P]) -> Iterator[_P]:
         symbols, label = self._poll.symbols, self._poll.label
         for start in range(0, len(symbols), _SYMBOLS_PER_REQUEST):
-            asked = query | {"symbols": ",".join(symbols[start : start + _SYMBOLS_PER_REQUEST])}
-            tokens = set()
-            while True:
-                content = self._downloader.get(httpx.URL(self._base + path, params=asked))
+            some, asked, tokens = symbols[start : start + _SYMBOLS_PER_REQUEST], dict(query), set()
+            while content := self._get(path, asked, some):
                 try:
                     page = model.model_validate_json(content)
                 except ValidationError as error:
@@ -155,6 +163,50 @@ class _Feed:
                 tokens.add(page.next_page_token)
                 asked["page_token"] = page.next_page_token
 
+    def _get(self, path: str, query: dict[str, str], symbols: Sequence[str]) -> bytes | None:
+        """One invalid symbol fails a request, so it goes again without. None if none is left."""
+        while wanted := [symbol for symbol in symbols if symbol not in self.refused]:
+            url = httpx.URL(self._base + path, params=query | {"symbols": ",".join(wanted)})
+            try:
+                return self._downloader.get(url)
+            except RefusalError as refusal:
+                words = re.findall(r"[\w./-]+", refusal.body.partition("symbol")[2])
+                named = set(words).intersection(wanted)
+                if not named:
+                    raise
+                self.refused |= named
+        return None
+
+
+def _assets(poll: Poll, headers: Mapping[str, str]) -> dict[str, _Asset]:
+    """From the trading API. Keys go to Alpaca's own host only if they go to its data host too."""
+    url = alpaca_root(poll.url) if poll.settings.url else _HOST
+    if url == _HOST:
+        url = _PAPER_HOST if headers["APCA-API-KEY-ID"].startswith("PK") else _LIVE_HOST
+    base = _root(poll, poll.settings.options.get("trading_url", url))
+    query = {"status": "active", "asset_class": "us_equity"}
+    with connect(poll, headers) as downloader:
+        content = downloader.get(httpx.URL(f"{base}/v2/assets", params=query))
+    try:
+        entries = TypeAdapter(list[dict[str, Any]]).validate_json(content)
+        wanted = (entry for entry in entries if entry.get("symbol") in poll.symbols)
+        return {asset.symbol: asset for asset in map(_Asset.model_validate, wanted)}
+    except ValidationError as error:
+        raise DataError(f"the reply is not Alpaca's ({error.errors()[0]['msg']}).") from None
+
+
+def _facts(asset: _Asset) -> Instrument:
+    # An increment below one share says no more than that fractions are allowed.
+    step = asset.min_trade_increment
+    return Instrument(
+        asset.symbol,
+        currency="USD",
+        lot=step if step and step > 1 else None,
+        tick=asset.price_increment or None,
+        fractional=asset.fractionable,
+        shortable=asset.shortable,
+    )
+
 
 def _key_headers(poll: Poll) -> dict[str, str]:
     given = {name: key for name in ALPACA_KEY_VARIABLES if (key := poll.credentials.get(name))}
@@ -167,8 +219,8 @@ def _key_headers(poll: Poll) -> dict[str, str]:
     return headers
 
 
-def _base_url(poll: Poll) -> str:
-    base = alpaca_root(poll.url if poll.settings.url else _HOST)
+def _root(poll: Poll, url: str) -> str:
+    base = alpaca_root(url)
     if not is_secure(web_address(poll, base)):
         raise poll.needs("an https:// url, as its keys travel with each request")
     return base

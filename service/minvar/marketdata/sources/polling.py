@@ -46,6 +46,10 @@ class Poll:
     """The first day wanted, or None for all that there is."""
     now: datetime
     credentials: Mapping[str, str] = field(repr=False)
+    optional: frozenset[str] = frozenset()
+    """Symbols that the source may not know: those that are gone, and their successors."""
+    known_units: frozenset[str] = frozenset()
+    """Symbols whose currency is on record."""
     started: float = field(default_factory=time.monotonic)
 
     @property
@@ -79,6 +83,19 @@ class Poll:
         if left <= 0:
             raise self._overdue()
         return left
+
+    def for_extras(self) -> "Poll":
+        """For requests that the poll can do without: one try each, in half of the time left."""
+        options = self.settings.options | {"total_seconds": str(self.seconds_left() / 2)}
+        settings = self.settings.model_copy(update={"retries": 0, "options": options})
+        return replace(self, settings=settings, started=time.monotonic())
+
+    def says_yes(self, option: str) -> bool:
+        """Whether an option that is on by default still is."""
+        answer = self.settings.options.get(option, "yes")
+        if answer not in ("yes", "no"):
+            raise self.needs(f"yes or no for options.{option}")
+        return answer == "yes"
 
     def timeout(self) -> float:
         """Seconds that the next request may take."""

@@ -10,6 +10,7 @@ import httpx
 
 from minvar.errors import DataError
 from minvar.marketdata.readers import read_market_bytes, read_options
+from minvar.marketdata.readers.cells import quoted_list
 from minvar.marketdata.readers.market import merge_tables
 from minvar.marketdata.readers.sheets import check_limit
 from minvar.marketdata.sources.polling import Poll, TransientError
@@ -19,7 +20,16 @@ from minvar.network import fits_header, http_url, open_client
 OPTIONS = ()
 
 _MOST_REDIRECTS = 5
+_REFUSAL_BYTES = 4096
 _MAY_PASS = (408, 425, 429, 500, 502, 503, 504)
+
+
+class RefusalError(DataError):
+    """An answer that trying again will not change. `body` is its start, and is never shown."""
+
+    def __init__(self, message: str, status: int, body: str) -> None:
+        super().__init__(message)
+        self.status, self.body = status, body
 
 
 class Downloader:
@@ -65,7 +75,9 @@ class Downloader:
             raise TransientError(answer, _whole_number(reply.headers.get("Retry-After", "")))
         if status != 200:
             suspect = "credentials and subscription" if status in (401, 403) else "settings"
-            raise DataError(f"{answer} for {reply.url.host}, with no data. Check its {suspect}.")
+            message = f"{answer} for {reply.url.host}, with no data. Check its {suspect}."
+            start = next(reply.iter_bytes(_REFUSAL_BYTES), b"") if status == 400 else b""
+            raise RefusalError(message, status, start.decode(errors="replace"))
         check_limit(label, "bytes", _whole_number(reply.headers.get("Content-Length", "")))
         chunks, size = [], self._received
         for chunk in reply.iter_bytes():
@@ -89,12 +101,22 @@ def fetch(poll: Poll) -> MarketTable:
     with connect(poll, headers) as downloader:
         if "{symbol}" not in template:
             return read_market_bytes(downloader.get(web_address(poll, template)), source, options)
-        tables = []
+        tables, refusals = [], {}
         for symbol in poll.symbols:
             url = web_address(poll, template.replace("{symbol}", quote(symbol, safe="")))
             named = replace(options, symbol=symbol)
-            tables.append(read_market_bytes(downloader.get(url), f"{source} for {symbol}", named))
-    return merge_tables(source, tables)
+            try:
+                content = downloader.get(url)
+                tables.append(read_market_bytes(content, f"{source} for {symbol}", named))
+            except DataError as error:
+                if symbol not in poll.optional:
+                    raise
+                refusals[symbol] = error
+    if not tables:
+        raise next(iter(refusals.values()))
+    merged = merge_tables(source, tables)
+    notes = [f"No prices came for {quoted_list(list(refusals))}."] if refusals else []
+    return replace(merged, notes=(*merged.notes, *notes))
 
 
 @contextmanager
