@@ -44,6 +44,13 @@ groups:
         annotations:
           summary: "A holding of {{ $labels.portfolio }} has no trusted price. See `minvar status`."
 
+      - alert: MinvarActionHeld
+        expr: max by (portfolio) (minvar_portfolio_state{state="ruling"}) == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "A split or dividend of {{ $labels.portfolio }} needs a ruling. See `minvar status`."
+
       - alert: MinvarDataStale
         expr: max by (portfolio) (minvar_data_age_trading_days) > 1
         for: 1h

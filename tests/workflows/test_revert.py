@@ -175,7 +175,7 @@ def test_a_booked_split_and_dividend_are_taken_back_and_the_record_still_holds(d
     desk.run()
     before = desk.account()
     desk.next_day()
-    wrong = table(days=[desk.day], splits={"AAA": [1.1]}, dividends={"BBB": [0.5]})
+    wrong = table(days=[desk.day], splits={"AAA": [1.02]}, dividends={"BBB": [0.5]})
     batch = ingest(desk.service, wrong).batch_id
     desk.run()
     assert desk.account().positions["AAA"] > before.positions["AAA"]

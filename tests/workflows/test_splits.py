@@ -172,7 +172,7 @@ def test_a_recorded_split_that_the_prices_do_not_show_means_waiting_until_it_is_
     held, mistaken = desk.account().positions["AAA"], in_days(desk, 2)
     announce(desk, mistaken)
     desk.next_day(5)
-    assert "do not explain" in desk.run().message
+    assert f"split 2:1 of AAA on {mistaken} is held" in desk.run().message
     Rulings(desk.service).record_action("AAA", mistaken)
     desk.run()
     assert desk.weights()["AAA"].held_shares == held

@@ -190,18 +190,22 @@ def quarantine(
     as_json: Json = False,
     as_csv: Csv = False,
 ) -> None:
-    """List the suspect values, and how to settle them."""
+    """List the suspect values and held actions, and how to settle them."""
     from minvar.marketdata import coverage
-    from minvar.marketdata.wording import CAUSES, way_out
+    from minvar.marketdata.wording import CAUSES, explain_held, way_out
 
-    rows = coverage.quarantine(_current_panel(context), closed_days=closed_days)
+    panel = _current_panel(context)
+    rows = coverage.quarantine(panel, closed_days=closed_days)
     if not (rows or as_json or as_csv):
         typer.echo("No rows are held." if closed_days else "Nothing is in quarantine.")
         return
     print_rows(rows, _QUARANTINE, as_json=as_json, as_csv=as_csv)
     for kind, cause in CAUSES.items():
-        if values := sum(row["cause"] == kind.label for row in rows):
-            print_note(f"{kind.label}: {cause}. {way_out(kind, values)}")
+        if its := [row for row in rows if row["cause"] == kind.label]:
+            place = (its[0]["symbol"], its[0]["day"]) if len(its) == 1 else ()
+            print_note(f"{kind.label}: {cause}. {way_out(kind, len(its), *place)}")
+    for held in () if closed_days else panel.held():
+        print_note(f"{held.cause}: {explain_held(held)}")
 
 
 @_data.command()
@@ -236,7 +240,7 @@ def accept(
     on: Annotated[date | None, date_option("--date", help="With --all: only this day.")] = None,
     reason: _Reason = "",
 ) -> None:
-    """Take quarantined values as they are."""
+    """Take quarantined values as they are, and confirm held splits and dividends."""
     if symbol == "" or (day and on) or not (everything or (symbol and (day or on))):
         raise SettingsError("Give SYMBOL DATE, SYMBOL --all, --all --date DATE, or --all.")
     _show(_rulings(context, reason).accept(symbol, day or on))

@@ -17,9 +17,10 @@ import numpy as np
 from minvar.decision.inputs import Inputs, latest_prices
 from minvar.decision.snapshot import Freeze, Snapshot
 from minvar.formats import name_some
+from minvar.marketdata.action_checks import HeldAction
 from minvar.marketdata.cells import LONGEST_HALT, Quality, is_quarantined, is_usable
 from minvar.marketdata.panel import Quote
-from minvar.marketdata.wording import CAUSES, way_out, ways_to_end
+from minvar.marketdata.wording import CAUSES, explain_all_held, explain_held, way_out, ways_to_end
 from minvar.trading.actions import CorporateAction
 
 _DAY = timedelta(days=1)
@@ -38,11 +39,16 @@ class _Doubt(NamedTuple):
     trusted_through: date
 
 
-def why_wait(inputs: Inputs, fitted: Mapping[str, date], counted_on: date) -> str | None:
+def why_wait(
+    inputs: Inputs, fitted: Mapping[str, date], counted_on: date, unruled: Sequence[HeldAction]
+) -> str | None:
     """`fitted` has each holding, and when its share count was last known to fit its prices.
 
-    The account's shares allow for every split up to `counted_on`.
+    The account's shares allow for every split up to `counted_on`, but for the `unruled`:
+    the held actions that it would take part in.
     """
+    if unruled:
+        return explain_all_held(unruled)
     doubts = chain(
         _unpriced_successors(inputs, fitted),
         _outdated_prices(inputs, list(fitted), counted_on),
@@ -52,9 +58,12 @@ def why_wait(inputs: Inputs, fitted: Mapping[str, date], counted_on: date) -> st
     return _missing_close(inputs) or next((doubt.reason for doubt in doubts), None)
 
 
-def find_frozen(inputs: Inputs, fitted: Mapping[str, date], counted_on: date) -> dict[str, Freeze]:
+def find_frozen(
+    inputs: Inputs, fitted: Mapping[str, date], counted_on: date, unruled: Sequence[HeldAction]
+) -> dict[str, Freeze]:
     """The symbols on whose price no order may be sized. The arguments are those of `why_wait`."""
     doubts = chain(
+        _unsure_counts(unruled, {*fitted, *inputs.mandate.symbols}),
         _unpriced_successors(inputs, fitted),
         _unexplained_jumps(inputs, fitted, _SUSPECT_FACTOR),
         _new_levels(inputs),
@@ -113,6 +122,13 @@ def _untrusted_prices(inputs: Inputs, held: Sequence[str]) -> Iterator[_Doubt]:
             yield _Doubt(symbol, _no_close(inputs, symbol), day)
 
 
+def _unsure_counts(unruled: Sequence[HeldAction], symbols: Collection[str]) -> Iterator[_Doubt]:
+    """While a split is held, the account counts old shares, whose last price was on its eve."""
+    for held in unruled:
+        if held.holds_split and held.action.symbol in symbols:
+            yield _Doubt(held.action.symbol, explain_held(held), held.action.day - _DAY)
+
+
 def _unpriced_successors(inputs: Inputs, held: Collection[str]) -> Iterator[_Doubt]:
     """Shares from a merger or a spin-off, of a symbol for which there is no price yet."""
     panel = inputs.panel
@@ -145,7 +161,8 @@ def _in_quarantine(inputs: Inputs, symbol: str, after: date) -> str | None:
     if not len(held):
         return None
     kind = Quality(quality[held[0]])
-    return f"{symbol} on {days[held[0]]} is quarantined: {CAUSES[kind]}. {way_out(kind, len(held))}"
+    advice = way_out(kind, len(held), symbol, str(days[held[0]]))
+    return f"{symbol} on {days[held[0]]} is quarantined: {CAUSES[kind]}. {advice}"
 
 
 def _new_levels(inputs: Inputs) -> Iterator[_Doubt]:

@@ -27,6 +27,7 @@ from minvar.estimation.spec import MEMORYLESS
 from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector
 from minvar.formats import counted, name_some
+from minvar.marketdata.action_checks import HeldAction
 from minvar.marketdata.history import SetAside, describe_set_aside, tally_set_aside
 from minvar.trading.account import ZERO, Account
 from minvar.trading.limits import Check, Exposure, check_against_broker, check_limits, exposure_of
@@ -52,6 +53,8 @@ class Books:
     """By the last approved decision. Like all here, under today's tickers."""
     rebalance_days: Sequence[date]
     """Of all approved decisions, if `needs_replay`."""
+    unruled: Sequence[HeldAction] = ()
+    """The held splits and dividends that the account would take part in."""
 
 
 @dataclass(frozen=True)
@@ -131,9 +134,9 @@ def prepare(snapshot: Snapshot, due: Due, books: Books) -> Inputs:
     )
     fitted = _last_fitted(inputs, adopted, books.imported_on)
     if due.mandate.doubts == "wait":
-        if doubt := why_wait(inputs, fitted, books.counted_on):
+        if doubt := why_wait(inputs, fitted, books.counted_on, books.unruled):
             raise Waiting(doubt)
-    elif frozen := find_frozen(inputs, fitted, books.counted_on):
+    elif frozen := find_frozen(inputs, fitted, books.counted_on, books.unruled):
         return replace(inputs, frozen=frozen)
     return inputs
 

@@ -127,6 +127,11 @@ class Rows:
         columns, rows = np.nonzero(chosen.T)
         return cls(symbols, columns, days[rows], cells.take(rows * len(symbols) + columns))
 
+    @classmethod
+    def none(cls) -> "Rows":
+        """For a batch without observations."""
+        return cls((), np.zeros(0, np.intp), np.zeros(0, "datetime64[D]"), blank_cells(0))
+
     def followed_by(self, others: "Rows") -> "Rows":
         """Both lists as one, in which the `others` hold."""
         symbols = tuple(sorted({*self.symbols, *others.symbols}))

@@ -1,14 +1,17 @@
 """What is stored, as rows for people to read."""
 
 from collections.abc import Iterator, Sequence
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 
 from minvar.marketdata.cells import Quality, has_row, is_quarantined, is_usable
 from minvar.marketdata.cleaning import number_or_none
+from minvar.marketdata.listings import MarketView
 from minvar.marketdata.panel import Panel
+
+_DAY = timedelta(days=1)
 
 
 def coverage(panel: Panel) -> list[dict[str, Any]]:
@@ -40,8 +43,8 @@ def coverage(panel: Panel) -> list[dict[str, Any]]:
     return rows
 
 
-def quarantine(panel: Panel, *, closed_days: bool = False) -> list[dict[str, Any]]:
-    """Each value in quarantine, by day; or with `closed_days`, each one held from such a day."""
+def quarantine(panel: MarketView, *, closed_days: bool = False) -> list[dict[str, Any]]:
+    """Each value in quarantine and each held action, by day; or the values from `closed_days`."""
     days = panel.stored_days()
     quality = panel.cells(panel.symbols, days, "quality")
     chosen = quality == Quality.CLOSED_DAY.value if closed_days else is_quarantined(quality)
@@ -61,6 +64,19 @@ def quarantine(panel: Panel, *, closed_days: bool = False) -> list[dict[str, Any
                     "previous_close": earlier[0] if earlier else None,
                 }
             )
+    for held in () if closed_days else panel.held():
+        symbol, day = held.action.symbol, held.action.day
+        close, previous = (panel.quotes([symbol], on).get(symbol) for on in (day, day - _DAY))
+        rows.append(
+            {
+                "symbol": symbol,
+                "day": day,
+                "cause": held.cause.value,
+                "return": None,
+                "close": float(close.price) if close and close.day == day else None,
+                "previous_close": float(previous.price) if previous else None,
+            }
+        )
     return sorted(rows, key=lambda row: (row["day"], row["symbol"]))
 
 

@@ -20,6 +20,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from minvar.marketdata.action_checks import TWIN_REACH, ActionChecks, HeldAction
 from minvar.marketdata.calendar import Days, get_calendar
 from minvar.marketdata.cells import (
     LONGEST_HALT,
@@ -39,6 +40,8 @@ _DAY = timedelta(days=1)
 _LARGEST_MOVE = log(1.8)
 _AS_GIVEN = (Quality.GOOD, Quality.ACCEPTED, Quality.JUMP)
 _USUAL_YIELD = 0.02
+# From an ex-date to the close whose return holds the action.
+_LONGEST_WAIT = np.timedelta64(370, "D")
 # Two series of one stock differ by rounding and dividends only.
 _SAME_RETURN = 0.001
 
@@ -131,7 +134,8 @@ def _resumed(panel: Panel, ticker: str, listing: Listing, ended: date) -> date |
 class MarketView(Panel):
     """A panel by instrument, each under its ticker of one day. `view_on` makes it.
 
-    An instrument whose ticker has passed to another is called "TICKER (to DAY)".
+    An instrument whose ticker has passed to another is called "TICKER (to DAY)". A split or
+    dividend that is `held` counts neither among the actions nor in a return.
     """
 
     named_on: date | None = None
@@ -214,6 +218,19 @@ class MarketView(Panel):
         return symbol in self._series or super().has_symbol(symbol)
 
     def cells(self, symbols: Sequence[str], days: Days, part: str | None = None) -> NDArray[Any]:
+        taken = self.listed_cells(symbols, days, part)
+        if part in (None, "simple_return") and len(days):
+            returns = taken if part else taken["simple_return"]
+            for held in self.held((days[0] - _LONGEST_WAIT).item(), days[-1].item()):
+                if held.plain_return and held.action.symbol in symbols:
+                    day, value = held.plain_return
+                    returns[days == np.datetime64(day), symbols.index(held.action.symbol)] = value
+        return taken
+
+    def listed_cells(
+        self, symbols: Sequence[str], days: Days, part: str | None = None
+    ) -> NDArray[Any]:
+        """With the returns that all listed actions give, held or not."""
         taken = super().cells(symbols, days, part)
         if not self.listings.claims or not len(days) or not len(self._days):
             return taken
@@ -228,7 +245,26 @@ class MarketView(Panel):
     def actions(
         self, after: date, through: date, symbols: Iterable[str] | None = None
     ) -> list[CorporateAction]:
-        """Without the renames. One that is listed under two tickers counts once."""
+        """Without the renames, and without what is held."""
+        listed = self.listed_actions(after, through, symbols)
+        rest = {one.action: one.remainder for one in self.held(after, through)}
+        if not rest:
+            return listed
+        return [rest.get(a, a) for a in listed if a not in rest or not rest[a].is_nothing]
+
+    def held(self, after: date = date.min, through: date = date.max) -> list[HeldAction]:
+        """The splits and dividends that wait for a ruling, by day."""
+        return self._checks.held(after, through) if self.named_on else []
+
+    def as_stored(self, action: CorporateAction) -> list[CorporateAction]:
+        """The records behind one of this view's actions, under their tickers."""
+        stored = super().actions(action.day - _DAY, action.day, self.tickers_of(action.symbol))
+        return [one for one in stored if self._named(one).symbol == action.symbol]
+
+    def listed_actions(
+        self, after: date, through: date, symbols: Iterable[str] | None = None
+    ) -> list[CorporateAction]:
+        """Held or not, without the renames. One that is listed under two tickers counts once."""
         if not self.listings.claims:
             return super().actions(after, through, symbols)
         merged: dict[tuple[date, str], CorporateAction] = {}
@@ -250,8 +286,16 @@ class MarketView(Panel):
         return {named.symbol: named for named in map(self._named, ends)}
 
     def changed_since(self, batch_id: int) -> date | None:
-        """A rename or a spin-off changes returns too."""
-        days = (super().changed_since(batch_id), self.action_log.reorganised_since(batch_id))
+        """A rename or a spin-off changes returns too, and so does a ruling on a held action."""
+        log = self.action_log
+        days = [super().changed_since(batch_id), log.reorganised_since(batch_id)]
+        for version in log.since(batch_id):
+            action = version.action
+            if [v.action for v in log.versions(action.symbol, action.day)].count(action) > 1:
+                days.append(action.day)
+            if version.ruled:
+                near = self.held(action.day - TWIN_REACH, action.day)
+                days += [held.action.day for held in near if held.twin == action.day]
         return min(filter(None, days), default=None)
 
     def _named(self, action: CorporateAction) -> CorporateAction:
@@ -279,6 +323,10 @@ class MarketView(Panel):
             as_split, as_dividend = (worth / 2 < part < worth * 2 for part in (factor, paid))
         ratio = Fraction(1) if as_split else action.ratio
         return replace(action, ratio=ratio, dividend=Decimal(0) if as_dividend else action.dividend)
+
+    @cached_property
+    def _checks(self) -> ActionChecks:
+        return ActionChecks(self, self.named_on or date.min)
 
     @cached_property
     def _names(self) -> dict[Listing, str]:
@@ -320,9 +368,8 @@ class MarketView(Panel):
         for listing, its in parts.items():
             name = self._names[listing]
             series[name] = _stitched(listing, its, self._days)
-            _link_renames(
-                series[name], self._days, listing, self.actions(date.min, date.max, [name])
-            )
+            actions = self.listed_actions(date.min, date.max, [name])
+            _link_renames(series[name], self._days, listing, actions)
 
         def of(name: str) -> Cells:
             return series[name] if name in series else Panel.cells(self, [name], self._days)[:, 0]

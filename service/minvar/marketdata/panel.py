@@ -78,7 +78,9 @@ class ActionLog:
             earlier = of_day.get(symbol, ())
             if version.restored:
                 ruled = [old.ruled for old in earlier if old.action == version.action]
-                version = replace(version, ruled=any(ruled[-1:]))
+                # A revert that leaves the action as it is undoes, or redoes, its confirmation.
+                same = [old.action for old in earlier[-1:]] == [version.action]
+                version = replace(version, ruled=any(ruled[-1:]) != same)
             of_day[symbol] = (*earlier, version)
         by_day = {**self.by_day, **touched}
         ended = {(v.action.day, v.action.symbol) for v in versions if v.action.reorganises}
@@ -100,6 +102,22 @@ class ActionLog:
         newest = self.versions(action.symbol, action.day)[-1:]
         return any(version.ruled and version.action == action for version in newest)
 
+    def is_confirmed(self, symbol: str, day: date, part: str, value: object) -> bool:
+        """Whether an operator gave a part of the action this value, or repeated the whole.
+
+        A ruling on another part, such as a rename on the same day, is no word on this one.
+        """
+        former, confirmed = CorporateAction(symbol, day), False
+        for version in self.versions(symbol, day):
+            if version.action == former or getattr(version.action, part) != getattr(former, part):
+                confirmed = version.ruled
+            former = version.action
+        return confirmed and getattr(former, part) == value
+
+    def since(self, batch_id: int) -> Sequence[ActionVersion]:
+        """The versions in later batches."""
+        return self.log[bisect_right(self.log, batch_id, key=lambda version: version.batch_id) :]
+
     def between(
         self, after: date, through: date, symbols: Iterable[str] | None = None
     ) -> list[CorporateAction]:
@@ -114,13 +132,11 @@ class ActionLog:
 
     def changed_since(self, batch_id: int) -> date | None:
         """The earliest ex-date of any version in later batches."""
-        start = bisect_right(self.log, batch_id, key=lambda version: version.batch_id)
-        return min((version.action.day for version in self.log[start:]), default=None)
+        return min((version.action.day for version in self.since(batch_id)), default=None)
 
     def reorganised_since(self, batch_id: int) -> date | None:
         """The earliest day of any reorganisation that later batches record, change or withdraw."""
-        start = bisect_right(self.log, batch_id, key=lambda version: version.batch_id)
-        keys = {(version.action.day, version.action.symbol) for version in self.log[start:]}
+        keys = {(version.action.day, version.action.symbol) for version in self.since(batch_id)}
         return min((day for day, _ in keys & self.ever_reorganised), default=None)
 
     def reorganisations(self) -> list[CorporateAction]:
@@ -207,6 +223,8 @@ class Panel:
     """Symbols that a revert left without a row."""
     _first_returns: Mapping[str, date] = field(default_factory=dict)
     _earliest_by_batch: tuple[tuple[int, date], ...] = ()
+    _last_traded: NDArray[np.int32] = field(default_factory=lambda: np.zeros((2, 0), np.int32))
+    """For each batch in turn and each of its symbols: the column, and the last traded day."""
 
     @cached_property
     def symbols(self) -> tuple[str, ...]:
@@ -230,6 +248,15 @@ class Panel:
     def first_return_day(self, symbol: str) -> date | None:
         """The first day with a return, usable or not."""
         return self._first_returns.get(symbol)
+
+    def once_newest(self, symbol: str) -> Days:
+        """The days whose close was traded, and the symbol's newest, when it was stored.
+
+        No later split can have been in such a close, whatever has been made of it since.
+        """
+        columns, days = self._last_traded
+        days = days[columns == self._columns.get(symbol, -1)]
+        return np.maximum.accumulate(days).astype("datetime64[D]")
 
     def newest_day(self, symbols: Sequence[str], through: date) -> date | None:
         """The newest trading day on which any of the symbols has a row, usable or not."""
@@ -356,6 +383,7 @@ class Panel:
             else self._emptied,
             _first_returns=self._first_returns_after(rows),
             _earliest_by_batch=(*self._earliest_by_batch, *by_batch),
+            _last_traded=np.hstack([self._last_traded, _last_traded(rows, starts, places)]),
         )
         return later._without_removed(rows)
 
@@ -418,6 +446,18 @@ class Panel:
 def rescale(amounts: Matrix, factors: Vector) -> Matrix:
     """Each column times its factor. Rounded, as 601.66 × 0.01 is not 6.0166 in floating point."""
     return np.where(factors == 1, amounts, np.round(amounts * factors, 10))
+
+
+def _last_traded(rows: Rows, starts: Positions, places: Positions) -> NDArray[np.int32]:
+    """As `Panel._last_traded`, of batches that begin at these rows."""
+    traded = np.flatnonzero(rows.cells["traded"])
+    batches = np.searchsorted(starts, traded, "right") - 1
+    never = np.iinfo(np.int32).min
+    lasts = np.full(len(starts) * len(places), never, np.int32)
+    days = rows.days[traded].astype(np.int32)
+    np.maximum.at(lasts, batches * len(places) + rows.columns[traded], days)
+    found = np.flatnonzero(lasts != never)
+    return np.array([places[found % len(places)], lasts[found]], np.int32)
 
 
 def _runs(numbers: NDArray[Any]) -> Iterator[tuple[int, slice]]:

@@ -10,7 +10,7 @@ from minvar.marketdata.calendar import Days, joint_name
 from minvar.marketdata.cells import Mask, Quality, has_row, is_quarantined, is_usable
 from minvar.marketdata.history import StoredHistory
 from minvar.marketdata.panel import Panel
-from minvar.marketdata.wording import CAUSES, history_from, places, way_out, ways_to_end
+from minvar.marketdata.wording import CAUSES, history_from, places, way_out, way_out_of, ways_to_end
 
 USUAL_HISTORY = StrategySpec.window
 
@@ -60,7 +60,7 @@ def _find_problems(history: StoredHistory, unusable: Mask, least_history: int) -
         problems += [
             Problem(
                 f"Quarantined: {places(held, symbols, sessions)}: {cause}.",
-                way_out(kind, int(held.sum())),
+                way_out_of(kind, held, symbols, sessions),
                 _FOR_FILES.get(
                     kind, "Correct the file, or take it as it is with --accept-suspect."
                 ),

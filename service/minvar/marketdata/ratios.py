@@ -52,6 +52,14 @@ def parse_exchange_ratio(text: str) -> Fraction:
     raise SettingsError(f"--ratio {text!r} is not a ratio. Write NEW:OLD, as in 1:2, or 1.7234.")
 
 
+def is_plausible_split(ratio: Fraction) -> bool:
+    """Any reverse split, a ratio of small numbers, or a stock dividend of a round percentage."""
+    simple = ratio.limit_denominator(20)
+    if ratio < 1 or abs(simple / ratio - 1) <= _VENDOR_NOISE:
+        return True
+    return ratio <= Fraction(5, 4) and (100 % ratio.denominator == 0 or ratio.denominator == 40)
+
+
 def is_visible(ratio: float) -> bool:
     """A split of this size stands out from an ordinary day's move."""
     return max(ratio, 1 / ratio) >= LEAST_VISIBLE

@@ -14,16 +14,17 @@ from minvar.estimation.spec import Constraints, StrategySpec
 from minvar.estimation.strategies import least_history
 from minvar.estimation.types import Matrix
 from minvar.formats import listed
+from minvar.marketdata.action_checks import HeldAction
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import Quality, has_row, is_quarantined
-from minvar.marketdata.cleaning import plan_accept
+from minvar.marketdata.held_actions import plan_acceptance
 from minvar.marketdata.history import Market, StoredHistory
-from minvar.marketdata.listings import view_on
-from minvar.marketdata.loading import Loaded, with_update
-from minvar.marketdata.panel import Panel
+from minvar.marketdata.listings import MarketView, view_on
+from minvar.marketdata.loading import Loaded
+from minvar.marketdata.panel import ActionVersion, Panel
 from minvar.marketdata.problems import explain_for_files
 from minvar.marketdata.units import by_unit, currencies_of, describe_units
-from minvar.marketdata.wording import places
+from minvar.marketdata.wording import name_held, places
 from minvar.trading.mandate import Mandate
 
 
@@ -97,6 +98,9 @@ class Dataset:
         if accept_suspect:
             history, accepted = _accepted(history, stored)
             notes += accepted
+        elif held := _held(panel, history):
+            names = listed([name_held(one) for one in held])
+            notes.append(f"Left out as unsupported: {names}. --accept-suspect counts them.")
         quality = history.panel.cells(mandate.symbols, sessions, "quality")
         # A listed symbol's data may end.
         needed = np.logical_or.accumulate(has_row(quality)[::-1])[::-1] | (
@@ -147,23 +151,40 @@ def _sessions(loaded: Loaded, source: str, mandate: Mandate, specs: Sequence[Str
     return sessions
 
 
+def _held(view: MarketView, history: StoredHistory) -> list[HeldAction]:
+    """The held actions that would have been in the history's returns."""
+    first, last = history.sessions[[0, -1]].tolist()
+    return [
+        one
+        for one in view.held(through=last)
+        if one.plain_return and one.plain_return[0] >= first
+        if one.action.symbol in history.symbols
+    ]
+
+
 def _accepted(history: StoredHistory, stored: Panel) -> tuple[StoredHistory, list[str]]:
     """As after `minvar data accept --all`, and a note for each cause that it settles."""
     panel, symbols, sessions = history.panel, history.symbols, history.sessions
     before = panel.cells(symbols, sessions, "quality")
-    if not is_quarantined(before).any():
+    unsupported = _held(view_on(stored, date.max), history)
+    if not (is_quarantined(before).any() or unsupported):
         return history, []
     tickers = sorted(
         {t for symbol in symbols for t in view_on(stored, date.max).tickers_of(symbol)}
     )
     try:
-        panel = view_on(with_update(stored, plan_accept(stored, tickers, None)), date.max)
+        update = plan_acceptance(stored, tickers, None)
     except ConflictError as error:
         return history, [f"--accept-suspect changed nothing. {error}"]
+    batch = stored.batch_id + 1
+    confirmed = [ActionVersion(batch, action, ruled=True) for action in update.actions]
+    panel = view_on(stored.with_next_rows(update.rows).with_actions(batch, confirmed), date.max)
     settled = is_quarantined(before) & ~is_quarantined(panel.cells(symbols, sessions, "quality"))
     notes = [
         f"Accepted though suspect ({kind.label}): {places(held, symbols, sessions)}."
         for kind in Quality
         if (held := settled & (before == kind.value)).any()
     ]
+    if unsupported:
+        notes.append(f"Accepted though unsupported: {listed([*map(name_held, unsupported)])}.")
     return replace(history, panel=panel), notes

@@ -76,8 +76,8 @@ class _Standing:
 
     @property
     def on_schedule(self) -> bool:
-        """A frozen symbol needs a person, but holds up no rebalance."""
-        return self.status.state in ("ok", "frozen")
+        """A frozen symbol or a held action needs a person, but holds up no rebalance."""
+        return self.status.state in ("ok", "frozen", "ruling")
 
     @property
     def goes_on(self) -> bool:

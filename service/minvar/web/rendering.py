@@ -22,7 +22,7 @@ from minvar.web.schemas import LONGEST_REASON
 _TONES = {
     "good": ("ok", "settled", "filled"),
     "busy": ("due", "working", "approved", "submitted", "queued", "cancelling"),
-    "warn": ("approval", "proposed", "incomplete", "frozen"),
+    "warn": ("approval", "proposed", "incomplete", "frozen", "ruling"),
     "bad": ("blocked", "overdue", "failed", "refused"),
 }
 _LABELS = {
@@ -30,6 +30,7 @@ _LABELS = {
     "approval": "Needs approval",
     "proposed": "Needs approval",
     "frozen": "Partly frozen",
+    "ruling": "Needs a ruling",
 }
 _STATUSES = {NotFoundError: 404, ConflictError: 409, StoreError: 503}
 _FAULTS_NAMED = 10

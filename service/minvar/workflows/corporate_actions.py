@@ -12,7 +12,8 @@ from sqlalchemy import Connection
 
 from minvar.decision.inputs import DatedPrices
 from minvar.decision.snapshot import Snapshot
-from minvar.store.decisions import latest_decision
+from minvar.marketdata.action_checks import TWIN_REACH, HeldAction
+from minvar.store.decisions import first_decision_day, latest_decision
 from minvar.store.ledger import entries_since, imported_prices, last_import, load_account, post
 from minvar.store.orders import open_orders
 from minvar.store.portfolios import set_portfolio
@@ -24,8 +25,6 @@ from minvar.trading.states import ADOPTED
 from minvar.trading.tracking import working_shares
 
 _DAY = timedelta(days=1)
-# A price that comes this late can still set the cash for a fraction of a share.
-_LATE_PRICES = timedelta(days=30)
 
 
 def actions_to_book(connection: Connection, snapshot: Snapshot) -> bool:
@@ -93,6 +92,11 @@ def account_today(connection: Connection, snapshot: Snapshot) -> Account:
     return replace(account, working=working_shares(followed))
 
 
+def unruled_actions(connection: Connection, snapshot: Snapshot) -> list[HeldAction]:
+    """The held splits and dividends that have come, of shares that the account had on the eve."""
+    return [held for held, _ in _held_for_account(connection, snapshot)]
+
+
 def prices_imported(connection: Connection, snapshot: Snapshot) -> DatedPrices:
     """Those that came with statements, under today's tickers."""
     given = imported_prices(connection, snapshot.portfolio.id).items()
@@ -109,15 +113,47 @@ def _span(connection: Connection, snapshot: Snapshot) -> tuple[date, date]:
     portfolio, panel, through = snapshot.portfolio, snapshot.panel, booked_through(snapshot)
     if portfolio.actions_through is None:
         return date.min + _DAY, through
-    batch = portfolio.actions_batch or 0
-    days = [portfolio.actions_through + _DAY, panel.actions_changed_since(batch) or date.max]
-    if repriced := panel.changed_since(batch):
-        days.append(max(repriced, snapshot.today - _LATE_PRICES))
+    batch, days = portfolio.actions_batch or 0, [portfolio.actions_through + _DAY]
+    if changed := panel.actions_changed_since(batch):
+        # It may be, or have been, the second listing of one just before.
+        days.append(max(changed - _DAY, date.min + TWIN_REACH) - TWIN_REACH + _DAY)
+    repriced = panel.changed_since(batch)
+    if repriced or through > portfolio.actions_through:
+        # A close decides on each action since the close before it, and prices its fractions.
+        first = min(repriced or date.max, portfolio.actions_through + _DAY)
+        closes = panel.quotes(list(load_account(connection, portfolio.id).positions), first - _DAY)
+        days += [first, *(quote.day + _DAY for quote in closes.values())]
+    days += [one.action.day for one, booked in _held_for_account(connection, snapshot) if booked]
     if ends := [a for a in panel.listings.events if a.ends_ticker and a.day <= through]:
         # Shares under a ticker that is gone have come from a late fill or a statement.
         held = load_account(connection, portfolio.id).positions
         days += [a.day for a in ends if a.symbol in held and _reused_on(snapshot, a) > through]
     return min(days), through
+
+
+def _held_for_account(
+    connection: Connection, snapshot: Snapshot
+) -> Iterator[tuple[HeldAction, bool]]:
+    """Each of the `unruled_actions`, and whether it was booked before it came to be held."""
+    portfolio_id, panel = snapshot.portfolio.id, snapshot.panel
+    import_id, import_day = last_import(connection, portfolio_id)
+    # Shares come from an import, which shows all up to its day, or from the trades after it.
+    opened = import_day if import_id else first_decision_day(connection, portfolio_id)
+    if not opened or not (candidates := panel.held(opened, booked_through(snapshot))):
+        return
+    positions = load_account(connection, portfolio_id).positions
+    later = defaultdict(list)
+    for entry in entries_since(connection, portfolio_id, candidates[0].action.day, after=import_id):
+        later[entry.symbol].append(entry)
+    for held in candidates:
+        name, day = held.action.symbol, held.action.day
+        eve = panel.ticker_on(name, day - _DAY)
+        shares = positions.get(eve, ZERO) - sum(e.shares for e in later[eve] if e.day >= day)
+        if shares and not _in_the_prices(connection, snapshot, held.action):
+            booked = [entry for entry in later[panel.ticker_on(name, day)] if entry.day == day]
+            cash = sum(e.cash for e in booked if e.kind is EntryKind.DIVIDEND)
+            split = sum(e.shares for e in booked if e.kind is EntryKind.SPLIT)
+            yield held, bool(cash or (split and held.holds_split))
 
 
 def _imported(positions: Mapping[str, Decimal], booked: Sequence[Entry], day: date) -> list[Entry]:
@@ -177,4 +213,7 @@ def _in_the_prices(connection: Connection, snapshot: Snapshot, action: Corporate
     if sized is None or not sized.simulated:
         return False
     quote = snapshot.panel.quotes(symbols, sized.day).get(action.symbol)
-    return quote is not None and not quote.traded
+    if quote is None or quote.traded:
+        return False
+    ticker = snapshot.panel.ticker_on(action.symbol, quote.day)
+    return np.datetime64(quote.day) not in snapshot.panel.once_newest(ticker)

@@ -15,6 +15,7 @@ from minvar.marketdata.calendar import Calendar, joint_name
 from minvar.marketdata.cells import Quality
 from minvar.marketdata.cleaning import Counts, Finding, Revision, Update, with_withdrawals
 from minvar.marketdata.facts import stated_calendars
+from minvar.marketdata.held_actions import noting_held
 from minvar.marketdata.loading import Part, plan_parts, split_by_calendar
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.sources import Watchlist, fetch
@@ -182,7 +183,7 @@ def ingest(
             if any(_was_seen(connection, _fingerprint(values, one, now)) for one in calendars):
                 parts = [replace(part, facts_only=True) for part in parts]
     if dry_run:
-        updates = plan_parts(panel, parts, now=now, again=again)
+        updates = noting_held(panel, plan_parts(panel, parts, now=now, again=again))
         return _report(table, parts, dry_run=True).with_update(_together(updates))
     with service.database.write(service.actor) as transaction:
         earlier, panel = panel, service.market.current(transaction.connection)
@@ -192,7 +193,8 @@ def ingest(
         report = _report(table, parts)
         if not again and _was_seen(transaction.connection, fingerprint):
             return replace(report, seen_before=True)
-        updates, stored = plan_parts(panel, parts, now=now, again=again), dict[int, str]()
+        updates = noting_held(panel, plan_parts(panel, parts, now=now, again=again))
+        stored = dict[int, str]()
         for part, update in zip(parts, updates, strict=True):
             if not update.is_empty():
                 origin = Origin(table.source, part.calendar.name, table.digest, fingerprint)

@@ -11,14 +11,17 @@ from sqlalchemy import Connection, select
 
 from minvar.errors import MissingExtraError, SettingsError
 from minvar.formats import printable
+from minvar.marketdata.wording import explain_held, name_held
 from minvar.settings import Settings
 from minvar.store.decisions import get_decision
 from minvar.store.events import Event, get_mark, newest_event_id, read_events, set_mark
 from minvar.store.portfolios import get_portfolio
 from minvar.store.tables import portfolios
 from minvar.trading.states import Status
+from minvar.workflows.access import snapshot_for_run
+from minvar.workflows.corporate_actions import unruled_actions
 from minvar.workflows.service import Service
-from minvar.workflows.status import all_statuses
+from minvar.workflows.status import Level, all_statuses
 
 Sender = Callable[[str], bool]
 """Sends a text, and tells whether it was taken."""
@@ -30,6 +33,7 @@ _HEADLINES = {
     "delivery_failed": "orders could not be delivered",
     "fills_flagged": "a fill is flagged",
     "portfolio_overdue": "a rebalance is overdue",
+    "ruling_needed": "a split or dividend is held",
     "file_rejected": "a file was rejected",
 }
 _MOST_LINES = 20
@@ -70,8 +74,13 @@ def send_news(service: Service, number: int, send: Sender) -> bool:
 
 
 def record_overdue(service: Service) -> None:
-    """Nothing happens when a rebalance is missed, so this makes an event of it, once."""
+    """Nothing happens when a rebalance is missed, so this makes an event of it, once.
+
+    The same goes for a held split or dividend, which is a verdict and not a change.
+    """
     for status in all_statuses(service):
+        if status.level > Level.OK and status.state != "failed":
+            _record_rulings_needed(service, status.portfolio)
         if status.state != "overdue":
             continue
         mark, missed = f"overdue:{status.portfolio}", str(status.next_rebalance)
@@ -102,6 +111,20 @@ def digest(connection: Connection, after: int) -> str:
     if len(news) > _MOST_LINES:
         lines.append(f"... and {len(news) - _MOST_LINES} more. See `minvar status`.")
     return "\n".join(lines)
+
+
+def _record_rulings_needed(service: Service, name: str) -> None:
+    with service.database.read() as connection:
+        snapshot = snapshot_for_run(service, connection, name)
+        unruled = {name_held(held): held for held in unruled_actions(connection, snapshot)}
+        if unruled.keys() <= set(get_mark(connection, f"unruled:{name}") or ()):
+            return
+    with service.database.write(service.actor) as transaction:
+        told = get_mark(transaction.connection, f"unruled:{name}") or ()
+        set_mark(transaction, f"unruled:{name}", list(unruled))
+        for held in (held for key, held in unruled.items() if key not in told):
+            payload = {"day": held.action.day, "reason": explain_held(held)}
+            transaction.record("ruling_needed", payload, portfolio_id=snapshot.portfolio.id)
 
 
 def _sender(number: int, url: str) -> Sender:

@@ -27,6 +27,7 @@ from minvar.errors import ConflictError
 from minvar.estimation.gmv import ShortSampleError
 from minvar.marketdata.spellings import SymbolMap
 from minvar.marketdata.units import factors_into
+from minvar.marketdata.wording import ask_for_ruling
 from minvar.store.decisions import add_decision, adopted_days, chosen_weights, latest_decision
 from minvar.store.ledger import last_import, newest_entry_id
 from minvar.store.orders import add_orders
@@ -41,6 +42,7 @@ from minvar.workflows.corporate_actions import (
     account_today,
     booked_through,
     prices_imported,
+    unruled_actions,
 )
 from minvar.workflows.execution import start_execution
 from minvar.workflows.service import Estimates, Service
@@ -71,6 +73,7 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
         prices_imported(connection, snapshot),
         chosen,
         adopted_days(connection, portfolio_id) if needs_replay(snapshot, due) else [],
+        unruled_actions(connection, snapshot),
     )
     return prepare(snapshot, due, books)
 
@@ -90,6 +93,7 @@ def draft_decision(
             inputs = gather_inputs(connection, snapshot, due)
             ledger_id = newest_entry_id(connection, portfolio_id)
             on_units = _check_instruments(connection, snapshot, inputs)
+            unruled = unruled_actions(connection, snapshot)
         inputs.require_sure_equity()
     except Waiting:
         service.estimates.keep(portfolio_id, estimates)
@@ -111,6 +115,7 @@ def draft_decision(
     theirs = _in_our_symbols(at_broker, inputs) if at_broker else None
     checks = check(snapshot, inputs, proposal, theirs)
     notes = [*due.notes, *on_units, *notes_since_last(snapshot, due), *proposal.notes]
+    notes += ask_for_ruling(unruled, notes)
     return Draft(inputs, proposal, checks, notes, ledger_id)
 
 

@@ -20,12 +20,12 @@ from minvar.marketdata.cleaning import (
     Update,
     describe_action,
     ending_actions,
-    plan_accept,
     plan_actions,
     plan_price,
     plan_return,
     plan_revert,
 )
+from minvar.marketdata.held_actions import plan_acceptance
 from minvar.marketdata.listings import is_another, view_on
 from minvar.marketdata.loading import with_update
 from minvar.marketdata.panel import Panel
@@ -59,15 +59,15 @@ class Rulings:
     reason: str = ""
 
     def accept(self, symbol: str | None = None, day: date | None = None) -> IngestReport:
-        """Take quarantined values as they are. None stands for all symbols, or all days."""
+        """Take quarantined values and held actions as they are. None stands for all of them."""
         title = f"accept {symbol or 'all symbols'} on {day or 'all days'}"
 
         def plan(panel: Panel, _: Calendar) -> Update:
             if symbol is None:
-                return plan_accept(panel, panel.symbols, day)
+                return plan_acceptance(panel, panel.symbols, day)
             if day is None:
-                return plan_accept(panel, view_on(panel, date.max).tickers_of(symbol), None)
-            return plan_accept(panel, _tickers(panel, symbol, day)[:1], day)
+                return plan_acceptance(panel, view_on(panel, date.max).tickers_of(symbol), None)
+            return plan_acceptance(panel, _tickers(panel, symbol, day)[:1], day)
 
         return self._apply("data_accepted", title, symbol, plan)
 

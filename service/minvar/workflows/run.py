@@ -13,13 +13,14 @@ from minvar.decision.proposal import Draft
 from minvar.decision.snapshot import Snapshot
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable
+from minvar.marketdata.wording import ask_for_ruling
 from minvar.store.portfolios import portfolio_names, set_portfolio
 from minvar.store.transaction import Transaction
 from minvar.trading.states import Status
 from minvar.workflows import lifecycle
 from minvar.workflows.access import portfolio_lock, refreshed, snapshot_for_run, take_snapshot
 from minvar.workflows.approval import why_outdated
-from minvar.workflows.corporate_actions import actions_to_book, book_actions
+from minvar.workflows.corporate_actions import actions_to_book, book_actions, unruled_actions
 from minvar.workflows.delivery import OrderDispatcher, has_unfinished_orders
 from minvar.workflows.rebalance import draft_decision, due_now, record_decision
 from minvar.workflows.service import Service, open_broker
@@ -170,7 +171,8 @@ def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
         if snapshot.in_flight:
             return Outcome(name, "waiting", describe_decision(connection, snapshot))
         if earliest and earliest > snapshot.last_close and not request.again:
-            return Outcome(name, "idle", describe_rest(connection, snapshot, earliest))
+            notes = ask_for_ruling(unruled_actions(connection, snapshot))
+            return Outcome(name, "idle", describe_rest(connection, snapshot, earliest), None, notes)
     try:
         due = due_now(snapshot, None if request.again else earliest)
         with open_broker(service, snapshot.mandate) as broker:

@@ -17,6 +17,7 @@ from minvar.decision.snapshot import Snapshot
 from minvar.errors import MinvarError
 from minvar.formats import counted, name_some
 from minvar.marketdata.calendar import ending_notice
+from minvar.marketdata.wording import ask_for_ruling
 from minvar.store.decisions import latest_and_adopted
 from minvar.store.orders import count_orders
 from minvar.store.outbox import pending_messages
@@ -24,12 +25,13 @@ from minvar.store.portfolios import get_portfolio, portfolio_names
 from minvar.trading.orders import OrderStatus
 from minvar.trading.states import Status
 from minvar.workflows.access import snapshot_for_run
+from minvar.workflows.corporate_actions import unruled_actions
 from minvar.workflows.rebalance import due_now, gather_inputs
 from minvar.workflows.service import Service
 
 State = Literal[
     "ok", "due", "waiting", "working", "paused", "approval", "incomplete",
-    "frozen", "blocked", "overdue", "failed",
+    "frozen", "ruling", "blocked", "overdue", "failed",
 ]  # fmt: skip
 
 
@@ -84,13 +86,16 @@ def status_of(service: Service, connection: Connection, name: str) -> PortfolioS
     """Reads only: it neither writes nor calls a broker."""
     portfolio = get_portfolio(connection, name)
     latest, adopted = latest_and_adopted(connection, portfolio.id)
-    data_day = data_age = earliest = None
+    data_day = data_age = earliest = unruled = None
     try:
         snapshot = snapshot_for_run(service, connection, name)
         earliest = next_rebalance(snapshot)
         if data_day := snapshot.data_day(snapshot.last_close):
             data_age = snapshot.calendar.sessions_between(data_day, snapshot.last_close)
         state, message = _situation(service, connection, snapshot, earliest)
+        if unruled := unruled_actions(connection, snapshot):
+            state = "ruling" if state in ("ok", "due") else state
+            message = " ".join([message, *ask_for_ruling(unruled, [message])])
         if notice := ending_notice(snapshot.calendar, service.clock()):
             message = f"{message} {notice}"
     except MinvarError as error:
@@ -99,7 +104,7 @@ def status_of(service: Service, connection: Connection, name: str) -> PortfolioS
     return PortfolioStatus(
         name,
         state,
-        _LEVELS.get(state, Level.OK),
+        _LEVELS.get(state, Level.WARNING if unruled else Level.OK),
         message,
         portfolio.mandate.strategy.name,
         portfolio.mandate.broker,

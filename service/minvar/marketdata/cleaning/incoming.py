@@ -9,12 +9,11 @@ import numpy as np
 
 from minvar.estimation.types import Matrix
 from minvar.formats import counted, listed
+from minvar.marketdata.action_checks import LARGE_GAIN, LARGE_YIELD
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.calendar_fit import OTHER_CALENDAR
 from minvar.marketdata.cells import Cells, Mask, Quality, Rows, blank_cells, has_row, is_usable
 from minvar.marketdata.cleaning.window import (
-    LARGE_GAIN,
-    LARGE_YIELD,
     AffectedWindow,
     Finding,
     Moves,

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from minvar.estimation.types import Matrix
+from minvar.marketdata.action_checks import LARGE_YIELD
 from minvar.marketdata.cells import (
     LONGEST_HALT,
     Cells,
@@ -25,7 +26,6 @@ from minvar.marketdata.cells import (
 from minvar.marketdata.cleaning.incoming import IncomingData
 from minvar.marketdata.cleaning.window import (
     BILLION,
-    LARGE_YIELD,
     AffectedWindow,
     Moves,
     at_or_before,

@@ -240,11 +240,13 @@ def _restore_actions(
     found = []
     for day, symbol in sorted(key for key in keys if key[1] in symbols):
         former = action = CorporateAction(symbol, day)
-        for version in log.versions(symbol, day):
+        versions, ruled = log.versions(symbol, day), False
+        for version in versions:
             if version.batch_id in reversal.in_force:
-                action = replace(action, **_own_parts(version, former))
+                action, ruled = replace(action, **_own_parts(version, former)), version.ruled
             former = version.action
-        if action != former:
+        # The confirmation of a split or dividend can be reverted too.
+        if action != former or (ruled != versions[-1].ruled and not action.is_nothing):
             found.append(action)
     return found
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from minvar.estimation.types import Matrix, Vector
+from minvar.marketdata.action_checks import LARGE_GAIN
 from minvar.marketdata.calendar import Calendar, Days
 from minvar.marketdata.cells import LONGEST_HALT, Cells, Mask, Quality, has_row, usable_closes
 from minvar.marketdata.panel import Panel
@@ -21,8 +22,6 @@ RowNumbers = NDArray[np.int32]
 
 # Room for the longest halt or stale run, across the longest holidays.
 _MARGIN = timedelta(days=4 * (LONGEST_HALT + 1))
-# A dividend that the price must fall by, and a gain on its ex-date that suggests it is wrong.
-LARGE_YIELD, LARGE_GAIN = 0.1, 0.15
 
 BILLION = 1e9
 # Yahoo works in single precision, and prints the result with all the digits of a double.
