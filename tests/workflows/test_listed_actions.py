@@ -120,7 +120,7 @@ def test_a_file_does_not_overturn_what_an_operator_ruled_or_withdrew(filed):
     filed.rule.merger("CCC", "DDD", other, Fraction(1, 2))
     again = [f"{day},AAA,delisting,,,90", f"{day},BBB,split,,2,", f"{day},BBB,spin-off,KID,1,"]
     report = rows(filed, *again, f"{day},CCC,merger,DDD,1:3,")
-    assert "an operator has ruled" in report.findings[-1].message
+    assert "an operator has ruled" in " ".join(report.lines())
     assert rows(filed, *again).batch_id is None
     assert in_force(filed) == [
         ("BBB", day, "spin-off of KID 1:1"),
@@ -131,7 +131,9 @@ def test_a_file_does_not_overturn_what_an_operator_ruled_or_withdrew(filed):
 def test_a_rename_to_the_ticker_of_another_stock_is_left_out(filed):
     day = in_days(filed, 1)
     report = rows(filed, f"{day},AAA,rename,BBB,,", f"{day},CCC,rename,NEW,,")
-    assert "another stock" in report.findings[-1].message
+    assert (
+        "another stock" in report.findings[-1].message and "NEW yet" in report.findings[0].message
+    )
     assert in_force(filed) == [("CCC", day, "renamed to NEW")]
 
 
@@ -259,12 +261,14 @@ def test_a_child_without_prices_costs_no_history_until_they_come(polled, alpaca)
 
 
 def test_an_old_rename_of_an_earlier_holder_of_a_ticker_is_left_out(polled, alpaca):
-    changes = [("AAA", "FUND", "2022-01-31"), ("FB", "AAA", "2022-06-09")]
+    given_up, taken = alpaca.prices.index[[2, 8]]
+    changes = [("CCC", "FUND", given_up), ("FB", "CCC", taken)]
     names = ("old_symbol", "new_symbol", "process_date")
     alpaca.actions = {"name_changes": [dict(zip(names, one, strict=True)) for one in changes]}
     polled.service.settings.sources["alpaca"].symbols.append("CCC")
     polled.feed()
-    assert in_force(polled) == [("FB", date(2022, 6, 9), "renamed to AAA")]
+    assert in_force(polled) == [("FB", taken, "renamed to CCC")]
+    assert f"Left out the actions of CCC {given_up}" in polled.said
 
 
 def test_facts_come_from_the_assets_and_a_poll_outlives_their_absence(polled, alpaca):

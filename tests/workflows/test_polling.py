@@ -54,3 +54,11 @@ def test_an_address_for_each_symbol_follows_a_rename(open_service, sqlite_url):
         (outcome,) = poll_sources(service)
     assert (outcome.report.symbols, outcome.report.last_day) == (("B",), day(7))
     assert "No prices came for 'A'." in [finding.message for finding in outcome.report.findings]
+
+
+def test_a_source_may_have_nothing_but_reorganisations(open_service, sqlite_url):
+    renames = 200, f"date,old_symbol,new_symbol\n{day(2)},A,B"
+    with serving(in_turn(page(40))) as prices, serving(in_turn(renames)) as actions:
+        service = open_service(sqlite_url, sources={"p": source(prices), "a": source(actions)})
+        reports = [poll_sources(service)[1].report for _ in range(2)]
+    assert [report.counts.actions for report in reports] == [1, 0]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import date
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from minvar.marketdata.cells import has_row, is_quarantined
 from minvar.marketdata.loading import load_files
 from minvar.marketdata.readers import read_market, read_market_bytes
 from minvar.marketdata.table import ReadOptions
+from minvar.trading.actions import CorporateAction
 from tests.marketdata.tables import Market, closes, day, prices, table
 from tests.support import shared_data
 
@@ -177,3 +179,11 @@ def test_yahoos_double_count_of_capital_gains_reads_as_its_repair(fund):
     assert given.returns(["A"], days) == approx(repaired.returns(["A"], days), abs=0.003)
     paid = [float(action.dividend) for action in given.actions(date.min, date.max)]
     assert paid == approx(tables[0].dividends[tables[0].dividends > 0])
+
+
+def test_a_listed_spin_off_explains_an_adjusted_close_that_does_not_fall():
+    given = download([20, 14, 14], [13.9, 13.9, 14], [0, 0, 0.1])
+    assert Market(given).qualities()[0] == "suspect close"
+    spin_off = CorporateAction("A", day(1), received=(("B", Fraction(1)),))
+    market = Market(replace(given, reorganisations=(spin_off,)))
+    assert (market.qualities(), market.returns()[0]) == (["good", "good"], 0)

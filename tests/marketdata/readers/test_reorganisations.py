@@ -6,6 +6,8 @@ from fractions import Fraction
 
 import pytest
 
+from minvar.marketdata.listings import view_on
+from minvar.marketdata.loading import load_files
 from minvar.trading.actions import CorporateAction
 from tests.marketdata.readers.reading import read, read_folder, refusal, series
 
@@ -26,6 +28,7 @@ def listing(header, *rows):
     ("text", "action"),
     [
         (listing(FULL, "AAA,rename,BBB,,"), RENAME),
+        (listing(FULL, "AAA,rename,BBB,0,0"), RENAME),
         (listing("date,symbol,action,value", "AAA,Name Change,bbb"), RENAME),
         (listing("process_date,type,old_symbol,new_symbol", "ticker change,AAA,BBB"), RENAME),
         (listing("Date,Old Ticker,New Ticker", "AAA,BBB"), RENAME),
@@ -66,6 +69,9 @@ def test_splits_and_dividends_share_the_file_and_its_order_of_day_and_month():
     [
         (listing("date,symbol,action,value", "AAA,spinoff,1"), "Add a column child"),
         (listing("date,symbol,action,price", "AAA,merger,125"), "names no acquirer"),
+        (listing("date,symbol,action,acquirer,value", "AAA,merger,BBB,125"), "cash or a ratio"),
+        (listing("date,target,acquirer,ratio,price,type", "AAA,BBB,1,125,merger"), "has a price"),
+        (listing(FULL, "AAA,merger,BBB,$2,"), "is not a ratio"),
         (listing(FULL, "AAA,rename,,,"), "`minvar data rename AAA NEW 2024-06-26`"),
         (listing(FULL, "AAA,rename,BBB,1:2,"), "Call it a merger"),
         (listing(FULL, "AAA,rename,AAA,,"), "names AAA twice"),
@@ -100,6 +106,19 @@ def test_rows_that_contradict_or_double_each_other_are_refused(rows):
 def test_prices_are_not_taken_for_actions(text):
     table = read(text)
     assert table.prices is not None and not table.reorganisations
+
+
+def test_a_column_that_is_not_understood_is_named():
+    table = read(listing("date,target,acquirer,ratio,boot", "AAA,BBB,1:4,7.5"))
+    assert table.notes == ("Columns not used: 'boot'.",)
+
+
+def test_a_backtest_sees_the_actions_of_its_files():
+    prices = read("date,AAA,BBB\n2024-06-25,100,\n2024-06-26,80,80", prices="traded")
+    actions = read(listing(FULL, "AAA,spin-off,BBB,1:4,"))
+    for tables in ([prices, actions], [actions, prices]):
+        view = view_on(load_files(tables).panel, DAY)
+        assert view.returns(["AAA"], prices.days[1:]).tolist() == [[0]]
 
 
 def test_a_folder_may_hold_prices_and_actions(tmp_path):

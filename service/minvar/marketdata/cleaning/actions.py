@@ -4,6 +4,7 @@ A day's action has three parts that arrive apart: a split, a dividend, and a reo
 rename, merger, spin-off or delisting). News of one part leaves the others as they are.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -14,6 +15,7 @@ import numpy as np
 
 from minvar.errors import DataError
 from minvar.estimation.types import Matrix
+from minvar.marketdata.cleaning.incoming import blank_absurd, with_gains_in_dividends
 from minvar.marketdata.cleaning.update import describe_action
 from minvar.marketdata.cleaning.window import Finding
 from minvar.marketdata.listings import view_on
@@ -93,16 +95,21 @@ def with_withdrawals(table: MarketTable, log: ActionLog, polls: Mapping[int, dat
     priced = table.days[table.filled_rows].tolist()
     if not priced or (table.splits is None and table.dividends is None):
         return table
-    listed = [*_splits_and_dividends(table, log)[0], *table.reorganisations]
-    withdrawn = []
+    amounts, _ = _splits_and_dividends(with_gains_in_dividends(blank_absurd(table)[0]), log)
+    listed, withdrawn = defaultdict(list), []
+    for action in (*amounts, *table.reorganisations):
+        listed[action.symbol].append(action)
     for stored in log.between(priced[0], date.max, table.symbols):
-        its = [action for action in listed if action.symbol == stored.symbol]
+        its = listed[stored.symbol]
+        if stored in its:
+            continue
         for part in (_SPLIT, _DIVIDEND, _REORGANISATION):
             old, spell = _only(stored, part), _spell(log.versions(stored.symbol, stored.day), part)
             if old.is_nothing or spell[0].batch_id not in polls or any(v.ruled for v in spell):
                 continue
             offers = [new for action in its if not (new := _only(action, part)).is_nothing]
-            announced = polls[spell[0].batch_id] < old.day
+            # In UTC, the evening before an ex-date may be that day already.
+            announced = polls[spell[0].batch_id] <= old.day
             if _is_outdated(old, offers, log, priced[-1], announced=announced):
                 withdrawn.append(old)
     return replace(table, withdrawn=tuple(withdrawn))

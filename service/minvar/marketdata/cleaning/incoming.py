@@ -221,7 +221,7 @@ def _check_against_closes(
             "ingest the file again with `--prices adjusted`.",
         )
     else:
-        twice = _counts_gains_twice(window, table, traded, adjusted, price_only)
+        twice = _counts_gains_twice(table, traded, adjusted, price_only)
         returns[twice] = total[twice]
         disagreeing = _compare_columns(window, table, traded, adjusted, price_only) & ~twice
         # Taken off the earlier close, a dividend that is too large gives a greater gain still.
@@ -238,15 +238,12 @@ def _check_against_closes(
 
 
 def _counts_gains_twice(
-    window: AffectedWindow,
-    table: MarketTable,
-    traded: _Series,
-    adjusted: _Series,
-    price_only: Matrix,
+    table: MarketTable, traded: _Series, adjusted: _Series, price_only: Matrix
 ) -> Mask:
     """Where the adjusted close takes off the capital gains beside a dividend that has them."""
     if table.capital_gains is None:
         return np.zeros(price_only.shape, bool)
+    window = traded.moves.window
     gains = _on_sessions(window, table, table.capital_gains) / traded.moves.prices
     gains = gains * (1 + price_only)
     taken_off = 1 - (1 + price_only) / (1 + adjusted.returns)
@@ -284,6 +281,8 @@ def _compare_columns(
     no_splits = (table.splits is None) | (no_dividends & np.isnan(splits).all(axis=0))
     disagreeing &= ~(no_dividends & (no_splits | ((excess > 0) & (excess < np.log(1.5)))))
     disagreeing &= ~(no_splits & (paid == 0) & (np.abs(excess) >= np.log(LEAST_VISIBLE)))
+    spin_offs = [action for action in window.actions if action.received and action.payout is None]
+    disagreeing &= ~(traded.moves.crossed(spin_offs) & (excess > 0))
     return disagreeing
 
 

@@ -73,6 +73,7 @@ def _plan_table(
     findings = [*news.findings, *_absurd_actions(table, absurd)]
     if not table.quoted or not len(table.days):
         update = plan_actions(panel, news.actions, calendar)
+        findings += _without_prices(panel, news.actions)
         return replace(update, findings=(*update.findings, *findings))
     check_days(table, calendar, extends_history=not set(panel.symbols).isdisjoint(table.symbols))
     end = table.days[-1].item()
@@ -98,6 +99,14 @@ def _plan_table(
     counts = replace(update.counts, actions=len(news.actions))
     update = replace(update, actions=tuple(news.actions), counts=counts)
     return _release_witnessed(window, calendar, update)
+
+
+def _without_prices(panel: Panel, actions: Sequence[CorporateAction]) -> list[Finding]:
+    named = {s for a in actions if a.reorganises for s in (a.symbol, *a.successors)}
+    if not (unknown := sorted(named.difference(panel.symbols))):
+        return []
+    message = f"No prices are stored for {listed(unknown)} yet. Ingest them, or check the spelling."
+    return [Finding("no prices", message)]
 
 
 def _key(action: CorporateAction) -> tuple[date, str]:

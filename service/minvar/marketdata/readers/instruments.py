@@ -20,6 +20,7 @@ from minvar.marketdata.readers.cells import (
     read_symbol,
     trim,
 )
+from minvar.marketdata.readers.currencies import currency_named
 from minvar.marketdata.readers.dates import is_spelled_date
 from minvar.marketdata.readers.records import Record, records_in
 from minvar.marketdata.readers.sheets import Row, Sheet, cell_at
@@ -51,7 +52,6 @@ _FLAGS = {
     **dict.fromkeys(["yes", "y", "true", "t", "1", "1.0", "x", "ja", "wahr", "oui", "vrai"], True),
     **dict.fromkeys(["no", "n", "false", "f", "0", "0.0", "nein", "falsch", "non", "faux"], False),
 }
-_UNITS = {"GBp": "GBX", "p": "GBX", "pence": "GBX", "€": "EUR", "£": "GBP", "US$": "USD"}
 
 
 def read_instruments(sheet: Sheet, options: ReadOptions, digest: str) -> MarketTable | None:
@@ -91,8 +91,7 @@ def read_instruments(sheet: Sheet, options: ReadOptions, digest: str) -> MarketT
 
 def read_currency(text: str, place: str) -> str:
     """An ISO code in capitals, or GBX, ZAC or ILA. Only its case tells GBp from GBP."""
-    code = plain(text)
-    code = _UNITS.get(code) or _UNITS.get(code.lower()) or code.upper()
+    code = currency_named(text) or plain(text).upper()
     if not re.fullmatch("[A-Z]{3}|USD[CT]", code):
         raise DataError(
             f"{place}: {quoted(text)} is not a currency. Give an ISO code such as USD, or GBX for "

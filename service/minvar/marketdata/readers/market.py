@@ -21,7 +21,7 @@ from minvar.marketdata.readers.headers import find_header
 from minvar.marketdata.readers.instruments import read_instruments
 from minvar.marketdata.readers.layouts import CRSP, YFINANCE, Layout, find_layout
 from minvar.marketdata.readers.names import Role
-from minvar.marketdata.readers.reorganisations import read_reorganisations
+from minvar.marketdata.readers.reorganisations import ActionRows, read_reorganisations
 from minvar.marketdata.readers.sheets import (
     NoTableError,
     Sheet,
@@ -71,16 +71,26 @@ def _read_file(
         return _read_workbook(source, choice, options, digest)
     if described := read_instruments(sheet, options, digest):
         return described
-    listed = read_reorganisations(sheet, find_header(sheet), options)
-    tables = []
-    if rest := listed.rest if listed else sheet:
+    if listed := read_reorganisations(sheet, find_header(sheet), options):
+        return replace(_read_actions(sheet, listed, options, in_folder=in_folder), digest=digest)
+    return _read_sheet(sheet, find_layout(sheet, options, in_folder=in_folder), options, digest)
+
+
+def _read_actions(
+    sheet: Sheet, listed: ActionRows, options: ReadOptions, *, in_folder: bool
+) -> MarketTable:
+    """A file's reorganisations, together with the splits and dividends between them."""
+    tables = listed.tables
+    if rest := listed.rest:
         layout = find_layout(rest, options, in_folder=in_folder)
-        tables.append(_read_sheet(rest, layout, options, digest))
-    if listed is None:
-        return tables[0]
-    merged = merge_tables(source, [*tables, *listed.tables])
-    understood = (*(merged.understood or sheet.understood), "list of corporate actions")
-    return replace(merged, digest=digest, understood=understood)
+        tables = [_read_sheet(rest, layout, options, ""), *tables]
+    tables, conversions = in_common_units(tables)
+    merged = merge_tables(sheet.source, tables)
+    return replace(
+        merged,
+        understood=(*(merged.understood or sheet.understood), "list of corporate actions"),
+        notes=tuple(dict.fromkeys([*listed.notes, *tables[0].notes, *conversions])),
+    )
 
 
 def _read_workbook(

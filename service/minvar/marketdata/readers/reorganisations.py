@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import date
 from decimal import Decimal
 from fractions import Fraction
+from itertools import chain
 from shlex import quote as shell_word
 from typing import Literal
 
@@ -19,6 +20,7 @@ from minvar.marketdata.readers.cells import (
     key,
     parse_number,
     quoted,
+    quoted_list,
     ratio_sides,
     read_symbol,
 )
@@ -65,8 +67,9 @@ _SUCCESSORS = {
 }
 _TERMS = {
     "ratio": ("ratio", "exchangeratio", "shareratio", "conversionratio", "factor", "terms"),
-    "cash": ("cash", "cashpershare", "cashamount", "cashrate", "payout"),
-    "amount": ("amount", "price"),
+    "cash": ("cash", "cashpershare", "cashamount", "cashrate", "cashcomponent", "payout"),
+    "amount": ("amount",),
+    "price": ("price",),
     "value": ("value", "rate"),
     "new_shares": ("newshares", "newrate", "acquirerrate", "numerator"),
     "old_shares": ("oldshares", "oldrate", "acquireerate", "sourcerate", "denominator"),
@@ -79,6 +82,7 @@ _COLUMNS = {
     **_SUCCESSORS,
     **_TERMS,
 }
+_LEAST_LIKE_CASH = 5
 _QUOTES = {*names.PRICES, *names.ROLES["returns"]} - {"price"}
 
 
@@ -90,6 +94,7 @@ class ActionRows:
     """One for each reorganisation, with its place as the source."""
     rest: Sheet | None
     """The file with those rows emptied, if it has splits or dividends too."""
+    notes: tuple[str, ...]
 
 
 def read_reorganisations(sheet: Sheet, header: Header, options: ReadOptions) -> ActionRows | None:
@@ -100,9 +105,13 @@ def read_reorganisations(sheet: Sheet, header: Header, options: ReadOptions) -> 
     records = records_in(sheet, columns, ["date"], options)
     tables = [_Event(one, kind, options).table() for one in records if (kind := _kind(one))]
     has_amounts = header.find(names.ROLES["dividends"] + names.ROLES["splits"]) is not None
-    if len(tables) == len(records) and not has_amounts:
-        return ActionRows(tables, None)
-    return ActionRows(tables, _without(sheet, header, {table.source for table in tables}))
+    rest = None
+    if has_amounts or len(tables) < len(records):
+        rest = _without(sheet, header, {table.source for table in tables})
+    known = {*names.DATES, *names.ACTION_WORDS, *chain.from_iterable(columns.values())}
+    unused = [header.cells[at] for at in header.named if header.keys[at] not in known]
+    notes = [f"Columns not used: {quoted_list(unused)}."] if unused else []
+    return ActionRows(tables, rest, (*sheet.notes, *notes))
 
 
 def _lists_any(sheet: Sheet, header: Header) -> bool:
@@ -191,7 +200,7 @@ class _Event:
         blank, kind = CorporateAction(self._old, self._day), self._kind
         if kind == "rename":
             new = self._successor("new symbol", "new_symbol", "rename {} NEW {}")
-            if self._ratio() not in (None, 1) or self._cash():
+            if (self._has_ratio() and self._ratio() != 1) or self._cash():
                 raise self._error("has a ratio or cash. Call it a merger, or leave those empty")
             return replace(blank, renamed_to=new)
         if kind == "spin-off":
@@ -203,16 +212,25 @@ class _Event:
         if kind in ("cash", "worthless") or (kind == "merger" and self._is_for_cash()):
             return replace(blank, payout=self._payout())
         acquirer = self._successor("acquirer", "acquirer", "merger {} ACQUIRER {} --ratio NEW:OLD")
-        received = ((acquirer, self._shares()),)
-        cash = self._cash()
+        ratio_in_value = self._spare and not self._filled(["ratio", "new_shares"])
+        received, cash = ((acquirer, self._shares()),), self._cash()
+        if kind == "merger" and ratio_in_value and received[0][1] >= _LEAST_LIKE_CASH:
+            raise self._error("has a value that may be cash or a ratio. Name its column as one")
+        if cash and self._cash_column == "price" and kind != "stock and cash":
+            raise self._error(
+                "has a price, which may be the worth of its shares. Give any cash in a column "
+                "cash, and leave the price empty"
+            )
         if cash is None and kind == "stock and cash":
             raise self._error("has no cash. Give the cash per share in a column cash")
         return replace(blank, payout=cash or Decimal(0), received=received)
 
     def _is_for_cash(self) -> bool:
         """A merger's `price` or `amount` may be the worth of the shares that it brings."""
-        ratio = self._filled(["ratio", "new_shares", "value"])
-        return bool(self._filled(["cash"])) and all(self._is_zero(name) for name in ratio)
+        return bool(self._filled(["cash"])) and not self._has_ratio()
+
+    def _has_ratio(self) -> bool:
+        return not all(map(self._is_zero, self._filled(["ratio", "new_shares", *self._spare])))
 
     def _payout(self) -> Decimal:
         if not all(map(self._is_zero, self._filled(["ratio", "new_shares"]))):
@@ -255,8 +273,9 @@ class _Event:
         elif found := self._filled(["ratio"]) or self._take_spare():
             name = found[0]
             new, old = ratio_sides(record.cells[name], record.mark(name)) or (None, Decimal(1))
-            if new is None and is_number(record.cells[name]):
-                new = record.decimal(name)
+            number = parse_number(record.cells[name], record.mark(name))
+            if number and not number.currency:
+                new = Decimal(number.text())
         else:
             return None
         if not (new and old and new > 0 and 1 / LARGEST_RATIO <= new / old <= LARGEST_RATIO):
@@ -267,7 +286,7 @@ class _Event:
         return Fraction(new) / Fraction(old)
 
     def _cash(self) -> Decimal | None:
-        for name in self._filled(["cash", "amount"]) or self._take_spare():
+        for name in self._filled(["cash", "amount", "price"]) or self._take_spare():
             self._cash_column, cash = name, self._record.decimal(name)
             if cash is None or not 0 <= cash < LARGEST:
                 raise DataError(

@@ -73,7 +73,7 @@ def fetch(poll: Poll) -> MarketTable:
             fault = "raw and adjusted bars of different days" if columns["close"] else "no bars"
             raise DataError(f"{poll.label}: Alpaca sent {fault}. Check the symbols, or try later.")
         if wants_actions:
-            listed = read_entries(feed.actions(), poll.symbols, feed.first, feed.last)
+            listed = read_entries(feed.actions(), poll.symbols, feed.first, columns["close"])
             columns |= _action_columns([a for a in listed.amounts if a.day <= feed.last])
     rows = (
         (*slot, *(column.get(slot) for column in columns.values()))

@@ -1,8 +1,9 @@
 """Alpaca's list of corporate actions as minvar's, with a note on each that cannot be booked."""
 
 import json
+from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Container, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
@@ -23,9 +24,8 @@ Entries = dict[str, list[dict[str, Any]] | None]
 
 _DAYS = ("ex_date", "effective_date", "process_date")
 _HOLDERS = ("symbol", "old_symbol", "source_symbol", "acquiree_symbol")
-# A ticker that changed hands this lately may be stored under its earlier holder, from daily polls.
-_FRESH = timedelta(days=30)
 
+_Bars = Container[tuple[date, str]]
 _Rate = Annotated[Decimal, Field(gt=0, lt=10**12)]
 _Cash = Annotated[Decimal, Field(ge=0, lt=10**12)]
 _Symbol = Annotated[str, StringConstraints(pattern=r"^[A-Z0-9][A-Z0-9./-]{0,20}$")]
@@ -42,9 +42,9 @@ class Listed:
 
 
 def read_entries(
-    pages: Iterable[Entries], symbols: Collection[str], first: date, last: date
+    pages: Iterable[Entries], symbols: Collection[str], first: date, bars: _Bars
 ) -> Listed:
-    """Those from `first` on. `last` is the last finished trading day."""
+    """Those from `first` on. `bars` has the day and symbol of each bar."""
     actions, unbooked, wanted = [], [], set(symbols)
     for kind, entry in _distinct(pages):
         symbol, day = _holder(entry), _day(entry)
@@ -62,7 +62,7 @@ def read_entries(
         if row.day >= first
     ]
     events = tuple(event for event in events if event.day >= first)
-    former = [event for event in events if _is_of_former_holder(event, events, last)]
+    former = [event for event in events if _trades_on(event, bars)]
     return Listed(
         _by_day(action for action in actions if action.day >= first),
         tuple(event for event in events if event not in former),
@@ -124,18 +124,16 @@ def _by_day(actions: Iterable[CorporateAction]) -> tuple[CorporateAction, ...]:
     )
 
 
-def _is_of_former_holder(
-    event: CorporateAction, events: Iterable[CorporateAction], last: date
-) -> bool:
-    """Alpaca files a company's whole history under the ticker that it has now.
+def _trades_on(ending: CorporateAction, bars: _Bars) -> bool:
+    """Whether the ticker's bars run through its end without a break, and for a month more.
 
-    So where another company took a ticker long ago, its bars were never those of the first one.
+    Alpaca files a company's whole history under the ticker that it has now, so these are the bars
+    of a later holder.
     """
-    taken = (other.day for other in events if other.renamed_to == event.symbol)
-    returned = any(
-        other.symbol == event.renamed_to for other in events if other.renamed_to == event.symbol
+    return ending.ends_ticker and all(
+        any((ending.day + timedelta(days), ending.symbol) in bars for days in span)
+        for span in (range(-10, 0), range(10), range(30, 40))
     )
-    return not returned and any(event.day <= day < last - _FRESH for day in taken)
 
 
 def _notes(unbooked: list[str], former: list[CorporateAction]) -> Iterator[str]:
@@ -146,15 +144,20 @@ def _notes(unbooked: list[str], former: list[CorporateAction]) -> Iterator[str]:
         )
     if former:
         days = listed([f"{event.symbol} {event.day}" for event in former])
-        yield f"Left out the actions of {days}: they concern an earlier holder of the ticker."
+        yield f"Left out the actions of {days}: the ticker trades on, under another holder."
 
 
 # The terms of each type
 
 
 class _Terms(BaseModel):
+    @abstractmethod
     def of(self, blank: CorporateAction) -> CorporateAction:
-        """A worthless removal, which has no terms."""
+        """The action of that symbol and day with these terms."""
+
+
+class _WorthlessRemoval(_Terms):
+    def of(self, blank: CorporateAction) -> CorporateAction:
         return replace(blank, payout=Decimal(0))
 
 
@@ -174,10 +177,12 @@ class _StockDividend(_Terms):
         return replace(blank, ratio=_ratio(self.rate + (self.rate <= 1), Decimal(1)))
 
 
-class _CashDividend(_Terms):
+class _Payment(_Terms):
     rate: _Cash
     currency: Literal["USD", ""] | None = None
 
+
+class _CashDividend(_Payment):
     def of(self, blank: CorporateAction) -> CorporateAction:
         return replace(blank, dividend=self.rate)
 
@@ -203,10 +208,7 @@ class _SpinOff(_Terms):
         )
 
 
-class _CashOut(_Terms):
-    rate: _Cash
-    currency: Literal["USD", ""] | None = None
-
+class _CashOut(_Payment):
     def of(self, blank: CorporateAction) -> CorporateAction:
         return replace(blank, payout=self.rate)
 
@@ -267,5 +269,5 @@ _TERMS: dict[str, type[_Terms]] = {
     "stock_mergers": _StockMerger,
     "stock_and_cash_mergers": _StockAndCashMerger,
     "unit_splits": _UnitSplit,
-    "worthless_removals": _Terms,
+    "worthless_removals": _WorthlessRemoval,
 }
