@@ -58,6 +58,16 @@ def test_each_ruling_empties_the_quarantine(minvar, ruling, expected):
     assert "checked" in minvar("data batches --last 1")
 
 
+def test_a_held_dividend_is_listed_until_all_is_accepted(minvar, tmp_path):
+    minvar("ingest prices.csv")
+    (tmp_path / "paid.csv").write_text("date,symbol,dividend\n2024-03-05,B,40\n")
+    assert "Needs a ruling" in minvar("ingest paid.csv --dry-run")
+    minvar("ingest paid.csv")
+    assert "B,2024-03-05,unsupported dividend,," in minvar("data quarantine --csv")
+    assert "dividend 40" in minvar("data accept --all")
+    assert minvar("data quarantine") == "Nothing is in quarantine.\n"
+
+
 def test_the_list_shows_coverage_and_delistings(minvar):
     minvar("ingest prices.csv")
     minvar("data delist B 2024-03-07")

@@ -92,10 +92,18 @@ def test_returns_alone_tell_against_no_action():
     assert not causes(table(returns={"A": [0.01, -0.01] * 20}), action(dividend=50, split=2))
 
 
-def test_a_download_adjusted_for_a_split_supports_it_where_it_joins_the_traded_closes():
+@pytest.mark.parametrize("listed", [{"split": 2}, {"dividend": 50}])
+def test_a_download_adjusted_for_an_action_supports_it_where_it_joins_the_traded_closes(listed):
     values = series()
     later = prices(20, A=[value / 2 for value in values[20:]])
-    assert not causes(prices(A=values[:25]), later, action(split=2))
+    assert not causes(prices(A=values[:25]), later, action(**listed))
+
+
+def test_a_later_file_of_traded_closes_does_not_pass_for_adjusted_by_its_own_false_split():
+    values = series()
+    splits = {"A": [2 if row == EX else 1 for row in range(20, 40)]}
+    later = table(20, closes={"A": values[20:]}, splits=splits)
+    assert causes(closes(A=values[:25]), later) == ["unsupported split"]
 
 
 @pytest.mark.parametrize(("listed", "held"), [(0.05, False), (0.5, True), (3, True)])

@@ -219,6 +219,16 @@ def test_of_the_dividends_that_an_earlier_release_booked_only_a_held_one_is_take
     assert booked(desk, "dividend") == shares * Decimal("0.4")
 
 
+def test_the_advice_for_a_frozen_holding_names_its_symbol_and_day(desk):
+    start(desk, {"symbols": SYMBOLS, "every": "daily"})
+    desk.prices.loc[in_days(desk, 1) :, "AAA"] /= 2
+    desk.next_day()
+    desk.run()
+    follow(desk, desk.status().message, f"{desk.day} --split NEW:OLD", **{"NEW:OLD": "2:1"})
+    desk.run()
+    assert booked(desk, "split") and desk.status().state == "ok"
+
+
 def test_a_notice_asks_for_each_ruling_once(desk):
     start(desk)
     desk.next_day(3)

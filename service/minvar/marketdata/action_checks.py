@@ -294,10 +294,10 @@ class _Series:
             return "the close and the adjusted close disagree on it" if disputed else None
         return f"the close {self._went(row)}"
 
-    def _traded_moves(self, split: CorporateAction, row: int) -> Iterator[float]:
+    def _traded_moves(self, action: CorporateAction, row: int) -> Iterator[float]:
         """The ex-date's move, on the scale of each of the last closes that were as traded.
 
-        A download that is adjusted for the split has its step where it joins those closes.
+        A download that is adjusted for the action has its step where it joins those closes.
         """
         days = self._days[:row]
         traded = self._cells["traded"][:row].copy()
@@ -309,7 +309,7 @@ class _Series:
             growth = np.prod(1 + between["simple_return"][is_usable(between["quality"])])
             step = self._closes[row - 1] / self._closes[start] / growth
             since = days[start].item()
-            earlier = prod(float(a.ratio) for a in self._splits if since < a.day < split.day)
+            earlier = prod(float(a.ratio) for a in self._splits if since < a.day < action.day)
             step *= earlier if shows_split(step, earlier) else 1
             yield float(step * self._closes[row] / self._closes[row - 1])
 
@@ -323,6 +323,8 @@ class _Series:
             return None
         telling = min(LARGE_YIELD, self._telling_move(row)) if traded else LARGE_YIELD
         if paid >= telling and total > min(0.75 * paid, LARGE_GAIN):
+            if not traded and self._fell_where_joined(action, row):
+                return None
             return f"it is {paid:.0%} of the price, and the close {self._went(row)}"
         # Where the close falls by just the dividend, it is the adjusted close that is wrong.
         if -paid / 2 < total < paid / 4 or action.received:
@@ -334,6 +336,12 @@ class _Series:
             implied = (1 + after["simple_return"]) * before["close"] / ratio - after["close"]
             return f"the adjusted close implies {implied:.3g}"
         return None
+
+    def _fell_where_joined(self, action: CorporateAction, row: int) -> bool:
+        """A download that is adjusted for the dividend lies that much below the traded closes."""
+        paid = log(1 + float(action.dividend) / self._closes[row])
+        falls = (-log(move * float(action.ratio)) for move in self._traded_moves(action, row))
+        return any(abs(fall - paid) < min(paid / 4, LARGE_GAIN) for fall in falls)
 
     def _row(self, action: CorporateAction) -> int:
         """Of the first close on or after the ex-date."""
