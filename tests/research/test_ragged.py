@@ -240,3 +240,23 @@ def test_other_peoples_files_run_the_first_time(name, last_day, options):
     minvar(f"run --as-of {last_day}")
     assert table("weights p").target_weight.sum() == pytest.approx(1)
     assert table("orders p").empty == name.startswith("french")
+
+
+@pytest.mark.parametrize("doubts", ["wait", "set-aside"])
+def test_a_backtest_follows_a_rename_and_drops_a_merged_stock_as_a_portfolio_does(doubts):
+    prices = make_prices(90, SYMBOLS[:4])
+    days = prices.index
+    prices["N"] = prices.A.where(days >= days[50])
+    prices.loc[days[50] :, "A"] = prices.loc[days[63] :, "B"] = np.nan
+    Path("actions.csv").write_text(
+        f"date,symbol,action,new_symbol,ratio\n{days[50]},A,rename,N,\n{days[63]},B,merger,C,1:1\n"
+    )
+    options = f"--strategy overlapping --window 20 --every 10 --symbols A,B,C,D --doubts {doubts}"
+    _, weights = backtest(prices, f"actions.csv {options}")
+    assert list(weights.B != 0) == [day < str(days[63]) for day in weights.index]
+    minvar("ingest prices.csv actions.csv")
+    minvar(f"portfolio create core --cash 100000 {options}")
+    for day in weights.index:
+        minvar(f"run --as-of {day}")
+    live = table("weights core").set_index("symbol").target_weight
+    assert_allclose(live, weights.iloc[-1][live.index], atol=1e-12)

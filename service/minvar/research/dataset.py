@@ -1,7 +1,7 @@
 """Returns as a backtest sees them. Files are cleaned as by `ingest`, but without a database."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -50,6 +50,8 @@ class Dataset:
     """The day, symbol and cause of each unknown return."""
     suspects: Sequence[Suspect] = ()
     notes: Sequence[str] = ()
+    gone: Mapping[str, int] = field(default_factory=dict)
+    """For each symbol that was delisted or merged, the first row without it."""
 
     @classmethod
     def of_returns(cls, market: Market, mandate: Mandate) -> "Dataset":
@@ -76,6 +78,8 @@ class Dataset:
         """What a live portfolio would see, had the files been ingested in this order."""
         stored, panel = loaded.panel, view_on(loaded.panel, date.max)
         loaded = replace(loaded, panel=panel)
+        if panel.listings.claims:
+            mandate = mandate.renamed(panel.follow, date.max)
         sessions = _sessions(loaded, source, mandate, specs)
         mandate, notes = choose_universe(mandate, panel, sessions)
         if mandate.universe == "listed":
@@ -102,16 +106,21 @@ class Dataset:
             names = listed([name_held(one) for one in held])
             notes.append(f"Left out as unsupported: {names}. --accept-suspect counts them.")
         quality = history.panel.cells(mandate.symbols, sessions, "quality")
-        # A listed symbol's data may end.
-        needed = np.logical_or.accumulate(has_row(quality)[::-1])[::-1] | (
-            mandate.universe == "fixed"
-        )
+        gone = {
+            symbol: int(np.searchsorted(sessions, np.datetime64(action.day)))
+            for symbol, action in panel.delistings(sessions[-1].item()).items()
+            if symbol in mandate.symbols
+        }
+        # A listed symbol's data may end, and so may a delisted one's.
+        needed = np.logical_or.accumulate(has_row(quality)[::-1])[::-1]
+        if mandate.universe == "fixed":
+            needed[:, [symbol not in gone for symbol in mandate.symbols]] = True
         least = max(map(least_history, specs))
         if mandate.doubts == "wait" and (problems := explain_for_files(history, least, needed)):
             raise DataError(f"{source}: {problems}")
         market = Market.of_stored(history)
         if market.complete:
-            return cls(market, mandate, market.returns, notes=[*loaded.notes, *notes])
+            return cls(market, mandate, market.returns, notes=[*loaded.notes, *notes], gone=gone)
         moves = history.panel.cells(mandate.symbols, sessions, "simple_return")
         suspects = [
             Suspect(row, column, float(moves[row, column]), Quality(quality[row, column]).label)
@@ -120,7 +129,7 @@ class Dataset:
         ends = dict(zip(mandate.symbols, sessions[needed.sum(axis=0) - 1].tolist(), strict=True))
         set_aside = [cell for cell in history.set_aside(slice(None)) if cell[0] <= ends[cell[1]]]
         earned = np.nan_to_num(replace(history, zero_halts=True)[:])
-        return cls(market, mandate, earned, set_aside, suspects, [*loaded.notes, *notes])
+        return cls(market, mandate, earned, set_aside, suspects, [*loaded.notes, *notes], gone)
 
 
 def research_mandate(constraints: Constraints | None, **settings: Any) -> Mandate:

@@ -18,7 +18,14 @@ from minvar.decision.decide import (
     decide,
     why_too_frozen,
 )
-from minvar.decision.universe import estimable, fewest_symbols, limited_to, listed_on, rows_to_judge
+from minvar.decision.universe import (
+    estimable,
+    fewest_symbols,
+    limited_to,
+    listed_on,
+    rows_to_judge,
+    without,
+)
 from minvar.errors import EstimationError, InfeasibleError, SolverError
 from minvar.estimation.gmv import ShortSampleError
 from minvar.estimation.spec import MEMORYLESS, StrategySpec
@@ -109,7 +116,8 @@ class Walker:
         self._market, self._earned = dataset.market, dataset.earned
         self._mandate = dataset.mandate.model_copy(update={"strategy": spec})
         self._listed = self._mandate.universe == "listed"
-        self._ragged = self._listed or not self._market.complete
+        self._gone = dataset.gone
+        self._ragged = self._listed or bool(self._gone) or not self._market.complete
         self._walk = Walk(spec)
         self._recursion: _Recursion | None = None
 
@@ -157,7 +165,7 @@ class Walker:
         made = decide(universe, now.returns[: stop - now.start], now.memory, holdings, now.cache)
         now.memory, self._recursion = Memory(made.step.state), now
         weights = made.weights
-        if self._listed:
+        if len(weights) < len(self._market.symbols):
             weights = np.zeros(len(self._market.symbols))
             weights[now.columns] = made.weights
         walk.stops.append(stop)
@@ -178,6 +186,11 @@ class Walker:
             ):
                 raise Waiting("too few symbols have enough history and current data.")
             mandate = limited_to(mandate, [market.symbols[column] for column in columns.tolist()])
+        if gone := {symbol for symbol, row in self._gone.items() if row < stop}:
+            columns = columns[[market.symbols[column] not in gone for column in columns.tolist()]]
+            if not len(columns):
+                raise Waiting("every symbol has been delisted.")
+            mandate = without(mandate, gone)
         if market.complete:
             return Universe(mandate, complete=True), columns, 0
         firsts = market.first_rows[columns]

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from decimal import Decimal
+from itertools import compress
 from math import isclose
 
 import numpy as np
@@ -111,7 +112,7 @@ def booked_through(snapshot: Snapshot) -> date:
 def _span(connection: Connection, snapshot: Snapshot) -> tuple[date, date]:
     """The first day whose actions may be unbooked, and the last that has come."""
     portfolio, panel, through = snapshot.portfolio, snapshot.panel, booked_through(snapshot)
-    if portfolio.actions_through is None:
+    if portfolio.actions_through is None or not panel.action_log.days:
         return date.min + _DAY, through
     batch, days = portfolio.actions_batch or 0, [portfolio.actions_through + _DAY]
     if changed := panel.actions_changed_since(batch):
@@ -121,8 +122,11 @@ def _span(connection: Connection, snapshot: Snapshot) -> tuple[date, date]:
     if repriced or through > portfolio.actions_through:
         # A close decides on each action since the close before it, and prices its fractions.
         first = min(repriced or date.max, portfolio.actions_through + _DAY)
-        closes = panel.quotes(list(load_account(connection, portfolio.id).positions), first - _DAY)
-        days += [first, *(quote.day + _DAY for quote in closes.values())]
+        eve = snapshot.calendar.on_or_before(first - _DAY)
+        symbols = list(load_account(connection, portfolio.id).positions)
+        unpriced = np.isnan(panel.closes(symbols, np.array([eve], "datetime64[D]"))[0])
+        closes = panel.quotes(list(compress(symbols, unpriced)), eve)
+        days += [eve + _DAY, *(quote.day + _DAY for quote in closes.values())]
     days += [one.action.day for one, booked in _held_for_account(connection, snapshot) if booked]
     if ends := [a for a in panel.listings.events if a.ends_ticker and a.day <= through]:
         # Shares under a ticker that is gone have come from a late fill or a statement.

@@ -235,7 +235,9 @@ class OrderDispatcher:
         if units and order.replaces and symbol not in decision.mandate.symbols:
             # It was planned again under a new ticker.
             units = factors_into(decision.mandate.currency, self.snapshot.panel, [symbol])
-        sent = replace(order.as_sent(), symbol=decision.broker_names.get(symbol, symbol))
+        sent = order.as_sent()
+        if name := decision.broker_names.get(symbol):
+            sent = replace(sent, symbol=name)
         if factor := units.get(symbol):
             limit = sent.limit_price and sent.limit_price / factor
             return replace(sent, price=sent.price / factor, limit_price=limit)

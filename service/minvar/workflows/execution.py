@@ -69,15 +69,21 @@ class _ActionsInTheWay:
     session: date
 
     @cached_property
-    def _actions(self) -> dict[str, list[CorporateAction]]:
+    def _moves(self) -> dict[str, list[CorporateAction]]:
+        """By instrument, its splits and spin-offs."""
         by_name = defaultdict(list)
         for action in self.panel.actions(self.decision.day, self.session):
-            by_name[action.symbol].append(action)
+            if action.ratio != 1 or action.received:
+                by_name[action.symbol].append(action)
         return by_name
 
     @cached_property
     def _gone(self) -> Collection[str]:
         return self.panel.delistings(self.session).keys()
+
+    def __bool__(self) -> bool:
+        """False for most stores on most days, which spares a look at each order."""
+        return bool(self._moves or self.panel.listings.events)
 
     def is_gone(self, order: TrackedOrder) -> bool:
         return self._name(order) in self._gone
@@ -87,7 +93,7 @@ class _ActionsInTheWay:
         return self.panel.ticker_on(self._name(order), self.session)
 
     def since(self, order: TrackedOrder, after: date) -> list[CorporateAction]:
-        return [action for action in self._actions.get(self._name(order), ()) if action.day > after]
+        return [action for action in self._moves.get(self._name(order), ()) if action.day > after]
 
     def ratio(self, order: TrackedOrder, after: date, through: date = date.max) -> Fraction:
         ratios = (action.ratio for action in self.since(order, after) if action.day <= through)
@@ -349,6 +355,8 @@ def _rests_on_a_revised_split(blotter: Blotter, actions: _ActionsInTheWay) -> bo
 
 def _replan(blotter: Blotter, actions: _ActionsInTheWay) -> None:
     """Cancel orders that an action has outdated. Plan the rest again once that is confirmed."""
+    if not actions:
+        return
     replaced = {order.replaces for order in blotter.orders}
     gone, spun_off, split, renamed = [], [], [], []
     for order in (order for order in blotter.orders if order.client_order_id not in replaced):

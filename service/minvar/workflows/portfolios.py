@@ -27,7 +27,7 @@ from minvar.formats import name_some, printable
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.calendar_fit import calendar_of
 from minvar.marketdata.history import StoredHistory
-from minvar.marketdata.listings import view_on
+from minvar.marketdata.listings import MarketView, view_on
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.problems import explain_for_store
 from minvar.marketdata.schedule import Schedule
@@ -64,6 +64,7 @@ def create_portfolio(
     mandate = _amend(Mandate.new({key: given.get(key, basis[key]) for key in basis}), given)
     with service.database.read() as connection:
         panel = view_on(service.market.current(connection), date.max)
+    mandate = _under_todays_tickers(mandate, panel)
     if "calendar" not in given:
         mandate = _with_calendar_of_data(service, mandate, panel)
     if _chosen_on_newest_data(service, mandate, panel)[0].universe == "listed":
@@ -89,7 +90,10 @@ def update_portfolio(
     """Takes effect at the next decision. Past ones keep the settings that they were made with."""
     with changing(service, name) as (transaction, snapshot):
         connection, old = transaction.connection, snapshot.mandate
-        new = _with_universe(service, snapshot, _amend(old, changes), add, remove)
+        view = snapshot.panel
+        add, remove = ([view.follow(s, snapshot.today) for s in some] for some in (add, remove))
+        new = _under_todays_tickers(_amend(old, changes), view)
+        new = _with_universe(service, snapshot, new, add, remove)
         if new == old:
             return snapshot.portfolio
         _check_change(service, connection, snapshot, new)
@@ -113,6 +117,14 @@ def pause_portfolio(service: Service, name: str, paused: bool = True, reason: st
     with service.database.write(service.actor) as transaction:
         portfolio = get_portfolio(transaction.connection, name)
         set_paused(transaction, portfolio.id, paused, printable(reason))
+
+
+def _under_todays_tickers(mandate: Mandate, view: MarketView) -> Mandate:
+    """A user may still write a ticker that has been renamed."""
+    if not view.listings.claims or view.named_on is None:
+        return mandate
+    typed = mandate.model_copy(update={"named_on": None}).renamed(view.follow, view.named_on)
+    return typed.model_copy(update={"named_on": mandate.named_on})
 
 
 def _with_universe(
