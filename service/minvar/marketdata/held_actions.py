@@ -34,7 +34,7 @@ def noting_held(panel: Panel, updates: Sequence[Update]) -> list[Update]:
         held = [one for one in held if (one.action, one.cause) not in known]
     *others, last = updates
     findings = (Finding("held action", note) for note in ask_for_ruling(held))
-    return [*others, replace(last, findings=(*last.findings, *findings))]
+    return [*others, last.noting(*findings)]
 
 
 def plan_acceptance(panel: Panel, tickers: Sequence[str], day: date | None) -> Update:

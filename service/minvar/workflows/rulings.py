@@ -111,9 +111,7 @@ class Rulings:
             payout = _last_close(view, name, day) if price is None else price
             ending = CorporateAction(view.ticker_on(name, day - _DAY), day, payout=payout)
             update = _plan_new_actions(panel, calendar, ending_actions(panel, ending))
-            if price is None:
-                update = replace(update, findings=(*update.findings, _cash_only(symbol, day)))
-            return update
+            return update.noting(_cash_only(symbol, day)) if price is None else update
 
         return self._apply("symbol_delisted", f"delisting of {symbol} on {day}", symbol, plan)
 
@@ -241,7 +239,7 @@ def revert(service: Service, batch_id: int, reason: str = "") -> list[IngestRepo
             update = plan_revert(panel, service.calendar(name), symbols, reversal)
             if not reports and (described := described_in(connection, reversal.toggled)):
                 facts = Finding("instruments", f"Reverted the facts about {listed(described)}.")
-                update = replace(update, findings=(*update.findings, facts))
+                update = update.noting(facts)
             origin = Origin(title, name, fingerprint=revert_fingerprint(group), reason=reason)
             stored = add_batch(transaction, origin, update.rows, update.actions)
             reports.append(IngestReport(title, name).with_update(update, stored))
@@ -275,7 +273,7 @@ def _noting_no_prices(update: Update, panel: Panel, symbol: str) -> Update:
     if symbol in view_on(panel, date.max).symbols:
         return update
     message = f"No prices are stored for {symbol} yet. Ingest them, or check the spelling."
-    return replace(update, findings=(*update.findings, Finding("no prices", message)))
+    return update.noting(Finding("no prices", message))
 
 
 def _noting_stand_in(update: Update, panel: Panel, listed: CorporateAction) -> Update:
@@ -284,7 +282,7 @@ def _noting_stand_in(update: Update, panel: Panel, listed: CorporateAction) -> U
     if all((one.ratio, one.dividend) == (listed.ratio, listed.dividend) for one in booked):
         return update
     message = "That day's split or dividend is taken for the spin-off itself, and is not booked."
-    return replace(update, findings=(*update.findings, Finding("spin-off", message)))
+    return update.noting(Finding("spin-off", message))
 
 
 def _check_ex_date(calendar: Calendar, day: date) -> None:

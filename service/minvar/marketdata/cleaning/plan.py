@@ -60,7 +60,7 @@ def plan_table(
         )
         table = replace(table, reorganisations=tuple(a for a in events if a.reorganises))
         update = _plan_table(panel, table, calendar, last_closed, again=again)
-    return replace(update, findings=(*update.findings, *false.values()))
+    return update.noting(*false.values())
 
 
 def _plan_table(
@@ -74,7 +74,7 @@ def _plan_table(
     if not table.quoted or not len(table.days):
         update = plan_actions(panel, news.actions, calendar)
         findings += _without_prices(panel, news.actions)
-        return replace(update, findings=(*update.findings, *findings))
+        return update.noting(*findings)
     check_days(table, calendar, extends_history=not set(panel.symbols).isdisjoint(table.symbols))
     end = table.days[-1].item()
     unclosed = table.days[:0]

@@ -1,6 +1,6 @@
 """The content of one batch, and what cleaning has to tell the user about it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 
 import numpy as np
@@ -69,6 +69,10 @@ class Update:
 
     def is_empty(self) -> bool:
         return not len(self.rows) and not self.actions and not self.instruments
+
+    def noting(self, *findings: Finding) -> "Update":
+        """With these findings after its own."""
+        return replace(self, findings=(*self.findings, *findings))
 
 
 def number_or_none(value: float) -> float | None:
