@@ -1,5 +1,6 @@
 """What is known of one symbol on one day, and arrays of such cells."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -131,6 +132,15 @@ class Rows:
     def none(cls) -> "Rows":
         """For a batch without observations."""
         return cls((), np.zeros(0, np.intp), np.zeros(0, "datetime64[D]"), blank_cells(0))
+
+    def by_newest_batch(
+        self, batch_ids: NDArray[np.int64], values: Mapping[int, str]
+    ) -> dict[str, str]:
+        """For each symbol, the value of the newest batch among `values` that has a row of it."""
+        newest = np.zeros(len(self.symbols), np.int64)
+        np.maximum.at(newest, self.columns, batch_ids * np.isin(batch_ids, list(values)))
+        by_symbol = zip(self.symbols, newest.tolist(), strict=True)
+        return {symbol: values[batch] for symbol, batch in by_symbol if batch}
 
     def followed_by(self, others: "Rows") -> "Rows":
         """Both lists as one, in which the `others` hold."""

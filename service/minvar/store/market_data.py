@@ -312,10 +312,7 @@ def _calendars(connection: Connection, rows: Rows, batch_ids: NDArray[np.int64])
         return {}
     span = {"after": int(batch_ids[0]) - 1, "through": int(batch_ids[-1])}
     names = {row.id: row.calendar for row in connection.execute(_CALENDARS, span)}
-    newest = np.zeros(len(rows.symbols), np.int64)
-    np.maximum.at(newest, rows.columns, batch_ids * np.isin(batch_ids, list(names)))
-    by_symbol = zip(rows.symbols, newest.tolist(), strict=True)
-    return {symbol: names[batch] for symbol, batch in by_symbol if batch}
+    return rows.by_newest_batch(batch_ids, names)
 
 
 def _read_actions(connection: Connection, after: int, through: int) -> list[ActionVersion]:

@@ -9,8 +9,6 @@ from itertools import takewhile
 from shlex import quote as shell_word
 from typing import Any
 
-import numpy as np
-
 from minvar.errors import ConflictError, NotFoundError, SettingsError
 from minvar.formats import listed
 from minvar.marketdata.calendar import Calendar
@@ -336,9 +334,5 @@ def _of_one_file(batches: Batches, batch_id: int) -> list[int]:
 def _calendars(batches: Batches, reversal: Reversal) -> dict[str, str]:
     """Each symbol's calendar, by the newest file that remains."""
     files = [batch_id for batch_id in reversal.in_force if batches[batch_id]["reason"] is None]
-    newest = np.zeros(len(reversal.rows.symbols), np.int64)
-    np.maximum.at(
-        newest, reversal.rows.columns, reversal.batch_ids * np.isin(reversal.batch_ids, files)
-    )
-    pairs = zip(reversal.rows.symbols, newest.tolist(), strict=True)
-    return {symbol: batches[batch_id]["calendar"] for symbol, batch_id in pairs if batch_id}
+    names = {batch_id: batches[batch_id]["calendar"] for batch_id in files}
+    return reversal.rows.by_newest_batch(reversal.batch_ids, names)
