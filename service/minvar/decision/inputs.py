@@ -154,7 +154,7 @@ class Inputs:
     """Earlier rebalances to step through again, as the universe or the strategy has changed."""
     previous_targets: Mapping[str, float] | None
     account: Account
-    given_prices: Mapping[str, tuple[date, Decimal]]
+    given_prices: DatedPrices
     """Prices that came with imported positions."""
     frozen: Mapping[str, Freeze] = field(default_factory=dict)
 
@@ -218,9 +218,8 @@ class Inputs:
         if valued.equity:
             held |= {symbol: float(value / valued.equity) for symbol, value in owed.items()}
         if why := why_too_frozen(self.universe, self.frozen, held, owed):
-            inside = [
-                f.reason for s, f in self.frozen.items() if s in {*self.mandate.symbols, *owed}
-            ]
+            counted = {*self.mandate.symbols, *owed}
+            inside = [freeze.reason for s, freeze in self.frozen.items() if s in counted]
             first = f" Frozen: {name_some(self.frozen)}. For one, {inside[0]}" if inside else ""
             raise Waiting(why + first)
 

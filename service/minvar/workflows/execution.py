@@ -100,7 +100,7 @@ class _ActionsInTheWay:
         return prod(ratios, start=Fraction(1))
 
     def _name(self, order: TrackedOrder) -> str:
-        return self.panel.follow(order.symbol, max(order.day, self.decision.named_on))
+        return _name_in(self.panel, order, self.decision)
 
 
 class Blotter:
@@ -115,7 +115,7 @@ class Blotter:
         self.can_poll = broker_class(decision.mandate.broker).can_poll
 
     def instrument(self, order: TrackedOrder) -> Instrument:
-        name = self._panel.follow(order.symbol, max(order.day, self.decision.named_on))
+        name = _name_in(self._panel, order, self.decision)
         # The decision's lots go by its own tickers.
         ticker = self._panel.ticker_on(name, self.decision.named_on)
         return replace(instrument_of(name, self._panel.instruments), symbol=ticker)
@@ -325,6 +325,11 @@ class Execution:
     def _end(self) -> Decision:
         self.decision = lifecycle.end(self.blotter.transaction, self.decision, self.blotter.orders)
         return self.decision
+
+
+def _name_in(panel: MarketView, order: TrackedOrder, decision: Decision) -> str:
+    """An order has the decision's ticker, or that of the later day for which it was replanned."""
+    return panel.follow(order.symbol, max(order.day, decision.named_on))
 
 
 def _never_sent(reason: str) -> str:
