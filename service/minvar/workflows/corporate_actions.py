@@ -1,16 +1,16 @@
 """Booking corporate actions to an account, each once."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from decimal import Decimal
 from itertools import compress
-from math import isclose
 
 import numpy as np
 from sqlalchemy import Connection
 
+from minvar.decision.actions import AccountActions
 from minvar.decision.inputs import DatedPrices
 from minvar.decision.snapshot import Snapshot
 from minvar.marketdata.action_checks import TWIN_REACH, HeldAction
@@ -20,8 +20,7 @@ from minvar.store.orders import open_orders
 from minvar.store.portfolios import set_portfolio
 from minvar.store.transaction import Transaction
 from minvar.trading.account import ZERO, Account, Entry, EntryKind
-from minvar.trading.actions import CorporateAction
-from minvar.trading.entitlements import Entitlement, missing_entries
+from minvar.trading.entitlements import missing_entries
 from minvar.trading.states import ADOPTED
 from minvar.trading.tracking import working_shares
 
@@ -73,14 +72,9 @@ def unbooked_entries(connection: Connection, snapshot: Snapshot) -> list[Entry]:
         for action in (*panel.renames(since - _DAY, through), *panel.actions(since - _DAY, through))
         if action.day >= counts_from or action.ends_ticker
     ]
-    entitlements = list(_entitlements(connection, snapshot, actions, tickers))
-    fractional = snapshot.mandate.sizing.fractional
-    whole = {
-        t
-        for s, one in panel.instruments.items()
-        if one.fractional is False
-        for t in panel.tickers_of(s)
-    }
+    market = _account_actions(connection, snapshot)
+    entitlements = list(market.entitlements(actions, tickers))
+    fractional, whole = snapshot.mandate.sizing.fractional, market.whole_tickers()
     return missing_entries(entitlements, positions, booked, fractional=fractional, whole=whole)
 
 
@@ -131,7 +125,8 @@ def _span(connection: Connection, snapshot: Snapshot) -> tuple[date, date]:
     if ends := [a for a in panel.listings.events if a.ends_ticker and a.day <= through]:
         # Shares under a ticker that is gone have come from a late fill or a statement.
         held = load_account(connection, portfolio.id).positions
-        days += [a.day for a in ends if a.symbol in held and _reused_on(snapshot, a) > through]
+        reused_on = _account_actions(connection, snapshot).reused_on
+        days += [a.day for a in ends if a.symbol in held and reused_on(a) > through]
     return min(days), through
 
 
@@ -153,7 +148,7 @@ def _held_for_account(
         name, day = held.action.symbol, held.action.day
         eve = panel.ticker_on(name, day - _DAY)
         shares = positions.get(eve, ZERO) - sum(e.shares for e in later[eve] if e.day >= day)
-        if shares and not _in_the_prices(connection, snapshot, held.action):
+        if shares and not _account_actions(connection, snapshot).in_the_prices(held.action):
             booked = [entry for entry in later[panel.ticker_on(name, day)] if entry.day == day]
             cash = sum(e.cash for e in booked if e.kind is EntryKind.DIVIDEND)
             split = sum(e.shares for e in booked if e.kind is EntryKind.SPLIT)
@@ -168,56 +163,9 @@ def _imported(positions: Mapping[str, Decimal], booked: Sequence[Entry], day: da
     return [Entry(EntryKind.FILL, day, symbol, count) for symbol, count in shares.items()]
 
 
-def _entitlements(
-    connection: Connection,
-    snapshot: Snapshot,
-    actions: Sequence[CorporateAction],
-    tickers: Collection[str],
-) -> Iterator[Entitlement]:
-    """Those that can touch the account, which goes by the tickers of each day."""
-    panel = snapshot.panel
-    reach = {*tickers, *(new for a in panel.listings.events for new in a.successors)}
-    for action in actions:
-        if action.renamed_to:
-            yield Entitlement(action, reused_on=_reused_on(snapshot, action))
-        elif (ticker := panel.ticker_on(action.symbol, action.day)) in reach:
-            received = tuple((panel.ticker_on(name, action.day), n) for name, n in action.received)
-            on_its_day = replace(action, symbol=ticker, received=received)
-            priced = [*action.successors, *([action.symbol] if action.ratio != 1 else [])]
-            yield Entitlement(
-                on_its_day,
-                {panel.ticker_on(s, action.day): _price_after(snapshot, s, action) for s in priced},
-                _reused_on(snapshot, on_its_day),
-                _in_the_prices(connection, snapshot, action),
-            )
+def _account_actions(connection: Connection, snapshot: Snapshot) -> AccountActions:
+    def simulated_on(through: date) -> date | None:
+        sized = latest_decision(connection, snapshot.portfolio.id, ADOPTED, through=through)
+        return sized.day if sized and sized.simulated else None
 
-
-def _reused_on(snapshot: Snapshot, action: CorporateAction) -> date:
-    return snapshot.panel.listings.reused_on(action.symbol, action.day) or date.max
-
-
-def _price_after(snapshot: Snapshot, name: str, action: CorporateAction) -> Decimal:
-    """What a fraction of a share is paid out at."""
-    quote = snapshot.panel.quotes([name], action.day).get(name)
-    if quote is None or quote.day == action.day or name != action.symbol:
-        return quote.price if quote else ZERO
-    return quote.price * action.ratio.denominator / action.ratio.numerator
-
-
-def _in_the_prices(connection: Connection, snapshot: Snapshot, action: CorporateAction) -> bool:
-    """A simulation that bought at adjusted prices has had the split, dividend or spin-off."""
-    if action.payout is not None:
-        return False
-    symbols, eve = [action.symbol], action.day - _DAY
-    days = np.array([snapshot.calendar.on_or_before(eve), action.day], "datetime64[D]")
-    before, after = snapshot.panel.closes(symbols, days)[:, 0]
-    if not isclose(after / before, 1 + snapshot.panel.returns(symbols, days)[1, 0], rel_tol=1e-9):
-        return False
-    sized = latest_decision(connection, snapshot.portfolio.id, ADOPTED, through=eve)
-    if sized is None or not sized.simulated:
-        return False
-    quote = snapshot.panel.quotes(symbols, sized.day).get(action.symbol)
-    if quote is None or quote.traded:
-        return False
-    ticker = snapshot.panel.ticker_on(action.symbol, quote.day)
-    return np.datetime64(quote.day) not in snapshot.panel.once_newest(ticker)
+    return AccountActions(snapshot.panel, snapshot.calendar, simulated_on)
