@@ -300,8 +300,8 @@ def _first_ready(dataset: Dataset, walkers: Sequence[Walker], earliest: int) -> 
 
 def _timetable(market: Market, plan: Plan) -> Timetable:
     schedule = Schedule.parse(plan.every)
-    if isinstance(schedule.every, int):
-        return EveryRows(schedule.every)
+    if schedule.sessions:
+        return EveryRows(schedule.sessions)
     if market.labels.dtype != "datetime64[D]":
         raise SettingsError(
             f"A {plan.every} schedule needs one row for each date. Give the returns a "
