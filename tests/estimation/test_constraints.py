@@ -17,6 +17,8 @@ SYMBOLS = ["A", "B", "C", "D"]
 MODEL = np.array([0.9, 0.5, -0.1, -0.3])
 EQUAL = np.full(4, 0.25)
 LONG_ONLY = Constraints(long_only=True)
+SPANS = [(None, 0.3), (0.4, None), (0.1, 0.5), (0.25, 0.25), (0.0, 0.0)]
+SECTORS = {"A": "Tech", "B": "Tech", "C": "Banks"}
 
 
 def project(constraints, previous=None, held=None, covariance=lambda: np.eye(4)):
@@ -35,6 +37,10 @@ def least_linear(slope, constraints, previous):
         1e3 if cap is None else cap for cap in (constraints.max_gross, constraints.max_turnover)
     ]
     limits = np.concatenate([np.zeros(2 * size), previous, -previous, caps])
+    for sector, (low, high) in constraints.group_limits.items():
+        members = np.pad([one == sector for one in constraints.sectors.values()], (0, 2 * size))
+        rows = np.vstack([rows, 1.0 * members, -1.0 * members])
+        limits = np.append(limits, [1e3 if high is None else high, 1e3 if low is None else -low])
     bounds = [(constraints.min_weight, constraints.max_weight)] * size + [(0, None)] * 2 * size
     if constraints.do_not_trade:
         bounds[0] = (previous[0], previous[0])
@@ -54,6 +60,8 @@ def problems(draw):
         max_gross=draw(st.sampled_from([None, 1.0, 1.3, 2.0])),
         max_turnover=draw(st.sampled_from([None, 0.0, 0.3, 1.0, 2.0])),
         do_not_trade=draw(st.sampled_from([(), ("S000",)])),
+        group_limits=draw(st.dictionaries(st.sampled_from("abc"), st.sampled_from(SPANS))),
+        sectors={f"S{asset:03}": "abc"[random.integers(3)] for asset in range(size)},
     )
     returns = factor_returns(60, size, random.integers(99))
     return model, returns, constraints, previous * draw(st.sampled_from([1, 1, 0.9]))
@@ -77,6 +85,10 @@ def test_the_result_is_optimal_or_no_portfolio_exists(problem):
     assert not constraints.do_not_trade or weights[0] == previous[0]
     for cap, centre in ((constraints.max_gross, 0), (constraints.max_turnover, previous)):
         assert cap is None or np.abs(weights - centre).sum() <= cap + 1e-10
+    for sector, (low, high) in constraints.group_limits.items():
+        total = weights[[one == sector for one in constraints.sectors.values()]].sum()
+        assert low is None or total >= low - 1e-10
+        assert high is None or total <= high + 1e-10
     # A convex function is least where no allowed point lies further down its gradient.
     gradient = risk @ (weights - model)
     assert gradient @ weights <= least_linear(gradient, constraints, previous) + 1e-7
@@ -141,6 +153,12 @@ def test_own_bounds_replace_only_the_side_that_they_give():
     assert project(Constraints(min_weight=-0.1, bounds=bounds)).weights[3] == -0.1
 
 
+def test_a_group_limit_bounds_a_sectors_sum_whatever_its_case():
+    result = project(Constraints(group_limits={"TECH": (0, 0.3)}, sectors=SECTORS))
+    np.testing.assert_allclose(result.weights, [0.35, -0.05, 0.45, 0.25])
+    assert result.binding == ("group limit TECH=0:0.3: at 0.3",)
+
+
 def test_the_turnover_cap_waits_for_the_second_rebalance():
     capped = Constraints(max_turnover=0.2)
     assert project(capped).weights is MODEL
@@ -176,6 +194,17 @@ def test_a_conflict_names_only_the_constraints_in_it():
         (Constraints(do_not_trade=("Y",)), SettingsError, "Y in the do-not-trade list"),
         (Constraints(do_not_trade=tuple(SYMBOLS)), InfeasibleError, "Every symbol"),
         (Constraints(True, max_weight=0.2), InfeasibleError, "satisfies max weight 0.2: .* 0.8"),
+        (Constraints(bounds={"A+B": (0, 0.3)}), SettingsError, "use --group-limit"),
+        (
+            Constraints(group_limits={"Tec": (0, 1)}, sectors=SECTORS),
+            SettingsError,
+            "names Tec, but no instrument .* Banks, Tech",
+        ),
+        (
+            Constraints(max_weight=0.3, group_limits={"Tech": (None, 0.3)}, sectors=SECTORS),
+            InfeasibleError,
+            "max weight 0.3 and group limit Tech=:0.3: .* at most 0.9,",
+        ),
         (Constraints(min_weight=0.3), InfeasibleError, "at least 1.2"),
         (Constraints(max_gross=0.9), InfeasibleError, "satisfies max gross 0.9:"),
         (

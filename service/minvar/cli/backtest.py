@@ -42,7 +42,8 @@ app = typer.Typer()
 _MANDATE_OPTIONS = (
     "every", "window", "target", "formula", "calendar", "method_revision",
     "history_from", "symbols", "universe", "members", "doubts",
-    "long_only", "min_weight", "max_weight", "bound", "max_gross", "max_turnover", "do_not_trade",
+    "long_only", "min_weight", "max_weight", "bound", "group_limit",
+    "max_gross", "max_turnover", "do_not_trade",
 )  # fmt: skip
 
 _Paths = Annotated[

@@ -21,6 +21,8 @@ from minvar.cli.options import (
 from minvar.errors import SettingsError
 from minvar.estimation.spec import STRATEGIES
 
+_Span = tuple[float | None, float | None]
+
 
 def _option(kind: Any, help: str, *names: str, metavar: str | None = None) -> Any:
     return Annotated[kind | None, typer.Option(*names, help=help, metavar=metavar)]
@@ -36,7 +38,9 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
     "every": (
         "every",
         _option(
-            str, "N trading days, or daily, weekly, monthly, quarterly, yearly. [default: monthly]"
+            str,
+            "N trading days; daily, weekly, monthly, quarterly, yearly; month-start; monday to "
+            "friday; or auto, with which `adaptive` trades when it pays. [default: monthly]",
         ),
     ),
     "window": (
@@ -100,6 +104,12 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
     "bound": (
         "constraints.bounds",
         _option(list[str], "Bounds of one asset. Repeatable.", metavar="SYMBOL=LOW:HIGH"),
+    ),
+    "group_limit": (
+        "constraints.group_limits",
+        _option(
+            list[str], "Bounds of a sector's summed weight. Repeatable.", metavar="NAME=LOW:HIGH"
+        ),
     ),
     "max_gross": (
         "constraints.max_gross",
@@ -167,7 +177,7 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
     # Execution.
     "broker": (
         "broker",
-        _option(str, "paper, file, webhook, alpaca or a plug-in. [default: paper]"),
+        _option(str, "paper, file, webhook, alpaca, fix or a plug-in. [default: paper]"),
     ),
     "broker_option": (
         "broker_options",
@@ -180,6 +190,18 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
     "order_days": (
         "order_days",
         _option(int, "Give up unfilled orders after so many trading days. [default: 3]"),
+    ),
+    "unreported_orders": (
+        "unreported_orders",
+        _text(
+            "wait|unfilled",
+            "Whether orders that nobody reports on hold up the next rebalance, or count as "
+            "unfilled, and so may be bought again. [default: wait]",
+        ),
+    ),
+    "other_holdings": (
+        "other_holdings",
+        _text("A,B", "What the broker's account holds besides, and this portfolio ignores."),
     ),
     "data_lag": (
         "data_lag",
@@ -200,7 +222,9 @@ def changes_from(given: Mapping[str, Any]) -> dict[str, Any]:
         "do_not_trade": split_symbols,
         "target": _parse_target,
         "members": _parse_members,
+        "other_holdings": split_symbols,
         "bound": _parse_bounds,
+        "group_limit": _parse_group_limits,
         "broker_option": _parse_broker_options,
         "currency": _parse_currency,
     }
@@ -258,18 +282,27 @@ def _parse_members(text: str) -> tuple[tuple[str, date | None, date | None], ...
     return read_members(Path(text))
 
 
-def _parse_bounds(items: Sequence[str]) -> dict[str, tuple[float | None, float | None]]:
-    bounds = {}
+def _parse_bounds(items: Sequence[str]) -> dict[str, _Span]:
+    spans = _parse_spans(items, "--bound", "SYMBOL=LOW:HIGH, as in AAPL=0:0.05")
+    return {symbol.upper(): span for symbol, span in spans.items()}
+
+
+def _parse_group_limits(items: Sequence[str]) -> dict[str, _Span]:
+    return _parse_spans(items, "--group-limit", "SECTOR=LOW:HIGH, as in Utilities=0:0.3")
+
+
+def _parse_spans(items: Sequence[str], option: str, form: str) -> dict[str, _Span]:
+    spans = {}
     for item in items:
-        symbol, _, span = item.rpartition("=")
+        name, _, span = item.rpartition("=")
         try:
             low, high = (float(side) if side.strip() else None for side in span.split(":"))
         except ValueError:
-            symbol = ""
-        if not symbol.strip():
-            raise SettingsError(f"--bound {item!r}: write SYMBOL=LOW:HIGH, as in AAPL=0:0.05.")
-        bounds[symbol.strip().upper()] = (low, high)
-    return bounds
+            name = ""
+        if not name.strip():
+            raise SettingsError(f"{option} {item!r}: write {form}.")
+        spans[name.strip()] = (low, high)
+    return spans
 
 
 def _parse_currency(text: str) -> str:

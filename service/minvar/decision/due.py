@@ -5,7 +5,7 @@ from datetime import date, timedelta
 from itertools import compress
 
 from minvar.decision.decide import Universe, Waiting
-from minvar.decision.instruments import with_short_bans
+from minvar.decision.instruments import with_instrument_limits
 from minvar.decision.snapshot import Snapshot
 from minvar.decision.universe import (
     candidates,
@@ -75,11 +75,11 @@ def find_due(snapshot: Snapshot, earliest: date | None) -> Due:
     day = _decision_day(snapshot, earliest)
     mandate, notes = _resolve_universe(snapshot, day)
     mandate = mandate.model_copy(update={"named_on": snapshot.panel.named_on})
-    mandate, banned = with_short_bans(mandate, snapshot.panel.instruments)
+    mandate, on_instruments = with_instrument_limits(mandate, snapshot.panel.instruments)
     start = _history_start(snapshot, mandate)
     _require_rows(snapshot, mandate, start, day)
     left_out = _left_out(snapshot, mandate, snapshot.calendar.sessions(start, day))
-    return Due(day, Universe(mandate, left_out), start, (*notes, *banned))
+    return Due(day, Universe(mandate, left_out), start, (*notes, *on_instruments))
 
 
 def stored_sessions(mandate: Mandate, panel: Panel, calendar: Calendar, day: date) -> Days:

@@ -7,6 +7,7 @@ from decimal import Decimal
 from shlex import quote as shell_word
 
 from minvar.errors import ConflictError, SettingsError
+from minvar.estimation.constraints import check_sectors
 from minvar.formats import name_some
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.listings import MarketView, is_another
@@ -17,7 +18,30 @@ from minvar.trading.instruments import MINOR_UNITS, SIGNS, Instrument, major_uni
 from minvar.trading.mandate import Mandate
 
 
-def with_short_bans(
+def with_instrument_limits(
+    mandate: Mandate, instruments: Mapping[str, Instrument]
+) -> tuple[Mandate, list[str]]:
+    """With the constraints that follow from the facts about its symbols, and notes on them."""
+    mandate, notes = _with_short_bans(with_sectors(mandate, instruments), instruments)
+    if mandate.constraints.group_limits:
+        placed = {symbol for symbol, one in instruments.items() if one.sector}
+        if unplaced := set(mandate.symbols) - placed:
+            notes.append(f"No sector is known, so in no group: {name_some(unplaced)}.")
+    return mandate, notes
+
+
+def with_sectors(mandate: Mandate, instruments: Mapping[str, Instrument]) -> Mandate:
+    """With the members of each sector that has a limit."""
+    if not (limits := mandate.constraints.group_limits):
+        return mandate
+    known = {symbol: one.sector for symbol, one in sorted(instruments.items()) if one.sector}
+    check_sectors(limits, known.values())
+    limited = {sector.casefold() for sector in limits}
+    sectors = {symbol: sector for symbol, sector in known.items() if sector.casefold() in limited}
+    return mandate.model_copy(update={"constraints": replace(mandate.constraints, sectors=sectors)})
+
+
+def _with_short_bans(
     mandate: Mandate, instruments: Mapping[str, Instrument]
 ) -> tuple[Mandate, list[str]]:
     """With a least weight of 0 for each symbol that is not shortable, and a note on them."""

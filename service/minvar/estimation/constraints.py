@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from minvar.errors import EstimationError, InfeasibleError, SettingsError
-from minvar.estimation.qp import L1Limit, Problem, Region, make_definite, minimise
+from minvar.estimation.qp import GroupLimit, L1Limit, Problem, Region, make_definite, minimise
 from minvar.estimation.spec import Constraints
 from minvar.estimation.types import Matrix, Vector
+from minvar.formats import name_some
 
 _AT_CAP = 1e-9
 _MOST_NAMES = 8
@@ -52,7 +53,19 @@ class Cap:
             yield f"{self.name}: reached"
 
 
-Rule = Bound | Cap
+@dataclass(frozen=True)
+class Group:
+    """A limit on a sector's summed weight, under the name that users see."""
+
+    name: str
+    limit: GroupLimit
+
+    def binding(self, weights: Vector) -> Iterator[str]:
+        if self.limit.slack(weights) < _AT_CAP:
+            yield f"{self.name}: at {self.limit.total(weights):z.6f}".rstrip("0").rstrip(".")
+
+
+Rule = Bound | Cap | Group
 
 
 def constrain(
@@ -90,6 +103,9 @@ def check_constraints(constraints: Constraints, symbols: Sequence[str]) -> None:
     _check_range("", constraints.min_weight, constraints.max_weight)
     for symbol, (low, high) in constraints.bounds.items():
         _check_range(f" of {symbol}", low, high)
+    for sector, (low, high) in constraints.group_limits.items():
+        _check_range(f" of the sector {sector}", low, high)
+    check_sectors(constraints.group_limits, constraints.sectors.values())
     caps = {"max gross": constraints.max_gross, "max turnover": constraints.max_turnover}
     for name, cap in caps.items():
         _check_finite(name, cap)
@@ -98,6 +114,19 @@ def check_constraints(constraints: Constraints, symbols: Sequence[str]) -> None:
     if symbols and set(symbols) <= set(constraints.do_not_trade):
         raise InfeasibleError("Every symbol is on the do-not-trade list. Take some off it.")
     _require_feasible(list_rules(constraints, symbols, previous=None, held=None), len(symbols))
+
+
+def check_sectors(limited: Collection[str], known: Collection[str]) -> None:
+    """A limit on a misspelt sector would limit nothing. Case does not matter."""
+    if len({sector.casefold() for sector in limited}) < len(limited):
+        raise SettingsError("The group limits name a sector twice. Give each one limit.")
+    spellings = {sector.casefold() for sector in known}
+    if unknown := [sector for sector in limited if sector.casefold() not in spellings]:
+        raise SettingsError(
+            f"--group-limit names {name_some(unknown)}, but no instrument has that sector. "
+            + (f"The sectors are: {name_some(set(known))}. " if known else "")
+            + "Sectors come from an instruments file with the columns symbol,sector."
+        )
 
 
 def list_rules(
@@ -123,6 +152,7 @@ def list_rules(
             for i, symbol in enumerate(symbols)
             if symbol in pinned
         ]
+    rules += _group_limits(constraints, symbols)
     if (gross := constraints.max_gross) is not None:
         rules.append(Cap(f"max gross {gross:.6g}", L1Limit(np.zeros(len(symbols)), gross)))
     if (turnover := constraints.max_turnover) is not None and previous is not None:
@@ -139,7 +169,8 @@ def region_of(rules: Sequence[Rule], size: int) -> Region:
         if isinstance(rule, Bound):
             lower[rule.assets] = np.maximum(lower[rule.assets], rule.low)
             upper[rule.assets] = np.minimum(upper[rule.assets], rule.high)
-    return Region(lower, upper, gross=limits.get(False), turnover=limits.get(True))
+    groups = tuple(rule.limit for rule in rules if isinstance(rule, Group))
+    return Region(lower, upper, limits.get(False), limits.get(True), groups)
 
 
 def _require_finite(inputs: dict[str, Vector | None]) -> None:
@@ -174,9 +205,15 @@ def _check_symbols(constraints: Constraints, symbols: Sequence[str]) -> None:
     lists = {"bounds": tuple(constraints.bounds), "do-not-trade list": constraints.do_not_trade}
     for place, named in lists.items():
         if unknown := sorted(set(named) - set(symbols)):
+            way_out = "Check the spelling, or remove the entry."
+            if "+" in unknown[0]:
+                way_out = (
+                    "To bound a sum, give its symbols a sector in an instruments file "
+                    "(symbol,sector), and use --group-limit SECTOR=LOW:HIGH."
+                )
             raise SettingsError(
                 f"{', '.join(unknown)} in the {place}: not among the portfolio's "
-                f"{len(symbols)} symbols. Check the spelling, or remove the entry."
+                f"{len(symbols)} symbols. {way_out}"
             )
 
 
@@ -210,3 +247,11 @@ def _weight_bounds(constraints: Constraints, traded: dict[int, str]) -> Iterator
             yield Bound(f"min weight {low:.6g} of {traded[i]}", [i], low=low)
         if high is not None:
             yield Bound(f"max weight {high:.6g} of {traded[i]}", [i], high=high)
+
+
+def _group_limits(constraints: Constraints, symbols: Sequence[str]) -> Iterator[Group]:
+    for sector, (low, high) in constraints.group_limits.items():
+        members = [constraints.sectors.get(s, "").casefold() == sector.casefold() for s in symbols]
+        sides = ":".join("" if side is None else f"{side:.6g}" for side in (low, high))
+        span = -np.inf if low is None else low, np.inf if high is None else high
+        yield Group(f"group limit {sector}={sides}", GroupLimit(np.array(members, bool), *span))

@@ -1,4 +1,4 @@
-"""The quadratic programme of the constraints and of `adaptive`: bounds and L1 limits.
+"""The quadratic programme of the constraints and of `adaptive`: bounds, groups and L1 limits.
 
 Gross exposure and turnover have kinks, at 0 and at the previous weight. So each asset's range is
 cut at its kinks, with a variable for each piece: the weight clipped to that piece. A function of
@@ -59,25 +59,56 @@ class L1Limit:
 
 
 @dataclass(frozen=True)
+class GroupLimit:
+    """low ≤ the summed weight of some assets ≤ high."""
+
+    members: NDArray[np.bool_]
+    """Shape (p,)."""
+    low: float = -np.inf
+    high: float = np.inf
+
+    def total(self, weights: Vector) -> float:
+        return float(weights[self.members].sum())
+
+    def slack(self, weights: Vector) -> float:
+        """The distance to the nearer side: negative if that is passed."""
+        total = self.total(weights)
+        return min(total - self.low, self.high - total)
+
+    def correction(self, weights: Vector) -> float:
+        """The least change of the total that keeps the limit."""
+        total = self.total(weights)
+        return min(max(total, self.low), self.high) - total
+
+
+@dataclass(frozen=True)
 class Region:
-    """Weights that sum to 1, lie between `lower` and `upper`, and keep within the L1 limits."""
+    """Weights that sum to 1, lie between `lower` and `upper`, and keep within the limits."""
 
     lower: Vector
     upper: Vector
     gross: L1Limit | None = None
     turnover: L1Limit | None = None
+    groups: tuple[GroupLimit, ...] = ()
+    """No asset is in two."""
 
     @property
     def l1_limits(self) -> list[L1Limit]:
         return [limit for limit in (self.gross, self.turnover) if limit is not None]
 
+    @property
+    def memberships(self) -> NDArray[np.bool_]:
+        """Shape (groups, p)."""
+        return np.array([g.members for g in self.groups], bool).reshape(-1, len(self.lower))
+
     def clip(self, weights: Vector) -> Vector:
         return np.clip(weights, self.lower, self.upper)
 
     def contains(self, weights: Vector, tolerance: float = _ROUNDING) -> bool:
-        """Whether the bounds hold exactly and the L1 limits within `tolerance`. Ignores the sum."""
+        """Whether the bounds hold exactly and the limits within `tolerance`. Ignores the sum."""
+        limits: list[L1Limit | GroupLimit] = [*self.l1_limits, *self.groups]
         return np.array_equal(weights, self.clip(weights)) and all(
-            limit.slack(weights) >= -tolerance for limit in self.l1_limits
+            limit.slack(weights) >= -tolerance for limit in limits
         )
 
     def only_point(self) -> Vector | None:
@@ -88,25 +119,66 @@ class Region:
         return next((corner for corner in corners if abs(corner.sum() - 1) <= _ROUNDING), None)
 
     def shortfall(self) -> str | None:
-        """Why the region is empty, or None if it is not. Exact, with no solver."""
+        """Why the region is empty, or None if it is not."""
         if np.any(self.lower > self.upper):
             return "an asset's least weight is above its greatest"
-        if self.upper.sum() < 1 - _ROUNDING:
-            return f"the weights can sum to at most {self.upper.sum():.6g}, not 1"
-        if self.lower.sum() > 1 + _ROUNDING:
-            return f"the weights must sum to at least {self.lower.sum():.6g}, not 1"
+        for group in self.groups:
+            if (least := group.total(self.lower)) > group.high + _ROUNDING:
+                return f"the group's weights must sum to at least {least:.6g}"
+            if (most := group.total(self.upper)) < group.low - _ROUNDING:
+                return f"the group's weights can sum to at most {most:.6g}"
+        if (most := self._sum_within_groups(self.upper)) < 1 - _ROUNDING:
+            return f"the weights can sum to at most {most:.6g}, not 1"
+        if (least := self._sum_within_groups(self.lower)) > 1 + _ROUNDING:
+            return f"the weights must sum to at least {least:.6g}, not 1"
         if self.gross and (least := self._distance(self.gross)) > self.gross.radius + _ROUNDING:
             return f"gross exposure would be at least {least:.6g}"
-        if self.turnover:
-            least = self._distance(self.turnover) + self._excess_gross(self.turnover.centre)
-            if least > self.turnover.radius + _ROUNDING:
+        if (cap := self.turnover) and cap.radius < np.inf:
+            least = self.least_turnover(cap.centre)
+            if least > cap.radius + _ROUNDING:
                 return f"turnover would be at least {least:.6g}"
         return None
 
+    def least_turnover(self, start: Vector) -> float:
+        """The L1 distance from `start` to the nearest weights that all but a turnover cap allow."""
+        if self.groups and self.gross:
+            return self._least_turnover_by_simplex(start, self.gross)
+        return self._distance(L1Limit(start, np.inf)) + self._excess_gross(start)
+
+    def _sum_within_groups(self, weights: Vector) -> float:
+        """The sum of the weights, once each group's total is brought within its limit."""
+        alone = ~np.logical_or.reduce([np.zeros(len(weights), bool), *self.memberships])
+        totals = (min(max(g.total(weights), g.low), g.high) for g in self.groups)
+        return float(weights[alone].sum()) + sum(totals)
+
     def _distance(self, limit: L1Limit) -> float:
-        """The least L1 distance from the centre: go inside the bounds, then make the sum 1."""
+        """The least L1 distance from the centre: into the bounds, the groups, and a sum of 1."""
         inside = self.clip(limit.centre)
-        return float(np.abs(inside - limit.centre).sum() + abs(1 - inside.sum()))
+        into_groups = sum(abs(group.correction(inside)) for group in self.groups)
+        to_one = abs(1 - self._sum_within_groups(inside))
+        return float(np.abs(inside - limit.centre).sum()) + into_groups + to_one
+
+    def _least_turnover_by_simplex(self, start: Vector, gross: L1Limit) -> float:
+        """Under group limits and a cap on gross exposure there is no closed form."""
+        # Imported here, as it would slow the start of every command.
+        from scipy.optimize import Bounds, LinearConstraint, milp
+        from scipy.sparse import eye_array, kron
+
+        # The variables are w, |w| and |w − start|.
+        size = len(start)
+        signs = np.array([[1.0, 1, 0], [-1, 1, 0], [1, 0, 1], [-1, 0, 1]])
+        absolute = kron(signs, eye_array(size))
+        sums = np.kron(np.eye(3), np.ones(size))
+        groups = np.pad(self.memberships.astype(float), ((0, 0), (0, 2 * size)))
+        constraints = [
+            LinearConstraint(absolute, np.concatenate([np.zeros(2 * size), start, -start])),
+            LinearConstraint(sums[:2], [1, 0], [1, gross.radius + _ROUNDING]),
+            LinearConstraint(groups, [g.low for g in self.groups], [g.high for g in self.groups]),
+        ]
+        free = np.full(2 * size, np.inf)
+        bounds = Bounds(np.append(self.lower, -free), np.append(self.upper, free))
+        least = milp(sums[2], constraints=constraints, bounds=bounds).fun
+        return np.inf if least is None else float(least)
 
     def _excess_gross(self, previous: Vector) -> float:
         """Gross exposure left to shed after the least trading. Each unit costs one of turnover."""
@@ -147,7 +219,7 @@ class Programme:
     hessian: Matrix
     linear: Vector
     rows: Matrix
-    """The sum of the weights, then a row for each L1 limit."""
+    """The sum of the weights, then a row for each L1 limit, and one for each group."""
     lower: Vector
     upper: Vector
     asset: NDArray[np.intp]
@@ -199,19 +271,21 @@ def formulate(problem: Problem, start: Vector) -> Programme:
     low, high = edges[piece, asset], edges[piece + 1, asset]
     origin = np.clip(start[asset], low, high)
     slopes = [np.where(low >= limit.centre[asset], 1.0, -1.0) for limit in region.l1_limits]
-    rows = np.array([np.ones(len(asset)), *slopes])
+    rows = np.array([np.ones(len(asset)), *slopes, *region.memberships[:, asset]])
 
     charge = _piecewise_charge(problem.risk, asset)
     hessian = problem.risk[np.ix_(asset, asset)] - np.equal.outer(asset, asset) * charge
     linear = problem.gradient(start)[asset] + charge * (origin - start[asset])
     missing = [1 - start.sum()]
     slacks = [limit.slack(start) for limit in region.l1_limits]
+    floors = [group.low - group.total(start) for group in region.groups]
+    ceilings = [group.high - group.total(start) for group in region.groups]
     return Programme(
         hessian=hessian + np.diag(charge),
-        linear=linear + problem.penalties @ rows[1:],
+        linear=linear + problem.penalties @ rows[1 : 1 + len(slopes)],
         rows=rows,
-        lower=np.concatenate([low - origin, missing, np.full(len(slopes), -np.inf)]),
-        upper=np.concatenate([high - origin, missing, slacks]),
+        lower=np.concatenate([low - origin, missing, np.full(len(slopes), -np.inf), floors]),
+        upper=np.concatenate([high - origin, missing, slacks, ceilings]),
         asset=asset,
         start=start,
     )
@@ -240,7 +314,7 @@ def solve(programme: Programme) -> tuple[Vector, Vector]:
 
 def _first_release(problem: Problem, rest: Vector) -> _Released:
     """The most promising moves, and enough of them for the constraints to hold."""
-    multipliers = np.zeros(1 + len(problem.region.l1_limits))
+    multipliers = np.zeros(1 + len(problem.region.l1_limits) + len(problem.region.groups))
     multipliers[0] = -np.median(problem.gradient(rest))
     gains = _gains(problem, rest, rest, multipliers)
     released = _release(np.zeros(gains.shape, dtype=bool), gains, problem.region, _RELEASED_AT_ONCE)
@@ -255,9 +329,10 @@ def _first_release(problem: Problem, rest: Vector) -> _Released:
 def _gains(problem: Problem, rest: Vector, weights: Vector, multipliers: Vector) -> Matrix:
     """How fast the Lagrangian drops as each asset falls, or rises, from rest. Shape (2, p)."""
     region = problem.region
-    slope = problem.gradient(weights) + multipliers[0]
+    of_sum, of_limits, of_groups = np.split(multipliers, [1, 1 + len(region.l1_limits)])
+    slope = problem.gradient(weights) + of_sum + of_groups @ region.memberships
     gains = np.array([slope, -slope])
-    for limit, price in zip(region.l1_limits, multipliers[1:] + problem.penalties, strict=True):
+    for limit, price in zip(region.l1_limits, of_limits + problem.penalties, strict=True):
         gains -= np.where([rest <= limit.centre, rest >= limit.centre], price, -price)
     return np.where([rest > region.lower, rest < region.upper], gains, -np.inf)
 

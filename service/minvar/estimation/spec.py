@@ -78,3 +78,7 @@ class Constraints(_PythonDocstring):
     """Greatest L1 distance from the previous target weights."""
     do_not_trade: tuple[str, ...] = ()
     """Symbols that stay at the weight now held, whatever the bounds."""
+    group_limits: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    """Least and greatest summed weight of sectors."""
+    sectors: Mapping[str, str] = field(default_factory=dict)
+    """The sector of each symbol. Portfolios and the command line take it from the instruments."""

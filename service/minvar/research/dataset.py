@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from minvar.decision.instruments import with_short_bans
+from minvar.decision.instruments import with_instrument_limits, with_sectors
 from minvar.decision.universe import candidates, check_listed, choose_universe, history_start
 from minvar.errors import ConflictError, DataError
 from minvar.estimation.spec import Constraints, StrategySpec
@@ -83,14 +83,14 @@ class Dataset:
         sessions = _sessions(loaded, source, mandate, specs)
         mandate, notes = choose_universe(mandate, panel, sessions)
         if mandate.universe == "listed":
-            check_listed(mandate, panel.symbols)
+            check_listed(with_sectors(mandate, panel.instruments), panel.symbols)
             mandate = mandate.model_copy(update={"symbols": candidates(mandate, panel.symbols)})
         if not mandate.symbols:
             raise DataError(
                 f"{source} has no rows from {sessions[0]}. Give an earlier --history-from."
             )
-        mandate, banned = with_short_bans(mandate, panel.instruments)
-        notes += banned
+        mandate, on_instruments = with_instrument_limits(mandate, panel.instruments)
+        notes += on_instruments
         if len(currencies_of(units := by_unit(panel.instruments, mandate.symbols))) > 1:
             notes.append(
                 f"This ignores exchange rates: each return is in its own currency, "

@@ -26,6 +26,9 @@ class EntryKind(StrEnum):
     RENAME = "rename"
     MERGER = "merger"
     SPIN_OFF = "spin-off"
+    FEE = "fee"
+    INTEREST = "interest"
+    TAX = "tax"
 
 
 ACTION_KINDS = (

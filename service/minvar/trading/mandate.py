@@ -77,6 +77,8 @@ class Mandate(_Frozen):
     """Never in a listed universe."""
     kept_apart: tuple[str, ...] = ()
     """Imported holdings that are not shares, such as bonds. They are in `do_not_trade` too."""
+    other_holdings: tuple[str, ...] = ()
+    """What the broker's account holds besides, and is none of this portfolio's business."""
     named_on: date | None = None
     """The day whose tickers these settings use. None: that of the first decision."""
     doubts: Literal["set-aside", "wait"] = "set-aside"
@@ -86,6 +88,8 @@ class Mandate(_Frozen):
     """Trading days by which the newest data may trail the last close."""
     order_days: int = Field(default=3, ge=1, le=250)
     """Trading days after which unfilled orders are given up."""
+    unreported_orders: Literal["wait", "unfilled"] = "wait"
+    """Whether orders of unknown fate hold up the next rebalance, or count as unfilled."""
     broker: str = "paper"
     broker_options: dict[str, str] = {}
     approval: Literal["auto", "manual"] = "auto"
@@ -127,6 +131,7 @@ class Mandate(_Frozen):
             "sizing": self.sizing.model_copy(update={"lots": lots}),
             "symbols": names(self.symbols),
             "excluded": names(self.excluded),
+            "other_holdings": names(self.other_holdings),
             "members": tuple(
                 (follow(symbol, day) if (day := start or end) else name(symbol), start, end)
                 for symbol, start, end in self.members

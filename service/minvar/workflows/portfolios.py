@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from minvar.brokers.registry import broker_class
 from minvar.decision.due import listed_symbols, stored_sessions
-from minvar.decision.instruments import check_currency, default_currency
+from minvar.decision.instruments import check_currency, default_currency, with_sectors
 from minvar.decision.snapshot import Portfolio, Snapshot
 from minvar.decision.universe import (
     candidates,
@@ -210,7 +210,7 @@ def _amend(mandate: Mandate, changes: Mapping[str, Any]) -> Mandate:
 
 
 def _check_mandate(
-    service: Service, mandate: Mandate, panel: Panel, held: Collection[str] = ()
+    service: Service, mandate: Mandate, panel: MarketView, held: Collection[str] = ()
 ) -> tuple[str, ...]:
     """Returns today's universe. What depends on data still to come is checked by the first run."""
     check_spec(mandate.strategy, live=True)
@@ -226,6 +226,8 @@ def _check_mandate(
             raise SettingsError(f"--lot names {name_some(unknown)}, for which there is no data.")
     today = calendar.last_closed(service.clock())
     chosen = _chosen_on_newest_data(service, mandate, panel)[0]
+    if panel.symbols or chosen.symbols:
+        chosen = with_sectors(chosen, panel.instruments)
     if chosen.universe == "listed" and panel.symbols:
         check_listed(chosen, panel.symbols)
         newest = min(today, panel.last_day or today)
