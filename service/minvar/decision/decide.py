@@ -1,30 +1,55 @@
-"""From returns to target weights: the strategy's step, and then the constraints.
+"""From returns and holdings to target weights.
 
-A live run, a dry run, a replay and a backtest all get their weights from `decide`.
+The paper's strategies take a step, and the constraints come after. `adaptive` solves one problem
+over the weights held. A live run, a dry run, a replay and a backtest all call `decide`.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from math import fsum
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from minvar.decision.trigger import Trigger
 from minvar.decision.universe import without
 from minvar.errors import EstimationError, InfeasibleError
-from minvar.estimation.constraints import Constrained, constrain
+from minvar.estimation.adaptive import Forecast, TradeOff, turnover_penalty
+from minvar.estimation.constraints import (
+    Cap,
+    Constrained,
+    Rule,
+    binding_on,
+    constrain,
+    list_rules,
+    region_of,
+    require_feasible,
+)
 from minvar.estimation.gaps import step_over_gaps
+from minvar.estimation.qp import L1Limit, Region
 from minvar.estimation.spec import Constraints, StrategySpec
-from minvar.estimation.strategies import least_history, step
-from minvar.estimation.types import Cache, Diagnostics, History, Matrix, State, Step, Vector
+from minvar.estimation.strategies import least_history, require_history, step
+from minvar.estimation.types import (
+    Cache,
+    Diagnostics,
+    History,
+    Matrix,
+    State,
+    Step,
+    Vector,
+    as_vector,
+)
 from minvar.formats import name_some
+from minvar.marketdata.schedule import Schedule
 from minvar.trading.mandate import Mandate
 
 MOST_FROZEN = 0.4
 """Of the universe, or of equity. Beyond it equity is unsure, and a rebalance waits."""
 
+_NEARLY_ALL = 0.9
 _ROUNDING = 1e-9
+_Result = TypeVar("_Result")
 
 
 class Waiting(Exception):  # noqa: N818 (no fault: the next data or command may end it)
@@ -51,8 +76,10 @@ class Universe:
         return without(self.mandate, self.left_out).strategy
 
     @cached_property
-    def constrained(self) -> bool:
-        return bool(self.left_out) or self.mandate.constraints != Constraints()
+    def needs_holdings(self) -> bool:
+        """Whether the target weights can depend on what is held, even with nothing frozen."""
+        constrained = self.left_out or self.mandate.constraints != Constraints()
+        return bool(constrained) or self.mandate.decides_from_holdings
 
     def step(self, state: State | None, history: History, cache: Cache) -> Step:
         """`history` has the estimated symbols."""
@@ -77,6 +104,8 @@ class Memory(NamedTuple):
     state: State | None = None
     replay_stops: Sequence[int] = ()
     """In place of a state that no longer holds: how many rows each earlier rebalance saw."""
+    keeps_model: bool = False
+    """Trade to the state's model weights again, as too few returns have come for another step."""
 
 
 class Replayed(NamedTuple):
@@ -86,6 +115,9 @@ class Replayed(NamedTuple):
     """By stop, for those whose history was long enough."""
     failure: tuple[int, str] | None
     """The last stop that gave no weights, and why."""
+
+
+_NOTHING_REPLAYED = Replayed({}, None)
 
 
 class Allocation(NamedTuple):
@@ -98,10 +130,11 @@ class Allocation(NamedTuple):
     binding: tuple[str, ...]
     covariance: Callable[[], Matrix]
     """Of the whole universe."""
-    replayed: Replayed
-
-
-_NOTHING_REPLAYED = Replayed({}, None)
+    region: Region | None = None
+    """The weights that the constraints allow. None if the holdings were not given."""
+    replayed: Replayed = _NOTHING_REPLAYED
+    trigger: Trigger | None = None
+    """With `--every auto`: says whether the target weights are worth trading to."""
 
 
 def decide(
@@ -109,25 +142,13 @@ def decide(
 ) -> Allocation:
     """The target weights after the last row of `history`, which has the estimated symbols.
 
-    `holdings` may be None if nothing is frozen and the universe is not constrained.
+    `holdings` may be None if nothing is frozen and the universe does not need them.
     """
-    state, replayed = memory.state, _NOTHING_REPLAYED
-    if memory.replay_stops:
-        state, replayed = _replay(universe, history, memory.replay_stops, cache)
-    made = universe.step(state, history, cache)
-    if holdings is None:
-        return Allocation(made, made.weights, (), made.covariance, replayed)
-    model, covariance = _over_the_universe(universe, made, holdings.held)
-    stuck = set(universe.left_out).union(holdings.frozen).intersection(universe.mandate.symbols)
-    try:
-        target = _constrain(universe.mandate, model, covariance, holdings, stuck)
-    except InfeasibleError as error:
-        if not stuck:
-            raise
-        # Raises if the constraints conflict even so.
-        _constrain(universe.mandate, model, covariance, holdings, set())
-        raise Waiting(f"while {name_some(stuck)} cannot be traded: {error}") from None
-    return Allocation(made, target.weights, target.binding, covariance, replayed)
+    if holdings is not None and universe.mandate.decides_from_holdings:
+        made = _optimise(universe, history, memory.state, holdings, cache)
+    else:
+        made = _step_and_constrain(universe, history, memory, holdings, cache)
+    return _noting_concentration(made, universe.mandate)
 
 
 def why_too_frozen(
@@ -150,6 +171,93 @@ def why_too_frozen(
     if (share := fsum(abs(held.get(symbol, 0.0)) for symbol in {*inside, *owed})) > MOST_FROZEN:
         return f"holdings worth {share:.0%} of equity have no trusted price, so equity is unsure."
     return None
+
+
+def _optimise(
+    universe: Universe, history: History, state: State | None, holdings: HeldWeights, cache: Cache
+) -> Allocation:
+    mandate, symbols = universe.mandate, universe.mandate.symbols
+    require_history(mandate.strategy, history)
+    forecast = Forecast.of(symbols, history, cache)
+    held, auto = as_vector(holdings.held, symbols), Schedule.parse(mandate.every).is_auto
+
+    def feasible_rules(frozen: Collection[str]) -> list[Rule]:
+        rules = list_rules(mandate.universe_constraints, symbols, None, held, frozen)
+        require_feasible(rules, len(symbols))
+        return rules
+
+    rules = _around_frozen(universe, holdings, feasible_rules)
+    region = region_of(rules, len(symbols))
+    gap = len(history) - state.rows if state else None
+    penalty = turnover_penalty(gap, mandate.strategy.trading_cost_bps, auto=auto)
+    # From cash everything has to be bought, so there is no trade to spare.
+    trade_off = TradeOff(forecast, held, penalty * held.any(), region)
+    most, forced = np.inf, tuple[str, ...]()
+    if (cap := mandate.constraints.max_turnover) is not None and any(holdings.held.values()):
+        sold = _outside(holdings.held, symbols)
+        least = region.least_turnover(held)
+        most, forced = _turnover_allowed(cap, sold, least)
+        most = max(most, least)
+        rules.append(Cap(f"max turnover {cap:.6g}", L1Limit(held, most), on_turnover=True))
+    weights = trade_off.best(most)
+    return Allocation(
+        Step(State(len(history), weights), forecast.diagnostics, lambda: forecast.covariance),
+        weights,
+        (*binding_on(rules, weights), *forced),
+        lambda: forecast.covariance,
+        region_of(rules, len(symbols)),
+        trigger=Trigger(trade_off, mandate, holdings.held) if auto else None,
+    )
+
+
+def _step_and_constrain(
+    universe: Universe, history: History, memory: Memory, holdings: HeldWeights | None, cache: Cache
+) -> Allocation:
+    state, replayed = memory.state, _NOTHING_REPLAYED
+    if memory.replay_stops:
+        state, replayed = _replay(universe, history, memory.replay_stops, cache)
+    if state and memory.keeps_model:
+        # The covariance of the step that gave the state is gone, and this one needs no sample size.
+        forecast = Forecast.of(universe.estimated, history, Cache())
+        made = Step(state, Diagnostics(forecast.diagnostics.span), lambda: forecast.covariance)
+    else:
+        made = universe.step(state, history, cache)
+    if holdings is None:
+        return Allocation(made, made.weights, (), made.covariance, None, replayed)
+    model, covariance = _over_the_universe(universe, made, holdings.held)
+    target = _around_frozen(
+        universe, holdings, partial(_constrain, universe.mandate, model, covariance, holdings)
+    )
+    return Allocation(made, target.weights, target.binding, covariance, target.region, replayed)
+
+
+def _around_frozen(
+    universe: Universe, holdings: HeldWeights, attempt: Callable[[Collection[str]], _Result]
+) -> _Result:
+    """Raises Waiting if it is only the frozen symbols that make the constraints conflict."""
+    stuck = set(universe.left_out).union(holdings.frozen).intersection(universe.mandate.symbols)
+    try:
+        return attempt(stuck)
+    except InfeasibleError as error:
+        if not stuck:
+            raise
+        attempt(set())
+        raise Waiting(f"while {name_some(stuck)} cannot be traded: {error}") from None
+
+
+def _noting_concentration(made: Allocation, mandate: Mandate) -> Allocation:
+    sizes = np.abs(made.weights)
+    largest = int(sizes.argmax())
+    chosen = len(sizes) > 1 and mandate.strategy.name != "target"
+    if not chosen or sizes[largest] < _NEARLY_ALL * sizes.sum():
+        return made
+    note = (
+        f"{mandate.symbols[largest]} takes nearly everything (over {_NEARLY_ALL:.0%}), as a bill "
+        "fund would among stocks. If that is not meant, cap it with --max-weight or --bound, or "
+        "leave it out of the universe."
+    )
+    diagnostics = replace(made.step.diagnostics, notes=(*made.step.diagnostics.notes, note))
+    return made._replace(step=replace(made.step, diagnostics=diagnostics))
 
 
 def _replay(
@@ -178,11 +286,6 @@ class _Prefix:
 
     def __getitem__(self, rows: slice, /) -> Matrix:
         return self.history[slice(*rows.indices(self.stop))]
-
-
-def as_vector(weights: Mapping[str, float], symbols: Sequence[str]) -> Vector:
-    """In the order of `symbols`, with 0 for one that has no weight."""
-    return np.array([weights.get(symbol, 0.0) for symbol in symbols], dtype=float)
 
 
 def _over_the_universe(
@@ -218,17 +321,13 @@ def _constrain(
         holdings.previous,
     )
     forced: tuple[str, ...] = ()
-    if constraints.max_turnover is not None:
-        sold = fsum(abs(previous[symbol]) for symbol in previous.keys() - set(symbols))
-        # The weight of what left has to go somewhere, even if that alone is over the cap.
+    if constraints.max_turnover is not None and previous:
         drift = [holdings.held.get(symbol, 0.0) - previous.get(symbol, 0.0) for symbol in frozen]
         least = abs(1 - fsum([*drift, *(previous.get(symbol, 0.0) for symbol in symbols)]))
         least += fsum(map(abs, drift))
-        allowed = constraints.max_turnover - sold
-        if previous and allowed < least - _ROUNDING:
-            allowed = least + _ROUNDING
-            forced = (f"max turnover is passed: the change of holdings forces {sold + least:.3g}",)
-        constraints = replace(constraints, max_turnover=max(0.0, allowed))
+        sold = _outside(previous, symbols)
+        allowed, forced = _turnover_allowed(constraints.max_turnover, sold, least)
+        constraints = replace(constraints, max_turnover=allowed)
     target = constrain(
         model,
         covariance,
@@ -238,4 +337,16 @@ def _constrain(
         held=as_vector(holdings.held, symbols),
         frozen=frozen,
     )
-    return Constrained(target.weights, (*target.binding, *forced))
+    return replace(target, binding=(*target.binding, *forced))
+
+
+def _outside(weights: Mapping[str, float], symbols: Sequence[str]) -> float:
+    return fsum(abs(weights[symbol]) for symbol in weights.keys() - set(symbols))
+
+
+def _turnover_allowed(cap: float, sold: float, least: float) -> tuple[float, tuple[str, ...]]:
+    """Within the universe. What has to move does so, even if that alone is over the cap."""
+    if cap - sold >= least - _ROUNDING:
+        return max(0.0, cap - sold), ()
+    forced = f"max turnover is passed: the change of holdings forces {sold + least:.3g}"
+    return least + _ROUNDING, (forced,)

@@ -13,12 +13,11 @@ from minvar.decision.decide import (
     HeldWeights,
     Universe,
     Waiting,
-    as_vector,
     why_too_frozen,
 )
 from minvar.decision.snapshot import ChosenWeights, Decision, Freeze
 from minvar.errors import ConflictError
-from minvar.estimation.types import State
+from minvar.estimation.types import State, as_vector
 from minvar.formats import name_some
 from minvar.marketdata.calendar import Calendar, Days
 from minvar.marketdata.history import StoredHistory

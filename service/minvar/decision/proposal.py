@@ -15,7 +15,6 @@ from minvar.decision.decide import (
     Memory,
     Replayed,
     Waiting,
-    as_vector,
     decide,
 )
 from minvar.decision.due import Due
@@ -25,7 +24,7 @@ from minvar.decision.price_checks import find_frozen, last_traded_day, why_wait
 from minvar.decision.snapshot import ChosenWeights, Decision, Snapshot, WeightRow
 from minvar.estimation.spec import MEMORYLESS
 from minvar.estimation.threads import blas_threads
-from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector
+from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector, as_vector
 from minvar.formats import counted, name_some
 from minvar.marketdata.action_checks import HeldAction
 from minvar.marketdata.history import SetAside, describe_set_aside, tally_set_aside
@@ -102,7 +101,7 @@ class Draft:
 
 def needs_replay(snapshot: Snapshot, due: Due) -> bool:
     """Whether the recursion must be run again from the shrinkage target."""
-    remembers = due.mandate.strategy.name not in MEMORYLESS
+    remembers = not (due.mandate.strategy.name in MEMORYLESS or due.mandate.decides_from_holdings)
     return snapshot.adopted is not None and remembers and not _continues(snapshot, due)
 
 

@@ -1,9 +1,13 @@
 """`adaptive`: a forecast that follows the market, and only the trades that pay for themselves.
 
 This project's own strategy. The paper's theorems do not cover it; see docs/strategies.md.
+`TradeOff` decides from what an account holds. `adaptive_step` is for where there is no account, and
+for the first method revision: it trades against its own last weights, and knows no constraints.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from math import sqrt
 
@@ -17,12 +21,94 @@ from minvar.estimation.spec import StrategySpec
 from minvar.estimation.types import Cache, Diagnostics, History, Matrix, State, Step, Vector
 from minvar.formats import name_some
 
+LEAST_GAIN = 0.005
+"""With `--every auto`, a trade must gain this share of the least variance, net of its penalty."""
+
 _MONTHLY_PENALTY = 0.125
 """A unit of turnover must cut the variance by this share of the least, at the usual cost."""
+_AUTO_PENALTY = 0.2
 _USUAL_COST_BPS = 10.0
 _MONTH = 21
 _TRADE_LIFE = 63
 """Days for which a trade stays useful beyond the next rebalance."""
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Tomorrow's covariance, shape (p, p), and the assets whose prices have stopped moving."""
+
+    covariance: Matrix
+    halted: NDArray[np.bool_]
+    diagnostics: Diagnostics
+
+    @classmethod
+    def of(cls, symbols: Sequence[str], history: History, cache: Cache) -> "Forecast":
+        """`history` may have NaN, and fewer rows than assets."""
+        returns = recent_returns(history, cache)
+        sample = Sample.of(returns, symbols)
+        notes = _notes(symbols, sample.standing, "as held")
+        return cls(forecast(sample), sample.standing, Diagnostics(len(returns), notes=notes))
+
+
+@dataclass(frozen=True)
+class TradeOff:
+    """Risk against trading: w'Sw / v + λ‖w − h‖₁, where v is the least variance in the region."""
+
+    forecast: Forecast
+    held: Vector
+    """h, shape (p,). It need not sum to 1, nor lie in the region."""
+    penalty: float
+    """λ."""
+    region: Region
+    """Not empty, and without a turnover cap."""
+
+    def best(self, most_traded: float = np.inf) -> Vector:
+        """The weights that minimise it, with ‖w − h‖₁ at most `most_traded`."""
+        if not self.penalty and most_traded == np.inf:
+            return self._safest
+        region = replace(self._allowed, turnover=L1Limit(self.held, most_traded))
+        if region.shortfall():
+            region = replace(self.region, turnover=region.turnover)
+        price = self.penalty * self._variance(self._safest) / 2
+        return minimise(Problem(self._unconstrained, self._risk, region, price))
+
+    def gain(self, weights: Vector) -> float:
+        """By how much the weights beat h, net of the penalty, as a share of v.
+
+        Risk is compared for each unit invested, and the trades that cash calls for are free.
+        """
+        held, invested = self.held, (self.held.sum(), weights.sum())
+        if min(invested) <= 0:
+            return 0.0
+        saved = self._variance(held / invested[0]) - self._variance(weights / invested[1])
+        traded = np.abs(weights - held).sum() - abs(invested[1] - invested[0])
+        return float(saved / self._variance(self._safest) - self.penalty * traded)
+
+    def _variance(self, weights: Vector) -> float:
+        return float(weights @ self._risk @ weights)
+
+    @cached_property
+    def _risk(self) -> Matrix:
+        covariance = self.forecast.covariance
+        return np.asarray(covariance / np.mean(np.diag(covariance)))
+
+    @cached_property
+    def _allowed(self) -> Region:
+        """With the halted assets left alone, as far as the constraints permit."""
+        region, halted = self.region, self.forecast.halted
+        lower, upper = np.where(halted, region.clip(self.held), [region.lower, region.upper])
+        narrowed = replace(region, lower=lower, upper=upper)
+        return narrowed if halted.any() and not narrowed.shortfall() else region
+
+    @cached_property
+    def _unconstrained(self) -> Vector:
+        return gmv_weights(self._risk)
+
+    @cached_property
+    def _safest(self) -> Vector:
+        if self._allowed.contains(self._unconstrained):
+            return self._unconstrained
+        return minimise(Problem(self._unconstrained, self._risk, self._allowed))
 
 
 def adaptive_step(
@@ -40,20 +126,25 @@ def adaptive_step(
     if state is None:
         weights = _rebalance(covariance, np.zeros(len(symbols)), halted, 0.0)
     else:
-        penalty = _turnover_penalty(len(history) - state.rows, spec.trading_cost_bps)
+        penalty = turnover_penalty(len(history) - state.rows, spec.trading_cost_bps)
         weights = _rebalance(covariance, state.weights, halted, penalty)
-    diagnostics = Diagnostics(len(returns), notes=_notes(symbols, halted))
+    diagnostics = Diagnostics(
+        len(returns), notes=_notes(symbols, halted, "at the previous model weight")
+    )
     return Step(State(len(history), weights), diagnostics, lambda: covariance)
 
 
-def _turnover_penalty(gap: int, cost_bps: float | None) -> float:
-    """λ for rebalances `gap` days apart.
+def turnover_penalty(gap: int | None, cost_bps: float | None, *, auto: bool = False) -> float:
+    """λ for rebalances `gap` days apart, a month if that is not known, or for `--every auto`.
 
     A trade is paid for once and earns for as long as it stays useful, so λ falls with the gap.
     Turnover goes roughly as 1/λ and the variance given up as λ, so their total cost is least
     where λ grows with the root of the cost of trading.
     """
     cost = 1.0 if cost_bps is None else sqrt(cost_bps / _USUAL_COST_BPS)
+    if auto:
+        return _AUTO_PENALTY * cost
+    gap = _MONTH if gap is None else gap
     return _MONTHLY_PENALTY * cost * (_TRADE_LIFE + _MONTH) / (_TRADE_LIFE + gap)
 
 
@@ -72,10 +163,10 @@ def _rebalance(
     )
 
 
-def _notes(symbols: Sequence[str], halted: NDArray[np.bool_]) -> tuple[str, ...]:
+def _notes(symbols: Sequence[str], halted: NDArray[np.bool_], kept: str) -> tuple[str, ...]:
     if not halted.any():
         return ()
     return (
-        f"No price change for {HALT_DAYS} days or more, so treated as halted and kept at the "
-        f"previous model weight: {name_some(list(compress(symbols, halted)))}.",
+        f"No price change for {HALT_DAYS} days or more, so treated as halted and kept {kept}: "
+        f"{name_some(list(compress(symbols, halted)))}.",
     )

@@ -21,6 +21,8 @@ class Constrained:
     """Target weights, shape (p,), and the constraints that shaped them."""
 
     weights: Vector
+    region: Region
+    """All the weights that they allow."""
     binding: tuple[str, ...] = ()
     """A line for each constraint that the weights touch."""
 
@@ -36,7 +38,9 @@ class Bound:
 
     def binding(self, weights: Vector) -> Iterator[str]:
         for level in sorted({self.low, self.high}):
-            if count := int(np.sum(weights[self.assets] == level)):
+            if self.low == self.high:
+                yield f"{self.name}: kept at {level:.6g}"
+            elif count := int(np.sum(weights[self.assets] == level)):
                 yield f"{self.name}: {count} asset{'s' * (count > 1)} at {level:.6g}"
 
 
@@ -83,18 +87,22 @@ def constrain(
     `frozen` symbols stay at `held`, the present drifted weights, or zero if None. All have shape
     (p,). `covariance` gives S, and is called only if the model weights break a constraint.
     """
-    size = len(symbols)
-    held = np.zeros(size) if held is None else held
+    held = np.zeros(len(symbols)) if held is None else held
     _require_finite({"model weights": model, "previous target": previous, "held weights": held})
     rules = list_rules(constraints, symbols, previous, held, frozen)
-    region = region_of(rules, size)
+    region = region_of(rules, len(symbols))
     if region.contains(model):
-        return Constrained(model)
-    _require_feasible(rules, size)
+        return Constrained(model, region)
+    require_feasible(rules, len(symbols))
     risk = covariance()
     _require_finite({"covariance": risk})
     weights = minimise(Problem(model, make_definite(risk), region))
-    return Constrained(weights, tuple(line for rule in rules for line in rule.binding(weights)))
+    return Constrained(weights, region, binding_on(rules, weights))
+
+
+def binding_on(rules: Sequence[Rule], weights: Vector) -> tuple[str, ...]:
+    """A line for each rule that the weights touch."""
+    return tuple(line for rule in rules for line in rule.binding(weights))
 
 
 def check_constraints(constraints: Constraints, symbols: Sequence[str]) -> None:
@@ -113,7 +121,7 @@ def check_constraints(constraints: Constraints, symbols: Sequence[str]) -> None:
             raise SettingsError(f"The {name} is {cap:g}, but it cannot be negative.")
     if symbols and set(symbols) <= set(constraints.do_not_trade):
         raise InfeasibleError("Every symbol is on the do-not-trade list. Take some off it.")
-    _require_feasible(list_rules(constraints, symbols, previous=None, held=None), len(symbols))
+    require_feasible(list_rules(constraints, symbols, previous=None, held=None), len(symbols))
 
 
 def check_sectors(limited: Collection[str], known: Collection[str]) -> None:
@@ -182,7 +190,7 @@ def _require_finite(inputs: dict[str, Vector | None]) -> None:
             )
 
 
-def _require_feasible(rules: Sequence[Rule], size: int) -> None:
+def require_feasible(rules: Sequence[Rule], size: int) -> None:
     """Raise naming rules that conflict, none of which can be left out of the conflict."""
     if region_of(rules, size).shortfall() is None:
         return

@@ -45,11 +45,7 @@ def step(
 
     `state` is that of the last step adopted, or None at the first. `spec` has passed `check_spec`.
     """
-    if len(history) < least_history(spec):
-        raise EstimationError(
-            f"The history has {counted(len(history), 'return')}, and {spec.name} needs "
-            f"{least_history(spec)}. Supply more history, or use a shorter --window."
-        )
+    require_history(spec, history)
     if state is not None and (state.rows > len(history) or len(state.weights) != len(symbols)):
         raise EstimationError(
             f"The state comes from {state.rows} returns of {len(state.weights)} assets, but the "
@@ -57,6 +53,14 @@ def step(
             "or begin again without the state."
         )
     return _STEPS[spec.name](spec, symbols, state, history, Cache() if cache is None else cache)
+
+
+def require_history(spec: StrategySpec, history: History) -> None:
+    if len(history) < least_history(spec):
+        raise EstimationError(
+            f"The history has {counted(len(history), 'return')}, and {spec.name} needs "
+            f"{least_history(spec)}. Supply more history, or use a shorter --window."
+        )
 
 
 def least_history(spec: StrategySpec) -> int:

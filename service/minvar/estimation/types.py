@@ -1,6 +1,6 @@
 """What goes into one step of a strategy, and what comes out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -9,6 +9,11 @@ from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
 Matrix = NDArray[np.float64]
+
+
+def as_vector(weights: Mapping[str, float], symbols: Sequence[str]) -> Vector:
+    """In the order of `symbols`, with 0 for one that has no weight."""
+    return np.array([weights.get(symbol, 0.0) for symbol in symbols], dtype=float)
 
 
 class History(Protocol):

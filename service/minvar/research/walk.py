@@ -14,10 +14,10 @@ from minvar.decision.decide import (
     Memory,
     Universe,
     Waiting,
-    as_vector,
     decide,
     why_too_frozen,
 )
+from minvar.decision.trigger import Cause, check_auto
 from minvar.decision.universe import (
     estimable,
     fewest_symbols,
@@ -30,7 +30,7 @@ from minvar.errors import EstimationError, InfeasibleError, SolverError
 from minvar.estimation.gmv import ShortSampleError
 from minvar.estimation.spec import MEMORYLESS, StrategySpec
 from minvar.estimation.threads import blas_threads
-from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector
+from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector, as_vector
 from minvar.marketdata.calendar import Calendar, Days
 from minvar.marketdata.schedule import Schedule
 from minvar.progress import Progress
@@ -115,6 +115,7 @@ class Walker:
     def __init__(self, dataset: Dataset, spec: StrategySpec) -> None:
         self._market, self._earned = dataset.market, dataset.earned
         self._mandate = dataset.mandate.model_copy(update={"strategy": spec})
+        check_auto(self._mandate)
         self._listed = self._mandate.universe == "listed"
         self._gone = dataset.gone
         self._ragged = self._listed or bool(self._gone) or not self._market.complete
@@ -161,8 +162,15 @@ class Walker:
         if now is None or self._ragged:
             now = self._recursion_at(stop)
         universe = now.universe
-        holdings = self._holdings(universe, stop) if self._ragged or universe.constrained else None
+        holdings = (
+            self._holdings(universe, stop) if self._ragged or universe.needs_holdings else None
+        )
         made = decide(universe, now.returns[: stop - now.start], now.memory, holdings, now.cache)
+        if made.trigger and self._recursion:
+            changed = self._recursion.universe.mandate.symbols != universe.mandate.symbols
+            after = dict(zip(universe.mandate.symbols, made.weights.tolist(), strict=True))
+            if not made.trigger.verdict(after, [Cause.UNIVERSE] * changed).causes:
+                return
         now.memory, self._recursion = Memory(made.step.state), now
         weights = made.weights
         if len(weights) < len(self._market.symbols):
@@ -230,7 +238,7 @@ class Walker:
         if not market.priced[stop - 1].all():
             unpriced = set(compress(market.symbols, ~market.priced[stop - 1]))
             frozen = sorted(unpriced.intersection(universe.mandate.symbols))
-        if not (frozen or universe.constrained):
+        if not (frozen or universe.needs_holdings):
             return None
         previous, held = {}, {}
         if walk.stops:

@@ -158,9 +158,14 @@ class Mandate(_Frozen):
         return self.method_revision == 1 and self.doubts == "wait"
 
     @property
-    def takes_own_histories(self) -> bool:
-        """Whether each asset brings its own days, and the weights outlast a change of universe."""
+    def decides_from_holdings(self) -> bool:
+        """Whether the weights come from one optimisation over what the account holds."""
         return self.method_revision > 1 and self.strategy.name == "adaptive"
+
+    @property
+    def takes_own_histories(self) -> bool:
+        """Whether each asset brings its own days, as no recursion needs them to be shared."""
+        return self.decides_from_holdings
 
     @property
     def universe_constraints(self) -> Constraints:

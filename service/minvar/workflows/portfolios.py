@@ -11,6 +11,7 @@ from minvar.brokers.registry import broker_class
 from minvar.decision.due import listed_symbols, stored_sessions
 from minvar.decision.instruments import check_currency, default_currency, with_sectors
 from minvar.decision.snapshot import Portfolio, Snapshot
+from minvar.decision.trigger import check_auto
 from minvar.decision.universe import (
     candidates,
     check_fit,
@@ -30,7 +31,6 @@ from minvar.marketdata.history import StoredHistory
 from minvar.marketdata.listings import MarketView, view_on
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.problems import explain_for_store
-from minvar.marketdata.schedule import Schedule
 from minvar.store.ledger import load_account, newest_entry_id, post
 from minvar.store.portfolios import add_portfolio, get_portfolio, set_paused, set_portfolio
 from minvar.trading.account import Entry, EntryKind, check_amount
@@ -214,7 +214,7 @@ def _check_mandate(
 ) -> tuple[str, ...]:
     """Returns today's universe. What depends on data still to come is checked by the first run."""
     check_spec(mandate.strategy, live=True)
-    Schedule.parse(mandate.every)
+    check_auto(mandate)
     calendar = service.calendar(mandate.calendar)
     _check_execution(service, mandate)
     named = [*mandate.symbols, *mandate.constraints.do_not_trade]
