@@ -97,11 +97,12 @@ def test_pages_of_decisions_give_each_once_newest_first(lite):
     assert client.get(f"{CORE}/decisions?limit=1001").status_code == 422
 
 
-def test_fills_and_endings_are_recorded_whole_and_once(lite):
+@pytest.mark.parametrize("fee", ["1.25", "-1.25"])
+def test_fills_and_endings_are_recorded_whole_and_once(lite, fee):
     lite.create(REAL_LIMITS | {"broker": "file", "strategy.name": "target"})
     lite.run()
     client, (first, *others) = client_of(lite.service), lite.orders()
-    fill = {"client_order_id": first.client_order_id, "execution_id": "x", "fee": "1.25"}
+    fill = {"client_order_id": first.client_order_id, "execution_id": "x", "fee": fee}
     fill |= {"quantity": str(first.quantity), "price": "100.123456789012"}
     endings = [{"client_order_id": o.client_order_id, "status": "refused"} for o in others]
     for wrong in ({"client_order_id": "nobody"}, {"price": 100.1}, {"side": "sell"}, {"fees": "1"}):
@@ -112,6 +113,9 @@ def test_fills_and_endings_are_recorded_whole_and_once(lite):
     assert [(reply["fills"], reply["repeats"]) for reply in replies] == [(1, 0), (0, 1)]
     cost = first.quantity * Decimal("100.123456789012") + Decimal("1.25")
     assert (lite.account().cash, lite.statuses()) == (100_000 - cost, ["incomplete"])
+    (listed,) = client.get(f"{CORE}/decisions").json()["decisions"]
+    assert listed["value_traded"] == pytest.approx(float(first.quantity) * 100.123456789012 / 1e5)
+    assert client.get(f"{CORE}/decisions/1").json()["decision"] == listed
 
 
 def test_posted_returns_are_stored_exactly_and_once_and_wake_the_daemon(lite):

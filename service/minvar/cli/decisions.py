@@ -10,6 +10,8 @@ from minvar.cli.output import PRICE, Csv, Json, print_note, print_rows
 from minvar.cli.wiring import open_service
 
 if TYPE_CHECKING:
+    from sqlalchemy import Connection
+
     from minvar.decision.snapshot import Decision
 
 app = typer.Typer()
@@ -48,6 +50,7 @@ _HISTORY_COLUMNS = {
     "forecast_volatility": ".2%",
     "equity": ",.2f",
     "reason": "",
+    "value_traded": ".3f",
 }
 
 
@@ -56,9 +59,11 @@ def history(context: typer.Context, name: Name, as_json: Json = False, as_csv: C
     """List a portfolio's decisions, oldest first."""
     from minvar.store.decisions import decision_summaries
     from minvar.store.portfolios import get_portfolio
+    from minvar.store.value_traded import with_value_traded
 
     with open_service(context).database.read() as connection:
-        rows = decision_summaries(connection, get_portfolio(connection, name).id)
+        summaries = decision_summaries(connection, get_portfolio(connection, name).id)
+        rows = with_value_traded(connection, summaries)
     for row in rows:
         row |= {"date": row["day"], "forecast_volatility": row["volatility_after"]}
     print_rows(rows, _HISTORY_COLUMNS, as_json=as_json, as_csv=as_csv)
@@ -80,8 +85,9 @@ def weights(
     with open_service(context).database.read() as connection:
         decision = find_decision(connection, name, day, decision_id)
         rows = [vars(row) for row in weights_of(connection, decision.id)]
+        which = _say_which(connection, decision)
     print_rows(rows, _WEIGHT_COLUMNS, as_json=as_json, as_csv=as_csv)
-    _say_which(decision)
+    print_note(which)
 
 
 @app.command()
@@ -100,18 +106,23 @@ def orders(
     with open_service(context).database.read() as connection:
         decision = find_decision(connection, name, day, decision_id)
         tracked = orders_of(connection, decision.id)
+        which = _say_which(connection, decision)
     fields = [*_ORDER_COLUMNS, "follows", "replaces", "broker_order_id"]
     rows = [{field: getattr(order, field) for field in fields} for order in tracked]
     print_rows(rows, _ORDER_COLUMNS, as_json=as_json, as_csv=as_csv)
-    _say_which(decision)
+    print_note(which)
     if not rows:
         for note in decision.details["notes"]:
             print_note(note)
 
 
-def _say_which(decision: "Decision") -> None:
+def _say_which(connection: "Connection", decision: "Decision") -> str:
+    from minvar.store.value_traded import value_traded
+
+    traded = value_traded(connection, decision.id)
+    beside = "" if traded is None else f" Value traded: {traded:.4f}."
     because = f" {decision.reason}" if decision.status == "blocked" else ""
-    print_note(
+    return (
         f"Decision {decision.id} of {decision.day} is {decision.status}. "
-        f"Turnover: {decision.turnover:.4f}.{because}"
+        f"Turnover: {decision.turnover:.4f}.{beside}{because}"
     )

@@ -21,6 +21,7 @@ from minvar.store.tables import (
     weights,
 )
 from minvar.store.transaction import GENESIS
+from minvar.store.value_traded import VALUE_TRADED
 
 _NAME = portfolios.c.name.label("portfolio")
 
@@ -71,7 +72,7 @@ def period_queries(connection: Connection, period: Period) -> dict[str, AnySelec
     recent = (batches.c.id <= (batch_id or 0)) | period.spans(batches.c.created_at)
     described = instruments.c.batch_id <= (batch_id or 0)
     queries = {
-        "decisions": (decisions, of_decisions.add_columns(decisions)),
+        "decisions": (decisions, of_decisions.add_columns(decisions, VALUE_TRADED)),
         "weights": (weights, dated.join_from(decisions, weights).add_columns(weights)),
         "orders": (orders, of_orders.add_columns(orders)),
         "fills": (fills, of_orders.join_from(orders, fills).add_columns(*traded, fills)),

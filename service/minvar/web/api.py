@@ -6,6 +6,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Query, Response
 from fastapi.security import HTTPBearer
 
+from minvar.decision.snapshot import Decision
 from minvar.formats import to_csv, to_json
 from minvar.marketdata.readers import read_market_bytes, read_options
 from minvar.marketdata.table import MarketTable, ReadOptions
@@ -13,6 +14,7 @@ from minvar.store.decisions import decision_summaries, weights_of
 from minvar.store.events import read_events
 from minvar.store.orders import orders_of
 from minvar.store.portfolios import all_portfolios, get_portfolio
+from minvar.store.value_traded import value_traded, with_value_traded
 from minvar.trading.orders import OrderStatus, StatusReport
 from minvar.web import schemas
 from minvar.web.backend import RawBody, Visit, Visiting
@@ -99,7 +101,8 @@ def decisions(
     with visit.service.database.read() as connection:
         portfolio_id = get_portfolio(connection, name).id
         rows = decision_summaries(connection, portfolio_id, before=before, limit=limit + 1)[::-1]
-    page = [schemas.Decision.model_validate(row) for row in rows[:limit]]
+        shown = with_value_traded(connection, rows[:limit])
+    page = [schemas.Decision.model_validate(row) for row in shown]
     return schemas.DecisionPage(decisions=page, next_before=page[-1].id if rows[limit:] else None)
 
 
@@ -108,7 +111,7 @@ def decision(visit: Visiting, name: Name, decision_id: int) -> Response:
     with visit.service.database.read() as connection:
         found = find_decision(connection, name, decision_id=decision_id)
         told = explain(visit.service, connection, found)
-    summary = schemas.Decision.model_validate(found).model_dump(mode="json")
+    summary = _summary(found, told.value_traded).model_dump(mode="json")
     # Written as `minvar explain --json` writes it: pydantic would give some decimals an exponent.
     document = to_json({"decision": summary, "explanation": told, "sections": told.sections()})
     return Response(document, media_type="application/json")
@@ -134,7 +137,7 @@ def approve(
     visit: Visiting, name: Name, decision_id: int, remark: Remark = NO_REMARK
 ) -> schemas.Decision:
     """Approve this decision and no other. Its orders leave after the response."""
-    return schemas.Decision.model_validate(visit.approve(name, decision_id, remark.reason))
+    return _after_verdict(visit, visit.approve(name, decision_id, remark.reason))
 
 
 @router.post(f"{_DECISION}/reject", tags=["decisions"])
@@ -142,7 +145,7 @@ def reject(
     visit: Visiting, name: Name, decision_id: int, rejection: schemas.Rejection
 ) -> schemas.Decision:
     rejected = approval.reject(visit.service, name, rejection.reason, decision_id)
-    return schemas.Decision.model_validate(rejected)
+    return _after_verdict(visit, rejected)
 
 
 @router.post("/portfolios/{name}/fills", tags=["fills"])
@@ -199,6 +202,15 @@ def events(
         portfolio_id = None if portfolio is None else get_portfolio(connection, portfolio).id
         page = read_events(connection, after=after, limit=limit, portfolio_id=portfolio_id)
     return schemas.EventPage(events=page, next_after=page[-1].id if page else after)
+
+
+def _summary(found: Decision, traded: float | None) -> schemas.Decision:
+    return schemas.Decision.model_validate(found.summary() | {"value_traded": traded})
+
+
+def _after_verdict(visit: Visit, found: Decision) -> schemas.Decision:
+    with visit.service.database.read() as connection:
+        return _summary(found, value_traded(connection, found.id))
 
 
 def _read(rows: list[schemas.Observation], column: str, options: ReadOptions) -> MarketTable:

@@ -14,11 +14,14 @@ from sqlalchemy import Connection
 
 from minvar.decision.snapshot import Decision, Freeze, Portfolio, Snapshot
 from minvar.errors import SettingsError
+from minvar.estimation.types import Vector
+from minvar.marketdata.calendar import Days
 from minvar.store.decisions import decision_summaries, weights_of
 from minvar.store.events import Event, newest_event_id, read_events
 from minvar.store.ledger import action_entries
 from minvar.store.orders import count_orders
 from minvar.store.portfolios import portfolio_names
+from minvar.store.value_traded import value_traded, with_value_traded
 from minvar.trading.account import EntryKind
 from minvar.trading.states import ADOPTED, EXECUTING, Status
 from minvar.web.backend import RawBody, Visiting, backend_of
@@ -60,6 +63,8 @@ class _Standing:
     holdings: Holdings
     orders: int
     """Of the latest decision."""
+    value_traded: float | None
+    """Of the rebalance in flight, if there is one."""
 
     @property
     def portfolio(self) -> Portfolio:
@@ -152,8 +157,10 @@ def portfolio(
         actions = action_entries(
             connection, standing.portfolio.id, adopted.ledger_id if adopted else 0
         )
-    older = [row for row in reversed(decisions) if before is None or row["id"] < before]
-    history = older[: _HISTORY_PAGE if before else _FIRST_HISTORY_PAGE]
+        older = [row for row in reversed(decisions) if before is None or row["id"] < before]
+        page = older[: _HISTORY_PAGE if before else _FIRST_HISTORY_PAGE]
+        history = with_value_traded(connection, page)
+        trading = _trading_chart(connection, decisions, performance)
     frozen = standing.frozen
     return render(
         request,
@@ -163,7 +170,11 @@ def portfolio(
         actions=sorted(actions, key=lambda e: (e.kind is EntryKind.DIVIDEND, -e.day.toordinal())),
         performance=performance,
         risk_days=RISK_DAYS,
-        charts=_performance_charts(performance) | _decision_charts(decisions),
+        charts={
+            "trading": trading,
+            **_performance_charts(performance),
+            **_estimate_charts(decisions),
+        },
         positions=sorted(
             standing.holdings.positions,
             key=lambda p: (p.symbol not in frozen, -max(abs(p.target_weight), abs(p.weight or 0))),
@@ -269,9 +280,11 @@ def sign_out(request: Request) -> Response:
 
 def _standing_of(service: Service, connection: Connection, name: str) -> _Standing:
     snapshot = take_snapshot(service, connection, name)
-    orders = count_orders(connection, snapshot.latest.id).total() if snapshot.latest else 0
+    latest, flying = snapshot.latest, snapshot.in_flight
+    orders = count_orders(connection, latest.id).total() if latest else 0
+    traded = value_traded(connection, flying.id) if flying else None
     status, holdings = status_of(service, connection, name), holdings_of(service, connection, name)
-    return _Standing(snapshot, status, holdings, orders)
+    return _Standing(snapshot, status, holdings, orders, traded)
 
 
 def _when_next(standing: _Standing) -> date:
@@ -298,19 +311,37 @@ def _performance_charts(past: Performance | None) -> dict[str, Chart | None]:
     }
 
 
-def _decision_charts(decisions: Sequence[Mapping[str, Any]]) -> dict[str, Chart | None]:
+def _trading_chart(
+    connection: Connection, decisions: Sequence[Mapping[str, Any]], past: Performance | None
+) -> Chart | None:
+    """Over the days of `past`, which bounds the number of fills to be summed."""
+    if past is None:
+        return None
+    # The first rebalance buys the whole portfolio, and would dwarf the others.
+    later = [row for row in decisions if row["status"] in ADOPTED][1:]
+    first = past.days[0].item()
+    rows = with_value_traded(connection, [row for row in later if row["day"] >= first])
+    traded = Series("Value traded", _column(rows, "value_traded"), "bars")
+    turnover = Series("Turnover", _column(rows, "turnover"), "bars", "second")
+    return draw(_days(rows), [traded, turnover], "percent")
+
+
+def _estimate_charts(decisions: Sequence[Mapping[str, Any]]) -> dict[str, Chart | None]:
     adopted = [row for row in decisions if row["status"] in ADOPTED]
-    days = np.array([row["day"] for row in adopted], "datetime64[D]")
-    turnover, psi, loss = (
-        np.array([row[name] for row in adopted], float)
-        for name in ("turnover", "psi", "relative_loss")
-    )
+    days = _days(adopted)
     return {
-        # The first rebalance buys the whole portfolio, and would dwarf the others.
-        "turnover": draw(days[1:], [Series("Turnover", turnover[1:], "bars")], "percent"),
-        "psi": draw(days, [Series("ψ", psi)], "ratio"),
-        "loss": draw(days, [Series("r̂", loss)], "ratio"),
+        "psi": draw(days, [Series("ψ", _column(adopted, "psi"))], "ratio"),
+        "loss": draw(days, [Series("r̂", _column(adopted, "relative_loss"))], "ratio"),
     }
+
+
+def _days(rows: Sequence[Mapping[str, Any]]) -> Days:
+    return np.array([row["day"] for row in rows], "datetime64[D]")
+
+
+def _column(rows: Sequence[Mapping[str, Any]], name: str) -> Vector:
+    """NaN stands for None."""
+    return np.array([row[name] for row in rows], float)
 
 
 def _redirect(link: str) -> RedirectResponse:

@@ -89,13 +89,13 @@ class ReportedFill(Body):
     quantity: Amount = Field(description="Of this execution alone, above zero on either side.")
     price: Amount
     trade_date: Day | None = Field(None, description="By default the session after the order's.")
-    fee: Amount = Decimal(0)
+    fee: Amount = Field(Decimal(0), description="Taken from cash, whatever its sign.")
     symbol: Label | None = Field(None, description="Checked against the order, as is `side`.")
     side: Side | None = None
     replaces: Label | None = Field(None, description="The execution that this one corrects.")
 
     def as_line(self, place: str) -> FillLine:
-        given = {name: value for name, value in self if name != "side"}
+        given = {name: value for name, value in self if name != "side"} | {"fee": abs(self.fee)}
         return FillLine(place, sign=self.side.sign if self.side else None, **given)
 
 
@@ -194,8 +194,11 @@ class Decision(Reply):
     volatility_before: float | None
     volatility_after: float
     turnover: float
+    """The sum of absolute changes in target weights."""
     equity: Exact | None
     cash: Exact
+    value_traded: float | None
+    """Of equity: the fills that stand, and what is still on order. Null without prices."""
 
 
 class DecisionPage(Reply):

@@ -25,6 +25,7 @@ from minvar.store.ledger import action_entries
 from minvar.store.market_data import DataBatch, batches_in_window, load_panel
 from minvar.store.orders import fills_of, orders_of
 from minvar.store.portfolios import names_by_id
+from minvar.store.value_traded import value_traded
 from minvar.trading.account import Entry, EntryKind
 from minvar.trading.limits import Check
 from minvar.trading.orders import Fill
@@ -150,6 +151,8 @@ class Explanation:
     frozen: dict[str, Freeze]
     corporate_actions: list[Entry]
     """What they did to the account since the decision that this one builds on."""
+    value_traded: float | None
+    """Of equity: the fills that stand, and what is still on order. None without prices."""
 
     def sections(self) -> list[Section]:
         """The same in plain words. Short, however many assets and decisions there are."""
@@ -207,6 +210,7 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
             previous.ledger_id if previous else 0,
             decision.ledger_id,
         ),
+        value_traded=value_traded(connection, decision.id),
     )
 
 
@@ -271,6 +275,7 @@ def _sections_of(told: Explanation) -> list[Section]:
         "Corporate actions": _corporate_actions(told.corporate_actions),
         "Estimate": _estimate(told),
         "Risk": _risk(told),
+        "Trading": _trading(told),
         "Largest changes": _changes(told),
         "Constraints": told.binding or ["None held the weights back."],
         "Limits": _limits(told),
@@ -364,13 +369,27 @@ def _risk(told: Explanation) -> Iterator[str]:
     yield "The forecast uses the returns that the weights were fitted to, so it tends to be low."
 
 
-def _changes(told: Explanation) -> Iterator[str]:
+def _trading(told: Explanation) -> Iterator[str]:
     yield f"All changes of weight, up and down, add up to {told.turnover:.2%} of the portfolio."
+    if told.value_traded is not None:
+        yield f"The value traded is {told.value_traded:.2%} of equity{_still_open(told)}."
+
+
+def _changes(told: Explanation) -> Iterator[str]:
     for row in told.largest_changes:
         yield (
             f"{row.symbol}: from {row.previous_weight:z.2%} to {row.target_weight:z.2%} "
             f"({row.delta:+z.2%})"
         )
+
+
+def _still_open(told: Explanation) -> str:
+    left = sum(order.remaining * order.price for order in told.orders if order.status.is_open)
+    if not (left and told.equity):
+        return ""
+    if not any(order.filled for order in told.orders):
+        return ", as ordered: nothing has filled yet"
+    return f", counting {left / told.equity:.2%} that has yet to fill"
 
 
 def _limits(told: Explanation) -> Iterator[str]:
