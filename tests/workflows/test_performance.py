@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from minvar.store.decisions import decision_summaries
+from minvar.store.ledger import post
+from minvar.trading.account import Entry, EntryKind
 from minvar.workflows.access import take_snapshot
 from minvar.workflows.statements import transfer
 from minvar.workflows.track_record import performance_of
@@ -47,6 +49,22 @@ def test_values_are_each_days_equity_and_transfers_are_not_returns(desk):
     recent = performance(desk, most_rows=8)
     assert (found.whole, recent.whole) == (True, False)
     assert recent.values == pytest.approx(equity[15:], rel=1e-12)
+
+
+def test_fees_interest_and_tax_are_results(lite):
+    lite.create({"strategy.name": "target", "every": "yearly"})
+    lite.run()
+    lite.next_day(2)
+    before = performance(lite)
+    amounts = {EntryKind.FEE: -40, EntryKind.INTEREST: 15, EntryKind.TAX: -75}
+    entries = [Entry(kind, lite.day, cash=Decimal(n)) for kind, n in amounts.items()]
+    with lite.service.database.write("tester") as transaction:
+        post(transaction, 1, entries)
+        transaction.record("charged", {}, portfolio_id=1)
+    after = performance(lite)
+    assert after.values - before.values == pytest.approx([0, 0, -100])
+    assert after.returns[1:] == pytest.approx(np.diff(after.values) / after.values[:-1])
+    assert (before.charges, after.charges) == ({}, amounts)
 
 
 @pytest.mark.parametrize("booked", [True, False])

@@ -6,13 +6,15 @@ from datetime import date
 from sqlalchemy import ColumnElement, Connection, Double, cast, func, literal, select
 
 from minvar.store.tables import decisions, ledger, weights
+from minvar.trading.account import EntryKind
 from minvar.trading.states import ADOPTED
 
 Dated = tuple[date, str, float]
-"""A day, a symbol or CASH, and an amount."""
+"""A day, a symbol or CASH or a kind of entry, and an amount."""
 
 CASH = ""
 """Stands where a symbol would, for an amount of cash."""
+CHARGES = (EntryKind.FEE, EntryKind.INTEREST, EntryKind.TAX)
 
 
 def share_changes(
@@ -31,6 +33,15 @@ def cash_changes(
     query = select(ledger.c.day, literal(CASH), func.sum(cast(ledger.c.cash, Double)))
     query = query.where(*_later_entries(portfolio_id, after, after_id))
     return connection.execute(query.group_by(ledger.c.day))
+
+
+def charges(
+    connection: Connection, portfolio_id: int, after: date, after_id: int
+) -> Iterable[Dated]:
+    """Each day's fees, interest and tax, by kind, over the same entries. A cost is negative."""
+    query = select(ledger.c.day, ledger.c.kind, func.sum(cast(ledger.c.cash, Double)))
+    query = query.where(*_later_entries(portfolio_id, after, after_id), ledger.c.kind.in_(CHARGES))
+    return connection.execute(query.group_by(ledger.c.day, ledger.c.kind))
 
 
 def adopted_targets(connection: Connection, portfolio_id: int, since: date) -> Iterable[Dated]:

@@ -322,7 +322,7 @@ def _trading_chart(
     first = past.days[0].item()
     rows = with_value_traded(connection, [row for row in later if row["day"] >= first])
     traded = Series("Value traded", _column(rows, "value_traded"), "bars")
-    turnover = Series("Turnover", _column(rows, "turnover"), "bars", "second")
+    turnover = Series("Turnover", _column(rows, "turnover"), "dots", "second")
     return draw(_days(rows), [traded, turnover], "percent")
 
 

@@ -35,8 +35,10 @@ class Series:
     name: str
     values: Vector
     """NaN leaves a gap."""
-    shape: Literal["line", "area", "bars"] = "line"
-    ink: Literal["first", "second"] = "first"
+    shape: Literal["line", "area", "bars", "dots"] = "line"
+    ink: Literal["first", "second", "quiet"] = "first"
+    band: tuple[Vector, Vector] | None = None
+    """A low and a high value for each day, between which a line is shaded."""
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,11 @@ def draw(days: Days, series: Sequence[Series], unit: Unit) -> Chart | None:
     known = [each for each in series if np.isfinite(each.values).any()]
     if len(days) < 2 or not known:
         return None
-    values = np.concatenate([each.values[np.isfinite(each.values)] for each in known])
+    values = np.concatenate([part for each in known for part in (each.values, *(each.band or ()))])
+    values = values[np.isfinite(values)]
     levels = _levels(values.min() if unit == "amount" else min(0, values.min()), values.max())
     x = _across(days, days)
-    traces = [_trace(each, x, _down(each.values, levels)) for each in known]
+    traces = [_trace(each, x, levels) for each in known]
     y_ticks = list(zip(_down(levels, levels).tolist(), _labels(levels, unit), strict=True))
     return Chart(traces, _date_ticks(days), y_ticks, unit, len(days))
 
@@ -84,20 +87,38 @@ def _down(values: Vector, levels: Vector) -> Vector:
     return depth
 
 
-def _trace(series: Series, x: Vector, y: Vector) -> Trace:
+def _trace(series: Series, x: Vector, levels: Vector) -> Trace:
+    y = _down(series.values, levels)
     known = np.isfinite(y)
     points = list(zip(x[known].tolist(), y[known].tolist(), strict=True))
     latest = float(series.values[known][-1])
     if series.shape == "bars":
         bars = "".join(f"M{across} 100V{down}" for across, down in points)
         return Trace(series, bars, "", [], latest)
+    if series.shape == "dots":
+        return Trace(
+            series, "".join(f"M{across} {down}h0" for across, down in points), "", [], latest
+        )
     moves = np.where(np.concatenate([[False], known[:-1]]), "L", "M")[known]
     path = "".join(f"{move}{a} {d}" for move, (a, d) in zip(moves, points, strict=True))
     shade = ""
     if series.shape == "area" and path.count("M") == 1:
         shade = f"{path}V100H{points[0][0]}Z"
+    elif series.band:
+        shade = _band(x, *(_down(side, levels) for side in series.band))
     dots = points if len(points) <= _MOST_DOTS else points[-1:]
     return Trace(series, path, shade, dots, latest)
+
+
+def _band(x: Vector, low: Vector, high: Vector) -> str:
+    """An outline for each run of days that have both sides."""
+    known = np.flatnonzero(np.isfinite(low + high))
+    runs = np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if known.size else []
+    outlines = (
+        [*(f"{x[i]} {low[i]}" for i in run), *(f"{x[i]} {high[i]}" for i in run[::-1])]
+        for run in runs
+    )
+    return "".join(f"M{'L'.join(outline)}Z" for outline in outlines)
 
 
 def _levels(low: float, high: float) -> Vector:

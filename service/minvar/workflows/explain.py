@@ -51,6 +51,10 @@ _RULES = {
     "adaptive": "forecasts risk with more heed to recent returns, and moves towards the least "
     "risky mix only as far as the gain is worth the trading",
 }
+_FROM_HOLDINGS = (
+    "forecasts risk with more heed to recent returns. One optimisation then weighs that risk "
+    "against the trading needed from the weights held, within the constraints"
+)
 _LARGEST_CHANGES = 10
 
 
@@ -100,6 +104,8 @@ class Estimate:
     beta0: float | None
     betas: list[Beta]
     restarted: bool
+    from_holdings: bool
+    """Whether one optimisation over the weights held gave the target, with no model weights."""
 
 
 @dataclass(frozen=True)
@@ -182,6 +188,7 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
             decision.beta0,
             _betas_of(service, connection, decision),
             decision.details["restarted"],
+            decision.mandate.decides_from_holdings,
         ),
         volatility_before=decision.volatility_before,
         volatility_after=decision.volatility_after,
@@ -332,7 +339,8 @@ def _corporate_actions(entries: Sequence[Entry]) -> Iterator[str]:
 
 def _estimate(told: Explanation) -> Iterator[str]:
     made = told.estimate
-    yield f"The {made.strategy} strategy {_RULES[made.strategy]}."
+    rule = _FROM_HOLDINGS if made.from_holdings else _RULES[made.strategy]
+    yield f"The {made.strategy} strategy {rule}."
     if made.psi is not None:
         rest = "the starting portfolio" if made.restarted else "what it had learned before"
         yield (

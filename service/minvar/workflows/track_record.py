@@ -1,7 +1,8 @@
 """A portfolio's value and realised risk, day by day.
 
 A day's return is the stored total returns, weighted by what was held at the close before. So no
-transfer, import or split can pass for a return. Fees and slippage show in the value only.
+transfer, import or split can pass for a return. The ledger's fees, interest and tax are part of
+it. A fill's commission and slippage show in the value only.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,7 +21,7 @@ from minvar.decision.snapshot import Snapshot
 from minvar.estimation.types import Matrix, Vector
 from minvar.marketdata.calendar import Days
 from minvar.store.ledger import load_account
-from minvar.store.timeline import CASH, Dated, adopted_targets, cash_changes, share_changes
+from minvar.store.timeline import CASH, Dated, adopted_targets, cash_changes, charges, share_changes
 from minvar.trading.states import ADOPTED
 from minvar.workflows.corporate_actions import prices_imported, unbooked_entries
 
@@ -45,6 +46,8 @@ class Performance:
     whole: bool
     """Whether the days reach back to the first approved rebalance."""
     days_per_year: float
+    charges: Mapping[str, float]
+    """The sums of fees, interest and tax after the first day, by kind. A cost is negative."""
 
     @property
     def days_measured(self) -> int:
@@ -81,15 +84,21 @@ def performance_of(
     first = shown[0]["day"]
     last = max(adopted[-1]["day"], snapshot.data_day(snapshot.today) or first)
     days = snapshot.calendar.sessions(first, last)
+    charged: dict[str, float] = {}
     if in_money:
-        values, returns = _of_account(connection, snapshot, days, adopted[0]["ledger_id"])
+        opening_id = adopted[0]["ledger_id"]
+        values, returns = _of_account(connection, snapshot, days, opening_id)
+        booked = charges(connection, snapshot.portfolio.id, days[0].item(), opening_id)
+        kinds, grid = _tabulate(booked, days)
+        returns[1:] += grid[1:-1].sum(axis=1) / np.where(values > 0, values, np.nan)[:-1]
+        charged = dict(sorted(zip(kinds, grid.sum(axis=0).tolist(), strict=True)))
     else:
         values, returns = _of_targets(connection, snapshot, days)
     forecasts = np.array([decision["volatility_after"] for decision in shown])
     decided = np.array([decision["day"] for decision in shown], "datetime64[D]")
     in_force = np.searchsorted(decided, days, side="right") - 1
     whole, year = len(shown) == len(adopted), snapshot.calendar.days_per_year
-    return Performance(days, values, returns, forecasts[in_force], in_money, whole, year)
+    return Performance(days, values, returns, forecasts[in_force], in_money, whole, year, charged)
 
 
 def _of_account(
