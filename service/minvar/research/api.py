@@ -176,6 +176,8 @@ def backtest(
     costs: Costs | None = None,
     universe: Literal["fixed", "listed"] = "fixed",
     doubts: Literal["set-aside", "wait"] | None = None,
+    delay: int = 0,
+    method_revision: int | None = None,
 ) -> BacktestResult:
     """Walk one or more strategies through a history. No rebalance sees a later return.
 
@@ -193,6 +195,8 @@ def backtest(
         universe: With "listed", an asset is held from when it has enough history until its
             returns end.
         doubts: NaN is refused unless this is "set-aside", the default of a "listed" universe.
+        delay: Shares are fixed at a rebalance's close, and change hands so many closes later.
+        method_revision: The newest by default. 1 is the first release's.
 
     >>> import numpy as np, minvar
     >>> returns = np.random.default_rng(0).normal(0, [0.01, 0.02, 0.02], (300, 3))
@@ -202,7 +206,9 @@ def backtest(
     >>> result.weights.iloc[-1].round(2).tolist()
     [0.67, 0.16, 0.18]
     """
-    mandate = research_mandate(constraints, universe=universe, doubts=doubts)
+    mandate = research_mandate(
+        constraints, universe=universe, doubts=doubts, method_revision=method_revision
+    )
     gaps = doubts == "set-aside" or (doubts is None and universe == "listed")
     labelled = Labelled.of(returns, gaps=gaps)
     _require_no_loss_beyond_all(labelled.market)
@@ -210,7 +216,7 @@ def backtest(
     specs = _specs(chosen, strategy_options(window, target, formula))
     first = None if start is None else _start(start, labelled)
     dataset = Dataset.of_returns(labelled.market, mandate)
-    plan = Plan(every, first, calendar, costs or Costs())
+    plan = Plan(every, first, calendar, costs or Costs(), delay=delay)
     return BacktestResult(run_backtest(dataset, specs, plan), labelled)
 
 

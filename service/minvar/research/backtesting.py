@@ -1,6 +1,5 @@
 """Backtests of one or more strategies on arrays. `minvar.backtest` is the same on pandas."""
 
-from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,7 +27,7 @@ from minvar.marketdata.schedule import Schedule
 from minvar.progress import Progress
 from minvar.research.dataset import Dataset
 from minvar.research.performance import LAYOUT, Costs, Measures, Performance, measure, perform
-from minvar.research.walk import EveryRows, PeriodEnds, Timetable, Walk, Walker, drift
+from minvar.research.walk import EveryRows, PeriodEnds, Timetable, Walk, Walker
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,12 @@ class Plan:
     costs: Costs = field(default_factory=Costs)
     include_last_row: bool = False
     """A rebalance on the last row earns nothing, so by default it is made only as the first."""
+    delay: int = 0
+    """Closes from a decision to its fills."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.delay, int | np.integer) or self.delay < 0:
+            raise SettingsError(f"--delay {self.delay!r} must be a number of closes, 0 or more.")
 
 
 @dataclass(frozen=True)
@@ -75,9 +80,8 @@ class Outcome:
         return measure(self.weights, self.performance, self.costs.days_per_year)
 
     def held_into(self, row: int) -> Vector:
-        """The weights at the close before a row that follows the first rebalance."""
-        last = bisect_right(self.walk.stops, row) - 1
-        return drift(self.walk.weights[last], self.dataset.earned[self.walk.stops[last] : row])
+        """The weights at the close before a row."""
+        return self.walk.held_into(row, self.dataset.earned)
 
     def notes(self) -> list[str]:
         """What a reader of the measures should know."""
@@ -215,7 +219,7 @@ def run_backtest(
     for spec in specs:
         check_spec(spec, live=False)
         check_shrinkage_target(spec, market.symbols)
-    walkers = [Walker(dataset, spec) for spec in specs]
+    walkers = [Walker(dataset, spec, plan.delay) for spec in specs]
     stop = _first_ready(
         dataset, walkers, _first_stop(dataset, max(map(least_history, specs)), plan.start)
     )
@@ -223,7 +227,12 @@ def run_backtest(
     for spec, walker in zip(specs, walkers, strict=True):
         check_schedule(spec, walker.size_at(stop), timetable.longest_gap())
     check_constraints(dataset.mandate.constraints, market.symbols)
-    last_stop = max(stop, len(market.returns) - (0 if plan.include_last_row else 1))
+    if plan.delay > (left := len(market.returns) - stop):
+        raise SettingsError(
+            f"With --delay {plan.delay} nothing would fill: the data ends {counted(left, 'close')} "
+            f"after the first rebalance, on {market.labels[stop - 1]}."
+        )
+    last_stop = max(stop, len(market.returns) - plan.delay - (0 if plan.include_last_row else 1))
     outcomes: list[Outcome] = []
 
     def advance(done: int, total: int) -> None:

@@ -104,11 +104,10 @@ def perform(walk: Walk, returns: Matrix, costs: Costs) -> Performance:
     constant, gross, fees = np.zeros((3, len(returns) - first))
     traded = []
     held: Vector | None = np.zeros(returns.shape[1])
-    for weights, (start, stop) in zip(
-        walk.weights, pairwise([*walk.stops, len(returns)]), strict=True
-    ):
+    periods = pairwise([*(stop + walk.delay for stop in walk.stops), len(returns)])
+    for target, weights, (start, stop) in zip(walk.weights, walk.filled, periods, strict=True):
         days = slice(start - first, stop - first)
-        constant[days] = returns[start:stop] @ weights
+        constant[days] = returns[start:stop] @ target
         if held is not None:
             traded.append(np.abs(weights - held).sum())
             gross[days], shorts, held = _hold(weights, returns[start:stop])
@@ -171,7 +170,7 @@ def target_weight_turnover(weights: Matrix) -> Vector:
 def _hold(weights: Vector, returns: Matrix) -> tuple[Vector, Vector, Vector | None]:
     """Buy and hold: each day's return and opening share of shorts, and the closing weights."""
     values = np.cumprod(np.vstack([weights, 1 + returns]), axis=0)
-    wealth = values.sum(axis=1)
+    wealth = values.sum(axis=1) + (1 - weights.sum())
     alive = np.logical_and.accumulate(wealth > 0)
     opening = np.where(alive, wealth, 1.0)[:-1]
     daily = np.where(alive[1:], wealth[1:] / opening - 1, -1.0)

@@ -1,8 +1,10 @@
 """A strategy walked forward through a history, with a live portfolio's decision at each rebalance.
 
-A rebalance is placed by its `stop`: it sees `returns[:stop]`, and its weights earn from that row.
+A rebalance is placed by its `stop`: it sees `returns[:stop]`, and its weights earn from that row, or
+from a later one if the fills are delayed.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass, field
 from itertools import compress
 
@@ -74,10 +76,14 @@ class Walk:
     """One entry of each list for each rebalance."""
 
     spec: StrategySpec
+    delay: int = 0
+    """Closes from a decision to its fills."""
     stops: list[int] = field(default_factory=list)
-    """How many returns the rebalance saw. Its weights earn from that row on."""
+    """How many returns the rebalance saw."""
     weights: list[Vector] = field(default_factory=list)
     """Target weights, after constraints. Of all the market's symbols: 0 outside the universe."""
+    filled: list[Vector] = field(default_factory=list)
+    """The weights held after the fills. What they lack of 1 is cash."""
     diagnostics: list[Diagnostics] = field(default_factory=list)
     binding: list[tuple[str, ...]] = field(default_factory=list)
     frozen: list[tuple[str, ...]] = field(default_factory=list)
@@ -93,6 +99,13 @@ class Walk:
     def rows(self) -> NDArray[np.intp]:
         """The row of each rebalance's own day."""
         return np.array(self.stops, dtype=np.intp) - 1
+
+    def held_into(self, row: int, earned: Matrix) -> Vector:
+        """The weights at the close before a row, after that close's fills."""
+        last = bisect_right(self.stops, row - self.delay) - 1
+        if last < 0:
+            return np.zeros(earned.shape[1])
+        return drift(self.filled[last], earned[self.stops[last] + self.delay : row])
 
 
 @dataclass
@@ -112,14 +125,14 @@ class _Recursion:
 class Walker:
     """One strategy on one dataset."""
 
-    def __init__(self, dataset: Dataset, spec: StrategySpec) -> None:
+    def __init__(self, dataset: Dataset, spec: StrategySpec, delay: int = 0) -> None:
         self._market, self._earned = dataset.market, dataset.earned
         self._mandate = dataset.mandate.model_copy(update={"strategy": spec})
         check_auto(self._mandate)
         self._listed = self._mandate.universe == "listed"
         self._gone = dataset.gone
         self._ragged = self._listed or bool(self._gone) or not self._market.complete
-        self._walk = Walk(spec)
+        self._walk = Walk(spec, delay)
         self._recursion: _Recursion | None = None
 
     def why_not_ready(self, stop: int) -> str | None:
@@ -154,7 +167,8 @@ class Walker:
                     stop += 1
                     continue
                 progress(stop, end)
-                stop = timetable.next_stop(stop)
+                # Nothing is decided while orders are open.
+                stop = max(timetable.next_stop(stop), walk.stops[-1] + walk.delay)
         return walk
 
     def _rebalance(self, stop: int) -> None:
@@ -176,12 +190,21 @@ class Walker:
         if len(weights) < len(self._market.symbols):
             weights = np.zeros(len(self._market.symbols))
             weights[now.columns] = made.weights
+        walk.filled.append(self._after_fills(weights, stop))
         walk.stops.append(stop)
         walk.weights.append(weights)
         walk.diagnostics.append(made.step.diagnostics)
         walk.binding.append(made.binding)
         walk.frozen.append((*universe.left_out, *holdings.frozen) if holdings else ())
         walk.sizes.append(len(now.columns))
+
+    def _after_fills(self, weights: Vector, stop: int) -> Vector:
+        """The shares are fixed at the decision's close, and the old ones earn until the fills."""
+        if not (delay := self._walk.delay):
+            return weights
+        growth = np.prod(1 + self._earned[stop : stop + delay], axis=0)
+        wealth = 1 + self._walk.held_into(stop, self._earned) @ (growth - 1)
+        return weights * growth / wealth if wealth > 0 else weights
 
     def _universe_at(self, stop: int) -> tuple[Universe, NDArray[np.intp], int]:
         """The universe, its columns, and the row at which its history starts."""
@@ -243,7 +266,7 @@ class Walker:
         previous, held = {}, {}
         if walk.stops:
             previous = dict(zip(market.symbols, walk.weights[-1].tolist(), strict=True))
-            drifted = drift(walk.weights[-1], self._earned[walk.stops[-1] : stop])
+            drifted = walk.held_into(stop, self._earned)
             held = dict(zip(market.symbols, drifted.tolist(), strict=True))
         if why := why_too_frozen(universe, frozen, held):
             raise Waiting(why)
@@ -253,4 +276,5 @@ class Walker:
 def drift(weights: Vector, returns: Matrix) -> Vector:
     """What the weights have become after the returns; zeros if the wealth is gone."""
     values: Vector = weights * np.prod(1 + returns, axis=0)
-    return values / values.sum() if values.sum() > 0 else np.zeros_like(values)
+    wealth = values.sum() + (1 - weights.sum())
+    return values / wealth if wealth > 0 else np.zeros_like(values)
