@@ -115,7 +115,7 @@ def backtest(
 
     settings = load_settings()
     fields = section_of(changes, "")
-    every, calendar = fields.pop("every", "monthly"), fields.pop("calendar", None)
+    calendar = fields.pop("calendar", None)
     mandate = research_mandate(Constraints(**section_of(changes, "constraints")), **fields)
     costs = Costs(
         Costs.trading_bps if trading_cost_bps is None else trading_cost_bps,
@@ -131,7 +131,7 @@ def backtest(
     for note in (notes := [*data.notes, *widened]):
         print_note(note)
     costs = replace(costs, days_per_year=loaded.calendar.days_per_year)
-    plan = Plan(every, start, loaded.calendar, costs)
+    plan = Plan(start, loaded.calendar, costs)
     with progress_bar("Backtesting") as progress:
         result = run_backtest(data, specs, plan, progress)
 
@@ -177,15 +177,13 @@ def _write_weights(result: "Backtest", paths: Sequence[Path]) -> None:
 
 
 def _print_measures(result: "Backtest", calendar: str, data_notes: Sequence[str]) -> None:
-    from minvar.marketdata.schedule import Schedule
-
     days = result.market.labels
     print_json(
         {
             "assets": len(result.market.symbols),
             "first_rebalance": str(days[result.outcomes[0].walk.rows[0]]),
             "last_day": str(days[-1]),
-            "every": Schedule.parse(result.plan.every).every,
+            "every": result.schedule.every,
             "costs": result.plan.costs,
             "strategies": [
                 {"strategy": one.name, "settings": one.walk.spec, **one.measures}

@@ -184,8 +184,8 @@ def backtest(
     Args:
         returns: Simple returns as fractions, shape (days, assets), oldest first.
         strategy: A name in `STRATEGIES` or a `StrategySpec`, or several. All start on one day.
-        every: A number of rows, which suits any index, or with dates in the index daily, weekly,
-            monthly, quarterly or yearly.
+        every: A number of rows, which suits any index, or "auto" for `adaptive`. With dates
+            in the index also daily, weekly, monthly, quarterly, yearly, month-start or a weekday.
         window, target, formula: As in `StrategySpec`, for the strategies given by name. `target`
             is the shrinkage target.
         start: The label of the first rebalance. By default the first with enough history.
@@ -207,7 +207,11 @@ def backtest(
     [0.67, 0.16, 0.18]
     """
     mandate = research_mandate(
-        constraints, universe=universe, doubts=doubts, method_revision=method_revision
+        constraints,
+        every=str(every),
+        universe=universe,
+        doubts=doubts,
+        method_revision=method_revision,
     )
     gaps = doubts == "set-aside" or (doubts is None and universe == "listed")
     labelled = Labelled.of(returns, gaps=gaps)
@@ -216,7 +220,7 @@ def backtest(
     specs = _specs(chosen, strategy_options(window, target, formula))
     first = None if start is None else _start(start, labelled)
     dataset = Dataset.of_returns(labelled.market, mandate)
-    plan = Plan(every, first, calendar, costs or Costs(), delay=delay)
+    plan = Plan(first, calendar, costs or Costs(), delay=delay)
     return BacktestResult(run_backtest(dataset, specs, plan), labelled)
 
 

@@ -32,9 +32,8 @@ from minvar.research.walk import EveryRows, PeriodEnds, Timetable, Walk, Walker
 
 @dataclass(frozen=True)
 class Plan:
-    """What the strategies of one backtest have in common."""
+    """What the strategies of one backtest have in common, besides the dataset's mandate."""
 
-    every: int | str = "monthly"
     start: date | int | None = None
     """The first rebalance, as a day or a row. By default the row that completes the window."""
     calendar: Calendar | str = "XNYS"
@@ -155,6 +154,10 @@ class Backtest:
     def market(self) -> Market:
         return self.dataset.market
 
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule.parse(self.dataset.mandate.every)
+
     @cached_property
     def set_aside(self) -> list[SetAside]:
         """From the first day that any strategy read."""
@@ -190,7 +193,7 @@ class Backtest:
 
     def summary(self) -> str:
         labels, costs = self.market.labels, self.plan.costs
-        pace = Schedule.parse(self.plan.every).every
+        pace = self.schedule.every
         if isinstance(pace, int):
             pace = "daily" if pace == 1 else f"every {pace} trading days"
         return (
@@ -223,7 +226,7 @@ def run_backtest(
     stop = _first_ready(
         dataset, walkers, _first_stop(dataset, max(map(least_history, specs)), plan.start)
     )
-    timetable = _timetable(market, plan)
+    timetable = _timetable(market, Schedule.parse(dataset.mandate.every), plan.calendar)
     for spec, walker in zip(specs, walkers, strict=True):
         check_schedule(spec, walker.size_at(stop), timetable.longest_gap())
     check_constraints(dataset.mandate.constraints, market.symbols)
@@ -307,14 +310,13 @@ def _first_ready(dataset: Dataset, walkers: Sequence[Walker], earliest: int) -> 
     )
 
 
-def _timetable(market: Market, plan: Plan) -> Timetable:
-    schedule = Schedule.parse(plan.every)
+def _timetable(market: Market, schedule: Schedule, calendar: Calendar | str) -> Timetable:
     if schedule.sessions:
         return EveryRows(schedule.sessions)
     if market.labels.dtype != "datetime64[D]":
         raise SettingsError(
-            f"A {plan.every} schedule needs one row for each date. Give the returns a "
+            f"A {schedule.every} schedule needs one row for each date. Give the returns a "
             "DatetimeIndex, or `every` as a number of rows."
         )
-    calendar = get_calendar(plan.calendar) if isinstance(plan.calendar, str) else plan.calendar
+    calendar = get_calendar(calendar) if isinstance(calendar, str) else calendar
     return PeriodEnds(schedule, calendar, market.labels)

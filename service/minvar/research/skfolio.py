@@ -71,8 +71,10 @@ class DynamicShrinkage(BaseOptimization):  # type: ignore[misc]
         forgets = spec.name in MEMORYLESS and constraints.max_turnover is None
         replayed = 0 if forgets else max(0, rows - least_history(spec)) // every
         start = rows - 1 - replayed * every
-        plan = Plan(every, start, include_last_row=True)
-        dataset = Dataset.of_returns(labelled.market, research_mandate(constraints))
+        plan = Plan(start, include_last_row=True)
+        dataset = Dataset.of_returns(
+            labelled.market, research_mandate(constraints, every=str(every))
+        )
         walk = run_backtest(dataset, [spec], plan).outcomes[0].walk
         self.weights_ = walk.weights[-1][labelled.places]
         self.diagnostics_ = walk.diagnostics[-1]

@@ -1,7 +1,7 @@
 """A strategy walked forward through a history, with a live portfolio's decision at each rebalance.
 
-A rebalance is placed by its `stop`: it sees `returns[:stop]`, and its weights earn from that row, or
-from a later one if the fills are delayed.
+A rebalance is placed by its `stop`: it sees `returns[:stop]`, and its weights earn from that row,
+or from a later one if the fills are delayed.
 """
 
 from bisect import bisect_right
