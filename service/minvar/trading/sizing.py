@@ -1,6 +1,6 @@
-"""From target weights to the orders that reach them."""
+"""Lots, limit prices and ids of orders, and the sizing of method revision 1, which rounds down."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from decimal import ROUND_DOWN, ROUND_UP, Decimal
@@ -12,6 +12,9 @@ from minvar.trading.account import ZERO, Account
 from minvar.trading.instruments import Instrument
 from minvar.trading.mandate import Sizing
 from minvar.trading.orders import Order, Side
+
+IDLE = Decimal("0.01")
+"""Cash beyond the buffer counts as idle from this fraction of equity on."""
 
 _FRACTION = Decimal("0.000001")
 _SMALL_PRICE = Decimal("0.01")
@@ -59,11 +62,56 @@ def size_trades(
         cash = account.cash - committed
         if cash + _proceeds(trades) < 0:
             # After a withdrawal even small sells are needed.
-            eager = sizing.model_copy(update={"no_trade_band": ZERO, "min_order_value": ZERO})
-            every = _toward(target_weights, account, prices, equity, eager, known)
+            every = _toward(target_weights, account, prices, equity, _eager(sizing), known)
             trades = [t for t in trades if t.side is not Side.SELL]
             trades += [t for t in every if t.side is Side.SELL]
         trades = _within_budget(trades, cash - equity * sizing.cash_buffer, sizing, known)
+    return in_sending_order(trades)
+
+
+def band_notes(
+    target_weights: Mapping[str, float],
+    account: Account,
+    prices: Mapping[str, Decimal],
+    equity: Decimal,
+    sizing: Sizing,
+    instruments: Mapping[str, Instrument] | None = None,
+) -> list[str]:
+    """A note if the band or the least order value makes `size_trades` leave cash idle."""
+    if not (sizing.no_trade_band or sizing.min_order_value):
+        return []
+    idle, anyway = (
+        spare_cash(account, prices, equity, rules)
+        - cost_of(size_trades(target_weights, account, prices, equity, rules, instruments))
+        for rules in (sizing, _eager(sizing))
+    )
+    if idle - max(anyway, ZERO) < IDLE * equity:
+        return []
+    settings = {"no-trade band": sizing.no_trade_band, "least order value": sizing.min_order_value}
+    cause = " and the ".join(name for name, value in settings.items() if value)
+    return [
+        f"Because of the {cause}, {idle:,.2f} ({idle / equity:.1%} of equity) stays in cash. "
+        "Method revision 2 invests it: see `minvar portfolio update --upgrade`."
+    ]
+
+
+def spare_cash(
+    account: Account, prices: Mapping[str, Decimal], equity: Decimal, sizing: Sizing
+) -> Decimal:
+    """Cash beyond the buffer once the working orders have filled. Negative if some is missing."""
+    committed = sum(shares * prices[name] for name, shares in account.working.items())
+    # What equity lacks of the account's value is owed on shorts that are kept apart.
+    owed = max(ZERO, account.value(prices) - equity)
+    return account.cash - committed - owed - equity * sizing.cash_buffer
+
+
+def cost_of(trades: Iterable[Trade]) -> Decimal:
+    """The cash that they take at their worst prices, less what they bring in."""
+    return sum((t.side.sign * t.quantity * t.worst_price for t in trades), ZERO)
+
+
+def in_sending_order(trades: Iterable[Trade]) -> list[Trade]:
+    """Those that free cash first."""
     return sorted(trades, key=lambda trade: (_SENDING_ORDER[trade.side], trade.symbol))
 
 
@@ -97,15 +145,17 @@ def takes_fractions(sizing: Sizing, instrument: Instrument) -> bool:
     return instrument.fractional
 
 
-def round_shares(shares: Decimal, sizing: Sizing, instrument: Instrument = _UNKNOWN) -> Decimal:
-    """Toward zero, to a tradable amount. Nobody lends a fraction of a share."""
+def lot_of(sizing: Sizing, instrument: Instrument, *, long: bool) -> Decimal:
+    """The step in which a position changes. Nobody lends a fraction of a share."""
     lot = instrument.lot
-    if shares > 0 and takes_fractions(sizing, instrument):
-        step = lot if lot and lot < 1 else _FRACTION
-    else:
-        step = Decimal(
-            sizing.lots.get(instrument.symbol) or (lot if lot and lot >= 1 else sizing.lot)
-        )
+    if long and takes_fractions(sizing, instrument):
+        return lot if lot and lot < 1 else _FRACTION
+    return Decimal(sizing.lots.get(instrument.symbol) or (lot if lot and lot >= 1 else sizing.lot))
+
+
+def round_shares(shares: Decimal, sizing: Sizing, instrument: Instrument = _UNKNOWN) -> Decimal:
+    """Toward zero, to a tradable amount."""
+    step = lot_of(sizing, instrument, long=shares > 0)
     return (shares / step).to_integral_value(ROUND_DOWN) * step
 
 
@@ -125,6 +175,35 @@ def limit_price(
     return max(1, int(ticks)) * tick
 
 
+def room_to_trade(direction: int, held: Decimal, working: Decimal) -> tuple[Decimal, bool]:
+    """How many shares a buy (1) or a sell (-1) may close, and whether it may open any."""
+    # Only shares that are really there, and not already on order, can be closed.
+    closable = max(ZERO, -direction * held - max(ZERO, direction * working))
+    # Otherwise, whether the order would cross zero depends on how the working one ends.
+    return closable, not working or min(direction * held, direction * working) >= 0
+
+
+def legs_to(
+    target_shares: Decimal, held: Decimal, working: Decimal, sizing: Sizing, instrument: Instrument
+) -> list[tuple[Side, Decimal]]:
+    """An order that closes, one that opens, or both when the position crosses zero."""
+    change = target_shares - held - working
+    buying = change > 0
+    direction = 1 if buying else -1
+    closable, may_open = room_to_trade(direction, held, working)
+    closing = min(abs(change), closable)
+    opening = abs(change) - closing if may_open else ZERO
+    if closing < closable:
+        closing = abs(round_shares(-direction * closing, sizing, instrument))
+    if opening:
+        opening = abs(round_shares(direction * opening, sizing, instrument))
+    legs = [
+        (Side.BUY_TO_COVER if buying else Side.SELL, closing),
+        (Side.BUY if buying else Side.SELL_SHORT, opening),
+    ]
+    return [(side, quantity) for side, quantity in legs if quantity]
+
+
 def with_first_ticks(prices: Mapping[str, Decimal]) -> list[Instrument]:
     """The tick that the first release gave to closes below a cent, for a replay of its orders."""
     small = (symbol for symbol, price in prices.items() if price < _SMALL_PRICE)
@@ -135,6 +214,10 @@ def price_after_split(price: Decimal, ratio: Fraction) -> Decimal:
     """To six decimals, or more where a small price needs them."""
     after = price * ratio.denominator / ratio.numerator
     return round(after, max(6, 4 - after.adjusted()))
+
+
+def _eager(sizing: Sizing) -> Sizing:
+    return sizing.model_copy(update={"no_trade_band": ZERO, "min_order_value": ZERO})
 
 
 def _toward(
@@ -159,42 +242,15 @@ def _toward(
         if not exact or distance >= least:
             trades += [
                 Trade(symbol, side, quantity, price, limit_price(side, price, sizing, instrument))
-                for side, quantity in _legs(target_shares, held, working, sizing, instrument)
+                for side, quantity in legs_to(target_shares, held, working, sizing, instrument)
                 if quantity * price >= sizing.min_order_value or quantity == abs(held)
             ]
     return trades
 
 
-def _legs(
-    target_shares: Decimal, held: Decimal, working: Decimal, sizing: Sizing, instrument: Instrument
-) -> list[tuple[Side, Decimal]]:
-    """An order that closes, one that opens, or both when the position crosses zero."""
-    change = target_shares - held - working
-    buying = change > 0
-    direction = 1 if buying else -1
-    # Only shares that are really there, and not already on order, can be closed.
-    closable = max(ZERO, -direction * held - max(ZERO, direction * working))
-    closing = min(abs(change), closable)
-    opening = abs(change) - closing
-    if working and min(direction * held, direction * working) < 0:
-        # Whether this would cross zero depends on how the working order ends.
-        opening = ZERO
-    if closing < closable:
-        closing = abs(round_shares(-direction * closing, sizing, instrument))
-    legs = [
-        (Side.BUY_TO_COVER if buying else Side.SELL, closing),
-        (
-            Side.BUY if buying else Side.SELL_SHORT,
-            abs(round_shares(direction * opening, sizing, instrument)),
-        ),
-    ]
-    return [(side, quantity) for side, quantity in legs if quantity]
-
-
 def _proceeds(trades: list[Trade]) -> Decimal:
     """What all but the buys bring in."""
-    others = (trade for trade in trades if trade.side is not Side.BUY)
-    return -sum((t.side.sign * t.quantity * t.worst_price for t in others), ZERO)
+    return -cost_of(trade for trade in trades if trade.side is not Side.BUY)
 
 
 def _within_budget(
