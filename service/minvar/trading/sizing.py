@@ -12,6 +12,7 @@ from minvar.trading.account import ZERO, Account
 from minvar.trading.instruments import Instrument
 from minvar.trading.mandate import Sizing
 from minvar.trading.orders import Order, Side
+from minvar.trading.ticks import market_tick
 
 IDLE = Decimal("0.01")
 """Cash beyond the buffer counts as idle from this fraction of equity on."""
@@ -164,13 +165,14 @@ def limit_price(
 ) -> Decimal | None:
     """The close moved by the price band, on a tick that is no worse for us.
 
-    Without a tick of its own: a cent, 0.0001 below 1, and four digits for a close below a cent.
+    Without a tick of its own or of its market: a cent, 0.0001 below 1, and four digits for a close
+    below a cent.
     """
     if sizing.price_band is None:
         return None
     limit = price * (1 + side.sign * sizing.price_band)
     places = 3 - limit.adjusted() if price < _SMALL_PRICE else 2 if limit >= 1 else 4
-    tick = instrument.tick or Decimal(1).scaleb(-places)
+    tick = instrument.tick or market_tick(limit, instrument) or Decimal(1).scaleb(-places)
     ticks = (limit / tick).to_integral_value(ROUND_DOWN if side.sign > 0 else ROUND_UP)
     return max(1, int(ticks)) * tick
 
