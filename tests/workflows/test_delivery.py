@@ -41,7 +41,7 @@ def at_webhook(open_service, database_url, clock, receiver):
 
 
 def once_each(desk):
-    return {order.client_order_id: 1 for order in desk.orders()}
+    return {order.client_order_id: 1 for order in desk.orders() if order.status != "planned"}
 
 
 def test_orders_arrive_once_when_the_broker_is_back(at_webhook, receiver):
@@ -100,7 +100,8 @@ def test_after_an_outage_the_broker_says_which_stale_orders_had_arrived(at_alpac
     at_alpaca.run()
     alpaca.down = False
     at_alpaca.run()
-    assert [order.status for order in at_alpaca.orders()] == ["filled"] + ["expired"] * 3
+    statuses = [order.status for order in at_alpaca.orders()]
+    assert statuses == ["filled", "expired", "expired", "cancelled"]
     assert (len(alpaca.accepted), at_alpaca.statuses()) == (1, ["incomplete"])
 
 

@@ -127,7 +127,11 @@ def cancel(
     name: Name,
     reason: Annotated[str, typer.Option(help="Goes on record.")] = "",
     confirm: Annotated[
-        bool, typer.Option("--confirm", help="Record that the cancellations asked for took effect.")
+        bool,
+        typer.Option(
+            "--confirm",
+            help="Give your word that the orders cancelled or given up have no further fills.",
+        ),
     ] = False,
 ) -> None:
     """End the rebalance under way, and ask the broker to cancel its open orders."""

@@ -15,7 +15,7 @@ from minvar.store.bulk import BulkQuery, fields_of, in_parts, update_columns
 from minvar.store.tables import fills, orders
 from minvar.store.transaction import Transaction
 from minvar.trading.orders import OPEN_STATUSES, Fill, Order, OrderStatus, Side
-from minvar.trading.tracking import PROGRESS, TrackedOrder
+from minvar.trading.tracking import PROGRESS, UNREPORTED, TrackedOrder
 
 _EVENTS = {
     OrderStatus.PLANNED: "orders_held_back",
@@ -38,6 +38,12 @@ _IS_OPEN = _OF_PORTFOLIO & orders.c.status.in_(OPEN_STATUSES)
 _ORDERS = _orders_where(_OF_DECISION)
 _OPEN_ORDERS = _orders_where(_IS_OPEN)
 _QUEUED_ORDERS = _orders_where(_OF_PORTFOLIO, orders.c.status == OrderStatus.QUEUED)
+_UNREPORTED_ORDERS = _orders_where(
+    _OF_PORTFOLIO, orders.c.status == OrderStatus.EXPIRED, orders.c.reason.like(f"{UNREPORTED}%")
+)
+_LAST_FILLED = select(func.max(orders.c.decision_id)).where(
+    _OF_PORTFOLIO, orders.c.status == OrderStatus.FILLED
+)
 _OPEN_STATES = (
     select(orders.c.decision_id, orders.c.status, func.count())
     .where(_IS_OPEN)
@@ -63,6 +69,16 @@ def open_orders(connection: Connection, portfolio_id: int) -> list[TrackedOrder]
 
 def queued_orders(connection: Connection, portfolio_id: int) -> list[TrackedOrder]:
     return _select(connection, _QUEUED_ORDERS, portfolio=portfolio_id)
+
+
+def unreported_orders(connection: Connection, portfolio_id: int) -> list[TrackedOrder]:
+    """Those given up without a word from the broker, across all of the portfolio's decisions."""
+    return _select(connection, _UNREPORTED_ORDERS, portfolio=portfolio_id)
+
+
+def last_filled_decision(connection: Connection, portfolio_id: int) -> int:
+    """The id of the newest decision of which an order has filled, or 0."""
+    return connection.scalar(_LAST_FILLED, {"portfolio": portfolio_id}) or 0
 
 
 def count_open_orders(connection: Connection, portfolio_id: int) -> dict[tuple[int, str], int]:

@@ -1,6 +1,6 @@
 """Messages to brokers: written with the change that calls for them, delivered after its commit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Any, Literal
@@ -49,6 +49,17 @@ def pending_messages(connection: Connection, portfolio_id: int) -> list[Message]
 
 def messages_of(connection: Connection, decision_id: int) -> list[Message]:
     return _select(connection, _OF_DECISION, decision=decision_id)
+
+
+def sending_days(connection: Connection, decision_ids: Iterable[int]) -> dict[str, date]:
+    """By client order id, the last close before each of these decisions' orders was queued."""
+    return {
+        name: message.day
+        for decision_id in set(decision_ids)
+        for message in messages_of(connection, decision_id)
+        if message.kind == "orders"
+        for name in message.order_ids
+    }
 
 
 def add_message(

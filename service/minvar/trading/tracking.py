@@ -7,6 +7,7 @@ from datetime import date
 from decimal import Decimal
 
 from minvar.errors import DataError
+from minvar.formats import name_some
 from minvar.trading.account import LARGEST, ZERO, Entry, EntryKind
 from minvar.trading.orders import Fill, Order, OrderStatus, Side, StatusReport
 
@@ -14,6 +15,8 @@ PROGRESS = ("status", "filled", "reason", "broker_order_id")
 """The fields of a tracked order that can change."""
 WHOLE = "whole"
 """The execution id of a fill of the whole order that came without one."""
+UNREPORTED = "no fill reported within"
+"""How the reason begins of an order given up unheard of. Stored orders are known by it."""
 _ENDED_UNFILLED = (OrderStatus.CANCELLED, OrderStatus.REFUSED, OrderStatus.EXPIRED)
 
 
@@ -49,6 +52,11 @@ class TrackedOrder:
     def is_sent(self) -> bool:
         """Open, and perhaps with the broker."""
         return self.status.is_open and self.status is not OrderStatus.PLANNED
+
+    @property
+    def is_unreported(self) -> bool:
+        """Given up without a word from the broker, so that it may have traded all the same."""
+        return self.status is OrderStatus.EXPIRED and self.reason.startswith(UNREPORTED)
 
     def as_sent(self) -> Order:
         return Order(
@@ -107,6 +115,11 @@ def apply_status(order: TrackedOrder, report: StatusReport) -> None:
     if report.status is OrderStatus.WORKING:
         if order.status in (OrderStatus.PLANNED, OrderStatus.QUEUED):
             order.status = OrderStatus.WORKING
+    elif order.is_unreported and report.status in _ENDED_UNFILLED:
+        order.status, order.reason = (
+            report.status,
+            f"reported late: {report.reason or report.status}",
+        )
     elif order.status.is_open and report.status in _ENDED_UNFILLED:
         order.status, order.reason = report.status, report.reason or order.reason
 
@@ -137,16 +150,26 @@ def working_shares(orders: Iterable[TrackedOrder]) -> dict[str, Decimal]:
     return {symbol: shares for symbol, shares in working.items() if shares}
 
 
+def reversals_among(orders: Sequence[TrackedOrder]) -> list[TrackedOrder]:
+    """Those of a rebalance's orders that trade back what another has filled."""
+    sides = {order.client_order_id: order.side for order in orders}
+    return [order for order in orders if order.replaces and sides[order.replaces] is not order.side]
+
+
 def describe_shortfall(orders: Sequence[TrackedOrder]) -> str:
     """Empty if every order filled, or was taken over by one that did."""
-    replaced = {order.replaces for order in orders}
+    reversals = reversals_among(orders)
+    replaced = {order.replaces for order in orders} - {order.replaces for order in reversals}
     current = [order for order in orders if order.client_order_id not in replaced]
     short = [order for order in current if order.status is not OrderStatus.FILLED]
-    if not short:
-        return ""
-    causes = Counter(order.reason or order.status for order in short).most_common(3)
-    listed = "; ".join(f"{count} × {cause}" for cause, count in causes)
-    return f"{len(short)} of {len(current)} orders did not fill ({listed})"
+    remarks = []
+    if short:
+        causes = Counter(order.reason or order.status for order in short).most_common(3)
+        listed = "; ".join(f"{count} × {cause}" for cause, count in causes)
+        remarks.append(f"{len(short)} of {len(current)} orders did not fill ({listed})")
+    if undone := {order.symbol for order in reversals if order.filled}:
+        remarks.append(f"fills of {name_some(undone)} were traded back to keep exposure in bounds")
+    return ", and ".join(remarks)
 
 
 def _fault(order: TrackedOrder, fill: Fill, decided: date) -> str | None:

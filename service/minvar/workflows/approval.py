@@ -7,14 +7,13 @@ from minvar.errors import ConflictError, SettingsError
 from minvar.formats import name_some, printable
 from minvar.store.ledger import newest_entry_id
 from minvar.store.market_data import described_in
-from minvar.store.orders import move_orders, open_orders
-from minvar.trading.orders import OrderStatus
 from minvar.trading.states import ADOPTED, EXECUTING, Status
 from minvar.workflows import lifecycle
 from minvar.workflows.access import changing, find_decision
 from minvar.workflows.corporate_actions import unbooked_entries
 from minvar.workflows.execution import Execution, advance_orders, start_execution
 from minvar.workflows.service import Service
+from minvar.workflows.unconfirmed import settle_by_word, why_unconfirmed
 
 
 def approve(
@@ -70,6 +69,8 @@ def why_outdated(connection: Connection, snapshot: Snapshot, proposal: Decision)
     moved = newest_entry_id(connection, proposal.portfolio_id) != proposal.ledger_id
     if moved or unbooked_entries(connection, snapshot):
         return "positions or cash changed before approval"
+    if why_unconfirmed(connection, snapshot):
+        return "the fate of earlier orders is unknown"
     return None
 
 
@@ -91,16 +92,16 @@ def cancel_rebalance(service: Service, name: str, reason: str) -> Decision:
     """End the rebalance that is under way. The next run asks the broker to cancel its orders."""
     with changing(service, name) as (transaction, snapshot):
         if snapshot.latest is None or snapshot.latest.status not in EXECUTING:
-            raise ConflictError(f"{name} has no approved rebalance under way.")
+            unconfirmed = why_unconfirmed(transaction.connection, snapshot)
+            but = f" But {unconfirmed}" if unconfirmed else ""
+            raise ConflictError(f"{name} has no approved rebalance under way.{but}")
         why = printable(f"cancelled by {service.actor}" + (f": {reason}" if reason else ""))
         return Execution(transaction, snapshot, snapshot.latest).abandon(why)
 
 
 def confirm_cancellations(service: Service, name: str) -> int:
-    """An operator's word that the orders we asked to cancel have no further fills."""
+    """An operator's word that the orders cancelled or given up have no further fills."""
     with changing(service, name) as (transaction, snapshot):
-        orders = open_orders(transaction.connection, snapshot.portfolio.id)
-        recalled = [order for order in orders if order.status is OrderStatus.CANCELLING]
-        move_orders(transaction, recalled, OrderStatus.CANCELLED, "cancellation confirmed by hand")
+        confirmed = settle_by_word(transaction, snapshot)
         advance_orders(transaction, snapshot)
-        return len(recalled)
+        return confirmed

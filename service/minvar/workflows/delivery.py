@@ -47,7 +47,7 @@ from minvar.workflows.execution import advance_orders
 from minvar.workflows.reconcile import record_reports
 from minvar.workflows.service import Service
 
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 8
 
 
 def has_unfinished_orders(connection: Connection, snapshot: Snapshot) -> bool:

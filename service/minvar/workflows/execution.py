@@ -4,19 +4,17 @@ That includes what corporate actions do to open orders. Everything here happens 
 transaction. Talking to the broker is in `delivery`.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
-from math import prod
 
 from minvar.brokers.registry import broker_class
+from minvar.decision.open_orders import ActionsInTheWay, name_in
 from minvar.decision.snapshot import Decision, Snapshot
-from minvar.marketdata.listings import MarketView
-from minvar.store.decisions import get_decision, latest_decision
+from minvar.store.decisions import get_decision, latest_decision, weights_of
 from minvar.store.ledger import load_cash
 from minvar.store.orders import (
     add_orders,
@@ -28,79 +26,25 @@ from minvar.store.orders import (
 from minvar.store.outbox import Kind, Message, add_message, close_message, messages_of
 from minvar.store.transaction import Transaction
 from minvar.trading.account import ZERO
-from minvar.trading.actions import CorporateAction
-from minvar.trading.entitlements import split_shares
 from minvar.trading.instruments import Instrument
-from minvar.trading.mandate import Sizing
-from minvar.trading.orders import OrderStatus, Side
-from minvar.trading.sizing import (
-    instrument_of,
-    limit_price,
-    price_after_split,
-    round_shares,
-    stable_id,
-    takes_fractions,
+from minvar.trading.orders import Order, OrderStatus, Side
+from minvar.trading.release import (
+    UNBOUNDED,
+    Release,
+    choose_release,
+    choose_reversals,
+    quantity_after_split,
+    spare_cash,
+    spare_gross,
 )
+from minvar.trading.sizing import instrument_of, limit_price, price_after_split, stable_id
 from minvar.trading.states import EXECUTING, Status
-from minvar.trading.tracking import TrackedOrder, standing
+from minvar.trading.tracking import UNREPORTED, TrackedOrder, reversals_among, standing
 from minvar.workflows import lifecycle
 
 _SPLIT = "the shares split"
 _RENAMED = "the ticker changed"
-
-
-@dataclass
-class _Release:
-    """Which of a decision's planned orders may go to the broker now, and which never will."""
-
-    ready: list[TrackedOrder] = field(default_factory=list)
-    stranded: list[TrackedOrder] = field(default_factory=list)
-    """Second legs whose first leg ended unfilled."""
-    unaffordable: list[tuple[TrackedOrder, Decimal]] = field(default_factory=list)
-    """Buys that no more cash is coming for, each with the quantity that can be paid."""
-
-
-@dataclass(frozen=True)
-class _ActionsInTheWay:
-    """What happens between a decision's close and the session in which its orders would trade."""
-
-    panel: MarketView
-    decision: Decision
-    session: date
-
-    @cached_property
-    def _moves(self) -> dict[str, list[CorporateAction]]:
-        """By instrument, its splits and spin-offs."""
-        by_name = defaultdict(list)
-        for action in self.panel.actions(self.decision.day, self.session):
-            if action.ratio != 1 or action.received:
-                by_name[action.symbol].append(action)
-        return by_name
-
-    @cached_property
-    def _gone(self) -> Collection[str]:
-        return self.panel.delistings(self.session).keys()
-
-    def __bool__(self) -> bool:
-        """False for most stores on most days, which spares a look at each order."""
-        return bool(self._moves or self.panel.listings.events)
-
-    def is_gone(self, order: TrackedOrder) -> bool:
-        return self._name(order) in self._gone
-
-    def ticker(self, order: TrackedOrder) -> str:
-        """Under which its instrument trades in that session."""
-        return self.panel.ticker_on(self._name(order), self.session)
-
-    def since(self, order: TrackedOrder, after: date) -> list[CorporateAction]:
-        return [action for action in self._moves.get(self._name(order), ()) if action.day > after]
-
-    def ratio(self, order: TrackedOrder, after: date, through: date = date.max) -> Fraction:
-        ratios = (action.ratio for action in self.since(order, after) if action.day <= through)
-        return prod(ratios, start=Fraction(1))
-
-    def _name(self, order: TrackedOrder) -> str:
-        return _name_in(self.panel, order, self.decision)
+_OVER_GROSS = "gross exposure would pass its bound"
 
 
 class Blotter:
@@ -115,7 +59,7 @@ class Blotter:
         self.can_poll = broker_class(decision.mandate.broker).can_poll
 
     def instrument(self, order: TrackedOrder) -> Instrument:
-        name = _name_in(self._panel, order, self.decision)
+        name = name_in(self._panel, order, self.decision)
         # The decision's lots go by its own tickers.
         ticker = self._panel.ticker_on(name, self.decision.named_on)
         return replace(instrument_of(name, self._panel.instruments), symbol=ticker)
@@ -171,15 +115,23 @@ class Blotter:
     def replace(
         self, old: TrackedOrder, quantity: Decimal, price: Decimal, day: date, symbol: str = ""
     ) -> TrackedOrder:
+        changed = replace(
+            old.as_sent(), symbol=symbol or old.symbol, quantity=quantity, price=price
+        )
+        return self._add_successor(old, changed, day)
+
+    def reverse(self, old: TrackedOrder, quantity: Decimal) -> TrackedOrder:
+        """Plan to trade back that much of a buy or a short sale."""
+        side = Side.SELL if old.side is Side.BUY else Side.BUY_TO_COVER
+        changed = replace(old.as_sent(), side=side, quantity=quantity, follows=None)
+        return self._add_successor(old, changed, old.day)
+
+    def _add_successor(self, old: TrackedOrder, order: Order, day: date) -> TrackedOrder:
+        sizing = self.decision.mandate.sizing
         successor = replace(
-            old.as_sent(),
+            order,
             client_order_id=stable_id(self.decision.day, old.client_order_id),
-            symbol=symbol or old.symbol,
-            quantity=quantity,
-            price=price,
-            limit_price=limit_price(
-                old.side, price, self.decision.mandate.sizing, self.instrument(old)
-            ),
+            limit_price=limit_price(order.side, order.price, sizing, self.instrument(old)),
         )
         ids = {"portfolio_id": old.portfolio_id, "decision_id": old.decision_id}
         (new,) = add_orders(
@@ -234,7 +186,7 @@ class Execution:
             blotter.recall(blotter.orders, "the rebalance has ended")
             return self.decision
         messages = blotter.messages()
-        spare_days = self._spare_days(messages[0]) if messages else 1
+        spare_days = self._days_left_to_release()
         stale = any(m.status == "pending" and m.day < self.snapshot.today for m in messages)
         actions = _actions_in_the_way(blotter, self.snapshot)
         if stale:
@@ -247,7 +199,8 @@ class Execution:
             blotter.take_back([order for order in blotter.orders if order.filled], "already traded")
             _replan(blotter, actions)
             self._release()
-        if spare_days <= 0:
+            self._reverse(actions)
+        if self._days_left_to_release() < (0 if self._awaits_late_reports() else 1):
             blotter.withhold(blotter.orders, "no fill that it waited for was reported in time")
             self._give_up_old_orders()
         return self.decision if self._is_waiting() else self._end()
@@ -267,6 +220,21 @@ class Execution:
         age = self.snapshot.calendar.sessions_between(message.day, self.snapshot.today)
         return self.snapshot.mandate.order_days - age
 
+    def _days_left_to_release(self) -> int:
+        """Held orders wait for as long as those that make cash or room for them have to fill."""
+        awaited = {o.client_order_id for o in self.blotter.orders if o.side is not Side.BUY}
+        messages = self.blotter.messages()
+        went = [m for m in messages if m is messages[0] or not awaited.isdisjoint(m.order_ids)]
+        return self._spare_days(went[-1]) if went else 1
+
+    def _awaits_late_reports(self) -> bool:
+        """The last session's fills are reported after its close, and may still release orders."""
+        return self._expects_reports and bool(self.blotter.having(OrderStatus.PLANNED))
+
+    @property
+    def _expects_reports(self) -> bool:
+        return not self.blotter.can_poll and self.snapshot.mandate.unreported_orders == "wait"
+
     def _recently_sent(self) -> set[str]:
         """Each order has its days from its own message on: some were held back at first."""
         return {
@@ -285,7 +253,7 @@ class Execution:
             blotter.recall(old, f"not filled within {days} trading days")
         else:
             # Nobody will tell us, but day orders have lapsed by now.
-            blotter.move(old, OrderStatus.EXPIRED, f"no fill reported within {days} trading days")
+            blotter.move(old, OrderStatus.EXPIRED, f"{UNREPORTED} {days} trading days")
 
     def _is_waiting(self) -> bool:
         if self.blotter.pending() or self.blotter.having(OrderStatus.PLANNED):
@@ -294,24 +262,80 @@ class Execution:
         return bool(sent and sent & self._recently_sent())
 
     def _release(self) -> None:
-        blotter, mandate = self.blotter, self.decision.mandate
-        cash = None
-        if mandate.sizing.wait_for_cash and mandate.constraints.long_only:
-            cash = load_cash(blotter.transaction.connection, self.decision.portfolio_id)
-        sells_first = mandate.sizing.wait_for_cash and blotter.can_poll
-        release = _choose_release(
-            blotter.orders, mandate.sizing, blotter.instrument, cash=cash, sells_first=sells_first
-        )
-        blotter.withhold(release.stranded, "the order that closes the position did not fill")
-        for order, quantity in release.unaffordable:
-            blotter.withhold([order], "not enough cash")
-            if quantity:
-                release.ready.append(blotter.replace(order, quantity, order.price, order.day))
+        blotter, ready, again = self.blotter, [], bool(self.blotter.having(OrderStatus.PLANNED))
+        while again:
+            release = self._choose_release()
+            blotter.withhold(release.stranded, "the order that closes the position did not fill")
+            cuts = {"not enough cash": release.unaffordable, _OVER_GROSS: release.over_gross}
+            for reason, cut in cuts.items():
+                for order, quantity in cut:
+                    blotter.withhold([order], reason)
+                    if quantity:
+                        blotter.replace(order, quantity, order.price, order.day)
+            # Others may have waited for those that will now never go.
+            ready, again = release.ready, bool(release.stranded or any(cuts.values()))
         # The first message carries the weights, so it goes even without orders.
-        if release.ready or not any(
-            m.attempts or m.status == "pending" for m in blotter.messages()
-        ):
-            blotter.queue(release.ready)
+        if ready or not any(m.attempts or m.status == "pending" for m in blotter.messages()):
+            blotter.queue(ready)
+
+    def _choose_release(self) -> Release:
+        blotter, mandate = self.blotter, self.decision.mandate
+        waits, cash, room = mandate.sizing.wait_for_cash, None, None
+        if waits and mandate.constraints.long_only:
+            cash = self._spare_cash()
+        # Paper orders all fill, and to wait for fills that nobody reports would strand the buys.
+        elif waits and mandate.broker != "paper" and (blotter.can_poll or self._expects_reports):
+            cash, room = self._spare_cash(), spare_gross(blotter.orders, self._gross_room)
+        return choose_release(
+            blotter.orders,
+            mandate.sizing,
+            blotter.instrument,
+            cash=cash,
+            sells_first=waits and blotter.can_poll,
+            gross_room=room,
+        )
+
+    def _reverse(self, actions: ActionsInTheWay) -> None:
+        """Once the fate of every order is known, trade back what their failures left exposed."""
+        blotter, orders, equity = self.blotter, self.blotter.orders, self.decision.equity
+        unfilled = [order for order in orders if order.status is not OrderStatus.FILLED]
+        unknown = any(order.status.is_open or order.is_unreported for order in unfilled)
+        if not (equity and unfilled) or unknown or reversals_among(orders):
+            return
+        if blotter.messages()[-1].status == "dropped":
+            # Its prices went stale before delivery, so nothing more is sent at them.
+            return
+        replaced = {order.replaces for order in orders}
+        reversals = choose_reversals(
+            orders,
+            [o for o in orders if o.client_order_id not in replaced and not actions.touches(o)],
+            self.decision.mandate.sizing,
+            blotter.instrument,
+            cash=self._spare_cash(),
+            gross_room=spare_gross(orders, self._gross_room),
+            equity=equity,
+        )
+        if reversals:
+            blotter.queue([blotter.reverse(order, quantity) for order, quantity in reversals])
+
+    def _spare_cash(self) -> Decimal:
+        cash = load_cash(self.blotter.transaction.connection, self.decision.portfolio_id)
+        if self.decision.mandate.constraints.long_only:
+            return cash
+        return spare_cash(self.blotter.orders, self.decision.cash, cash)
+
+    @cached_property
+    def _gross_room(self) -> Decimal:
+        """By how much longs plus shorts could grow before the first order."""
+        mandate = self.decision.mandate
+        invested = 1 - float(mandate.sizing.cash_buffer)
+        constraint = mandate.constraints.max_gross and mandate.constraints.max_gross * invested
+        bounds = [bound for bound in (constraint, mandate.limits.gross) if bound is not None]
+        if not (bounds and self.decision.equity):
+            return UNBOUNDED
+        rows = weights_of(self.blotter.transaction.connection, self.decision.id)
+        held = sum(abs(row.held_shares) * (row.price or ZERO) for row in rows)
+        return Decimal(repr(min(bounds))) * self.decision.equity - held
 
     def _note_submission(self) -> None:
         if self.decision.status is Status.APPROVED and (
@@ -327,24 +351,19 @@ class Execution:
         return self.decision
 
 
-def _name_in(panel: MarketView, order: TrackedOrder, decision: Decision) -> str:
-    """An order has the decision's ticker, or that of the later day for which it was replanned."""
-    return panel.follow(order.symbol, max(order.day, decision.named_on))
-
-
 def _never_sent(reason: str) -> str:
     return f"never sent: {reason}"
 
 
-def _actions_in_the_way(blotter: Blotter, snapshot: Snapshot) -> _ActionsInTheWay:
+def _actions_in_the_way(blotter: Blotter, snapshot: Snapshot) -> ActionsInTheWay:
     decision = blotter.decision
     session = snapshot.today if decision.simulated else snapshot.calendar.after(snapshot.today)
     # Paper orders trade at the decision's very close.
     paper = decision.mandate.broker == "paper"
-    return _ActionsInTheWay(snapshot.panel, decision, decision.day if paper else session)
+    return ActionsInTheWay(snapshot.panel, decision, decision.day if paper else session)
 
 
-def _rests_on_a_revised_split(blotter: Blotter, actions: _ActionsInTheWay) -> bool:
+def _rests_on_a_revised_split(blotter: Blotter, actions: ActionsInTheWay) -> bool:
     """Whether an open order was planned again by a ratio that has since been corrected."""
     originals = {order.client_order_id: order for order in blotter.orders}
     for order in blotter.orders:
@@ -358,7 +377,7 @@ def _rests_on_a_revised_split(blotter: Blotter, actions: _ActionsInTheWay) -> bo
     return False
 
 
-def _replan(blotter: Blotter, actions: _ActionsInTheWay) -> None:
+def _replan(blotter: Blotter, actions: ActionsInTheWay) -> None:
     """Cancel orders that an action has outdated. Plan the rest again once that is confirmed."""
     if not actions:
         return
@@ -396,62 +415,14 @@ def _stop(blotter: Blotter, orders: Sequence[TrackedOrder], reason: str) -> None
     blotter.withhold(orders, reason)
 
 
-def _plan_the_rest(blotter: Blotter, order: TrackedOrder, actions: _ActionsInTheWay) -> None:
+def _plan_the_rest(blotter: Blotter, order: TrackedOrder, actions: ActionsInTheWay) -> None:
     sizing, ratio = blotter.decision.mandate.sizing, actions.ratio(order, order.day)
     fills = standing(fills_of(blotter.transaction.connection, [order])[order.client_order_id])
     done = sum(Fraction(f.quantity) * actions.ratio(order, f.trade_date) for f in fills)
     left = (Fraction(order.quantity) * ratio - done) / Fraction(order.quantity)
-    instrument = blotter.instrument(order)
-    fractional = takes_fractions(sizing, instrument) and order.side in (Side.BUY, Side.SELL)
-    quantity = split_shares(order.quantity, left, fractional=fractional)
-    if order.side in (Side.BUY, Side.SELL_SHORT):
-        quantity = round_shares(quantity, sizing, instrument)
+    quantity = quantity_after_split(order, left, sizing, blotter.instrument(order))
     if quantity > 0:
         ticker, price = actions.ticker(order), price_after_split(order.price, ratio)
         ex_dates = (action.day for action in actions.since(order, order.day) if action.ratio != 1)
         day = max(ex_dates) if ticker == order.symbol else actions.session
         blotter.replace(order, quantity, price, day, ticker)
-
-
-def _choose_release(
-    orders: Sequence[TrackedOrder],
-    sizing: Sizing,
-    instrument: Callable[[TrackedOrder], Instrument],
-    *,
-    cash: Decimal | None,
-    sells_first: bool,
-) -> _Release:
-    """Sort out the planned orders.
-
-    With `cash`, buys go only as far as it covers them. With `sells_first`, nothing that opens a
-    position goes while a sell is open, as unfilled sells free no buying power.
-    """
-    current = {order.client_order_id: order for order in orders}
-    successors = {order.replaces: order for order in orders if order.replaces}
-    selling = any(order.side is Side.SELL and order.status.is_open for order in orders)
-    if cash is not None:
-        cash -= sum(o.remaining * o.worst_price for o in orders if o.is_sent and o.side.sign > 0)
-    release = _Release()
-    for order in (order for order in orders if order.status is OrderStatus.PLANNED):
-        first = current.get(order.follows or "")
-        while first and first.client_order_id in successors:
-            first = successors[first.client_order_id]
-        if first and first.status is not OrderStatus.FILLED:
-            if not first.status.is_open:
-                release.stranded.append(order)
-        elif cash is None or order.side.sign < 0:
-            if not (sells_first and selling and order.side in (Side.BUY, Side.SELL_SHORT)):
-                release.ready.append(order)
-        # A short is covered whatever the cash: leaving it open is the greater risk.
-        elif order.remaining * order.worst_price <= cash or order.side is Side.BUY_TO_COVER:
-            cash -= order.remaining * order.worst_price
-            release.ready.append(order)
-        elif not selling:
-            affordable = round_shares(
-                max(cash, ZERO) / order.worst_price, sizing, instrument(order)
-            )
-            if affordable * order.price < sizing.min_order_value:
-                affordable = ZERO
-            cash -= affordable * order.worst_price
-            release.unaffordable.append((order, affordable))
-    return release
