@@ -41,7 +41,9 @@ def at_webhook(open_service, database_url, clock, receiver):
 
 
 def once_each(desk):
-    return {order.client_order_id: 1 for order in desk.orders() if order.status != "planned"}
+    """All but the buys that wait for a short sale, or did so in vain."""
+    sent = [order for order in desk.orders() if order.status not in ("planned", "cancelled")]
+    return {order.client_order_id: 1 for order in sent}
 
 
 def test_orders_arrive_once_when_the_broker_is_back(at_webhook, receiver):
