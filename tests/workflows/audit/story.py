@@ -54,7 +54,8 @@ def live_through(service, clock, paper):
     market = Market(service, clock)
     for name, settings in paper.items():
         create_portfolio(service, name, Decimal(100_000), _COMMON | settings)
-    market.create(_COMMON | REAL_LIMITS | {"broker": "file", "approval": "manual"})
+    by_hand = {"broker": "file", "approval": "manual", "unreported_orders": "unfilled"}
+    market.create(_COMMON | REAL_LIMITS | by_hand)
     for change, tend in (
         (None, _reject_then_correct_a_fill),
         (_correct_a_return, _leave_orders_working),
