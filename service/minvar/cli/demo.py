@@ -19,6 +19,7 @@ _COLUMNS = {
     "rebalances": "d",
     "volatility": ".2%",
     "turnover": ".3f",
+    "value_traded": ".3f",
 }
 
 
@@ -52,7 +53,8 @@ def demo(
     lines += [f"{step:<26}  # {why}" if why else step for step, why in steps.items()]
     typer.echo(
         "\nVolatility is a year's, out of sample. Turnover is the sum of absolute changes in "
-        "target\nweights at a rebalance. Lower is better for both.\n\nTry next:"
+        "target\nweights at a rebalance, and value traded what its fills came to, over equity.\n"
+        "Lower is better for all three.\n\nTry next:"
     )
     typer.echo("\n".join(f"  {line}" for line in lines))
     if "MINVAR_DATABASE_URL" in os.environ:

@@ -83,10 +83,13 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
         _text("CODE", "Of the cash, such as USD. GBX is pence. [default: that of the instruments]"),
     ),
     "formula": ("strategy.formula", Formula),
-    "trading_cost_bps": (
+    "assumed_cost_bps": (
         "strategy.trading_cost_bps",
         _option(
-            float, "Your cost of trading, in basis points: `adaptive` trades less as it rises."
+            float,
+            "The cost of trading that `adaptive` assumes, in basis points: it trades less as this "
+            "rises. [default: 10]",
+            *("--assumed-cost-bps", "--trading-cost-bps"),
         ),
     ),
     "long_only": (
@@ -244,7 +247,7 @@ def section_of(changes: Mapping[str, Any], section: str) -> dict[str, Any]:
 
 def place_of(option: str) -> str:
     """The place of an option that is named to --reset, with or without its dashes."""
-    name = option.strip("- ").replace("-", "_")
+    name = option.strip("- ").replace("-", "_").replace("trading_cost", "assumed_cost")
     if name not in _OPTIONS:
         raise SettingsError(f"--reset {option}: there is no such option. See --help.")
     return _OPTIONS[name][0]
@@ -252,15 +255,11 @@ def place_of(option: str) -> str:
 
 def as_options(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Stored settings under the names of their options."""
+    from minvar.trading.amendments import setting_at
+
     return {
         name.replace("_", "-"): setting_at(settings, path) for name, (path, _) in _OPTIONS.items()
     }
-
-
-def setting_at(settings: Mapping[str, Any], path: str) -> Any:
-    """The value at a place in stored settings."""
-    section, _, key = path.rpartition(".")
-    return (settings[section] if section else settings)[key]
 
 
 def _parse_target(text: str) -> str | dict[str, float]:

@@ -1,4 +1,4 @@
-"""`minvar portfolio`: create, update, list, show, pause and resume."""
+"""`minvar portfolio`: create, update, list, show, pause, resume, close and reopen."""
 
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,23 +8,25 @@ from minvar.cli.mandate_options import (
     as_options,
     changes_from,
     place_of,
-    setting_at,
     takes_mandate_options,
 )
 from minvar.cli.options import Name, parse_amount, split_symbols
 from minvar.cli.output import Csv, Json, print_json, print_note, print_rows
+from minvar.cli.rebalance import report_outcomes
 from minvar.cli.wiring import open_service
 from minvar.errors import SettingsError
 from minvar.formats import counted, name_some
 
 if TYPE_CHECKING:
     from minvar.decision.snapshot import Portfolio
+    from minvar.trading.mandate import Mandate
 
 
 app = typer.Typer()
-_group = typer.Typer(help="Create, list, show, update, pause and resume.", no_args_is_help=True)
+_group = typer.Typer(help="Create, list, show, update, pause and close.", no_args_is_help=True)
 app.add_typer(_group, name="portfolio")
 
+_MOST_SHOWN = 40
 _Reason = Annotated[str, typer.Option(help="Goes on record.")]
 _SymbolLists = Annotated[list[str] | None, typer.Option(metavar="A,B", help="Change the universe.")]
 
@@ -75,30 +77,64 @@ def update(
     ] = False,
     **given: Any,
 ) -> None:
-    """Change settings or the universe, from the next decision on."""
-    from minvar.trading.mandate import METHOD_REVISION, Mandate
+    """Change settings or the universe, from the next decision on.
+
+    --bound, --group-limit, --lot and --broker-option are merged by name. To take one out, give it
+    no value: --bound AAPL=: or --broker-option account=
+    """
+    from minvar.trading.mandate import METHOD_REVISION
     from minvar.workflows.portfolios import update_portfolio
 
-    defaults = Mandate().model_dump()
-    changes = {path: setting_at(defaults, path) for path in map(place_of, reset or ())}
-    changes |= {"sizing.lots": {}} if "sizing.lot" in changes else {}
-    changes |= changes_from(given)
+    changes, resets = changes_from(given), [place_of(option) for option in reset or ()]
+    resets += ["sizing.lots"] * ("sizing.lot" in resets)
     if upgrade and changes.setdefault("method_revision", METHOD_REVISION) != METHOD_REVISION:
         raise SettingsError("Give --upgrade or --method-revision, not both.")
     added, removed = (split_symbols(",".join(lists or ())) for lists in (add, remove))
-    if not (changes or added or removed):
+    if not (changes or resets or added or removed):
         raise SettingsError(
             "Give an option to change. `minvar portfolio update --help` lists them."
         )
-    portfolio = update_portfolio(open_service(context), name, changes, added, removed)
+    done = update_portfolio(open_service(context), name, changes, added, removed, resets)
+    old, new = _by_option(done.old), _by_option(done.new)
     typer.echo(f"Updated {name}, from its next decision on. `minvar status` says when.")
+    lines = [
+        f"  {option}: {_as_typed(old[option])} -> {_as_typed(value)}"
+        for option, value in new.items()
+        if value != old[option]
+    ]
+    typer.echo("\n".join(lines) or "  Every setting is as it was.")
+    if done.lost:
+        typer.echo(
+            f"Its next rebalance needs approval, as this takes away: {', '.join(done.lost)}."
+        )
     if unit := changes.get("currency"):
         print_note(
-            f"Its cash of {portfolio.cash:,.2f} is not converted, and counts as {unit}. If that is "
-            "wrong, restate the account with `minvar positions import --cash`."
+            f"Its cash of {done.portfolio.cash:,.2f} is not converted, and counts as {unit}. If "
+            "that is wrong, restate the account with `minvar positions import --cash`."
         )
-    if upgrade and portfolio.mandate.doubts == "wait":
+    if upgrade and done.new.doubts == "wait":
         print_note("It still waits for a ruling on every doubt. `--doubts set-aside` changes that.")
+
+
+@_group.command()
+def close(context: typer.Context, name: Name, as_json: Json = False) -> None:
+    """Sell everything, and then rest. Holdings in --do-not-trade are kept."""
+    from minvar.workflows.portfolios import close_portfolio
+    from minvar.workflows.run import Request, run_portfolio
+
+    service = open_service(context)
+    portfolio = close_portfolio(service, name)
+    typer.echo(f"Closed {name}: it sells what it holds, and then rests.", err=as_json)
+    report_outcomes([run_portfolio(service, name, Request(portfolio.as_of))], as_json)
+
+
+@_group.command()
+def reopen(context: typer.Context, name: Name) -> None:
+    """Take up a closed portfolio again, with the settings that it had."""
+    from minvar.workflows.portfolios import reopen_portfolio
+
+    reopen_portfolio(open_service(context), name)
+    typer.echo(f"Reopened {name}. It invests its cash at the next run.")
 
 
 @_group.command("list")
@@ -114,11 +150,12 @@ def list_portfolios(context: typer.Context, as_json: Json = False, as_csv: Csv =
                 **portfolio.mandate.model_dump(include={"every", "broker", "approval"}),
                 "paused": portfolio.paused,
                 "cash": portfolio.cash,
+                "closed": portfolio.closed,
             }
             for portfolio in all_portfolios(connection)
         ]
     columns = dict.fromkeys(["name", "strategy", "every", "broker", "approval", "paused"], "")
-    print_rows(rows, columns | {"cash": ",.2f"}, as_json=as_json, as_csv=as_csv)
+    print_rows(rows, columns | {"cash": ",.2f", "closed": ""}, as_json=as_json, as_csv=as_csv)
 
 
 @_group.command()
@@ -134,16 +171,14 @@ def show(context: typer.Context, name: Name, as_json: Json = False) -> None:
         print_json(described)
         return
     mandate = snapshot.settled(snapshot.mandate)
-    settings = as_options(described.pop("settings"))
-    settings["universe"], settings["excluded"] = mandate.universe, list(mandate.excluded)
-    settings["members"] = counted(len(mandate.members), "spell") if mandate.members else None
-    settings["currency"], settings["lots"] = snapshot.currency, mandate.sizing.lots
-    symbols = described.pop("universe")
+    del described["settings"]
+    settings, symbols = _by_option(snapshot.mandate), described.pop("universe")
+    settings["universe"], settings["currency"] = mandate.universe, snapshot.currency
     settings["symbols"] = (
         f"{len(symbols)}: {name_some(symbols)}" if symbols else "chosen at the first decision"
     )
     rows = [
-        {"setting": key, "value": ", ".join(value) if isinstance(value, list) else str(value)}
+        {"setting": key, "value": _as_typed(value)}
         for key, value in (described | settings).items()
         if value not in (None, [], {})
     ]
@@ -171,6 +206,30 @@ def resume(context: typer.Context, name: Name, reason: _Reason = "") -> None:
 
 
 def _described(portfolio: "Portfolio") -> dict[str, Any]:
-    fields = ("name", "created_at", "paused", "cash", "as_of")
+    fields = ("name", "created_at", "paused", "cash", "as_of", "closed")
     settings = portfolio.mandate.model_dump(mode="json")
     return {field: getattr(portfolio, field) for field in fields} | {"settings": settings}
+
+
+def _by_option(mandate: "Mandate") -> dict[str, Any]:
+    settings = as_options(mandate.model_dump(mode="json"))
+    return settings | {"excluded": list(mandate.excluded), "lots": mandate.sizing.lots}
+
+
+def _as_typed(value: Any) -> str:
+    """A setting as its option takes it, or a summary if it is long."""
+    if isinstance(value, dict):
+        value = [f"{key}={_as_span(one)}" for key, one in value.items()]
+    if value is None or value == []:
+        return "none"
+    if not isinstance(value, list):
+        return str(value)
+    if not isinstance(value[0], str):
+        return counted(len(value), "spell")
+    return ", ".join(value) if len(value) <= _MOST_SHOWN else f"{len(value)}: {name_some(value)}"
+
+
+def _as_span(value: Any) -> str:
+    if isinstance(value, list):
+        return ":".join("" if side is None else f"{side:g}" for side in value)
+    return str(value)

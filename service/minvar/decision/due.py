@@ -45,6 +45,8 @@ class Due:
     universe: Universe
     history_start: date
     notes: tuple[str, ...] = ()
+    keeps_model: bool = False
+    """It comes out of turn, too soon for the strategy to take another step."""
 
     @property
     def mandate(self) -> Mandate:
@@ -56,30 +58,42 @@ def next_rebalance(snapshot: Snapshot) -> date | None:
     """The first day whose data calls for a decision. None: as soon as there is any.
 
     A rejection skips a rebalance. A blocked one is tried again on the next day's data, and an
-    expired one at once.
+    expired one at once. So is one that was asked for, and a closed portfolio's sale.
     """
-    latest, calendar = snapshot.latest, snapshot.calendar
+    latest, calendar, closed = snapshot.latest, snapshot.calendar, snapshot.mandate.closed
     if latest is None:
         return None
-    schedule = Schedule.parse(snapshot.mandate.every)
+    if snapshot.requested or (closed and not latest.mandate.closed):
+        return calendar.after(latest.day) if latest.status is Status.BLOCKED else latest.day
+    schedule = Schedule.parse("daily" if closed else snapshot.mandate.every)
+    if snapshot.review:
+        return schedule.next_after(snapshot.review.day, calendar)
     if latest.status not in (Status.BLOCKED, Status.EXPIRED):
         return schedule.next_after(latest.day, calendar)
     retry = calendar.after(latest.day) if latest.status is Status.BLOCKED else latest.day
-    # One that was asked for out of turn is not tried again unasked.
-    anchor = snapshot.scheduled_from
-    return max(retry, schedule.next_after(anchor, calendar)) if anchor else retry
+    answered = snapshot.answered
+    return max(retry, schedule.next_after(answered.day, calendar)) if answered else retry
 
 
 def find_due(snapshot: Snapshot, earliest: date | None) -> Due:
     """What to decide on, given that a rebalance is called for from `earliest` on."""
     day = _decision_day(snapshot, earliest)
+    named_on = {"named_on": snapshot.panel.named_on}
+    if snapshot.mandate.closed:
+        # With no universe, all that is held lies outside it, and is sold.
+        nothing = {"symbols": (), "members": ()}
+        return Due(day, Universe(snapshot.mandate.model_copy(update=named_on | nothing)), day)
     mandate, notes = _resolve_universe(snapshot, day)
-    mandate = mandate.model_copy(update={"named_on": snapshot.panel.named_on})
+    mandate = mandate.model_copy(update=named_on)
     mandate, on_instruments = with_instrument_limits(mandate, snapshot.panel.instruments)
     start = _history_start(snapshot, mandate)
     _require_rows(snapshot, mandate, start, day)
+    too_soon = _why_too_soon(snapshot, mandate, day)
+    if too_soon and not snapshot.requested:
+        raise Waiting(too_soon)
+    notes += on_instruments + [f"The model weights are kept: {too_soon}"] * bool(too_soon)
     left_out = _left_out(snapshot, mandate, snapshot.calendar.sessions(start, day))
-    return Due(day, Universe(mandate, left_out), start, (*notes, *on_instruments))
+    return Due(day, Universe(mandate, left_out), start, tuple(notes), bool(too_soon))
 
 
 def stored_sessions(mandate: Mandate, panel: Panel, calendar: Calendar, day: date) -> Days:
@@ -110,10 +124,15 @@ def _decision_day(snapshot: Snapshot, earliest: date | None) -> date:
             f"close was {last_close}. Ingest newer data.",
             day,
         )
-    latest = snapshot.latest
-    if latest and (day < latest.day or (day == latest.day and latest.status in ADOPTED)):
-        raise Waiting(f"it has already decided on {latest.day}, and needs a later day's data.")
+    latest, asked = snapshot.latest, snapshot.requested or snapshot.mandate.closed
+    repeats = latest and day == latest.day and latest.status in ADOPTED
+    if latest and (day < latest.day or (repeats and not asked)):
+        raise already_decided(latest.day)
     return day
+
+
+def already_decided(day: date) -> Waiting:
+    return Waiting(f"it has already decided on {day}, and needs a later day's data.")
 
 
 def _require_sound_clock(snapshot: Snapshot) -> None:
@@ -185,7 +204,7 @@ def _left_out(snapshot: Snapshot, mandate: Mandate, sessions: Days) -> tuple[str
 
 
 def _require_rows(snapshot: Snapshot, mandate: Mandate, start: date, day: date) -> None:
-    calendar, spec, assets = snapshot.calendar, mandate.strategy, len(mandate.symbols)
+    calendar, spec = snapshot.calendar, mandate.strategy
     if mandate.takes_own_histories:
         start = max(start, *filter(None, map(snapshot.panel.first_return_day, mandate.symbols)))
     rows, needed = len(calendar.sessions(start, day)), least_history(spec)
@@ -195,19 +214,28 @@ def _require_rows(snapshot: Snapshot, mandate: Mandate, start: date, day: date) 
             f"it has {counted(rows, 'return')} from {start} to {day}, and needs {needed}: "
             f"enough on {ready}. Ingest more history, or use a shorter --window."
         )
-    if snapshot.adopted and spec.name.startswith("non-overlapping"):
-        since = snapshot.adopted.day
-        if (fresh := calendar.sessions_between(since, day)) <= assets:
-            raise Waiting(
-                f"{spec.name} has {fresh} returns since {since} for {assets} assets, and needs "
-                f"{assets + 1}: enough on {calendar.after(since, assets + 1)}."
-            )
+
+
+def _why_too_soon(snapshot: Snapshot, mandate: Mandate, day: date) -> str | None:
+    """Why a recursion cannot take another step yet, if so."""
+    adopted, calendar, name = snapshot.adopted, snapshot.calendar, mandate.strategy.name
+    if adopted is None or adopted.mandate.closed or not mandate.has_recursion:
+        return None
+    since, assets = adopted.model_day, len(mandate.symbols)
+    fresh = calendar.sessions_between(since, day)
+    if name.startswith("non-overlapping") and fresh <= assets:
+        return (
+            f"{name} has {fresh} returns since {since} for {assets} assets, and needs "
+            f"{assets + 1}: enough on {calendar.after(since, assets + 1)}."
+        )
+    return None if fresh else f"no return has come since {since}."
 
 
 def require_clean_data(snapshot: Snapshot, due: Due, checked_through: date | None = None) -> None:
     """Only a portfolio with `--doubts wait` needs it."""
     first = checked_through + timedelta(days=1) if checked_through else due.history_start
-    if due.mandate.doubts == "wait" and len(sessions := snapshot.calendar.sessions(first, due.day)):
+    waits = due.mandate.doubts == "wait" and not due.mandate.closed
+    if waits and len(sessions := snapshot.calendar.sessions(first, due.day)):
         history = StoredHistory(snapshot.panel, due.mandate.symbols, sessions, snapshot.calendar)
         if problems := explain_for_store(history, least_history(due.mandate.strategy)):
             raise Waiting(problems)

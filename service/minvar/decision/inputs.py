@@ -1,5 +1,6 @@
 """What a proposal is made from, and what the account is worth at the day's closes."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -16,15 +17,19 @@ from minvar.decision.decide import (
     why_too_frozen,
 )
 from minvar.decision.snapshot import ChosenWeights, Decision, Freeze
+from minvar.decision.trigger import Cause
 from minvar.errors import ConflictError
-from minvar.estimation.types import State, as_vector
+from minvar.estimation.calibration import Calibration
+from minvar.estimation.drift import drift
+from minvar.estimation.types import State, Vector, as_vector
 from minvar.formats import name_some
 from minvar.marketdata.calendar import Calendar, Days
 from minvar.marketdata.history import StoredHistory
 from minvar.marketdata.listings import MarketView
 from minvar.marketdata.panel import Quote
-from minvar.trading.account import Account
+from minvar.trading.account import ZERO, Account
 from minvar.trading.mandate import Mandate
+from minvar.trading.orders import Order
 
 DatedPrices = Mapping[str, tuple[date, Decimal]]
 
@@ -85,10 +90,8 @@ def _value_account(
         for symbol in universe
         if symbol not in frozen and (symbol not in found or found[symbol][0] < day)
     ]:
-        why = (
-            f"No share orders: there is no price for {name_some(unpriced)} on {day}, only returns."
-        )
-        return Valuation(account, notes=[f"{why} Ingest prices to get orders."])
+        why = f"there is no price for {name_some(unpriced)} on {day}, only returns."
+        return Valuation(account, notes=[f"No share orders: {why} Ingest prices to get orders."])
     if unknown := {*account.positions, *account.working} - found.keys():
         raise ConflictError(
             f"The account holds {name_some(unknown)}, for which there is no price. Ingest one, "
@@ -97,7 +100,7 @@ def _value_account(
     prices = {symbol: price for symbol, (_, price) in found.items()}
     owed = _frozen_shorts(whole, account, mandate, frozen)
     equity = account.value(prices) + sum(owed.values())
-    if equity <= 0:
+    if equity <= 0 and not (mandate.closed and equity):
         raise ConflictError(
             f"Equity is {equity:,.2f}, so there is nothing to invest. Add cash with "
             "`minvar deposit`, or take over an account with `minvar positions import`."
@@ -117,9 +120,15 @@ def _value_account(
         equity,
         prices,
         {symbol: price_day for symbol, (price_day, _) in found.items()},
-        {s: float(n * prices[s] / invested) for s, n in account.positions.items() if invested},
+        _weights(account.positions, prices, invested),
         [f"{remark}: {name_some(symbols)}." for remark, symbols in remarks.items() if symbols],
     )
+
+
+def _weights(
+    shares: Mapping[str, Decimal], prices: Mapping[str, Decimal], invested: Decimal
+) -> dict[str, float]:
+    return {s: float(n * prices[s] / invested) for s, n in shares.items() if invested > 0}
 
 
 def _frozen_shorts(
@@ -156,6 +165,12 @@ class Inputs:
     given_prices: DatedPrices
     """Prices that came with imported positions."""
     frozen: Mapping[str, Freeze] = field(default_factory=dict)
+    previous_day: date | None = None
+    calibration: Calibration | None = None
+    """As the previous approved decision left it."""
+    keeps_model: bool = False
+    causes: Sequence[Cause] = ()
+    """For `--every auto`: what calls for a trade, whatever the weights."""
 
     @property
     def mandate(self) -> Mandate:
@@ -206,7 +221,30 @@ class Inputs:
         held = self.valuation.weights
         # An account taken over from outside starts from what it holds.
         previous = self.previous_targets or held or {}
+        if self.mandate.decides_from_holdings:
+            held = self.since_previous[1] if held is None else self.weights_after(())
         return HeldWeights(previous, previous if held is None else held, self.frozen.keys())
+
+    @cached_property
+    def since_previous(self) -> tuple[Vector, Mapping[str, float]]:
+        """The daily returns of the previous target weights, and what those have drifted to."""
+        targets = {s: weight for s, weight in (self.previous_targets or {}).items() if weight}
+        if not (targets and self.previous_day):
+            return np.zeros(0), {}
+        symbols = sorted(targets)
+        history = self.history_of(symbols, self.calendar.sessions(self.previous_day, self.day))
+        returns, weights = drift(as_vector(targets, symbols), history[1:])
+        return returns, dict(zip(symbols, weights.tolist(), strict=True))
+
+    def weights_after(self, orders: Sequence[Order]) -> dict[str, float]:
+        """Of the account, once these and its open orders have filled at the day's closes."""
+        valued = self.valuation
+        invested = (valued.equity or ZERO) * (1 - self.mandate.sizing.cash_buffer)
+        shares = defaultdict(Decimal, valued.account.positions)
+        changes = ((order.symbol, order.side.sign * order.quantity) for order in orders)
+        for symbol, change in (*valued.account.working.items(), *changes):
+            shares[symbol] += change
+        return _weights(shares, valued.prices, invested)
 
     def require_sure_equity(self) -> None:
         """Raises Waiting, with the way out for the first frozen symbol."""
@@ -227,5 +265,11 @@ def stored_state(
     previous: Decision, chosen: ChosenWeights, universe: Universe, start: date, calendar: Calendar
 ) -> State:
     """On a history from `start`. Only `adaptive` goes on with other symbols: newcomers have 0."""
-    rows = len(calendar.sessions(start, previous.day))
+    rows = len(calendar.sessions(start, previous.model_day))
     return State(rows, as_vector(chosen.model, universe.estimated), previous.state["carried"])
+
+
+def stored_calibration(previous: Decision, mandate: Mandate) -> Calibration | None:
+    """Another strategy's record says nothing about this one's forecasts."""
+    stored, same = previous.state.get("calibration"), previous.mandate.strategy.name
+    return Calibration(**stored) if stored and same == mandate.strategy.name else None

@@ -4,7 +4,7 @@
 limits. A live run, a dry run and an audit replay are the same computation.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from math import fsum, sqrt
@@ -12,19 +12,28 @@ from math import fsum, sqrt
 import numpy as np
 
 from minvar.decision.decide import (
+    Allocation,
     Memory,
     Replayed,
     Waiting,
     decide,
 )
-from minvar.decision.due import Due
-from minvar.decision.inputs import DatedPrices, Inputs, Valuation, managed_part, stored_state
+from minvar.decision.due import Due, already_decided
+from minvar.decision.inputs import (
+    DatedPrices,
+    Inputs,
+    Valuation,
+    managed_part,
+    stored_calibration,
+    stored_state,
+)
 from minvar.decision.instruments import default_currency
 from minvar.decision.price_checks import find_frozen, last_traded_day, why_wait
 from minvar.decision.snapshot import ChosenWeights, Decision, Snapshot, WeightRow
-from minvar.estimation.spec import MEMORYLESS
+from minvar.decision.trigger import Cause, Verdict
+from minvar.estimation.calibration import Calibration, risk_shares
 from minvar.estimation.threads import blas_threads
-from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Vector, as_vector
+from minvar.estimation.types import Cache, Diagnostics, State, Vector, as_vector
 from minvar.formats import counted, name_some
 from minvar.marketdata.action_checks import HeldAction
 from minvar.marketdata.history import SetAside, describe_set_aside, tally_set_aside
@@ -54,6 +63,30 @@ class Books:
     """Of all approved decisions, if `needs_replay`."""
     unruled: Sequence[HeldAction] = ()
     """The held splits and dividends that the account would take part in."""
+    transferred: bool = False
+    """Cash was paid in or out, or positions were imported, since the last approved decision."""
+
+
+@dataclass(frozen=True)
+class Risk:
+    """Forecasts of volatility for a year, by the strategy's own S."""
+
+    before: float | None
+    """Of the previous target weights."""
+    after: float
+    held: float = 0.0
+    calibration: Calibration | None = None
+    """By which they are scaled. None under method revision 1."""
+
+    @property
+    def band(self) -> tuple[float | None, float | None]:
+        """Around `after`."""
+        if self.calibration is None:
+            return None, None
+        low, high = (
+            self.after * factor / self.calibration.scale for factor in self.calibration.band
+        )
+        return low, high
 
 
 @dataclass(frozen=True)
@@ -62,22 +95,36 @@ class Proposal:
 
     state: State
     diagnostics: Diagnostics
-    replayed: Sequence[tuple[date, Diagnostics]]
-    """Those of `replay_days` for which the history was long enough."""
-    binding: Sequence[str]
-    volatility_before: float | None
-    volatility_after: float
-    """Forecasts for a year, of the previous and new target weights, by the strategy's own S."""
+    risk: Risk
     rows: Sequence[WeightRow]
     valuation: Valuation
     orders: Sequence[Order]
-    set_aside: Sequence[SetAside]
-    """Among the returns that the strategy read."""
     notes: Sequence[str]
+    binding: Sequence[str] = ()
+    replayed: Sequence[tuple[date, Diagnostics]] = ()
+    """Those of `replay_days` for which the history was long enough."""
+    set_aside: Sequence[SetAside] = ()
+    """Among the returns that the strategy read."""
+    verdict: Verdict | None = None
+    """With `--every auto`."""
+    size: Callable[[Sequence[WeightRow]], Sequence[Order]] = lambda rows: ()
+    """Gives the orders for other target weights."""
 
     @property
     def turnover(self) -> float:
         return fsum(abs(row.delta) for row in self.rows)
+
+    @property
+    def value_traded(self) -> float | None:
+        """What its orders are worth, as a fraction of equity. None without prices."""
+        if not (equity := self.valuation.equity):
+            return None
+        return float(sum(order.quantity * order.price for order in self.orders) / equity)
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether `--every auto` finds no reason to trade. There are no orders then."""
+        return self.verdict is not None and not self.verdict.causes
 
 
 @dataclass(frozen=True)
@@ -101,14 +148,14 @@ class Draft:
 
 def needs_replay(snapshot: Snapshot, due: Due) -> bool:
     """Whether the recursion must be run again from the shrinkage target."""
-    remembers = not (due.mandate.strategy.name in MEMORYLESS or due.mandate.decides_from_holdings)
-    return snapshot.adopted is not None and remembers and not _continues(snapshot, due)
+    started = snapshot.adopted is not None and not due.mandate.closed
+    return started and due.mandate.has_recursion and not _continues(snapshot, due)
 
 
 def prepare(snapshot: Snapshot, due: Due, books: Books) -> Inputs:
     """With the symbols in doubt frozen. Raises Waiting instead if the mandate waits on doubts."""
     adopted, latest, state = snapshot.previous, snapshot.latest, None
-    if adopted and _continues(snapshot, due):
+    if adopted and not due.mandate.closed and _continues(snapshot, due):
         start = due.history_start
         state = stored_state(adopted, books.chosen, due.universe, start, snapshot.calendar)
     outside = books.imported_prices.keys() & books.account.positions.keys() - {*due.mandate.symbols}
@@ -130,6 +177,10 @@ def prepare(snapshot: Snapshot, due: Due, books: Books) -> Inputs:
         previous_targets=books.chosen.target or None,
         account=books.account,
         given_prices={symbol: books.imported_prices[symbol] for symbol in sorted(outside)},
+        previous_day=adopted.day if adopted else None,
+        calibration=stored_calibration(adopted, due.mandate) if adopted else None,
+        keeps_model=due.keeps_model,
+        causes=_causes(snapshot, due, books),
     )
     fitted = _last_fitted(inputs, adopted, books.imported_on)
     if due.mandate.doubts == "wait":
@@ -140,6 +191,33 @@ def prepare(snapshot: Snapshot, due: Due, books: Books) -> Inputs:
     return inputs
 
 
+def require_ready(snapshot: Snapshot, inputs: Inputs) -> None:
+    """Raises Waiting unless the prepared inputs can give orders that are sure, and not a repeat."""
+    inputs.require_sure_equity()
+    valued, previous = inputs.valuation, snapshot.previous
+    if valued.equity is None and valued.account.positions:
+        raise Waiting(f"it holds shares. {valued.notes[0]}")
+    if inputs.mandate.closed and inputs.frozen and not valued.account.positions:
+        raise Waiting(
+            f"what is left cannot be sold yet: {next(iter(inputs.frozen.values())).reason}"
+        )
+    if previous and previous.day == inputs.day and Cause.TRANSFER not in inputs.causes:
+        same = previous.mandate == inputs.mandate and previous.frozen.keys() == inputs.frozen.keys()
+        if same and previous.status is not Status.INCOMPLETE:
+            raise already_decided(inputs.day)
+
+
+def _causes(snapshot: Snapshot, due: Due, books: Books) -> list[Cause]:
+    if (previous := snapshot.previous) is None:
+        return [Cause.FIRST]
+    found = {
+        Cause.REQUEST: snapshot.requested,
+        Cause.TRANSFER: books.transferred,
+        Cause.UNIVERSE: previous.mandate.symbols != due.mandate.symbols,
+    }
+    return [cause for cause, holds in found.items() if holds]
+
+
 def _continues(snapshot: Snapshot, due: Due) -> bool:
     """The stored state holds only for the same strategy, as a rule on the same symbols and days."""
     if (adopted := snapshot.previous) is None:
@@ -147,7 +225,7 @@ def _continues(snapshot: Snapshot, due: Due) -> bool:
     then, now = adopted.mandate, due.mandate
     if replace(then.strategy, trading_cost_bps=now.strategy.trading_cost_bps) != now.strategy:
         return False
-    rows = len(snapshot.calendar.sessions(due.history_start, adopted.day))
+    rows = len(snapshot.calendar.sessions(due.history_start, adopted.model_day))
     return now.takes_own_histories or (
         (then.symbols, adopted.left_out) == (now.symbols, due.universe.left_out)
         and (adopted.history_start, adopted.state["rows"]) == (due.history_start, rows)
@@ -169,21 +247,18 @@ def _last_fitted(inputs: Inputs, adopted: Decision | None, imported_on: date) ->
 
 def propose(inputs: Inputs, cache: Cache | None = None) -> Proposal:
     """The cache only saves time."""
+    if inputs.mandate.closed:
+        return _sale_of_everything(inputs)
     universe, symbols = inputs.universe, inputs.mandate.symbols
-    valuation, previous = inputs.valuation, inputs.holdings.previous
     cache = Cache() if cache is None else cache
     days = np.array(inputs.replay_days, "datetime64[D]")
     stops = np.searchsorted(inputs.sessions, days, side="right").tolist()
+    memory = Memory(inputs.state, stops, inputs.keeps_model)
     with blas_threads(len(symbols)):
-        allocation = decide(
-            universe, inputs.history, Memory(inputs.state, stops), inputs.holdings, cache
-        )
-        made, covariance = allocation.step, allocation.covariance()
-        before = _volatility(as_vector(previous, symbols), covariance, inputs) if previous else None
-        after = _volatility(allocation.weights, covariance, inputs)
-    model = dict(zip(universe.estimated, made.weights.tolist(), strict=True))
-    targets = dict(zip(symbols, allocation.weights.tolist(), strict=True))
-    rows = _weight_rows(model, targets, previous, valuation)
+        allocation = decide(universe, inputs.history, memory, inputs.holdings, cache)
+        made, risk = allocation.step, _risk(inputs, allocation)
+        rows = _weight_rows(inputs, allocation)
+        orders, on_sizing, verdict = _orders_and_verdict(inputs, allocation, rows)
     set_aside = _set_aside(inputs, made.diagnostics, cache)
     day_of = dict(zip(stops, inputs.replay_days, strict=True))
     notes = _replay_notes(inputs, allocation.replayed, day_of)
@@ -191,16 +266,49 @@ def propose(inputs: Inputs, cache: Cache | None = None) -> Proposal:
     return Proposal(
         made.state,
         made.diagnostics,
-        [(day_of[stop], past) for stop, past in allocation.replayed.steps.items()],
-        allocation.binding,
-        before,
-        after,
+        risk,
         rows,
-        valuation,
-        orders_for(inputs, rows, valuation),
+        inputs.valuation,
+        orders,
+        [*notes, *made.diagnostics.notes, *inputs.valuation.notes, *on_sizing],
+        allocation.binding,
+        [(day_of[stop], past) for stop, past in allocation.replayed.steps.items()],
         set_aside,
-        [*notes, *made.diagnostics.notes, *valuation.notes],
+        verdict,
+        lambda rows: _orders_for(inputs, allocation, rows)[0],
     )
+
+
+def _sale_of_everything(inputs: Inputs) -> Proposal:
+    """It needs no estimate, so no fault in the history can hold it up."""
+    rows, nothing = _weight_rows(inputs, None), Diagnostics(0)
+    notes = ["The portfolio is closed.", *_doubt_notes(inputs, (), nothing)]
+    orders = _orders_for(inputs, None, rows)[0]
+    return Proposal(
+        State(0, np.zeros(0)),
+        nothing,
+        Risk(None, 0.0),
+        rows,
+        inputs.valuation,
+        orders,
+        [*notes, *inputs.valuation.notes],
+        size=lambda rows: orders,
+    )
+
+
+def _orders_and_verdict(
+    inputs: Inputs, allocation: Allocation, rows: Sequence[WeightRow]
+) -> tuple[list[Order], list[str], Verdict | None]:
+    """With `--every auto`, what counts in the end is the gain from the orders as they are sized."""
+    trigger, verdict = allocation.trigger, None
+    if trigger:
+        verdict = trigger.verdict({row.symbol: row.target_weight for row in rows}, inputs.causes)
+        if not verdict.causes:
+            return [], [], verdict
+    orders, notes = _orders_for(inputs, allocation, rows)
+    if trigger and inputs.valuation.equity is not None:
+        verdict = trigger.verdict(inputs.weights_after(orders), inputs.causes)
+    return [] if verdict and not verdict.causes else orders, notes, verdict
 
 
 def check(
@@ -228,6 +336,8 @@ def notes_since_last(snapshot: Snapshot, due: Due) -> list[str]:
     sessions = snapshot.calendar.sessions(first, due.day)
     if due.mandate.zero_halts and (halts := snapshot.panel.bridged(due.mandate.symbols, sessions)):
         notes.append(f"Bridged {counted(sum(halts.values()), 'halted day')}: {name_some(halts)}.")
+    if lost := snapshot.lost_protections:
+        notes.append(f"It needs approval, as an update took away: {', '.join(lost)}.")
     if adopted and adopted.status is Status.INCOMPLETE:
         notes.append(
             f"The rebalance of {adopted.day} was incomplete. These orders take it that nothing "
@@ -281,12 +391,19 @@ def _doubt_notes(inputs: Inputs, set_aside: Sequence[SetAside], made: Diagnostic
     return notes
 
 
-def _weight_rows(
-    model: Mapping[str, float],
-    targets: Mapping[str, float],
-    previous: Mapping[str, float],
-    valuation: Valuation,
-) -> list[WeightRow]:
+def _weight_rows(inputs: Inputs, allocation: Allocation | None) -> list[WeightRow]:
+    valuation, previous, symbols = (
+        inputs.valuation,
+        inputs.holdings.previous,
+        inputs.mandate.symbols,
+    )
+    model, targets, shares = dict[str, float](), dict[str, float](), dict[str, float]()
+    if allocation:
+        model = dict(zip(inputs.universe.estimated, allocation.step.weights.tolist(), strict=True))
+        targets = dict(zip(symbols, allocation.weights.tolist(), strict=True))
+        if inputs.mandate.method_revision > 1:
+            parts = risk_shares(allocation.weights, allocation.covariance())
+            shares = dict(zip(symbols, parts.tolist(), strict=True))
     positions, held = valuation.account.positions, valuation.weights
     departed = {symbol for symbol, weight in previous.items() if weight}
     return [
@@ -299,20 +416,20 @@ def _weight_rows(
             held_weight=None if held is None else held.get(symbol, 0.0),
             held_shares=positions.get(symbol, ZERO),
             price=valuation.prices.get(symbol),
+            risk_share=shares.get(symbol),
         )
         for symbol in sorted({*targets, *departed, *positions})
     ]
 
 
-def orders_for(inputs: Inputs, rows: Sequence[WeightRow], valuation: Valuation) -> list[Order]:
-    """The orders that reach the rows' target weights. None without prices."""
+def _orders_for(
+    inputs: Inputs, allocation: Allocation | None, rows: Sequence[WeightRow]
+) -> tuple[list[Order], list[str]]:
+    """The orders that reach the rows' target weights, and notes on them. None without prices."""
+    valuation, mandate = inputs.valuation, inputs.mandate
     if valuation.equity is None:
-        return []
-    untouched = {
-        *inputs.mandate.constraints.do_not_trade,
-        *inputs.frozen,
-        *inputs.universe.left_out,
-    }
+        return [], []
+    untouched = {*mandate.constraints.do_not_trade, *inputs.frozen, *inputs.universe.left_out}
     targets = {
         row.symbol: row.target_weight
         for row in rows
@@ -323,11 +440,32 @@ def orders_for(inputs: Inputs, rows: Sequence[WeightRow], valuation: Valuation) 
         valuation.account,
         valuation.prices,
         valuation.equity,
-        inputs.mandate.sizing,
+        mandate.sizing,
         inputs.panel.instruments,
     )
-    return name_orders(trades, inputs.portfolio, inputs.day, inputs.attempt)
+    return name_orders(trades, inputs.portfolio, inputs.day, inputs.attempt), []
 
 
-def _volatility(weights: Vector, covariance: Matrix, inputs: Inputs) -> float:
-    return sqrt(max(0.0, float(weights @ covariance @ weights)) * inputs.calendar.days_per_year)
+def _risk(inputs: Inputs, allocation: Allocation) -> Risk:
+    mandate, (previous, held, _) = inputs.mandate, inputs.holdings
+    covariance, calibration = allocation.covariance(), None
+
+    def variance(weights: Vector) -> float:
+        return max(0.0, float(weights @ covariance @ weights))
+
+    if inputs.calibration and mandate.method_revision > 1:
+        calibration = inputs.calibration.after(inputs.since_previous[0])
+    elif mandate.method_revision > 1:
+        fitted = 0 if mandate.strategy.name == "target" else allocation.step.diagnostics.sample_rows
+        calibration = Calibration.prior(len(inputs.universe.estimated), fitted)
+
+    def volatility(weights: Vector) -> float:
+        scale = calibration.scale if calibration else 1.0
+        return scale * sqrt(variance(weights) * inputs.calendar.days_per_year)
+
+    return Risk(
+        volatility(as_vector(previous, mandate.symbols)) if previous else None,
+        volatility(allocation.weights),
+        volatility(as_vector(held, mandate.symbols)),
+        calibration and replace(calibration, variance=variance(allocation.weights)),
+    )

@@ -8,6 +8,7 @@ from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
+from minvar.decision.trigger import Cause, Verdict
 from minvar.marketdata.calendar import Calendar, get_calendar
 from minvar.marketdata.cells import LONGEST_HALT, has_row
 from minvar.marketdata.history import StoredHistory
@@ -35,6 +36,14 @@ class Portfolio:
     actions_through: date | None
     actions_batch: int | None
     failure: str | None
+    requested_after: int | None = None
+    """The `Snapshot.answered_id` at the last request for a rebalance out of turn."""
+    lost_protections: Mapping[str, Any] | None = None
+    """What updates have taken away ("lost"), and the id of the approved decision then ("after")."""
+
+    @property
+    def closed(self) -> bool:
+        return self.mandate.closed
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,8 @@ class WeightRow:
     held_weight: float | None
     held_shares: Decimal
     price: Decimal | None
+    risk_share: float | None = None
+    """Its part of the forecast variance of the target weights. None under method revision 1."""
 
 
 @dataclass(frozen=True)
@@ -123,11 +134,28 @@ class Decision:
     settings: Mapping[str, Any]
     state: Mapping[str, Any]
     details: Mapping[str, Any]
+    volatility_scale: float | None = None
+    volatility_low: float | None = None
+    volatility_high: float | None = None
 
     @cached_property
     def mandate(self) -> Mandate:
         """The settings as they were then, with the universe spelled out."""
         return Mandate.from_stored(self.settings)
+
+    @property
+    def model_day(self) -> date:
+        """Of the step that gave its model weights. Earlier than `day` only out of turn."""
+        kept = self.details.get("model_day")
+        return date.fromisoformat(kept) if kept else self.day
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """With `--every auto`: why it traded."""
+        stored = self.details.get("verdict")
+        if stored is None:
+            return None
+        return Verdict(stored["gain"], stored["threshold"], tuple(map(Cause, stored["causes"])))
 
     @property
     def left_out(self) -> tuple[str, ...]:
@@ -180,6 +208,35 @@ class Decision:
 
 
 @dataclass(frozen=True)
+class Review:
+    """A row of `reviews`: a close at which `--every auto` looked, and found no reason to trade."""
+
+    id: int
+    portfolio_id: int
+    day: date
+    created_at: datetime
+    version: str
+    batch_id: int
+    previous_id: int
+    ledger_id: int
+    history_start: date
+    gain: float
+    threshold: float
+    volatility: float
+    """The scaled forecast for a year, of the weights held."""
+    equity: Decimal | None
+    settings: Mapping[str, Any]
+    """Only those that differ from the previous decision's."""
+    details: Mapping[str, Any]
+
+    def as_decision(self, previous: Decision) -> Decision:
+        """The previous decision with this day's inputs, so that it can be replayed like one."""
+        own = ("day", "version", "batch_id", "previous_id", "ledger_id", "history_start", "details")
+        settings = {**previous.settings, **self.settings}
+        return replace(previous, settings=settings, **{name: getattr(self, name) for name in own})
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """One portfolio as it stands, and the trading day that it is on."""
 
@@ -192,14 +249,16 @@ class Snapshot:
     """The newest approved decision: the recursion's state."""
     first_decided: date | None
     """The day of the first decision, where a ticker may since have changed hands."""
-    scheduled_from: date | None
-    """The day of the newest decision that was neither blocked nor expired."""
+    answered: Decision | None
+    """The newest decision that was approved or rejected."""
     last_close: date
     """By the clock, or the date of `--as-of`. No decision sees past it."""
     today: date
     """The day that orders and the account are on. Before `last_close` only while a portfolio
     rests where `--as-of` left it."""
     simulated: bool
+    review: Review | None = None
+    """With `--every auto`: the newest, unless a decision has been made since."""
 
     @cached_property
     def panel(self) -> MarketView:
@@ -233,6 +292,25 @@ class Snapshot:
     def previous(self) -> Decision | None:
         """The `adopted` decision, with its settings and its doubts under today's tickers."""
         return self.adopted and self.adopted.seen_in(self.panel)
+
+    @property
+    def answered_id(self) -> int:
+        return self.answered.id if self.answered else 0
+
+    @property
+    def requested(self) -> bool:
+        """Whether a rebalance was asked for, and none has been approved or rejected since."""
+        return self.portfolio.requested_after == self.answered_id
+
+    @property
+    def lost_protections(self) -> list[str]:
+        """Those that updates took away since the last approval. The next must be a person's."""
+        lost, since = self.portfolio.lost_protections, self.adopted.id if self.adopted else 0
+        return list(lost["lost"]) if lost and lost["after"] == since else []
+
+    @property
+    def needs_approval(self) -> bool:
+        return self.portfolio.mandate.approval == "manual" or bool(self.lost_protections)
 
     @property
     def in_flight(self) -> Decision | None:

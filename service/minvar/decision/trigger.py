@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from enum import StrEnum
 from math import fsum
 
@@ -23,7 +24,7 @@ _OVERDRAFT = 0.001
 
 
 class Cause(StrEnum):
-    """Why a portfolio trades. The first four do not come from its weights."""
+    """Why a portfolio trades."""
 
     FIRST = "it is the first rebalance"
     REQUEST = "a rebalance was asked for"
@@ -43,6 +44,12 @@ class Verdict:
     threshold: float
     causes: tuple[Cause, ...] = ()
     """Empty on a quiet day."""
+
+    @property
+    def given(self) -> tuple[Cause, ...]:
+        """The causes that do not come from the weights."""
+        own = (Cause.BREACH, Cause.CASH, Cause.GAIN)
+        return tuple(cause for cause in self.causes if cause not in own)
 
 
 @dataclass(frozen=True)
@@ -96,4 +103,12 @@ def check_auto(mandate: Mandate) -> None:
     raise SettingsError(
         "--every auto decides from the shares held, which method revision 1 does not. Give "
         f"--method-revision {METHOD_REVISION}, or a schedule such as --every monthly."
+    )
+
+
+def describe_quiet_day(day: date, gain: float, threshold: float) -> str:
+    """How near a trade was."""
+    return (
+        f"no trade on {day}: one would cut the variance by {max(0.0, gain):.2%} net of its "
+        f"penalty, {int(100 * max(0.0, gain) / threshold)}% of the {threshold:.2%} that it needs."
     )

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from datetime import date
+from decimal import Decimal
 from itertools import compress
 from math import ceil
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from minvar.marketdata.history import Market
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.schedule import Schedule
 from minvar.marketdata.wording import history_from
+from minvar.trading.account import LARGEST
 from minvar.trading.mandate import Mandate
 
 _DELISTED, _GAP = "delisted", "history has a long gap"
@@ -38,7 +40,7 @@ def choose_universe(mandate: Mandate, panel: Panel, sessions: Days) -> tuple[Man
         kind = mandate.universe or ("listed" if mandate.members else "fixed")
         notes = _members_without_data(mandate, panel.symbols)
         return mandate.model_copy(update={"universe": kind}), notes
-    whole, flaws = _histories(panel, sessions)
+    whole, flaws = _histories(panel, sessions, mandate.other_holdings)
     short = [flaw for flaw in flaws.values() if flaw.cause != _DELISTED]
     if mandate.universe is None and mandate.method_revision > 1 and _is_remnant(whole, short):
         note = (
@@ -61,7 +63,7 @@ def choose_universe(mandate: Mandate, panel: Panel, sessions: Days) -> tuple[Man
 
 def candidates(mandate: Mandate, known: Collection[str]) -> tuple[str, ...]:
     """Those of the known symbols that can ever be in a listed universe."""
-    chosen = set(mandate.symbols or known).difference(mandate.excluded)
+    chosen = set(mandate.symbols or known).difference(mandate.excluded, mandate.other_holdings)
     if mandate.members:
         chosen &= {symbol for symbol, _, _ in mandate.members}
     return tuple(sorted(chosen.intersection(known)))
@@ -198,7 +200,9 @@ class _Flaw(NamedTuple):
     """The day from which the history is full, if there is one."""
 
 
-def _histories(panel: Panel, sessions: Days) -> tuple[list[str], dict[str, _Flaw]]:
+def _histories(
+    panel: Panel, sessions: Days, ignored: Collection[str]
+) -> tuple[list[str], dict[str, _Flaw]]:
     """The symbols with full history over the sessions, and what the others lack.
 
     One that is only quarantined or a few days late counts as full, so that it is not dropped
@@ -219,7 +223,7 @@ def _histories(panel: Panel, sessions: Days) -> tuple[list[str], dict[str, _Flaw
         first = panel.first_return_day(symbol)
         began = first is not None and first <= days[start].item()
         began |= its[start] >= Quality.GOOD.value
-        if not began and not has_row(its).any():
+        if symbol in ignored or not (began or has_row(its).any()):
             continue
         if symbol in delisted:
             flaws[symbol] = _Flaw(_DELISTED, f"{delisted[symbol].day}")
@@ -293,6 +297,24 @@ def check_known(mandate: Mandate, known: set[str]) -> None:
             f"There is no data or holding for {name_some(unknown)}. `minvar data list` shows "
             "the symbols. Ingest their prices, or import the positions, first."
         )
+
+
+def check_sizing(mandate: Mandate, known: Collection[str]) -> None:
+    """Refuse amounts and lots that cannot be meant. `known` is empty while there is no data."""
+    sizing, limits = mandate.sizing, mandate.limits
+    if sizing.fractional and sizing.lot != 1:
+        raise SettingsError("Give --lot or --fractional, not both.")
+    if known and (unknown := sizing.lots.keys() - set(known)):
+        raise SettingsError(f"--lot names {name_some(unknown)}, for which there is no data.")
+    amounts = {
+        "--lot": Decimal(max([sizing.lot, *sizing.lots.values()])),
+        "--min-order-value": sizing.min_order_value,
+        "--limit-order-value": limits.order_value,
+        "--limit-position-gap": limits.position_gap,
+    }
+    for option, amount in amounts.items():
+        if amount is not None and amount >= LARGEST:
+            raise SettingsError(f"{option} must be below 10^12, and is {amount:.3g}.")
 
 
 def check_fit(mandate: Mandate, calendar: Calendar, day: date) -> None:

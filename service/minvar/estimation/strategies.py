@@ -103,7 +103,7 @@ def check_spec(spec: StrategySpec, *, live: bool) -> None:
         )
     cost = spec.trading_cost_bps
     if cost is not None and not (isfinite(cost) and cost >= 0):
-        raise SettingsError(f"--trading-cost-bps {cost} must be 0 or more basis points.")
+        raise SettingsError(f"The cost of trading, {cost} bp, must be 0 or more basis points.")
     check_shrinkage_target(spec)
     _require_users(spec, [spec.name])
 
@@ -136,8 +136,9 @@ def check_schedule(
 def _require_users(options: StrategySpec, names: Sequence[str]) -> None:
     for key, users in _USERS_OF.items():
         if getattr(options, key) != getattr(_DEFAULTS, key) and not set(names) & set(users):
+            option = key.replace("trading", "assumed").replace("_", "-")
             raise SettingsError(
-                f"--{key.replace('_', '-')} has no effect on {', '.join(names)}. "
+                f"--{option} has no effect on {', '.join(names)}. "
                 f"Leave it out, or use a strategy that takes it: {', '.join(users)}."
             )
 

@@ -252,12 +252,14 @@ def decision_states(connection: Connection, portfolio_id: int) -> Iterator[Decis
         yield DecisionState(decision, *found)
 
 
-def decisions_by_batch(connection: Connection, portfolio_id: int | None) -> list[AnyRow]:
-    """Ids, portfolio ids and days, in an order that needs each batch of data only once."""
-    query = _raw(connection, *decisions.c["id", "portfolio_id", "day"])
+def records_by_batch(
+    connection: Connection, table: Table, portfolio_id: int | None
+) -> list[AnyRow]:
+    """Of decisions or reviews: ids, portfolio ids and days, so that each batch is needed once."""
+    query = _raw(connection, *table.c["id", "portfolio_id", "day"])
     if portfolio_id is not None:
-        query = query.where(decisions.c.portfolio_id == portfolio_id)
-    return list(connection.execute(query.order_by(decisions.c.batch_id, decisions.c.id)))
+        query = query.where(table.c.portfolio_id == portfolio_id)
+    return list(connection.execute(query.order_by(table.c.batch_id, table.c.id)))
 
 
 def _raw(connection: Connection, *columns: ColumnElement[Any]) -> AnySelect:

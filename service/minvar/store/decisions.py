@@ -117,7 +117,7 @@ def decision_summaries(
 
 
 def adopted_days(connection: Connection, portfolio_id: int) -> list[date]:
-    query = select(decisions.c.day).order_by(decisions.c.day)
+    query = select(decisions.c.day).distinct().order_by(decisions.c.day)
     query = query.where(decisions.c.portfolio_id == portfolio_id, decisions.c.status.in_(ADOPTED))
     return list(connection.scalars(query))
 

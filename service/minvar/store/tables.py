@@ -31,6 +31,8 @@ metadata = MetaData(
     }
 )
 
+_LIVE = "status NOT IN ('blocked', 'rejected', 'expired')"
+
 
 def _serial() -> Column[int]:
     """Numbered by the writer, who holds the write lock: no gaps, and in the order of commit."""
@@ -153,6 +155,9 @@ portfolios = Table(
     _changing("actions_batch", Integer),
     # Why the last run failed; empty if it did not.
     _changing("failure", Text),
+    # A request for a rebalance, and protections that an update took away. See `Portfolio`.
+    _changing("requested_after", Integer),
+    _changing("lost_protections", Document),
     UniqueConstraint("name"),
 )
 decisions = Table(
@@ -187,13 +192,14 @@ decisions = Table(
     _required("settings", Document),
     _required("state", Document),
     _required("details", Document),
+    # The factor by which the forecasts were scaled, and the band around `volatility_after`.
+    Column("volatility_scale", Double),
+    Column("volatility_low", Double),
+    Column("volatility_high", Double),
     UniqueConstraint("portfolio_id", "day", "attempt"),
-    _unique_where(
-        "one_live_decision_a_day",
-        "status NOT IN ('blocked', 'rejected', 'expired')",
-        "portfolio_id",
-        "day",
-    ),
+    # Two live decisions that built on the same one would both send the same trades.
+    _unique_where("one_live_successor", _LIVE, "previous_id"),
+    _unique_where("one_live_first_decision", f"{_LIVE} AND previous_id IS NULL", "portfolio_id"),
     _unique_where(
         "one_rebalance_in_flight", "status IN ('proposed', 'approved', 'submitted')", "portfolio_id"
     ),
@@ -211,8 +217,30 @@ weights = Table(
     Column("held_weight", Double),
     _required("held_shares", Exact),
     Column("price", Exact),
+    Column("risk_share", Double),
     PrimaryKeyConstraint("decision_id", "symbol"),
     sqlite_with_rowid=False,
+)
+# The closes at which `--every auto` found no reason to trade. Columns are as in `decisions`.
+reviews = Table(
+    "reviews",
+    metadata,
+    _serial(),
+    _reference("portfolio_id", "portfolios.id"),
+    _required("day", Date),
+    _required("created_at", Instant),
+    _required("version", Text),
+    _reference("batch_id", "batches.id"),
+    _reference("previous_id", "decisions.id"),
+    _reference("ledger_id", "ledger.id"),
+    _required("history_start", Date),
+    _required("gain", Double),
+    _required("threshold", Double),
+    _required("volatility", Double),
+    Column("equity", Exact),
+    _required("settings", Document),
+    _required("details", Document),
+    UniqueConstraint("portfolio_id", "day"),
 )
 outbox = Table(
     "outbox",
@@ -256,6 +284,7 @@ orders = Table(
     Index(None, "decision_id"),
     Index(None, "portfolio_id", "status"),
 )
+_CORRECTS = text("replaces IS NOT NULL")
 fills = Table(
     "fills",
     metadata,
@@ -268,6 +297,8 @@ fills = Table(
     _required("fee", Exact),
     Column("replaces", Text),
     UniqueConstraint("order_id", "trade_date", "execution_id"),
+    # Tells quickly whether a fill stands, as few orders have corrections.
+    Index("corrections", "order_id", sqlite_where=_CORRECTS, postgresql_where=_CORRECTS),
 )
 ledger = Table(
     "ledger",

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from minvar.errors import SettingsError, describe_invalid
-from minvar.estimation.spec import Constraints, StrategySpec
+from minvar.estimation.spec import MEMORYLESS, Constraints, StrategySpec
 from minvar.trading.instruments import ANY_BROKER
 
 METHOD_REVISION = 2
@@ -93,6 +93,8 @@ class Mandate(_Frozen):
     broker: str = "paper"
     broker_options: dict[str, str] = {}
     approval: Literal["auto", "manual"] = "auto"
+    closed: bool = False
+    """It sells what it holds, and then decides no more."""
 
     @classmethod
     def new(cls, settings: Mapping[str, Any]) -> Self:
@@ -161,6 +163,11 @@ class Mandate(_Frozen):
     def decides_from_holdings(self) -> bool:
         """Whether the weights come from one optimisation over what the account holds."""
         return self.method_revision > 1 and self.strategy.name == "adaptive"
+
+    @property
+    def has_recursion(self) -> bool:
+        """Whether the model weights build on those of the rebalance before."""
+        return not (self.strategy.name in MEMORYLESS or self.decides_from_holdings)
 
     @property
     def takes_own_histories(self) -> bool:

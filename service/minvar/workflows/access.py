@@ -8,8 +8,9 @@ from datetime import date
 from sqlalchemy import Connection
 
 from minvar.brokers.registry import broker_class
-from minvar.decision.snapshot import Decision, Snapshot
+from minvar.decision.snapshot import Decision, Portfolio, Review, Snapshot
 from minvar.errors import ConflictError, NotFoundError
+from minvar.marketdata.schedule import Schedule
 from minvar.store.decisions import (
     first_decision_day,
     get_decision,
@@ -17,6 +18,7 @@ from minvar.store.decisions import (
     latest_decision,
 )
 from minvar.store.portfolios import get_portfolio
+from minvar.store.reviews import latest_review
 from minvar.store.transaction import Transaction
 from minvar.trading.states import ADOPTED, Status
 from minvar.workflows.service import Service
@@ -37,10 +39,11 @@ def take_snapshot(service: Service, connection: Connection, name: str) -> Snapsh
         latest,
         adopted,
         first_decision_day(connection, portfolio.id) if reorganised else None,
-        _scheduled_from(connection, latest),
+        _answered(connection, latest, adopted),
         last_close,
         today=portfolio.as_of or last_close,
         simulated=portfolio.as_of is not None,
+        review=_review_since(connection, portfolio, latest),
     )
 
 
@@ -48,16 +51,33 @@ def refreshed(connection: Connection, snapshot: Snapshot) -> Snapshot:
     """The portfolio as it is now, on the same day and the same market data."""
     portfolio = get_portfolio(connection, snapshot.portfolio.name)
     latest, adopted = latest_and_adopted(connection, portfolio.id)
-    anchor = _scheduled_from(connection, latest)
     return replace(
-        snapshot, portfolio=portfolio, latest=latest, adopted=adopted, scheduled_from=anchor
+        snapshot,
+        portfolio=portfolio,
+        latest=latest,
+        adopted=adopted,
+        answered=_answered(connection, latest, adopted),
+        review=_review_since(connection, portfolio, latest),
     )
 
 
-def _scheduled_from(connection: Connection, latest: Decision | None) -> date | None:
-    if latest and latest.status in (Status.BLOCKED, Status.EXPIRED):
-        latest = latest_decision(connection, latest.portfolio_id, (*ADOPTED, Status.REJECTED))
-    return latest.day if latest else None
+def _answered(
+    connection: Connection, latest: Decision | None, adopted: Decision | None
+) -> Decision | None:
+    if latest is None or latest is adopted or latest.status is Status.REJECTED:
+        return latest
+    return latest_decision(connection, latest.portfolio_id, (*ADOPTED, Status.REJECTED))
+
+
+def _review_since(
+    connection: Connection, portfolio: Portfolio, latest: Decision | None
+) -> Review | None:
+    if latest is None or not Schedule.parse(portfolio.mandate.every).is_auto:
+        return None
+    review = latest_review(connection, portfolio.id)
+    if review is None or review.day < latest.day:
+        return None
+    return review if review.day > latest.day or latest.status is Status.EXPIRED else None
 
 
 def snapshot_for_run(

@@ -21,6 +21,7 @@ from minvar.progress import Progress
 from minvar.settings import Settings
 from minvar.store.decisions import decision_summaries, weights_of
 from minvar.store.portfolios import get_portfolio
+from minvar.store.value_traded import with_value_traded
 from minvar.workflows.ingest import ingest
 from minvar.workflows.portfolios import create_portfolio
 from minvar.workflows.run import Request, run_portfolio
@@ -55,6 +56,8 @@ class Score:
     """Out of sample, a year, with target weights held constant between rebalances."""
     turnover: float
     """Of the target weights: the mean over all rebalances but the first."""
+    value_traded: float
+    """Of equity: the mean over the same rebalances."""
 
 
 def new_folder(wanted: Path | None) -> Path:
@@ -119,7 +122,8 @@ def _score(service: Service, name: str, last: date) -> Score:
     calendar = service.calendar()
     with service.database.read() as connection:
         panel = service.market.current(connection)
-        decisions = decision_summaries(connection, get_portfolio(connection, name).id)
+        summaries = decision_summaries(connection, get_portfolio(connection, name).id)
+        decisions = with_value_traded(connection, summaries)
         targets = [weights_of(connection, decision["id"]) for decision in decisions]
     spans = pairwise([*(decision["day"] for decision in decisions), last])
     daily = [
@@ -129,4 +133,5 @@ def _score(service: Service, name: str, last: date) -> Score:
     ]
     volatility = float(np.concatenate(daily).std(ddof=1) * np.sqrt(calendar.days_per_year))
     turnover = fmean(decision["turnover"] for decision in decisions[1:])
-    return Score(name, _COMPARED[name], len(decisions), volatility, turnover)
+    traded = fmean(decision["value_traded"] for decision in decisions[1:])
+    return Score(name, _COMPARED[name], len(decisions), volatility, turnover, traded)

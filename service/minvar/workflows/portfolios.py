@@ -1,6 +1,7 @@
-"""Creating, changing, pausing and resuming portfolios, and refusing settings that cannot work."""
+"""Creating, changing, pausing and closing portfolios, and refusing settings that cannot work."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import date, timedelta
 from decimal import Decimal
 from typing import Any
@@ -17,6 +18,7 @@ from minvar.decision.universe import (
     check_fit,
     check_known,
     check_listed,
+    check_sizing,
     choose_universe,
     history_start,
     limited_to,
@@ -33,12 +35,16 @@ from minvar.marketdata.panel import Panel
 from minvar.marketdata.problems import explain_for_store
 from minvar.store.ledger import load_account, newest_entry_id, post
 from minvar.store.portfolios import add_portfolio, get_portfolio, set_paused, set_portfolio
+from minvar.store.transaction import Transaction
 from minvar.trading.account import Entry, EntryKind, check_amount
+from minvar.trading.amendments import amended, lost_protections
 from minvar.trading.mandate import METHOD_REVISION, Mandate
-from minvar.trading.states import Status
+from minvar.trading.states import EXECUTING, Status
 from minvar.workflows import lifecycle
 from minvar.workflows.access import changing
 from minvar.workflows.delivery import has_unfinished_orders
+from minvar.workflows.execution import Execution
+from minvar.workflows.rebalance import request_rebalance
 from minvar.workflows.service import Service, open_broker
 
 _LONGEST_NAME = 100
@@ -47,6 +53,17 @@ _REQUIRED_LIMITS = {
     "turnover": "--limit-turnover",
     "gross": "--limit-gross",
 }
+
+
+@dataclass(frozen=True)
+class Update:
+    """What `update_portfolio` did. Both mandates are under today's tickers."""
+
+    old: Mandate
+    new: Mandate
+    lost: Sequence[str]
+    """The protections that it took away, so that the next rebalance needs approval."""
+    portfolio: Portfolio
 
 
 def create_portfolio(
@@ -86,30 +103,64 @@ def update_portfolio(
     changes: Mapping[str, Any],
     add: Collection[str] = (),
     remove: Collection[str] = (),
-) -> Portfolio:
+    reset: Collection[str] = (),
+) -> Update:
     """Takes effect at the next decision. Past ones keep the settings that they were made with."""
     with changing(service, name) as (transaction, snapshot):
-        connection, old = transaction.connection, snapshot.mandate
-        view = snapshot.panel
+        old, view = snapshot.mandate, snapshot.panel
         add, remove = ([view.follow(s, snapshot.today) for s in some] for some in (add, remove))
-        new = _under_todays_tickers(_amend(old, changes), view)
+        new = _under_todays_tickers(_amend(old, changes, reset), view)
+        lost = lost_protections(old, new)
         new = _with_universe(service, snapshot, new, add, remove)
-        if new == old:
-            return snapshot.portfolio
-        _check_change(service, connection, snapshot, new)
-        if snapshot.latest:
-            new = new.model_copy(update={"named_on": snapshot.panel.named_on})
-        settings, before = new.model_dump(mode="json"), old.model_dump(mode="json")
-        real = broker_class(new.broker).reaches_real_account
-        as_of = None if real else snapshot.portfolio.as_of
-        set_portfolio(transaction, snapshot.portfolio.id, settings=settings, as_of=as_of)
-        changed = [key for key in settings if settings[key] != before[key] and key != "named_on"]
-        payload = {"changed": changed, "settings": settings}
-        transaction.record("portfolio_updated", payload, portfolio_id=snapshot.portfolio.id)
-        if snapshot.latest and snapshot.latest.status is Status.PROPOSED:
-            why = "the settings changed before approval"
-            lifecycle.expire(transaction, snapshot.latest, why)
-        return get_portfolio(connection, name)
+        if new != old:
+            _check_change(service, transaction.connection, snapshot, new)
+            _store_settings(transaction, snapshot, new, lost)
+        return Update(old, new, lost, get_portfolio(transaction.connection, name))
+
+
+def close_portfolio(service: Service, name: str) -> Portfolio:
+    """End the rebalance under way. From the next run on it sells all that it may, then rests."""
+    with changing(service, name) as (transaction, snapshot):
+        if not snapshot.mandate.closed:
+            if snapshot.latest and snapshot.latest.status in EXECUTING:
+                Execution(transaction, snapshot, snapshot.latest).abandon(
+                    "the portfolio was closed"
+                )
+            # The last decision will have no universe, so a reopening needs it in the settings.
+            closed = snapshot.settled(snapshot.mandate).model_copy(update={"closed": True})
+            _store_settings(transaction, snapshot, closed)
+        return get_portfolio(transaction.connection, name)
+
+
+def reopen_portfolio(service: Service, name: str) -> None:
+    """It is due at once, with the settings that it had."""
+    with changing(service, name) as (transaction, snapshot):
+        if not snapshot.mandate.closed:
+            raise ConflictError(f"{name} is not closed.")
+        mandate = snapshot.mandate.model_copy(update={"closed": False})
+        _check_change(service, transaction.connection, snapshot, mandate)
+        _store_settings(transaction, snapshot, mandate)
+        request_rebalance(transaction, snapshot)
+
+
+def _store_settings(
+    transaction: Transaction, snapshot: Snapshot, new: Mandate, lost: Sequence[str] = ()
+) -> None:
+    portfolio = snapshot.portfolio
+    if snapshot.latest:
+        new = new.model_copy(update={"named_on": snapshot.panel.named_on})
+    settings, before = new.model_dump(mode="json"), snapshot.mandate.model_dump(mode="json")
+    as_of = None if broker_class(new.broker).reaches_real_account else portfolio.as_of
+    set_portfolio(transaction, portfolio.id, settings=settings, as_of=as_of)
+    if lost:
+        since = snapshot.adopted.id if snapshot.adopted else 0
+        every = list(dict.fromkeys([*snapshot.lost_protections, *lost]))
+        set_portfolio(transaction, portfolio.id, lost_protections={"after": since, "lost": every})
+    changed = [key for key in settings if settings[key] != before[key] and key != "named_on"]
+    payload = {"changed": changed, "settings": settings, "lost_protections": lost}
+    transaction.record("portfolio_updated", payload, portfolio_id=portfolio.id)
+    if snapshot.latest and snapshot.latest.status is Status.PROPOSED:
+        lifecycle.expire(transaction, snapshot.latest, "the settings changed before approval")
 
 
 def pause_portfolio(service: Service, name: str, paused: bool = True, reason: str = "") -> None:
@@ -192,21 +243,13 @@ def _check_broker_change(connection: Connection, snapshot: Snapshot, new: Mandat
         )
 
 
-def _amend(mandate: Mandate, changes: Mapping[str, Any]) -> Mandate:
-    """Apply changes given by dotted path, such as {"strategy.window": 500}."""
-    settings = mandate.model_dump()
-    for path, value in changes.items():
-        section, _, key = path.rpartition(".")
-        if path == "sizing.lots" and value:
-            value = {**mandate.sizing.lots, **value}
-        (settings[section] if section else settings)[key] = value
-    settings["symbols"] = sorted(set(settings["symbols"]))
-    if "broker" in changes and changes["broker"] != mandate.broker:
-        settings["broker_options"] = changes.get("broker_options", {})
-        if "approval" not in changes and broker_class(changes["broker"]).reaches_real_account:
-            settings["approval"] = "manual"
-    amended = Mandate.new(settings)
-    return amended.keeping_apart(amended.kept_apart) if amended.kept_apart else amended
+def _amend(mandate: Mandate, changes: Mapping[str, Any], reset: Collection[str] = ()) -> Mandate:
+    """A move to a real account also brings manual approval, unless that is settled with it."""
+    new = amended(mandate, changes, reset)
+    moved = new.broker != mandate.broker and "approval" not in [*changes, *reset]
+    if moved and broker_class(new.broker).reaches_real_account:
+        return amended(new, {"approval": "manual"})
+    return new
 
 
 def _check_mandate(
@@ -216,14 +259,13 @@ def _check_mandate(
     check_spec(mandate.strategy, live=True)
     check_auto(mandate)
     calendar = service.calendar(mandate.calendar)
+    check_sizing(mandate, {*panel.symbols, *held} if panel.symbols else ())
     _check_execution(service, mandate)
-    named = [*mandate.symbols, *mandate.constraints.do_not_trade]
+    named = [*mandate.symbols, *mandate.constraints.do_not_trade, *mandate.other_holdings]
     if odd := [symbol for symbol in named if not symbol.isprintable()]:
         raise SettingsError(f"{odd[0]!r} is not a symbol.")
     if panel.symbols:
         check_known(mandate, {*panel.symbols, *held})
-        if unknown := mandate.sizing.lots.keys() - {*panel.symbols, *held}:
-            raise SettingsError(f"--lot names {name_some(unknown)}, for which there is no data.")
     today = calendar.last_closed(service.clock())
     chosen = _chosen_on_newest_data(service, mandate, panel)[0]
     if panel.symbols or chosen.symbols:
@@ -233,6 +275,12 @@ def _check_mandate(
         newest = min(today, panel.last_day or today)
         symbols = listed_symbols(chosen, panel, calendar, newest)
         chosen = limited_to(chosen, symbols) if symbols else _amend(chosen, {"symbols": ()})
+    if both := set(mandate.other_holdings) & {*chosen.symbols, *held}:
+        raise SettingsError(
+            f"{name_some(both)} cannot be among --other-holdings while the portfolio holds or may "
+            "buy it: its shares could not be told from the others. Leave it out of the universe "
+            "with --symbols or --remove, or keep it as it is with --do-not-trade."
+        )
     if chosen.symbols:
         check_fit(chosen, calendar, today)
     return chosen.symbols
@@ -284,8 +332,6 @@ def _check_newcomers(
 
 
 def _check_execution(service: Service, mandate: Mandate) -> None:
-    if mandate.sizing.fractional and mandate.sizing.lot != 1:
-        raise SettingsError("Give --lot or --fractional, not both.")
     if broker_class(mandate.broker).reaches_real_account:
         unset = [f for name, f in _REQUIRED_LIMITS.items() if getattr(mandate.limits, name) is None]
         if unset:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from datetime import date
+from shlex import quote
 from typing import Any
 
 from sqlalchemy import Connection
 
-from minvar import __version__
 from minvar.brokers.base import BrokerAccount
 from minvar.decision.decide import Waiting
 from minvar.decision.due import Due, LateData, find_due, require_clean_data
@@ -20,7 +20,9 @@ from minvar.decision.proposal import (
     notes_since_last,
     prepare,
     propose,
+    require_ready,
 )
+from minvar.decision.record import decision_columns, review_columns
 from minvar.decision.snapshot import ChosenWeights, Decision, Snapshot
 from minvar.decision.universe import check_fit, check_known
 from minvar.errors import ConflictError
@@ -32,9 +34,9 @@ from minvar.store.decisions import add_decision, adopted_days, chosen_weights, l
 from minvar.store.ledger import last_import, newest_entry_id
 from minvar.store.orders import add_orders
 from minvar.store.portfolios import set_portfolio
+from minvar.store.reviews import add_review, latest_review
 from minvar.store.transaction import Transaction
-from minvar.trading.account import Account
-from minvar.trading.instruments import names_at
+from minvar.trading.account import Account, EntryKind
 from minvar.trading.states import Status
 from minvar.workflows import lifecycle
 from minvar.workflows.access import why_not_as_of
@@ -47,6 +49,34 @@ from minvar.workflows.corporate_actions import (
 from minvar.workflows.execution import start_execution
 from minvar.workflows.service import Estimates, Service
 
+_TRANSFERS = (EntryKind.DEPOSIT, EntryKind.WITHDRAWAL, EntryKind.IMPORT)
+
+
+def request_rebalance(transaction: Transaction, snapshot: Snapshot) -> None:
+    """The request stands through waits, blocks and expiries, until one is approved or rejected."""
+    portfolio_id = snapshot.portfolio.id
+    set_portfolio(transaction, portfolio_id, requested_after=snapshot.answered_id)
+    transaction.record("portfolio_rebalance_requested", {}, portfolio_id=portfolio_id)
+
+
+def is_wound_up(connection: Connection, snapshot: Snapshot) -> bool:
+    """Whether a closed portfolio has nothing left to sell, and so rests."""
+    mandate, adopted = snapshot.mandate, snapshot.adopted
+    if not mandate.closed:
+        return False
+    # Without prices it is the weights that a broker follows, so they must go to zero.
+    on_weights = adopted is not None and adopted.equity is None
+    return not (
+        on_weights or managed_part(account_today(connection, snapshot), mandate, ()).positions
+    )
+
+
+def describe_closed(snapshot: Snapshot) -> str:
+    reopen = f"minvar portfolio reopen {quote(snapshot.portfolio.name)}"
+    return (
+        f"closed, with {snapshot.portfolio.cash:,.2f} in cash. Nothing is decided until `{reopen}`."
+    )
+
 
 def due_now(snapshot: Snapshot, earliest: date | None) -> Due:
     """`find_due`, which for old data also offers `--as-of` where the broker allows it."""
@@ -55,7 +85,8 @@ def due_now(snapshot: Snapshot, earliest: date | None) -> Due:
     except LateData as late:
         if why_not_as_of(snapshot):
             raise
-        step = f"step through old data with `minvar run --as-of {late.ends}`"
+        name = "" if snapshot.mandate.broker == "paper" else f" {quote(snapshot.portfolio.name)}"
+        step = f"step through old data with `minvar run{name} --as-of {late.ends}`"
         raise Waiting(f"{str(late).removesuffix('.')}, or {step}.") from None
 
 
@@ -74,6 +105,10 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
         chosen,
         adopted_days(connection, portfolio_id) if needs_replay(snapshot, due) else [],
         unruled_actions(connection, snapshot),
+        transferred=adopted is not None
+        and any(
+            newest_entry_id(connection, portfolio_id, k) > adopted.ledger_id for k in _TRANSFERS
+        ),
     )
     return prepare(snapshot, due, books)
 
@@ -94,11 +129,11 @@ def draft_decision(
             ledger_id = newest_entry_id(connection, portfolio_id)
             on_units = _check_instruments(connection, snapshot, inputs)
             unruled = unruled_actions(connection, snapshot)
-        inputs.require_sure_equity()
+        require_ready(snapshot, inputs)
     except Waiting:
         service.estimates.keep(portfolio_id, estimates)
         raise
-    if snapshot.adopted is None:
+    if snapshot.adopted is None and not mandate.closed:
         # The portfolio may have been created before there was data to check it against.
         check_known(mandate, {*snapshot.panel.symbols, *inputs.account.positions})
         check_fit(mandate, snapshot.calendar, due.day)
@@ -121,16 +156,9 @@ def draft_decision(
 
 def record_decision(transaction: Transaction, snapshot: Snapshot, draft: Draft) -> Decision:
     """Store the proposal, and block it or, if approval is automatic, approve it."""
-    connection, portfolio_id, proposal = (
-        transaction.connection,
-        snapshot.portfolio.id,
-        draft.proposal,
-    )
-    # The portfolio's lock rules this out, unless the database restarted and lost it.
-    latest = latest_decision(connection, portfolio_id)
-    if latest != snapshot.latest or newest_entry_id(connection, portfolio_id) != draft.ledger_id:
-        raise ConflictError("Another process changed the portfolio while it decided. Run again.")
-    decision = add_decision(transaction, _columns(snapshot, draft), proposal.rows)
+    portfolio_id, proposal = snapshot.portfolio.id, draft.proposal
+    _require_unchanged(transaction.connection, snapshot, draft)
+    decision = add_decision(transaction, decision_columns(snapshot, draft), proposal.rows)
     if snapshot.portfolio.actions_through is None:
         batch = decision.batch_id
         set_portfolio(transaction, portfolio_id, actions_through=decision.day, actions_batch=batch)
@@ -138,13 +166,35 @@ def record_decision(transaction: Transaction, snapshot: Snapshot, draft: Draft) 
     add_orders(transaction, proposal.orders, day=decision.day, **ids)
     summary = {"day": decision.day, "status": Status.PROPOSED, "reason": ""}
     counts = {"turnover": decision.turnover, "orders": len(proposal.orders)}
-    approval = {"approval": snapshot.mandate.approval, "blocked": bool(draft.blocked_by)}
-    transaction.record("rebalance_proposed", summary | counts | approval, **ids)
+    approval = {
+        "approval": "manual" if snapshot.needs_approval else "auto",
+        "blocked": bool(draft.blocked_by),
+    }
+    traded = {"value_traded": proposal.value_traded}
+    transaction.record("rebalance_proposed", summary | counts | approval | traded, **ids)
     if draft.blocked_by:
         return lifecycle.block(transaction, decision, draft.blocked_by)
-    if snapshot.mandate.approval == "auto":
-        return start_execution(transaction, snapshot, decision, "approval is automatic")
-    return decision
+    if snapshot.needs_approval:
+        return decision
+    return start_execution(transaction, snapshot, decision, "approval is automatic")
+
+
+def record_review(
+    transaction: Transaction, snapshot: Snapshot, draft: Draft, previous: Decision
+) -> None:
+    """Store that `--every auto` looked at the day's close, and found no reason to trade."""
+    _require_unchanged(transaction.connection, snapshot, draft)
+    newest = latest_review(transaction.connection, snapshot.portfolio.id)
+    if newest is None or newest.day < draft.inputs.day:
+        add_review(transaction, review_columns(snapshot, draft, previous))
+
+
+def _require_unchanged(connection: Connection, snapshot: Snapshot, draft: Draft) -> None:
+    """The portfolio's lock sees to this, unless the database restarted and lost it."""
+    portfolio_id = snapshot.portfolio.id
+    latest = latest_decision(connection, portfolio_id)
+    if latest != snapshot.latest or newest_entry_id(connection, portfolio_id) != draft.ledger_id:
+        raise ConflictError("Another process changed the portfolio while it decided. Run again.")
 
 
 def _check_instruments(connection: Connection, snapshot: Snapshot, inputs: Inputs) -> list[str]:
@@ -172,54 +222,3 @@ def _in_our_symbols(account: BrokerAccount, inputs: Inputs) -> Account:
         for part in (account.positions, account.working)
     )
     return Account(account.cash, positions, working)
-
-
-def _columns(snapshot: Snapshot, draft: Draft) -> dict[str, Any]:
-    inputs, proposal = draft.inputs, draft.proposal
-    figures, mandate = proposal.diagnostics, inputs.mandate
-    symbols = [row.symbol for row in proposal.rows]
-    ordered = [order.symbol for order in proposal.orders]
-    return {
-        "portfolio_id": snapshot.portfolio.id,
-        "day": inputs.day,
-        "attempt": inputs.attempt,
-        "simulated": snapshot.simulated,
-        "version": __version__,
-        "batch_id": inputs.panel.batch_id,
-        "previous_id": snapshot.adopted.id if snapshot.adopted else None,
-        "history_start": inputs.history_start,
-        "window_start": inputs.sessions[-figures.span].item(),
-        "window_rows": figures.sample_rows,
-        "psi": figures.psi,
-        "relative_loss": figures.relative_loss,
-        "k": figures.k,
-        "beta0": figures.beta0,
-        "volatility_before": proposal.volatility_before,
-        "volatility_after": proposal.volatility_after,
-        "turnover": proposal.turnover,
-        "equity": proposal.valuation.equity,
-        "cash": inputs.account.cash,
-        "ledger_id": draft.ledger_id,
-        "settings": inputs.mandate.model_dump(mode="json"),
-        "state": {"rows": proposal.state.rows, "carried": proposal.state.carried},
-        "details": {
-            "notes": draft.notes,
-            "binding": proposal.binding,
-            "checks": draft.checks,
-            "restarted": figures.restarted,
-            "continued": inputs.state is not None,
-            "replay_days": inputs.replay_days,
-            "replayed": [
-                {"day": day, "psi": past.psi, "restarted": past.restarted}
-                for day, past in proposal.replayed
-            ],
-            "closures": inputs.calendar.closure_setting,
-            "set_aside": proposal.set_aside,
-            "left_out": inputs.universe.left_out,
-            "frozen": inputs.frozen,
-            "working": inputs.account.working,
-            "given_prices": inputs.given_prices,
-            "units": factors_into(mandate.currency, inputs.panel, symbols),
-            "broker_names": names_at(mandate.broker_keys, inputs.panel.instruments, ordered),
-        },
-    }

@@ -1,33 +1,37 @@
 """`audit replay`: does each decision follow from what was known when it was made?"""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from decimal import Decimal
-from itertools import islice
+from functools import partial
+from itertools import count, islice
 from math import isclose
 from typing import Any
 
 from sqlalchemy import Connection
 
 from minvar import __version__
-from minvar.decision.decide import Universe
-from minvar.decision.inputs import Inputs, stored_state
-from minvar.decision.proposal import Proposal, orders_for, propose
-from minvar.decision.snapshot import Decision, WeightRow
+from minvar.decision.decide import Universe, Waiting
+from minvar.decision.inputs import Inputs, stored_calibration, stored_state
+from minvar.decision.proposal import Proposal, propose
+from minvar.decision.record import decision_figures, review_figures
+from minvar.decision.snapshot import Decision, Review, WeightRow
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import to_json
 from minvar.marketdata.listings import view_on
 from minvar.marketdata.panel import Panel
 from minvar.marketdata.units import in_currency
 from minvar.progress import Progress
-from minvar.store.audit import UNREADABLE, decisions_by_batch
+from minvar.store.audit import UNREADABLE, look_up, records_by_batch
 from minvar.store.decisions import chosen_weights, get_decision, weights_of
 from minvar.store.ledger import entries_between
 from minvar.store.market_data import advance_panel
 from minvar.store.orders import orders_of
 from minvar.store.portfolios import get_portfolio, names_by_id
+from minvar.store.reviews import get_review
+from minvar.store.tables import decisions, reviews
 from minvar.trading.account import ZERO, Account
 from minvar.trading.orders import Order
 from minvar.trading.sizing import with_first_ticks
@@ -47,6 +51,10 @@ class Difference:
     recomputed: str
 
 
+_Comparison = tuple[str, Iterator[Difference]]
+"""The version that made a record, and where the record differs."""
+
+
 @dataclass(frozen=True)
 class _Recorded:
     decision: Decision
@@ -61,6 +69,7 @@ class Mismatch:
 
     portfolio: str
     decision_id: int
+    """For a quiet day, that of the decision before it."""
     day: str
     differences: list[Difference]
     """The first few. Empty if the decision could not be recomputed at all."""
@@ -74,53 +83,68 @@ class Replay:
     ok: bool
     decisions: int
     mismatches: list[Mismatch]
+    quiet_days: int = 0
 
 
 def replay(service: Service, name: str | None = None, progress: Progress | None = None) -> Replay:
-    """Recompute every decision of one portfolio or of all, whatever became of it."""
+    """Recompute every decision and quiet day of one portfolio or of all, whatever came of it."""
     mismatches = []
     with service.database.read() as connection:
         portfolio_id = None if name is None else get_portfolio(connection, name).id
-        listed, past = decisions_by_batch(connection, portfolio_id), _Past(connection)
-        for done, (decision_id, owner, day) in enumerate(listed, start=1):
-            found, note = past.check(decision_id)
-            if found or note:
-                portfolio = shown(past.names.get(owner, owner))
-                mismatches.append(Mismatch(portfolio, decision_id, shown(day), found, note))
-            if progress:
-                progress(done, len(listed))
-    return Replay(not mismatches, len(listed), mismatches)
+        made, quiet = (records_by_batch(connection, t, portfolio_id) for t in (decisions, reviews))
+        names, done = names_by_id(connection), count(1)
+        for listed, compare in ((made, _Past.of_decision), (quiet, _Past.of_review)):
+            past = _Past(connection, names)
+            for record_id, owner, day in listed:
+                found, note = _checked(partial(compare, past, record_id))
+                if found or note:
+                    if listed is quiet:
+                        record_id = look_up(connection, reviews.c.previous_id, record_id)
+                        note = f"This is a quiet day after that decision. {note}".strip()
+                    portfolio = shown(names.get(owner, owner))
+                    mismatches.append(Mismatch(portfolio, record_id, shown(day), found, note))
+                if progress:
+                    progress(next(done), len(made) + len(quiet))
+    return Replay(not mismatches, len(made), mismatches, len(quiet))
+
+
+def _checked(compare: Callable[[], _Comparison]) -> tuple[list[Difference], str]:
+    try:
+        version, every = compare()
+        found = list(islice(every, _MOST_DIFFERENCES))
+    except StoreError:
+        raise
+    except (MinvarError, Waiting) as error:
+        return [], f"It cannot be recomputed: {error}"
+    except UNREADABLE as error:
+        return [], f"Its record cannot be read ({shown(repr(error))})."
+    if found and version != __version__:
+        return found, f"Version {shown(version)} made it, and this is {__version__}."
+    return found, ""
 
 
 def _differences(recorded: _Recorded, inputs: Inputs, proposal: Proposal) -> Iterator[Difference]:
-    for name, value in _figures(inputs, proposal).items():
-        yield from _compare(name, getattr(recorded.decision, name), value)
+    decision, figures = recorded.decision, decision_figures(inputs, proposal)
+    figures["state"] = json.loads(to_json(figures["state"]))
+    for name, value in figures.items():
+        yield from _compare(name, getattr(decision, name), value)
+    verdicts = (one and vars(one) for one in (decision.verdict, proposal.verdict))
+    yield from _compare("verdict", *verdicts)
     yield from _compare("weights", _by_symbol(recorded.rows), _by_symbol(proposal.rows))
-    orders = proposal.orders
-    if orders != recorded.orders:
+    if proposal.orders != recorded.orders:
         # A weight that differs in its last digits can round to another number of shares.
         stored = {row.symbol: row.target_weight for row in recorded.rows}
         rows = [
             replace(row, target_weight=stored.get(row.symbol, row.target_weight))
             for row in proposal.rows
         ]
-        orders = orders_for(inputs, rows, proposal.valuation)
-        yield from _compare("orders", _by_trade(recorded.orders), _by_trade(orders))
+        yield from _compare("orders", _by_trade(recorded.orders), _by_trade(proposal.size(rows)))
 
 
-def _figures(inputs: Inputs, proposal: Proposal) -> dict[str, Any]:
-    made, state = proposal.diagnostics, proposal.state
-    return {
-        "window_start": inputs.sessions[-made.span].item(),
-        "window_rows": made.sample_rows,
-        **{name: getattr(made, name) for name in ("psi", "relative_loss", "k", "beta0")},
-        "volatility_before": proposal.volatility_before,
-        "volatility_after": proposal.volatility_after,
-        "turnover": proposal.turnover,
-        "equity": proposal.valuation.equity,
-        "cash": inputs.account.cash,
-        "state": json.loads(to_json({"rows": state.rows, "carried": state.carried})),
-    }
+def _quiet_differences(review: Review, proposal: Proposal) -> Iterator[Difference]:
+    yield from _compare("quiet", True, proposal.is_quiet)
+    for name, value in review_figures(proposal).items():
+        yield from _compare(name, getattr(review, name), value)
 
 
 def _by_symbol(rows: Sequence[WeightRow]) -> dict[str, Any]:
@@ -161,27 +185,22 @@ def _plain(value: Any) -> str:
 class _Past:
     """The market data and the accounts, rolled forward from one decision to the next."""
 
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        self.names = names_by_id(connection)
+    def __init__(self, connection: Connection, names: Mapping[int, str]) -> None:
+        self._connection, self._names = connection, names
         self._panel = Panel()
         self._accounts: dict[int, tuple[int, Account]] = {}
 
-    def check(self, decision_id: int) -> tuple[list[Difference], str]:
-        try:
-            decision = get_decision(self._connection, decision_id)
-            inputs = self._inputs(decision)
-            every = _differences(self._recorded(decision), inputs, propose(inputs))
-            found = list(islice(every, _MOST_DIFFERENCES))
-        except StoreError:
-            raise
-        except MinvarError as error:
-            return [], f"It cannot be recomputed: {error}"
-        except UNREADABLE as error:
-            return [], f"Its record cannot be read ({shown(repr(error))})."
-        if found and decision.version != __version__:
-            return found, f"Version {shown(decision.version)} made it, and this is {__version__}."
-        return found, ""
+    def of_decision(self, decision_id: int) -> _Comparison:
+        decision = get_decision(self._connection, decision_id)
+        inputs = self._inputs(decision)
+        return decision.version, _differences(self._recorded(decision), inputs, propose(inputs))
+
+    def of_review(self, review_id: int) -> _Comparison:
+        review = get_review(self._connection, review_id)
+        inputs = self._inputs(
+            review.as_decision(get_decision(self._connection, review.previous_id))
+        )
+        return review.version, _quiet_differences(review, propose(inputs))
 
     def _recorded(self, decision: Decision) -> _Recorded:
         orders = orders_of(self._connection, decision.id)
@@ -192,7 +211,7 @@ class _Past:
         connection, details = self._connection, decision.details
         self._panel = advance_panel(connection, self._panel, decision.batch_id)
         panel = view_on(self._as_priced(decision), decision.mandate.named_on)
-        state, targets = None, None
+        state, targets, previous = None, None, None
         universe, calendar = Universe(decision.mandate, decision.left_out), decision.calendar
         if decision.previous_id is not None:
             previous = get_decision(connection, decision.previous_id)
@@ -202,7 +221,7 @@ class _Past:
                 state = stored_state(previous, chosen, universe, decision.history_start, calendar)
         working = {symbol: Decimal(shares) for symbol, shares in details["working"].items()}
         return Inputs(
-            self.names[decision.portfolio_id],
+            self._names[decision.portfolio_id],
             universe,
             decision.day,
             decision.attempt,
@@ -218,6 +237,10 @@ class _Past:
                 for symbol, (day, price) in details["given_prices"].items()
             },
             frozen=decision.frozen,
+            previous_day=previous.day if previous else None,
+            calibration=stored_calibration(previous, decision.mandate) if previous else None,
+            keeps_model="model_day" in details,
+            causes=decision.verdict.given if decision.verdict else (),
         )
 
     def _as_priced(self, decision: Decision) -> Panel:

@@ -1,20 +1,23 @@
 """`minvar run`: read from the database what is due, and do it. The daemon does nothing else."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
+from shlex import quote
 from typing import Literal
 
 import structlog
 
+from minvar.brokers.registry import broker_class
 from minvar.decision.decide import Waiting
 from minvar.decision.due import next_rebalance
 from minvar.decision.proposal import Draft
 from minvar.decision.snapshot import Snapshot
+from minvar.decision.trigger import describe_quiet_day
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable
 from minvar.marketdata.wording import ask_for_ruling
-from minvar.store.portfolios import portfolio_names, set_portfolio
+from minvar.store.portfolios import get_portfolio, portfolio_names, set_portfolio
 from minvar.store.transaction import Transaction
 from minvar.trading.states import Status
 from minvar.workflows import lifecycle
@@ -22,13 +25,22 @@ from minvar.workflows.access import portfolio_lock, refreshed, snapshot_for_run,
 from minvar.workflows.approval import why_outdated
 from minvar.workflows.corporate_actions import actions_to_book, book_actions, unruled_actions
 from minvar.workflows.delivery import OrderDispatcher, has_unfinished_orders
-from minvar.workflows.rebalance import draft_decision, due_now, record_decision
+from minvar.workflows.rebalance import (
+    describe_closed,
+    draft_decision,
+    due_now,
+    is_wound_up,
+    record_decision,
+    record_review,
+    request_rebalance,
+)
 from minvar.workflows.service import Service, open_broker
 from minvar.workflows.statements import redate_import
 from minvar.workflows.status import describe_decision, describe_draft, describe_pause, describe_rest
 
 Result = Literal["decided", "previewed", "idle", "waiting", "paused", "busy", "failed"]
 
+_REQUEST_KEPT = "The request is kept: it will rebalance as soon as it can."
 _log = structlog.get_logger()
 
 
@@ -38,7 +50,7 @@ class Request:
 
     as_of: date | None = None
     again: bool = False
-    """Decide now, whatever the schedule says."""
+    """Rebalance out of turn: now, or else as soon as that is possible."""
     dry_run: bool = False
     wait: bool = True
     """Wait for a portfolio that another process is working on, rather than pass over it."""
@@ -63,9 +75,27 @@ def run_all(service: Service, request: Request = Request()) -> Iterator[Outcome]
         names = portfolio_names(connection)
     for name in names:
         try:
-            yield run_portfolio(service, name, request)
+            skipped = len(names) > 1 and _passed_over(service, name, request)
+            yield skipped or run_portfolio(service, name, request)
         except MinvarError as error:
             yield Outcome(name, "failed", str(error))
+
+
+def _passed_over(service: Service, name: str, request: Request) -> Outcome | None:
+    """Orders at old prices leave only for a portfolio that is named, or is a simulation."""
+    if request.as_of is None or request.dry_run:
+        return None
+    with service.database.read() as connection:
+        portfolio = get_portfolio(connection, name)
+    broker = portfolio.mandate.broker
+    if broker == "paper" or portfolio.as_of or broker_class(broker).reaches_real_account:
+        return None
+    return Outcome(
+        name,
+        "idle",
+        f"passed over, as its {broker} broker would get orders at old prices. If that is meant, "
+        f"name it: `minvar run {quote(name)} --as-of {request.as_of}`.",
+    )
 
 
 def run_portfolio(service: Service, name: str, request: Request = Request()) -> Outcome:
@@ -76,7 +106,7 @@ def run_portfolio(service: Service, name: str, request: Request = Request()) -> 
         with service.database.read() as connection:
             snapshot = snapshot_for_run(service, connection, name, request.as_of)
         if request.dry_run:
-            return _decide(service, snapshot, request)
+            return _decide(service, _asking(snapshot) if request.again else snapshot, request)
         return _recording_failure(service, snapshot, lambda: _run(service, snapshot, request))
 
 
@@ -121,6 +151,9 @@ def _recording_failure(
 
 def _run(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
     _move_to_its_day(service, snapshot)
+    if request.again and not (snapshot.requested or snapshot.mandate.closed):
+        with service.database.write(service.actor) as transaction:
+            request_rebalance(transaction, snapshot)
     snapshot = _settle(service, snapshot)
     if snapshot.latest and snapshot.latest.status is Status.PROPOSED:
         with service.database.write(service.actor) as transaction:
@@ -128,6 +161,11 @@ def _run(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
                 lifecycle.expire(transaction, snapshot.latest, outdated)
                 snapshot = refreshed(transaction.connection, snapshot)
     return _decide(service, snapshot, request)
+
+
+def _asking(snapshot: Snapshot) -> Snapshot:
+    portfolio = replace(snapshot.portfolio, requested_after=snapshot.answered_id)
+    return replace(snapshot, portfolio=portfolio)
 
 
 def _move_to_its_day(service: Service, snapshot: Snapshot) -> None:
@@ -164,12 +202,16 @@ def _settle(
 
 def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
     name = snapshot.portfolio.name
+    kept = [_REQUEST_KEPT] if request.again and not request.dry_run else []
     with service.database.read() as connection:
         earliest = next_rebalance(snapshot)
         if snapshot.portfolio.paused and not request.dry_run:
-            return Outcome(name, "paused", describe_pause(snapshot))
+            return Outcome(name, "paused", describe_pause(snapshot), None, kept)
         if snapshot.in_flight:
-            return Outcome(name, "waiting", describe_decision(connection, snapshot))
+            notes = kept * (snapshot.in_flight.status is not Status.PROPOSED)
+            return Outcome(name, "waiting", describe_decision(connection, snapshot), None, notes)
+        if is_wound_up(connection, snapshot):
+            return Outcome(name, "idle", describe_closed(snapshot))
         if earliest and earliest > snapshot.last_close and not request.again:
             notes = ask_for_ruling(unruled_actions(connection, snapshot))
             return Outcome(name, "idle", describe_rest(connection, snapshot, earliest), None, notes)
@@ -178,7 +220,14 @@ def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
         with open_broker(service, snapshot.mandate) as broker:
             draft = draft_decision(service, snapshot, due, broker.account)
     except Waiting as reason:
-        return Outcome(name, "waiting", f"waiting: {reason}")
+        return Outcome(name, "waiting", f"waiting: {reason}", None, kept)
+    verdict = draft.proposal.verdict
+    if verdict and snapshot.adopted and draft.proposal.is_quiet:
+        if not request.dry_run:
+            with service.database.write(service.actor) as transaction:
+                record_review(transaction, snapshot, draft, snapshot.adopted)
+        message = describe_quiet_day(due.day, verdict.gain, verdict.threshold)
+        return Outcome(name, "previewed" if request.dry_run else "idle", message, None, draft.notes)
     if request.dry_run:
         return Outcome(name, "previewed", describe_draft(draft), None, draft.notes, draft)
     with service.database.write(service.actor) as transaction:

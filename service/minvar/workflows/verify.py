@@ -57,6 +57,7 @@ _NOUNS = {
     "orders": "Order",
     "outbox": "Message",
     "portfolios": "Portfolio",
+    "reviews": "Review",
     "weights": "The weight in decision",
 }
 _UNSEALED = "was inserted: no event vouches for it"
