@@ -3,7 +3,7 @@ from decimal import Decimal
 
 import pytest
 
-from minvar.brokers.base import BrokerAccount, BrokerError
+from minvar.brokers.base import BrokerAccount
 from minvar.trading.orders import Fill, OrderStatus
 from tests.brokers.samples import ORDERS, batch, order, statuses, submit
 
@@ -132,8 +132,7 @@ def test_the_account_shows_shorts_cash_and_everyones_open_orders(alpaca, broker)
         Decimal(10_200), {"AAA": -15, "BBB": 10}, {"AAA": -25, "CCC": Decimal("4.5")}
     )
     alpaca.place({"client_order_id": "by-amount", "symbol": "CCC", "side": "buy", "notional": "9"})
-    with pytest.raises(BrokerError, match="not for a number of shares"):
-        broker.account()
+    assert broker.account().unsized == ("CCC",)
 
 
 def test_a_fill_while_the_account_is_read_is_not_counted_twice(alpaca, broker):

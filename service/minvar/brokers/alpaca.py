@@ -4,41 +4,47 @@ An order whose fate is in doubt is looked up by its client order id before it is
 Alpaca's own SDK is not used, as it repeats a POST by itself and sets no timeout.
 """
 
-import functools
 import time
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
-from typing import Any, TypeVar
-from zoneinfo import ZoneInfo
 
 import httpx
-from pydantic import AwareDatetime, BaseModel, Field, TypeAdapter, ValidationError
+from pydantic import AwareDatetime, BaseModel, Field
 
-from minvar.brokers.base import Batch, Broker, BrokerAccount, BrokerConfig, BrokerError
-from minvar.brokers.options import read_flag, read_timeout
-from minvar.brokers.transport import Connection, secure_url
-from minvar.errors import SettingsError
+from minvar.brokers import alpaca_account
+from minvar.brokers.alpaca_session import (
+    NEW_YORK,
+    Listed,
+    NoAnswerError,
+    Session,
+    Sleep,
+    complaint,
+    failure,
+    parse,
+    timestamp,
+)
+from minvar.brokers.base import (
+    Activity,
+    Batch,
+    Broker,
+    BrokerAccount,
+    BrokerConfig,
+    BrokerError,
+    TradingTerms,
+)
 from minvar.formats import decimal_text
-from minvar.network import alpaca_headers, alpaca_root, fits_header
 from minvar.trading.orders import Fill, Order, OrderStatus, Report, Side, StatusReport
 
-_PAPER_URL = "https://paper-api.alpaca.markets"
-_LIVE_URL = "https://api.alpaca.markets"
-_NEW_YORK = ZoneInfo("America/New_York")
-# Seconds. Together they outlast the minute over which Alpaca counts requests.
-_WAITS = (1, 2, 4, 8, 16, 32)
 # Our clock and Alpaca's need not agree.
 _CLOCK_MARGIN = timedelta(days=1)
 _ORDERS_PER_PAGE = 500
-_EXECUTIONS_PER_PAGE = 100
 _MISSES_THAT_CONFIRM_A_LISTING = 20
 _SNAPSHOT_ATTEMPTS = 3
-_KEYS_ADVICE = "Check the keys: those of a paper account and of a live one differ."
 # Any other status, known or not, may still lead to a fill.
 _ENDINGS = {
-    # Reported only when a replacement for fewer shares has filled, leaving ours short.
+    # Reported only when fewer shares were asked for than ours has, as by a replacement.
     "filled": OrderStatus.CANCELLED,
     "canceled": OrderStatus.CANCELLED,
     "expired": OrderStatus.EXPIRED,
@@ -63,17 +69,21 @@ class _RemoteOrder(BaseModel):
         return (
             _letters(self.symbol or "") == _letters(order.symbol)
             and self.side == _side(order.side)
-            and self.qty == order.quantity
+            and self.qty in (order.quantity, _as_taken(order)[0])
         )
 
 
+class _Leg(BaseModel):
+    symbol: str
+
+
 class _ListedOrder(_RemoteOrder):
-    submitted_at: str
+    submitted_at: str | None = None
     """As written, because it is the cursor of a listing and may have nanoseconds."""
+    legs: list[_Leg] | None = None
 
 
-class _Execution(BaseModel):
-    id: str
+class _Execution(Listed):
     order_id: str
     qty: Decimal = Field(gt=0)
     price: Decimal = Field(gt=0)
@@ -81,29 +91,6 @@ class _Execution(BaseModel):
     transaction_time: AwareDatetime
 
 
-class _Position(BaseModel):
-    symbol: str
-    qty: Decimal
-    side: str
-
-    @property
-    def shares(self) -> Decimal:
-        return -abs(self.qty) if self.side == "short" else self.qty
-
-
-class _Account(BaseModel):
-    cash: Decimal
-    trading_blocked: bool = False
-    account_blocked: bool = False
-    trade_suspended_by_user: bool = False
-
-
-class _NoAnswerError(BrokerError):
-    """The request may or may not have arrived."""
-
-
-_T = TypeVar("_T")
-_Sleep = Callable[[float], None]
 _Executions = Mapping[str, Sequence[_Execution]]
 
 
@@ -113,9 +100,9 @@ class AlpacaBroker(Broker):
     can_poll = True
     option_names = ("live", "base_url", "timeout")
 
-    def __init__(self, config: BrokerConfig, sleep: _Sleep = time.sleep) -> None:
+    def __init__(self, config: BrokerConfig, sleep: Sleep = time.sleep) -> None:
         super().__init__(config)
-        self._session = _Session(config, sleep)
+        self._session = Session(config, sleep)
 
     @property
     def endpoint(self) -> str:
@@ -154,7 +141,7 @@ class AlpacaBroker(Broker):
                 response = self._session.request("DELETE", f"/v2/orders/{chain[-1].id}")
                 # 422 means too late to cancel; the poll below tells what happened instead.
                 if not response.is_success and response.status_code != 422:
-                    raise _failure(response)
+                    raise failure(response)
         return self.poll([o for o in batch.orders if o.client_order_id in found], decided)
 
     def poll(self, orders: Sequence[Order], since: datetime) -> Sequence[Report]:
@@ -171,16 +158,25 @@ class AlpacaBroker(Broker):
     def account(self) -> BrokerAccount:
         working = self._working_shares()
         for _ in range(_SNAPSHOT_ATTEMPTS):
-            positions = self._session.get(list[_Position], "/v2/positions")
-            cash = self._session.get(_Account, "/v2/account").cash
+            positions = alpaca_account.positions(self._session)
+            cash = alpaca_account.read(self._session).cash
             # A fill between two requests would be counted both as held and as working.
             before, working = working, self._working_shares()
             if before == working:
-                return BrokerAccount(cash, {p.symbol: p.shares for p in positions}, working)
+                return BrokerAccount(cash, positions, *working)
         raise BrokerError("Orders kept filling while the Alpaca account was read. Try again.")
 
+    def activities(self, since: datetime) -> Sequence[Activity]:
+        return alpaca_account.activities(self._session, since)
+
+    def terms(self, symbols: Sequence[str]) -> TradingTerms:
+        return alpaca_account.terms(self._session, symbols)
+
+    def identity(self) -> str:
+        return alpaca_account.identity(self._session)
+
     def check(self) -> str:
-        self._require_trading()
+        alpaca_account.read(self._session).require_trading()
         return f"{self.endpoint} accepted the keys, and the account may trade"
 
     def close(self) -> None:
@@ -190,165 +186,71 @@ class AlpacaBroker(Broker):
         """Return the order as Alpaca holds it, or a refusal. Raise if its fate is unknown."""
         try:
             response = yield from self._session.attempts("POST", "/v2/orders", json=_ticket(order))
-        except _NoAnswerError:
+        except NoAnswerError:
             if remote := _look_up(self._session, order):
                 return remote
             raise
         if response.is_success:
-            return _parse(_RemoteOrder, response)
+            return parse(_RemoteOrder, response)
         if response.status_code == httpx.codes.TOO_MANY_REQUESTS:
-            raise _failure(response)
+            raise failure(response)
         # Even "insufficient funds" can be the answer to a second copy of an accepted order.
         return _look_up(self._session, order) or self._refusal(order, response)
 
     def _refusal(self, order: Order, response: httpx.Response) -> StatusReport:
-        reason = _complaint(response)
+        reason = complaint(response)
         if response.status_code == httpx.codes.FORBIDDEN:
-            self._require_trading()
+            alpaca_account.read(self._session).require_trading()
         not_about_the_order = ("must be unique", "forbidden", "not authorized to trade")
         if (
             response.status_code not in (400, 403, 422)
             or not reason
             or any(words in reason.lower() for words in not_about_the_order)
         ):
-            raise _failure(response)
+            raise failure(response)
         return StatusReport(order.client_order_id, OrderStatus.REFUSED, reason)
 
-    def _require_trading(self) -> None:
-        account = self._session.get(_Account, "/v2/account")
-        if blocks := [name for name, value in account if value is True]:
-            raise BrokerError(
-                f"The Alpaca account may not trade ({', '.join(blocks)}). "
-                "See its status in Alpaca's dashboard."
-            )
-
-    def _working_shares(self) -> dict[str, Decimal]:
-        working: dict[str, Decimal] = defaultdict(Decimal)
+    def _working_shares(self) -> tuple[dict[str, Decimal], tuple[str, ...]]:
+        """Also the symbols of the open orders that have no number of shares."""
+        working, unsized = defaultdict[str, Decimal](Decimal), set[str]()
         for remote in _list_orders(self._session, status="open"):
-            if remote.qty is None or not remote.symbol or remote.side not in ("buy", "sell"):
+            if remote.qty is not None and remote.symbol and remote.side in ("buy", "sell"):
+                left = remote.qty - remote.filled_qty
+                working[remote.symbol] += left if remote.side == "buy" else -left
+            elif (
+                named := [remote.symbol] if remote.symbol else [o.symbol for o in remote.legs or ()]
+            ):
+                unsized.update(named)
+            else:
                 raise BrokerError(
-                    f"The open Alpaca order {remote.id} is not for a number of shares of one "
-                    "symbol, so the account's exposure is unknown. Let it fill, or cancel it."
+                    f"The open Alpaca order {remote.id} names no symbol, so the account's "
+                    "exposure is unknown. Let it fill, or cancel it."
                 )
-            left = remote.qty - remote.filled_qty
-            working[remote.symbol] += left if remote.side == "buy" else -left
-        return dict(working)
-
-
-class _Session:
-    """Requests that carry the account's keys, and wait out the rate limit."""
-
-    def __init__(self, config: BrokerConfig, sleep: _Sleep) -> None:
-        self.connection = Connection(_endpoint(config.options), read_timeout(config.options))
-        self._headers = _key_headers(config.credentials)
-        self._sleep = sleep
-
-    def request(self, method: str, path: str, **content: Any) -> httpx.Response:
-        attempts = self.attempts(method, path, **content)
-        while True:
-            try:
-                next(attempts)
-            except StopIteration as finished:
-                response: httpx.Response = finished.value
-                return response
-
-    def attempts(
-        self, method: str, path: str, **content: Any
-    ) -> Generator[tuple[()], None, httpx.Response]:
-        """Yield after each wait on the rate limit, so that the caller can decline to go on."""
-        response = self._send(method, path, content)
-        for wait in _WAITS:
-            if response.status_code != httpx.codes.TOO_MANY_REQUESTS:
-                break
-            asked = response.headers.get("retry-after", "")
-            self._sleep(min(int(asked), max(_WAITS)) if asked.isdecimal() else wait)
-            yield ()
-            response = self._send(method, path, content)
-        return response
-
-    def get(self, shape: type[_T], path: str, **query: str | int) -> _T:
-        return _parse(shape, self.request("GET", path, params=query))
-
-    def _send(self, method: str, path: str, content: Mapping[str, Any]) -> httpx.Response:
-        url = alpaca_root(str(self.connection.url)) + path
-        try:
-            return self.connection.client.request(method, url, headers=self._headers, **content)
-        except httpx.RequestError as error:
-            raise _NoAnswerError(
-                f"Alpaca gave no answer to {method} {path}: "
-                f"{self.connection.describe_failure(error)}."
-            ) from None
-
-
-def _endpoint(options: Mapping[str, str]) -> httpx.URL:
-    live = read_flag(options, "live")
-    if live is not None and "base_url" in options:
-        raise SettingsError("Give the alpaca broker either the option 'live' or 'base_url'.")
-    url = options.get("base_url", _LIVE_URL if live else _PAPER_URL)
-    return secure_url(url, "The broker option 'base_url'")
-
-
-def _key_headers(credentials: Mapping[str, str]) -> dict[str, str]:
-    headers = alpaca_headers(credentials)
-    if not all(key and fits_header(key) for key in headers.values()):
-        raise SettingsError(
-            "The alpaca broker needs both key_id and secret_key, in plain ASCII, under "
-            "[credentials.alpaca] in minvar.toml, or else APCA_API_KEY_ID and APCA_API_SECRET_KEY."
-        )
-    return headers
-
-
-def _parse(shape: type[_T], response: httpx.Response) -> _T:
-    if not response.is_success:
-        raise _failure(response)
-    try:
-        parsed: _T = _adapter(shape).validate_json(response.content)  # type: ignore[arg-type]
-    except ValidationError as error:
-        fault = error.errors()[0]
-        place = ".".join(map(str, fault["loc"])) or "body"
-        raise BrokerError(
-            f"Alpaca's reply to {_call(response)} cannot be read ({place}: {fault['msg']}). "
-            "Check the base_url option."
-        ) from None
-    return parsed
-
-
-@functools.cache
-def _adapter(shape: type) -> TypeAdapter[Any]:
-    return TypeAdapter(shape)
-
-
-def _failure(response: httpx.Response) -> BrokerError:
-    said = _complaint(response).rstrip(".") or response.reason_phrase
-    advice = f" {_KEYS_ADVICE}" if response.status_code in (401, 403) else ""
-    return BrokerError(
-        f"Alpaca answered {_call(response)} with {response.status_code}: {said}.{advice}"
-    )
-
-
-def _complaint(response: httpx.Response) -> str:
-    """The message of an error in Alpaca's own form. A gateway's page has none."""
-    try:
-        return " ".join(response.json()["message"].split())[:300]
-    except (ValueError, LookupError, TypeError, AttributeError):
-        return ""
-
-
-def _call(response: httpx.Response) -> str:
-    return f"{response.request.method} {response.request.url.path}"
+        return dict(working), tuple(sorted(unsized))
 
 
 def _ticket(order: Order) -> dict[str, str]:
-    limit = order.limit_price
+    quantity, limit = _as_taken(order)
     return {
         "client_order_id": order.client_order_id,
         "symbol": order.symbol,
         "side": _side(order.side),
-        "qty": decimal_text(order.quantity),
+        "qty": decimal_text(quantity),
         "time_in_force": "day",
         "type": "market" if limit is None else "limit",
         **({} if limit is None else {"limit_price": decimal_text(limit)}),
     }
+
+
+def _as_taken(order: Order) -> tuple[Decimal, Decimal | None]:
+    """Quantity and limit. Only a market order may have a fraction, such as a split leaves.
+
+    So the whole shares go with their limit, and a later order takes the rest at market.
+    """
+    whole = order.quantity // 1
+    if order.limit_price is None or not whole:
+        return order.quantity, None
+    return whole, order.limit_price
 
 
 def _side(side: Side) -> str:
@@ -360,7 +262,7 @@ def _letters(symbol: str) -> str:
 
 
 def _find_orders(
-    session: _Session, orders: Sequence[Order], since: datetime
+    session: Session, orders: Sequence[Order], since: datetime
 ) -> dict[str, list[_RemoteOrder]]:
     """By client id, each order that Alpaca has, followed by any that replaced it."""
     if not orders:
@@ -380,13 +282,13 @@ def _find_orders(
     return found
 
 
-def _look_up(session: _Session, order: Order) -> _RemoteOrder | None:
+def _look_up(session: Session, order: Order) -> _RemoteOrder | None:
     query = {"client_order_id": order.client_order_id}
     response = session.request("GET", "/v2/orders:by_client_order_id", params=query)
-    return None if response.status_code == httpx.codes.NOT_FOUND else _parse(_RemoteOrder, response)
+    return None if response.status_code == httpx.codes.NOT_FOUND else parse(_RemoteOrder, response)
 
 
-def _list_orders(session: _Session, **query: str) -> list[_ListedOrder]:
+def _list_orders(session: Session, **query: str) -> list[_ListedOrder]:
     orders: dict[str, _ListedOrder] = {}
     while True:
         page = session.get(
@@ -395,16 +297,17 @@ def _list_orders(session: _Session, **query: str) -> list[_ListedOrder]:
         full, known = len(page) >= _ORDERS_PER_PAGE, len(orders)
         orders |= {order.id: order for order in page}
         # The cursor is a time. The edge of a full page may part orders that share one.
-        times = list(dict.fromkeys(order.submitted_at for order in page))
-        if full and (len(times) == 1 or len(orders) == known):
-            raise BrokerError(f"Alpaca's list of orders cannot be paged beyond {times[-1]}.")
-        if len(orders) == known:
+        times = list(dict.fromkeys(filter(None, (order.submitted_at for order in page))))
+        if full and (len(times) < 2 or len(orders) == known):
+            place = f"beyond {times[-1]}" if times else "as they have no times"
+            raise BrokerError(f"Alpaca's list of orders cannot be paged {place}.")
+        if len(orders) == known or not times:
             return list(orders.values())
         query["after"] = times[-2 if full else -1]
 
 
 def _with_replacements(
-    session: _Session, first: _RemoteOrder, known: dict[str, _RemoteOrder]
+    session: Session, first: _RemoteOrder, known: dict[str, _RemoteOrder]
 ) -> list[_RemoteOrder]:
     chain = [first]
     while chain[-1].status == "replaced" and (successor := chain[-1].replaced_by):
@@ -414,26 +317,16 @@ def _with_replacements(
     return chain
 
 
-def _executions_by_order(session: _Session, since: datetime) -> dict[str, list[_Execution]]:
+def _executions_by_order(session: Session, since: datetime) -> dict[str, list[_Execution]]:
     """Oldest first, by Alpaca's order id."""
-    query = {"after": _before(since), "direction": "asc"}
-    executions: dict[str, _Execution] = {}
-    while True:
-        page = session.get(
-            list[_Execution], "/v2/account/activities/FILL", **query, page_size=_EXECUTIONS_PER_PAGE
-        )
-        if all(execution.id in executions for execution in page):
-            break
-        executions |= {execution.id: execution for execution in page}
-        query["page_token"] = page[-1].id
-    by_order = defaultdict(list)
-    for execution in executions.values():
+    path, by_order = "/v2/account/activities/FILL", defaultdict(list)
+    for execution in session.activities(list[_Execution], path, after=_before(since)):
         by_order[execution.order_id].append(execution)
     return by_order
 
 
 def _before(moment: datetime) -> str:
-    return f"{moment.astimezone(UTC) - _CLOCK_MARGIN:%Y-%m-%dT%H:%M:%SZ}"
+    return timestamp(moment - _CLOCK_MARGIN)
 
 
 def _reports_for(
@@ -476,7 +369,7 @@ def _fill(order: Order, execution: _Execution, *, replacement: bool) -> Fill:
     return Fill(
         client_order_id=order.client_order_id,
         execution_id=execution.id,
-        trade_date=execution.transaction_time.astimezone(_NEW_YORK).date(),
+        trade_date=execution.transaction_time.astimezone(NEW_YORK).date(),
         quantity=execution.qty,
         price=execution.price,
         cumulative=None if replacement else execution.cum_qty,

@@ -1,7 +1,8 @@
 """The interface between minvar and a broker. It is public: plug-ins are written against it.
 
 minvar opens a `Broker` with a `BrokerConfig`, hands it each `Batch` of orders, and books the
-reports that come back. Orders and reports are defined in `minvar.trading.orders`.
+reports that come back. Orders and reports are defined in `minvar.trading.orders`. `Activity`,
+`EntryKind`, `TradingTerms` and `AssetTerms` are to be imported from here.
 """
 
 from abc import ABC, abstractmethod
@@ -15,7 +16,11 @@ from typing import ClassVar
 from minvar.brokers.options import check_options
 from minvar.clock import Clock
 from minvar.errors import MinvarError
+from minvar.trading.account import EntryKind as EntryKind
+from minvar.trading.activities import Activity as Activity
 from minvar.trading.orders import Order, Report
+from minvar.trading.terms import AssetTerms as AssetTerms
+from minvar.trading.terms import TradingTerms as TradingTerms
 
 
 class BrokerError(MinvarError):
@@ -96,6 +101,8 @@ class BrokerAccount:
     """Shares by symbol. Shorts are negative."""
     working: Mapping[str, Decimal] = field(default_factory=dict)
     """Signed shares still to be filled on all open orders, whoever placed them."""
+    unsized: Sequence[str] = ()
+    """The symbols of open orders that name no number of shares, such as those for an amount."""
 
 
 class Broker(ABC):
@@ -143,6 +150,22 @@ class Broker(ABC):
     def account(self) -> BrokerAccount | None:
         """The broker's own books, if it shows them."""
         return None
+
+    def activities(self, since: datetime) -> Sequence[Activity] | None:
+        """All but fills that the broker has booked after `since`, oldest first, if it shows them.
+
+        It needs `account`. Repeats are harmless. Dividends then come from here alone.
+        """
+        return None
+
+    def terms(self, symbols: Sequence[str]) -> TradingTerms | None:
+        """What the account may trade now. Asked before each decision, under the broker's names."""
+        return None
+
+    def identity(self) -> str | None:
+        """A name for the account, whichever keys reach it. Two portfolios may not share one."""
+        account = self.config.options.get("account", "").strip().upper()
+        return f"account {account}" if account else None
 
     def check(self) -> str:
         """Prove that orders could be delivered, without sending any, and say what was tried."""

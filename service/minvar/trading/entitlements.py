@@ -3,13 +3,17 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from itertools import groupby
 
 from minvar.trading.account import ACTION_KINDS, ZERO, Entry, EntryKind
 from minvar.trading.actions import CorporateAction
+from minvar.trading.activities import activity_id
+
+BOOKED_EARLY, BOOKED_LATE = timedelta(days=5), timedelta(days=60)
+"""How long before and after its day a broker may book an action."""
 
 _CENT = Decimal("0.01")
 _FRACTIONS_PER_SHARE = 10**9
@@ -43,19 +47,26 @@ def missing_entries(
     have no fractions even in a `fractional` account. Booking only the difference makes a repeat
     harmless, and puts right a late fill or an action that was corrected, withdrawn or late. So the
     ledger's sums do not depend on the order in which news arrives.
+
+    The broker's own entries for an action take the place of what it calls for.
     """
     account = _Account(positions, lambda symbol: fractional and symbol not in whole)
     skipped = {(one.action.day, one.action.symbol) for one in entitlements if one.in_the_prices}
     done: dict[_Key, list[Entry]] = defaultdict(list)
+    counted = sorted((one for one in entitlements if not one.in_the_prices), key=_day)
     trades = []
     for entry in booked:
         account.held[entry.symbol] -= entry.shares
-        if entry.kind in ACTION_KINDS and (entry.day, entry.symbol) not in skipped:
+        if activity_id(entry):
+            if action := _reported_by(entry, counted):
+                account.take_brokers_word(action, entry)
+            elif entry.shares:
+                trades.append(entry)
+        elif entry.kind in ACTION_KINDS and (entry.day, entry.symbol) not in skipped:
             done[entry.kind, entry.day, entry.symbol].append(entry)
         elif entry.symbol is not None and entry.shares:
             trades.append(entry)
     trades.sort(key=lambda entry: entry.day, reverse=True)
-    counted = sorted((one for one in entitlements if not one.in_the_prices), key=_day)
     for day, of_day in groupby(counted, key=_day):
         # A trade on the ex-date is already in new shares, and earns no dividend.
         while trades and trades[-1].day < day:
@@ -83,6 +94,28 @@ def split_shares(shares: Decimal, ratio: Fraction, *, fractional: bool) -> Decim
     return Decimal(int(Fraction(shares) * ratio * unit)) / unit
 
 
+def is_brokers_reorganisation(entry: Entry) -> bool:
+    """Whether it is the broker's word on a split, a rename, a merger, a spin-off or a delisting."""
+    paid = entry.kind is EntryKind.DIVIDEND
+    return entry.kind in ACTION_KINDS and not paid and activity_id(entry) is not None
+
+
+def _reported_by(entry: Entry, entitlements: Sequence[Entitlement]) -> CorporateAction | None:
+    """The nearest action that changes the entry's symbol. Brokers and vendors name kinds apart."""
+    if not is_brokers_reorganisation(entry):
+        return None
+    near = [
+        action
+        for action in (one.action for one in entitlements)
+        if action.day - BOOKED_EARLY <= entry.day <= action.day + BOOKED_LATE
+        if entry.symbol in action.successors
+        or (entry.symbol == action.symbol and (action.ratio != 1 or action.ends_ticker))
+        # The cash for a child's fraction may be filed under its parent.
+        or (entry.symbol == action.symbol and action.received and not entry.shares)
+    ]
+    return min(near, key=lambda action: abs(action.day - entry.day), default=None)
+
+
 def _day(one: Entitlement) -> date:
     return one.action.day
 
@@ -96,6 +129,13 @@ class _Account:
         """The shares, cash and terms of each entry that the actions call for."""
         self._fractional = fractional
         self._given_up: dict[str | None, Entitlement] = {}
+        self._reported: dict[CorporateAction, dict[str | None, Decimal]] = {}
+
+    def take_brokers_word(self, action: CorporateAction, entry: Entry) -> None:
+        """Its shares stand for ours in that symbol, and all the action's cash is its to pay."""
+        shares = self._reported.setdefault(action, {})
+        if entry.shares:
+            shares[entry.symbol] = shares.get(entry.symbol, ZERO) + entry.shares
 
     def trade(self, entry: Entry) -> None:
         self._receive(entry.symbol, entry.shares, entry.day)
@@ -186,6 +226,12 @@ class _Account:
         cash: Decimal,
         terms: str,
     ) -> None:
+        reported = self._reported.get(one.action)
+        if reported is not None and kind is not EntryKind.DIVIDEND:
+            cash, terms = ZERO, f"{terms}, as the broker booked it"
+            if symbol in reported:
+                self.held[symbol] += reported[symbol] - shares
+                reported[symbol] = shares = ZERO
         key = kind, one.action.day, symbol
         so_far = self.due.get(key, (ZERO, ZERO))
         self.due[key] = so_far[0] + shares, so_far[1] + cash, terms

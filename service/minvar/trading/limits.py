@@ -1,10 +1,11 @@
 """Checks before any order leaves. Constraints shape a portfolio; limits stop a rebalance."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from decimal import Decimal
+from shlex import quote
 
-from minvar.formats import name_some
+from minvar.formats import decimal_text, name_some
 from minvar.trading.account import ZERO, Account
 from minvar.trading.mandate import Limits
 from minvar.trading.orders import Order
@@ -12,8 +13,6 @@ from minvar.trading.orders import Order
 _Shares = Mapping[str, Decimal]
 
 _ROUNDING = 1e-9
-_CLEAR_ORDERS = "Cancel the orders that were placed outside minvar, or let them fill"
-_TAKE_OVER = "Import the missing fills, or run `minvar positions import --from-broker`"
 
 
 @dataclass(frozen=True)
@@ -72,31 +71,59 @@ def check_limits(limits: Limits, exposure: Exposure) -> list[Check]:
 
 
 def check_against_broker(
-    limits: Limits, ours: Account, theirs: Account, equity: Decimal
+    limits: Limits,
+    ours: Account,
+    theirs: Account,
+    equity: Decimal,
+    portfolio: str = "NAME",
+    other_holdings: Collection[str] = (),
 ) -> list[Check]:
     """Orders sized from books that the broker disagrees with would be wrong."""
-    # More cash at the broker than here does no harm: the portfolio may use part of an account.
-    missing = max(ZERO, ours.cash - theirs.cash) / equity
-    cash = f"cash is {ours.cash:,.2f} here and {theirs.cash:,.2f} at the broker"
-    return [
-        _check_gap("position gap", ours.positions, theirs.positions, limits, _TAKE_OVER),
-        _check_gap("open order gap", ours.working, theirs.working, limits, _CLEAR_ORDERS),
-        _check("cash gap", missing, limits.cash_gap, cash),
-    ]
-
-
-def _check_gap(name: str, ours: _Shares, theirs: _Shares, limits: Limits, way_out: str) -> Check:
-    pairs = {s: (ours.get(s, ZERO), theirs.get(s, ZERO)) for s in {*ours, *theirs}}
-    gaps = {symbol: abs(here - there) for symbol, (here, there) in pairs.items()}
-    apart = [
-        f"{symbol} ({here} here, {there} there)"
-        for symbol, (here, there) in pairs.items()
-        if gaps[symbol] > limits.position_gap
-    ]
-    detail = (
-        f"the broker differs on {name_some(apart)}. {way_out}" if apart else "the broker agrees"
+    theirs = _without_other_holdings(theirs, ours, other_holdings)
+    name = quote(portfolio)
+    strangers = {*theirs.positions, *theirs.working} - {*ours.positions, *ours.working}
+    declare = (
+        f"If the portfolio is to leave {name_some(strangers)} alone, run `minvar portfolio update "
+        f"{name} --other-holdings {quote(','.join(sorted({*strangers, *other_holdings})))}`. "
     )
-    return _check(name, max(gaps.values(), default=ZERO), limits.position_gap, detail)
+    take_over = (
+        f"`minvar positions import {name} --from-broker` makes all else in the account the "
+        "portfolio's to keep or sell, with all its cash unless you give --cash"
+    )
+    clear = "Cancel the orders that were placed outside minvar, or let them fill"
+
+    def gap(title: str, here: _Shares, there: _Shares, way_out: str) -> Check:
+        pairs = {s: (here.get(s, ZERO), there.get(s, ZERO)) for s in {*here, *there}}
+        gaps = {symbol: abs(one - other) for symbol, (one, other) in pairs.items()}
+        apart = {symbol for symbol, size in gaps.items() if size > limits.position_gap}
+        counts = name_some(
+            "{} ({} here, {} there)".format(s, *map(decimal_text, pairs[s])) for s in apart
+        )
+        detail = f"the broker differs on {counts}. {declare * bool(apart & strangers)}{way_out}"
+        largest = max(gaps.values(), default=ZERO)
+        return _check(title, largest, limits.position_gap, detail if apart else "the broker agrees")
+
+    # More cash at the broker than here does no harm: the portfolio may use part of an account.
+    missing = max(ZERO, ours.cash - theirs.cash)
+    cash = f"cash is {ours.cash:,.2f} here and {theirs.cash:,.2f} at the broker"
+    on_cash = _check("cash gap", missing / equity, limits.cash_gap, cash)
+    positions = gap("position gap", ours.positions, theirs.positions, take_over)
+    if not on_cash.passed:
+        book = f"`minvar withdraw {name} {missing:.2f}` books the difference"
+        # An import puts the cash right too.
+        way_out = f". Unless a deposit is on its way, {book}" if positions.passed else ""
+        on_cash = replace(on_cash, detail=cash + way_out)
+    return [positions, gap("open order gap", ours.working, theirs.working, clear), on_cash]
+
+
+def _without_other_holdings(theirs: Account, ours: Account, others: Collection[str]) -> Account:
+    """The broker's books less what is none of the portfolio's business. What it holds, is."""
+    foreign = set(others) - {*ours.positions, *ours.working}
+    positions, working = (
+        {symbol: shares for symbol, shares in part.items() if symbol not in foreign}
+        for part in (theirs.positions, theirs.working)
+    )
+    return Account(theirs.cash, positions, working)
 
 
 def _check(name: str, value: Decimal | float, limit: Decimal | float, detail: str) -> Check:

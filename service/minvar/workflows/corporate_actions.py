@@ -15,12 +15,14 @@ from minvar.decision.inputs import DatedPrices
 from minvar.decision.snapshot import Snapshot
 from minvar.marketdata.action_checks import TWIN_REACH, HeldAction
 from minvar.store.decisions import first_decision_day, latest_decision
+from minvar.store.events import get_mark, set_mark
 from minvar.store.ledger import entries_since, imported_prices, last_import, load_account, post
 from minvar.store.orders import open_orders
-from minvar.store.portfolios import set_portfolio
+from minvar.store.portfolios import rewind_actions, set_portfolio
 from minvar.store.transaction import Transaction
 from minvar.trading.account import ZERO, Account, Entry, EntryKind
-from minvar.trading.entitlements import missing_entries
+from minvar.trading.activities import activity_id
+from minvar.trading.entitlements import BOOKED_EARLY, is_brokers_reorganisation, missing_entries
 from minvar.trading.states import ADOPTED
 from minvar.trading.tracking import working_shares
 
@@ -55,10 +57,16 @@ def unbooked_entries(connection: Connection, snapshot: Snapshot) -> list[Entry]:
         return []
     import_id, import_day = last_import(connection, portfolio_id)
     positions = load_account(connection, portfolio_id).positions
+    paid_by_broker = _days_of_brokers_dividends(connection, snapshot)
+    if paid_by_broker and _is_broker_reorganising(connection, portfolio_id, since):
+        # The broker dates an action its own way, and each of its entries must meet ours.
+        since = date.min + _DAY
     first = date.min if since <= import_day else since
     booked = entries_since(connection, portfolio_id, first, after=import_id)
     # Days beyond the data, as after a revert, are left as they were booked.
-    booked = [e if e.day <= through else replace(e, kind=EntryKind.FILL) for e in booked]
+    booked = [
+        e if e.day <= through or activity_id(e) else replace(e, kind=EntryKind.FILL) for e in booked
+    ]
     counts_from = since
     if since <= import_day:
         # Imported shares already show what happened up to their date, like shares bought on it.
@@ -72,6 +80,9 @@ def unbooked_entries(connection: Connection, snapshot: Snapshot) -> list[Entry]:
         for action in (*panel.renames(since - _DAY, through), *panel.actions(since - _DAY, through))
         if action.day >= counts_from or action.ends_ticker
     ]
+    if paid_by_broker:
+        start, end = paid_by_broker
+        actions = [replace(a, dividend=ZERO) if start <= a.day <= end else a for a in actions]
     market = _account_actions(connection, snapshot)
     entitlements = list(market.entitlements(actions, tickers))
     fractional, whole = snapshot.mandate.sizing.fractional, market.whole_tickers()
@@ -101,6 +112,39 @@ def prices_imported(connection: Connection, snapshot: Snapshot) -> DatedPrices:
 def booked_through(snapshot: Snapshot) -> date:
     """The last day whose actions `unbooked_entries` covers, or date.min."""
     return min(snapshot.today, snapshot.panel.last_day or date.min)
+
+
+def leave_dividends_to_broker(transaction: Transaction, snapshot: Snapshot, since: date) -> None:
+    """The broker's activities bring the cash from then on. What minvar booked is taken back."""
+    portfolio_id, mark = snapshot.portfolio.id, _dividends_mark(snapshot)
+    known = get_mark(transaction.connection, mark)
+    if known is None or date.fromisoformat(known["since"]) > since:
+        rewind_actions(transaction, portfolio_id, since - _DAY)
+    else:
+        since = date.fromisoformat(known["since"])
+    days = {"since": since, "through": snapshot.today}
+    set_mark(transaction, mark, {"broker": snapshot.mandate.broker} | days)
+
+
+def _days_of_brokers_dividends(
+    connection: Connection, snapshot: Snapshot
+) -> tuple[date, date] | None:
+    """The first and last ex-date for which minvar books no dividend of its own."""
+    if (mark := get_mark(connection, _dividends_mark(snapshot))) is None:
+        return None
+    left = mark["broker"] != snapshot.mandate.broker
+    return date.fromisoformat(mark["since"]), date.fromisoformat(
+        mark["through"]
+    ) if left else date.max
+
+
+def _is_broker_reorganising(connection: Connection, portfolio_id: int, since: date) -> bool:
+    first = max(since, date.min + BOOKED_EARLY) - BOOKED_EARLY
+    return any(map(is_brokers_reorganisation, entries_since(connection, portfolio_id, first, 0)))
+
+
+def _dividends_mark(snapshot: Snapshot) -> str:
+    return f"dividends:{snapshot.portfolio.id}"
 
 
 def _span(connection: Connection, snapshot: Snapshot) -> tuple[date, date]:
@@ -150,6 +194,7 @@ def _held_for_account(
         shares = positions.get(eve, ZERO) - sum(e.shares for e in later[eve] if e.day >= day)
         if shares and not _account_actions(connection, snapshot).in_the_prices(held.action):
             booked = [entry for entry in later[panel.ticker_on(name, day)] if entry.day == day]
+            booked = [entry for entry in booked if not activity_id(entry)]
             cash = sum(e.cash for e in booked if e.kind is EntryKind.DIVIDEND)
             split = sum(e.shares for e in booked if e.kind is EntryKind.SPLIT)
             yield held, bool(cash or (split and held.holds_split))
