@@ -31,7 +31,16 @@ def demo(
 ) -> None:
     """Run paper portfolios through years of a generated market, offline."""
     from minvar.logs import configure_logs
-    from minvar.workflows.demo import ASSETS, PRICE_FILE, WAITING, YEARS, new_folder, run_demo
+    from minvar.workflows.demo import (
+        ASSETS,
+        AUTO,
+        AUTO_DAYS,
+        PRICE_FILE,
+        WAITING,
+        YEARS,
+        new_folder,
+        run_demo,
+    )
 
     configure_logs()
     folder = new_folder(folder)
@@ -40,12 +49,12 @@ def demo(
         f"{YEARS} years\nthrough the real store, state machine and paper broker.\n"
     )
     with progress_bar("Rebalancing") as progress:
-        scores = run_demo(folder, progress)
-    print_rows([vars(score) for score in scores], _COLUMNS)
+        done = run_demo(folder, progress)
+    print_rows([vars(score) for score in done.scores], _COLUMNS)
     steps = {
-        "minvar status": f"{WAITING} waits for your approval",
+        "minvar status": f"{WAITING} waits for your approval; how near {AUTO} is to a trade",
         "minvar serve": "the dashboard, at http://127.0.0.1:8000",
-        "minvar explain shrinkage": "the last decision in plain words",
+        f"minvar explain {AUTO}": "its last trade in plain words",
         "minvar audit replay": "recompute every decision",
         f"minvar backtest {PRICE_FILE} --report report.html": "",
     }
@@ -54,7 +63,9 @@ def demo(
     typer.echo(
         "\nVolatility is a year's, out of sample. Turnover is the sum of absolute changes in "
         "target\nweights at a rebalance, and value traded what its fills came to, over equity.\n"
-        "Lower is better for all three.\n\nTry next:"
+        "Lower is better for all three.\n\n"
+        f"The portfolio {AUTO} (adaptive --every auto --long-only) looked at each of the last "
+        f"{AUTO_DAYS} closes,\nand found it worth trading on {done.auto_trades}.\n\nTry next:"
     )
     typer.echo("\n".join(f"  {line}" for line in lines))
     if "MINVAR_DATABASE_URL" in os.environ:

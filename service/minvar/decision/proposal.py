@@ -4,7 +4,7 @@
 limits. A live run, a dry run and an audit replay are the same computation.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from math import fsum, sqrt
@@ -38,10 +38,12 @@ from minvar.formats import counted, name_some
 from minvar.marketdata.action_checks import HeldAction
 from minvar.marketdata.history import SetAside, describe_set_aside, tally_set_aside
 from minvar.trading.account import ZERO, Account
+from minvar.trading.instruments import Instrument
 from minvar.trading.limits import Check, Exposure, check_against_broker, check_limits, exposure_of
 from minvar.trading.orders import Order
-from minvar.trading.sizing import name_orders, size_trades
+from minvar.trading.sizing import band_notes, instrument_of, name_orders, size_trades
 from minvar.trading.states import Status
+from minvar.trading.whole_shares import fit_trades
 
 _FROZEN_EXPLAINED = 5
 
@@ -435,15 +437,28 @@ def _orders_for(
         for row in rows
         if row.price is not None and row.symbol not in untouched
     }
-    trades = size_trades(
-        targets,
-        valuation.account,
-        valuation.prices,
-        valuation.equity,
-        mandate.sizing,
-        inputs.panel.instruments,
-    )
-    return name_orders(trades, inputs.portfolio, inputs.day, inputs.attempt), []
+    instruments, sizing = inputs.panel.instruments, mandate.sizing
+    if mandate.method_revision > 1 and sizing.price_band is not None:
+        instruments = _on_its_market(targets, instruments, mandate.calendar)
+    books = targets, valuation.account, valuation.prices, valuation.equity, sizing, instruments
+    if allocation and allocation.region and mandate.method_revision > 1:
+        trades, notes = fit_trades(
+            *books, mandate.symbols, allocation.covariance(), allocation.region
+        )
+    else:
+        trades, notes = size_trades(*books), band_notes(*books) if allocation else []
+    return name_orders(trades, inputs.portfolio, inputs.day, inputs.attempt), notes
+
+
+def _on_its_market(
+    symbols: Iterable[str], instruments: Mapping[str, Instrument], calendar: str
+) -> dict[str, Instrument]:
+    """One whose market is not known takes the ticks of the portfolio's."""
+    known = (instrument_of(symbol, instruments) for symbol in symbols)
+    return {
+        one.symbol: one if one.calendar or one.currency else replace(one, calendar=calendar)
+        for one in known
+    }
 
 
 def _risk(inputs: Inputs, allocation: Allocation) -> Risk:

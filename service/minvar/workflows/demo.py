@@ -1,5 +1,6 @@
 """The demo: a generated market through the real store, state machine and paper broker."""
 
+from collections import Counter
 from dataclasses import dataclass
 from datetime import date, timedelta
 from decimal import Decimal
@@ -31,6 +32,8 @@ ASSETS = 60
 YEARS = 4
 PRICE_FILE = "generated-prices.csv"
 WAITING = "long-only"
+AUTO = "auto"
+AUTO_DAYS = 63
 
 _WINDOW = 250
 _CASH = Decimal(1_000_000)
@@ -43,6 +46,7 @@ _COMPARED = {
 _EVERY = "quarterly"
 # The generated market never gets another day, and the dashboard should still have a proposal.
 _COMMON = {"every": _EVERY, "strategy.window": _WINDOW, "data_lag": 10_000}
+_AUTO = {"strategy.name": "adaptive", "every": "auto", "constraints.long_only": True}
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,13 @@ class Score:
     """Of equity: the mean over the same rebalances."""
 
 
+@dataclass(frozen=True)
+class Demo:
+    scores: list[Score]
+    auto_trades: int
+    """On how many of its AUTO_DAYS the portfolio with `--every auto` traded."""
+
+
 def new_folder(wanted: Path | None) -> Path:
     """An empty folder. Nothing that exists is ever replaced."""
     if wanted is None:
@@ -71,7 +82,7 @@ def new_folder(wanted: Path | None) -> Path:
     return wanted
 
 
-def run_demo(folder: Path, progress: Progress, clock: Clock = system_clock) -> list[Score]:
+def run_demo(folder: Path, progress: Progress, clock: Clock = system_clock) -> Demo:
     """Make a database in `folder`, and step its portfolios through a generated market."""
     # Built from the defaults alone, so that the user's own database and brokers stay out of it.
     settings = Settings.model_construct(database_url=SecretStr(str(folder / "minvar.db")))
@@ -82,14 +93,17 @@ def run_demo(folder: Path, progress: Progress, clock: Clock = system_clock) -> l
         for name, strategy in _COMPARED.items():
             create_portfolio(service, name, _CASH, _COMMON | {"strategy.name": strategy})
         stops = _rebalance_days(service.calendar(), days[_WINDOW], days[-1])
-        for done, stop in enumerate([*stops, None], start=1):
-            for name in _COMPARED:
-                _run(service, name, stop)
-            progress(done, len(stops) + 1)
+        create_portfolio(service, AUTO, _CASH, _COMMON | _AUTO)
+        runs = [(name, stop) for stop in [*stops, None] for name in _COMPARED]
+        runs += [(AUTO, day) for day in [*days[-AUTO_DAYS:-1], None]]
+        decided = Counter[str]()
+        for done, (name, day) in enumerate(runs, start=1):
+            decided[name] += _run(service, name, day)
+            progress(done, len(runs))
         careful = {"constraints.long_only": True, "constraints.max_weight": 0.1}
         create_portfolio(service, WAITING, _CASH, _COMMON | careful | {"approval": "manual"})
         _run(service, WAITING, None)
-        return [_score(service, name, days[-1]) for name in _COMPARED]
+        return Demo([_score(service, name, days[-1]) for name in _COMPARED], decided[AUTO])
     finally:
         service.close()
 
@@ -111,10 +125,12 @@ def _rebalance_days(calendar: Calendar, first: date, last: date) -> list[date]:
     return stops
 
 
-def _run(service: Service, name: str, as_of: date | None) -> None:
+def _run(service: Service, name: str, as_of: date | None) -> bool:
+    """Whether it rebalanced."""
     outcome = run_portfolio(service, name, Request(as_of))
-    if outcome.result != "decided" and (as_of or outcome.result != "idle"):
-        raise ConflictError(f"The demo's portfolio {name} did not rebalance: {outcome.message}")
+    if outcome.result not in ("decided", "idle"):
+        raise ConflictError(f"The demo's portfolio {name} did not run: {outcome.message}")
+    return outcome.result == "decided"
 
 
 def _score(service: Service, name: str, last: date) -> Score:

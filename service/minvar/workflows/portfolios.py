@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from decimal import Decimal
+from shlex import quote
 from typing import Any
 
 from sqlalchemy import Connection
@@ -210,10 +211,7 @@ def _check_change(
     universe = _check_mandate(service, resolved, snapshot.panel, held)
     currency = new.currency or snapshot.currency
     if currency != snapshot.currency and has_unfinished_orders(connection, snapshot):
-        raise ConflictError(
-            "The currency cannot change while orders are open. Wait for them, or use "
-            "`minvar cancel`."
-        )
+        raise _not_with_open_orders("currency", snapshot)
     if snapshot.takes_major_unit:
         currency = currency or default_currency(snapshot.panel, universe)
     check_currency(currency, snapshot.panel, universe)
@@ -231,9 +229,7 @@ def _check_change(
 def _check_broker_change(connection: Connection, snapshot: Snapshot, new: Mandate) -> None:
     portfolio_id = snapshot.portfolio.id
     if has_unfinished_orders(connection, snapshot):
-        raise ConflictError(
-            "The broker cannot change while orders are open. Wait for them, or use `minvar cancel`."
-        )
+        raise _not_with_open_orders("broker", snapshot)
     filled = newest_entry_id(connection, portfolio_id, EntryKind.FILL)
     imported = newest_entry_id(connection, portfolio_id, EntryKind.IMPORT)
     if snapshot.mandate.broker == "paper" != new.broker and filled > imported:
@@ -241,6 +237,14 @@ def _check_broker_change(connection: Connection, snapshot: Snapshot, new: Mandat
             "The positions come from paper fills, which no real account holds. First take over "
             "the real ones with `minvar positions import`, or create a new portfolio."
         )
+
+
+def _not_with_open_orders(setting: str, snapshot: Snapshot) -> ConflictError:
+    cancel = f"minvar cancel {quote(snapshot.portfolio.name)}"
+    return ConflictError(
+        f"The {setting} cannot change while orders are open. Wait for them, or end them with "
+        f"`{cancel}`, then `{cancel} --confirm`."
+    )
 
 
 def _amend(mandate: Mandate, changes: Mapping[str, Any], reset: Collection[str] = ()) -> Mandate:

@@ -1,6 +1,6 @@
 """Making a decision: its inputs from the store, the proposal, and its record."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from datetime import date
 from shlex import quote
 from typing import Any
@@ -48,6 +48,7 @@ from minvar.workflows.corporate_actions import (
 )
 from minvar.workflows.execution import start_execution
 from minvar.workflows.service import Estimates, Service
+from minvar.workflows.unconfirmed import why_unconfirmed
 
 _TRANSFERS = (EntryKind.DEPOSIT, EntryKind.WITHDRAWAL, EntryKind.IMPORT)
 
@@ -63,6 +64,8 @@ def is_wound_up(connection: Connection, snapshot: Snapshot) -> bool:
     """Whether a closed portfolio has nothing left to sell, and so rests."""
     mandate, adopted = snapshot.mandate, snapshot.adopted
     if not mandate.closed:
+        return False
+    if why_unconfirmed(connection, snapshot):
         return False
     # Without prices it is the weights that a broker follows, so they must go to zero.
     on_weights = adopted is not None and adopted.equity is None
@@ -125,6 +128,8 @@ def draft_decision(
     try:
         require_clean_data(snapshot, due, estimates.checked_through)
         with service.database.read() as connection:
+            if unconfirmed := why_unconfirmed(connection, snapshot):
+                raise Waiting(unconfirmed)
             inputs = gather_inputs(connection, snapshot, due)
             ledger_id = newest_entry_id(connection, portfolio_id)
             on_units = _check_instruments(connection, snapshot, inputs)
@@ -197,18 +202,26 @@ def _require_unchanged(connection: Connection, snapshot: Snapshot, draft: Draft)
         raise ConflictError("Another process changed the portfolio while it decided. Run again.")
 
 
-def _check_instruments(connection: Connection, snapshot: Snapshot, inputs: Inputs) -> list[str]:
-    """Refuse what would be valued in the wrong unit or traded under two names. Returns notes."""
-    mandate, view, adopted = inputs.mandate, inputs.panel, snapshot.adopted
-    held = managed_part(inputs.account, mandate, mandate.symbols).positions
-    notes = check_currency(mandate.currency, view, mandate.symbols, held)
+def require_units_as_bought(
+    connection: Connection, snapshot: Snapshot, held: Collection[str]
+) -> None:
+    """Unless a statement has given the account afresh since the last rebalance."""
+    view, adopted = snapshot.panel, snapshot.adopted
     if adopted and last_import(connection, adopted.portfolio_id)[0] <= adopted.ledger_id:
         then = {view.follow(s, adopted.named_on): n for s, n in adopted.units.items()}
         # Shares from a merger or a spin-off were not paid for in any unit.
         chosen = chosen_weights(connection, adopted.id).target
-        bought = held.keys() & {view.follow(symbol, adopted.named_on) for symbol in chosen}
-        now = factors_into(mandate.currency, view, bought)
-        require_same_units(inputs.portfolio, bought, then, now)
+        bought = {view.follow(symbol, adopted.named_on) for symbol in chosen}.intersection(held)
+        now = factors_into(snapshot.currency, view, bought)
+        require_same_units(snapshot.portfolio.name, bought, then, now)
+
+
+def _check_instruments(connection: Connection, snapshot: Snapshot, inputs: Inputs) -> list[str]:
+    """Refuse what would be valued in the wrong unit or traded under two names. Returns notes."""
+    mandate, view = inputs.mandate, inputs.panel
+    held = managed_part(inputs.account, mandate, mandate.symbols).positions
+    notes = check_currency(mandate.currency, view, mandate.symbols, held)
+    require_units_as_bought(connection, snapshot, held)
     require_one_spelling(inputs.portfolio, mandate, view, snapshot.calendar, held)
     return notes
 
