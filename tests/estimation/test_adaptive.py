@@ -4,7 +4,7 @@ import pytest
 
 import minvar
 from minvar.errors import EstimationError
-from minvar.estimation.adaptive import _turnover_penalty
+from minvar.estimation.adaptive import turnover_penalty
 from minvar.estimation.risk_forecast import _MEMORY, _clustered, _cross_validated, _Kernel
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.strategies import step
@@ -91,7 +91,7 @@ def test_it_makes_exactly_the_trades_whose_gain_reaches_the_penalty():
     slopes = 2 * covariance @ after.weights / (best @ covariance @ best)
     gains = (slopes.max() + slopes.min()) / 2 - slopes
     assert 0 < np.count_nonzero(trades) < 60
-    expected = _turnover_penalty(150, None) * np.sign(trades)
+    expected = turnover_penalty(150, None) * np.sign(trades)
     np.testing.assert_allclose(gains[trades != 0], expected[trades != 0], atol=1e-9)
 
 
