@@ -9,6 +9,7 @@ import logging
 import os
 import ssl
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import httpx
@@ -50,6 +51,17 @@ def open_client(**settings: Any) -> httpx.Client:
     # At INFO httpx logs each URL whole, with any secret in it.
     logging.getLogger("httpx").setLevel(logging.WARNING)
     return httpx.Client(follow_redirects=False, verify=_trusted_certificates(), **settings)
+
+
+def seconds_to_wait(headers: httpx.Headers, now: datetime) -> float | None:
+    """What a reply asks for, in Retry-After or as the Unix time in X-RateLimit-Reset."""
+    after, reset = (headers.get(name, "") for name in ("retry-after", "x-ratelimit-reset"))
+    if after.isascii() and after.isdigit():
+        return int(after[:18])
+    if reset.isascii() and reset.isdigit() and (left := int(reset[:18]) - now.timestamp()) > 0:
+        # The two clocks need not agree, and such limits count requests by the minute.
+        return min(left, 60)
+    return None
 
 
 def alpaca_headers(credentials: Mapping[str, str]) -> dict[str, str]:

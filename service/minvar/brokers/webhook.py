@@ -28,7 +28,7 @@ _KEY_BYTES = range(24, 65)
 class WebhookBroker(Broker):
     """Takes any 2xx as receipt of the whole batch. The receiver must drop repeated ids."""
 
-    option_names = ("url", "timeout")
+    option_names = ("url", "timeout", "account")
 
     def __init__(self, config: BrokerConfig) -> None:
         super().__init__(config)

@@ -171,6 +171,8 @@ class Inputs:
     keeps_model: bool = False
     causes: Sequence[Cause] = ()
     """For `--every auto`: what calls for a trade, whatever the weights."""
+    updated: bool = False
+    """The settings have changed since a decision of the same day."""
 
     @property
     def mandate(self) -> Mandate:

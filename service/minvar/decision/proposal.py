@@ -67,6 +67,8 @@ class Books:
     """The held splits and dividends that the account would take part in."""
     transferred: bool = False
     """Cash was paid in or out, or positions were imported, since the last approved decision."""
+    updated: bool = False
+    """The settings were changed since then. It matters only on that decision's own day."""
 
 
 @dataclass(frozen=True)
@@ -183,6 +185,7 @@ def prepare(snapshot: Snapshot, due: Due, books: Books) -> Inputs:
         calibration=stored_calibration(adopted, due.mandate) if adopted else None,
         keeps_model=due.keeps_model,
         causes=_causes(snapshot, due, books),
+        updated=books.updated,
     )
     fitted = _last_fitted(inputs, adopted, books.imported_on)
     if due.mandate.doubts == "wait":
@@ -203,9 +206,9 @@ def require_ready(snapshot: Snapshot, inputs: Inputs) -> None:
         raise Waiting(
             f"what is left cannot be sold yet: {next(iter(inputs.frozen.values())).reason}"
         )
-    if previous and previous.day == inputs.day and Cause.TRANSFER not in inputs.causes:
-        same = previous.mandate == inputs.mandate and previous.frozen.keys() == inputs.frozen.keys()
-        if same and previous.status is not Status.INCOMPLETE:
+    if previous and previous.day == inputs.day and previous.status is not Status.INCOMPLETE:
+        thawed = previous.frozen.keys() != inputs.frozen.keys()
+        if not (thawed or inputs.updated or {Cause.TRANSFER, Cause.UNIVERSE} & {*inputs.causes}):
             raise already_decided(inputs.day)
 
 
@@ -327,7 +330,14 @@ def check(
     turnover, gross = exposure_of(proposal.orders, valued.account, valued.prices, valued.equity)
     checks = check_limits(limits, Exposure(turnover, gross, proposal.orders, ages))
     if at_broker is not None:
-        checks += check_against_broker(limits, inputs.account, at_broker, valued.equity)
+        checks += check_against_broker(
+            limits,
+            inputs.account,
+            at_broker,
+            valued.equity,
+            inputs.portfolio,
+            inputs.mandate.other_holdings,
+        )
     return checks
 
 

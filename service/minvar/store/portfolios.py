@@ -10,7 +10,7 @@ from minvar.decision.snapshot import Portfolio
 from minvar.errors import ConflictError, NotFoundError
 from minvar.formats import listed
 from minvar.store.bulk import update_row
-from minvar.store.tables import portfolios
+from minvar.store.tables import events, portfolios
 from minvar.store.transaction import Transaction
 from minvar.trading.mandate import Mandate
 
@@ -64,6 +64,16 @@ def add_portfolio(transaction: Transaction, name: str, mandate: Mandate) -> Port
 def set_portfolio(transaction: Transaction, portfolio_id: int, **values: Any) -> None:
     """Update columns of present state. The caller records an event if one is due."""
     update_row(transaction.connection, portfolios, portfolio_id, values)
+
+
+def updated_since_approval(connection: Connection, portfolio_id: int) -> bool:
+    """Whether its settings have changed since a rebalance was last approved."""
+    query = select(events.c.kind).where(
+        events.c.portfolio_id == portfolio_id,
+        events.c.kind.in_(("portfolio_updated", "rebalance_approved")),
+    )
+    last: str | None = connection.scalar(query.order_by(events.c.id.desc()).limit(1))
+    return last == "portfolio_updated"
 
 
 def is_paused(connection: Connection, portfolio_id: int) -> bool:

@@ -32,6 +32,8 @@ class Sizing(_Frozen):
     """Orders are multiples of this many shares, unless they are fractional."""
     lots: dict[str, Annotated[int, Field(ge=1)]] = {}
     """By symbol. These outrank an instrument's own lot, which outranks `lot`."""
+    ticks: dict[str, Annotated[Decimal, Field(gt=0)]] = {}
+    """By symbol, from the broker, in a decision only. These outrank an instrument's own tick."""
     fractional: bool = False
     min_order_value: Decimal = Field(default=Decimal(0), ge=0)
     no_trade_band: Decimal = Field(default=Decimal(0), ge=0, lt=1)

@@ -47,6 +47,7 @@ from minvar.workflows.delivery import has_unfinished_orders
 from minvar.workflows.execution import Execution
 from minvar.workflows.rebalance import request_rebalance
 from minvar.workflows.service import Service, open_broker
+from minvar.workflows.shared_accounts import require_free_account
 
 _LONGEST_NAME = 100
 _REQUIRED_LIMITS = {
@@ -90,6 +91,7 @@ def create_portfolio(
     universe = _check_mandate(service, mandate, panel)
     mandate = _amend(mandate, {"currency": mandate.currency or default_currency(panel, universe)})
     check_currency(mandate.currency, panel, universe)
+    require_free_account(service, name, mandate)
     today = service.calendar(mandate.calendar).local_date(service.clock())
     with service.database.write(service.actor) as transaction:
         portfolio = add_portfolio(transaction, name, mandate)
@@ -107,6 +109,8 @@ def update_portfolio(
     reset: Collection[str] = (),
 ) -> Update:
     """Takes effect at the next decision. Past ones keep the settings that they were made with."""
+    if {"broker", "broker_options"} & {*changes, *reset}:
+        _require_free_account_after(service, name, changes, reset)
     with changing(service, name) as (transaction, snapshot):
         old, view = snapshot.mandate, snapshot.panel
         add, remove = ([view.follow(s, snapshot.today) for s in some] for some in (add, remove))
@@ -135,6 +139,7 @@ def close_portfolio(service: Service, name: str) -> Portfolio:
 
 def reopen_portfolio(service: Service, name: str) -> None:
     """It is due at once, with the settings that it had."""
+    _require_free_account_after(service, name, {"closed": False})
     with changing(service, name) as (transaction, snapshot):
         if not snapshot.mandate.closed:
             raise ConflictError(f"{name} is not closed.")
@@ -142,6 +147,15 @@ def reopen_portfolio(service: Service, name: str) -> None:
         _check_change(service, transaction.connection, snapshot, mandate)
         _store_settings(transaction, snapshot, mandate)
         request_rebalance(transaction, snapshot)
+
+
+def _require_free_account_after(
+    service: Service, name: str, changes: Mapping[str, Any], reset: Collection[str] = ()
+) -> None:
+    """Before the transaction, as it may call brokers. Each run checks again."""
+    with service.database.read() as connection:
+        mandate = get_portfolio(connection, name).mandate
+    require_free_account(service, name, _amend(mandate, changes, reset))
 
 
 def _store_settings(
@@ -279,11 +293,11 @@ def _check_mandate(
         newest = min(today, panel.last_day or today)
         symbols = listed_symbols(chosen, panel, calendar, newest)
         chosen = limited_to(chosen, symbols) if symbols else _amend(chosen, {"symbols": ()})
-    if both := set(mandate.other_holdings) & {*chosen.symbols, *held}:
+    if both := set(mandate.other_holdings).intersection(held):
         raise SettingsError(
-            f"{name_some(both)} cannot be among --other-holdings while the portfolio holds or may "
-            "buy it: its shares could not be told from the others. Leave it out of the universe "
-            "with --symbols or --remove, or keep it as it is with --do-not-trade."
+            f"The portfolio's own books hold {name_some(both)}, which therefore cannot be among "
+            "--other-holdings. Keep it as it is with --do-not-trade, or first import the positions "
+            "without it."
         )
     if chosen.symbols:
         check_fit(chosen, calendar, today)

@@ -1,13 +1,14 @@
 """Making a decision: its inputs from the store, the proposal, and its record."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from datetime import date
 from shlex import quote
 from typing import Any
 
 from sqlalchemy import Connection
 
-from minvar.brokers.base import BrokerAccount
+from minvar.brokers.base import Broker
+from minvar.decision.broker_terms import names_to_ask_for, narrowed
 from minvar.decision.decide import Waiting
 from minvar.decision.due import Due, LateData, find_due, require_clean_data
 from minvar.decision.inputs import Inputs, managed_part
@@ -24,22 +25,23 @@ from minvar.decision.proposal import (
 )
 from minvar.decision.record import decision_columns, review_columns
 from minvar.decision.snapshot import ChosenWeights, Decision, Snapshot
+from minvar.decision.trigger import Cause
 from minvar.decision.universe import check_fit, check_known
 from minvar.errors import ConflictError
 from minvar.estimation.gmv import ShortSampleError
-from minvar.marketdata.spellings import SymbolMap
 from minvar.marketdata.units import factors_into
 from minvar.marketdata.wording import ask_for_ruling
 from minvar.store.decisions import add_decision, adopted_days, chosen_weights, latest_decision
 from minvar.store.ledger import last_import, newest_entry_id
 from minvar.store.orders import add_orders
-from minvar.store.portfolios import set_portfolio
+from minvar.store.portfolios import set_portfolio, updated_since_approval
 from minvar.store.reviews import add_review, latest_review
 from minvar.store.transaction import Transaction
-from minvar.trading.account import Account, EntryKind
+from minvar.trading.account import EntryKind
 from minvar.trading.states import Status
 from minvar.workflows import lifecycle
 from minvar.workflows.access import why_not_as_of
+from minvar.workflows.broker_account import in_our_symbols
 from minvar.workflows.corporate_actions import (
     account_today,
     booked_through,
@@ -100,6 +102,7 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
     if adopted:
         chosen = chosen_weights(connection, adopted.id).seen_in(snapshot.panel, adopted.named_on)
     imported_on = last_import(connection, portfolio_id)[1]
+    same_day = adopted is not None and adopted.day == due.day
     books = Books(
         account_today(connection, snapshot),
         max(imported_on, booked_through(snapshot)),
@@ -112,13 +115,12 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
         and any(
             newest_entry_id(connection, portfolio_id, k) > adopted.ledger_id for k in _TRANSFERS
         ),
+        updated=same_day and updated_since_approval(connection, portfolio_id),
     )
     return prepare(snapshot, due, books)
 
 
-def draft_decision(
-    service: Service, snapshot: Snapshot, due: Due, ask_broker: Callable[[], BrokerAccount | None]
-) -> Draft:
+def draft_decision(service: Service, snapshot: Snapshot, due: Due, broker: Broker) -> Draft:
     """Compute outside any write transaction, so that other portfolios are not held up."""
     portfolio_id, mandate = snapshot.portfolio.id, due.mandate
     reading = (mandate.doubts, mandate.zero_halts, snapshot.calendar, due.history_start)
@@ -142,7 +144,8 @@ def draft_decision(
         # The portfolio may have been created before there was data to check it against.
         check_known(mandate, {*snapshot.panel.symbols, *inputs.account.positions})
         check_fit(mandate, snapshot.calendar, due.day)
-    at_broker = ask_broker()
+    inputs, on_terms = narrowed(inputs, broker.terms(list(names_to_ask_for(inputs).values())))
+    at_broker = broker.account()
     try:
         proposal = propose(inputs, estimates.cache)
     except ShortSampleError as error:
@@ -152,10 +155,13 @@ def draft_decision(
         raise Waiting(str(error)) from None
     estimates.batch_id, estimates.checked_through = snapshot.panel.batch_id, due.day
     service.estimates.keep(portfolio_id, estimates)
-    theirs = _in_our_symbols(at_broker, inputs) if at_broker else None
+    held = inputs.account.positions
+    theirs = in_our_symbols(at_broker, inputs.mandate, inputs.panel, held) if at_broker else None
     checks = check(snapshot, inputs, proposal, theirs)
-    notes = [*due.notes, *on_units, *notes_since_last(snapshot, due), *proposal.notes]
+    notes = [*due.notes, *on_units, *on_terms, *notes_since_last(snapshot, due), *proposal.notes]
     notes += ask_for_ruling(unruled, notes)
+    if mandate.closed and held and not proposal.orders and Cause.UNIVERSE not in inputs.causes:
+        raise Waiting(" ".join(["what is left cannot be sold.", *on_terms]))
     return Draft(inputs, proposal, checks, notes, ledger_id)
 
 
@@ -224,14 +230,3 @@ def _check_instruments(connection: Connection, snapshot: Snapshot, inputs: Input
     require_units_as_bought(connection, snapshot, held)
     require_one_spelling(inputs.portfolio, mandate, view, snapshot.calendar, held)
     return notes
-
-
-def _in_our_symbols(account: BrokerAccount, inputs: Inputs) -> Account:
-    ours = {*inputs.mandate.symbols, *inputs.account.positions}
-    symbols = SymbolMap(inputs.panel, inputs.mandate.broker_keys, ours)
-    found = symbols.find_all([*account.positions, *account.working])
-    positions, working = (
-        {found[written]: shares for written, shares in part.items()}
-        for part in (account.positions, account.working)
-    )
-    return Account(account.cash, positions, working)

@@ -23,6 +23,7 @@ from minvar.trading.states import Status
 from minvar.workflows import lifecycle
 from minvar.workflows.access import portfolio_lock, refreshed, snapshot_for_run, take_snapshot
 from minvar.workflows.approval import why_outdated
+from minvar.workflows.broker_books import compare_with_broker
 from minvar.workflows.corporate_actions import actions_to_book, book_actions, unruled_actions
 from minvar.workflows.delivery import OrderDispatcher, has_unfinished_orders
 from minvar.workflows.rebalance import (
@@ -155,12 +156,20 @@ def _run(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
         with service.database.write(service.actor) as transaction:
             request_rebalance(transaction, snapshot)
     snapshot = _settle(service, snapshot)
+    with service.database.read() as connection:
+        resting = is_wound_up(connection, snapshot)
+    # A person's run always looks. The daemon, which does not wait, looks once a close.
+    notes = [] if resting else compare_with_broker(service, snapshot, fresh=request.wait)
+    if broker_class(snapshot.mandate.broker).can_poll:
+        with service.database.read() as connection:
+            snapshot = refreshed(connection, snapshot)
     if snapshot.latest and snapshot.latest.status is Status.PROPOSED:
         with service.database.write(service.actor) as transaction:
             if outdated := why_outdated(transaction.connection, snapshot, snapshot.latest):
                 lifecycle.expire(transaction, snapshot.latest, outdated)
                 snapshot = refreshed(transaction.connection, snapshot)
-    return _decide(service, snapshot, request)
+    outcome = _decide(service, snapshot, request)
+    return replace(outcome, notes=[*notes, *outcome.notes])
 
 
 def _asking(snapshot: Snapshot) -> Snapshot:
@@ -218,7 +227,7 @@ def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
     try:
         due = due_now(snapshot, None if request.again else earliest)
         with open_broker(service, snapshot.mandate) as broker:
-            draft = draft_decision(service, snapshot, due, broker.account)
+            draft = draft_decision(service, snapshot, due, broker)
     except Waiting as reason:
         return Outcome(name, "waiting", f"waiting: {reason}", None, kept)
     verdict = draft.proposal.verdict
