@@ -56,7 +56,9 @@ def ragged():
 )
 def test_listed_stocks_enter_and_leave_alike_in_a_backtest_and_live(ragged, strategy):
     options = f"--strategy {strategy} --universe listed --window 30 --every 30"
-    result, weights = backtest(ragged, options)
+    # It decides from what is held, and only an account is left with the B that it cannot sell.
+    account = "--cash 1e9 --fractional" * (strategy == "adaptive")
+    result, weights = backtest(ragged, f"{options} {account}")
     assert list(weights.index) == [str(ragged.index[row]) for row in (30, 60, 90, 120, 150)]
     assert not weights.G[:2].any() and not weights.H[:3].any() and not weights.B[3:].any()
     assert weights.B.iloc[2] != 0

@@ -21,7 +21,7 @@ def test_the_page_has_every_chart_needs_nothing_else_and_keeps_names_as_text(tmp
         "Drawdown",
         "Rolling volatility",
         "Turnover, target to target",
-        "Turnover after drift",
+        "Value traded",
         "Shrinkage intensity ψ",
         "Estimated relative loss r̂",
         "Weights of overlapping",

@@ -2,7 +2,7 @@
 
 import shutil
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -17,6 +17,7 @@ from minvar.cli.options import (
     check_output,
     chosen_specs,
     date_option,
+    parse_amount,
     split_list,
     takes_read_options,
 )
@@ -31,19 +32,28 @@ from minvar.cli.output import (
     progress_bar,
 )
 from minvar.errors import SettingsError
-from minvar.estimation.spec import Constraints
+from minvar.estimation.spec import Constraints, StrategySpec
 from minvar.formats import listed, name_some, to_csv, write_atomically
 
 if TYPE_CHECKING:
+    from minvar.research.account import Execution, Funding
     from minvar.research.backtesting import Backtest
 
 app = typer.Typer()
 
+_ACCOUNT_OPTIONS = (
+    "currency", "lot", "fractional", "min_order_value", "no_trade_band", "cash_buffer",
+    "price_band", "wait_for_cash",
+)  # fmt: skip
 _MANDATE_OPTIONS = (
     "every", "window", "target", "formula", "calendar", "method_revision",
     "history_from", "symbols", "universe", "members", "doubts",
     "long_only", "min_weight", "max_weight", "bound", "group_limit",
-    "max_gross", "max_turnover", "do_not_trade",
+    "max_gross", "max_turnover", "do_not_trade", *_ACCOUNT_OPTIONS,
+)  # fmt: skip
+_ORDER_COLUMNS = (
+    "date", "symbol", "side", "quantity", "price", "limit_price",
+    "fill_date", "filled", "fill_price", "fee", "reason",
 )  # fmt: skip
 
 _Paths = Annotated[
@@ -61,10 +71,25 @@ _Start = Annotated[
 _TradingCost = Annotated[
     float | None,
     typer.Option(
-        help="Charged on each trade, in basis points. If given, `adaptive` trades less as it "
-        "rises. [default: 5]"
+        help="Charged on each trade, in basis points. If given, `adaptive` assumes it too. "
+        "[default: 5]"
     ),
 ]
+_AssumedCost = Annotated[
+    float | None,
+    typer.Option(
+        help="The cost that `adaptive` assumes, in basis points: it trades less as this rises. "
+        "Nothing is charged by it. [default: --trading-cost-bps if given, else 10]"
+    ),
+]
+_Cash = Annotated[
+    str | None,
+    typer.Option(metavar="AMOUNT", help="Run an account, with a portfolio's orders and actions."),
+]
+_Fee = Annotated[
+    str | None, typer.Option(metavar="AMOUNT", help="Paid from the cash for each order that fills.")
+]
+_Delay = Annotated[int, typer.Option(metavar="N", help="Orders fill so many closes later.")]
 _BorrowCost = Annotated[
     float | None, typer.Option(help="Charged on shorts, in basis points a year. [default: 50]")
 ]
@@ -74,6 +99,10 @@ _WeightsOut = Annotated[
         metavar="W.csv",
         help="Write each rebalance's weights; for several strategies, to W.STRATEGY.csv.",
     ),
+]
+_OrdersOut = Annotated[
+    Path | None,
+    typer.Option(metavar="O.csv", help="Write the account's orders and fills, named likewise."),
 ]
 _Report = Annotated[Path | None, typer.Option(metavar="R.html", help="Write a page with charts.")]
 
@@ -87,8 +116,13 @@ def backtest(
     start: _Start = None,
     accept_suspect: _AcceptSuspect = False,
     trading_cost_bps: _TradingCost = None,
+    assumed_cost_bps: _AssumedCost = None,
     borrow_cost_bps: _BorrowCost = None,
+    cash: _Cash = None,
+    fee_per_order: _Fee = None,
+    delay: _Delay = 0,
     weights_out: _WeightsOut = None,
+    orders_out: _OrdersOut = None,
     report: _Report = None,
     as_json: Json = False,
     as_csv: Csv = False,
@@ -105,18 +139,21 @@ def backtest(
     check_one_format(as_json=as_json, as_csv=as_csv)
     changes = changes_from({name: given[name] for name in _MANDATE_OPTIONS})
     names = split_list(strategy) or ["overlapping"]
+    if assumed_cost_bps is None and {"adaptive", "all"} & set(names):
+        assumed_cost_bps = trading_cost_bps
     specs = chosen_specs(
-        names,
-        **section_of(changes, "strategy"),
-        trading_cost_bps=trading_cost_bps if {"adaptive", "all"} & set(names) else None,
+        names, **section_of(changes, "strategy"), trading_cost_bps=assumed_cost_bps
     )
-    weight_files = _weight_files(weights_out, [spec.name for spec in specs])
-    _check_outputs(paths, [*weight_files, *([report] if report else [])])
+    of_account = {name: given[name] for name in _ACCOUNT_OPTIONS}
+    funding = _funding(cash, fee_per_order, of_account | {"orders_out": orders_out})
+    weight_files, order_files = (_files(path, specs) for path in (weights_out, orders_out))
+    _check_outputs(paths, [*weight_files, *order_files, *([report] if report else [])])
 
     settings = load_settings()
     fields = section_of(changes, "")
     calendar = fields.pop("calendar", None)
-    mandate = research_mandate(Constraints(**section_of(changes, "constraints")), **fields)
+    constraints = Constraints(**section_of(changes, "constraints"))
+    mandate = research_mandate(constraints, sizing=section_of(changes, "sizing"), **fields)
     costs = Costs(
         Costs.trading_bps if trading_cost_bps is None else trading_cost_bps,
         Costs.borrowing_bps if borrow_cost_bps is None else borrow_cost_bps,
@@ -127,15 +164,17 @@ def backtest(
     loaded = load_files(tables, calendar, settings.calendar, settings.closures)
     source = listed([table.source for table in tables])
     data = Dataset.of_files(loaded, source, mandate, specs, accept_suspect=accept_suspect)
+    data = data.for_account() if funding else data
     specs, widened = with_windows_that_fit(specs, data) if given["window"] is None else (specs, [])
     for note in (notes := [*data.notes, *widened]):
         print_note(note)
     costs = replace(costs, days_per_year=loaded.calendar.days_per_year)
-    plan = Plan(start, loaded.calendar, costs)
+    plan = Plan(start, loaded.calendar, costs, delay=delay, funding=funding)
     with progress_bar("Backtesting") as progress:
         result = run_backtest(data, specs, plan, progress)
 
     _write_weights(result, weight_files)
+    _write_orders(result, order_files)
     if report:
         from minvar.research.report import render_report
 
@@ -152,11 +191,33 @@ def backtest(
         print_note(note)
 
 
-def _weight_files(path: Path | None, names: Sequence[str]) -> list[Path]:
+def _funding(cash: str | None, fee: str | None, others: Mapping[str, Any]) -> "Funding | None":
+    """`others` are the options that, like the fee, mean nothing without an account."""
+    from minvar.research.account import Funding
+
+    if cash is not None:
+        fee_per_order = parse_amount("0" if fee is None else fee, "--fee-per-order")
+        return Funding(parse_amount(cash, "--cash"), fee_per_order)
+    given = {"fee_per_order": fee, **others}.items()
+    if flags := [_flag(name, value) for name, value in given if value is not None]:
+        raise SettingsError(
+            f"Without an account there are no orders, and no use for {listed(flags)}. Give the "
+            "account's size too, as in --cash 100000."
+        )
+    return None
+
+
+def _flag(name: str, value: object) -> str:
+    negatives = {"fractional": "--whole-shares", "wait_for_cash": "--buy-at-once"}
+    return negatives[name] if value is False else f"--{name.replace('_', '-')}"
+
+
+def _files(path: Path | None, specs: Sequence[StrategySpec]) -> list[Path]:
+    """One for each strategy."""
     if path is None:
         return []
     check_output(path)
-    return [path] if len(names) == 1 else [path.with_stem(f"{path.stem}.{name}") for name in names]
+    return [path] if len(specs) == 1 else [path.with_stem(f"{path.stem}.{s.name}") for s in specs]
 
 
 def _check_outputs(sources: Sequence[Path], outputs: Sequence[Path]) -> None:
@@ -176,8 +237,23 @@ def _write_weights(result: "Backtest", paths: Sequence[Path]) -> None:
         print_note(f"Wrote {path}")
 
 
+def _write_orders(result: "Backtest", paths: Sequence[Path]) -> None:
+    def row(one: "Execution") -> list[Any]:
+        order, fill = one.order, one.fill
+        sized = order.symbol, order.side, order.quantity, order.price, order.limit_price
+        done = (
+            (fill.trade_date, fill.quantity, fill.price, fill.fee) if fill else (None, 0, None, 0)
+        )
+        return [one.day, *sized, *done, one.reason]
+
+    for outcome, path in zip(result.outcomes, paths, strict=False):
+        executions = outcome.statement.executions if outcome.statement else ()
+        write_atomically(path, to_csv(_ORDER_COLUMNS, map(row, executions)))
+        print_note(f"Wrote {path}")
+
+
 def _print_measures(result: "Backtest", calendar: str, data_notes: Sequence[str]) -> None:
-    days = result.market.labels
+    days, mandate, funding = result.market.labels, result.dataset.mandate, result.plan.funding
     print_json(
         {
             "assets": len(result.market.symbols),
@@ -191,10 +267,12 @@ def _print_measures(result: "Backtest", calendar: str, data_notes: Sequence[str]
             ],
             "notes": [*data_notes, *result.notes(), *map(str, result.unearned)],
             "calendar": calendar,
-            "universe": result.dataset.mandate.universe,
-            "method_revision": result.dataset.mandate.method_revision,
+            "universe": mandate.universe,
+            "method_revision": mandate.method_revision,
             "set_aside": result.set_aside,
             "unearned": result.unearned,
+            "delay": result.plan.delay,
+            "account": funding and {**vars(funding), "sizing": mandate.sizing.model_dump()},
         }
     )
 

@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from minvar.decision.decide import HeldWeights, Memory, Universe, decide
 from minvar.errors import DataError, SettingsError
 from minvar.estimation import strategies
 from minvar.estimation.spec import Constraints, StrategySpec
 from minvar.estimation.threads import blas_threads
-from minvar.estimation.types import Diagnostics, Matrix, State, Vector
+from minvar.estimation.types import Cache, Diagnostics, Matrix, State, Step, Vector
 from minvar.formats import name_some, write_atomically
 from minvar.marketdata.history import Market
 from minvar.research.backtesting import Backtest, Outcome, Plan, run_backtest
 from minvar.research.dataset import Dataset, research_mandate
 from minvar.research.performance import Costs, Performance, wealth_of
+from minvar.trading.mandate import Mandate
 
 Returns = pd.DataFrame | ArrayLike
 """Simple returns as fractions, shape (days, assets), oldest first."""
@@ -27,6 +29,8 @@ ShrinkageTargetLike = str | Mapping[Any, float] | pd.Series
 """`equal`, `sample:N0`, or a weight for each column of the returns."""
 
 _DIAGNOSTICS = ("psi", "relative_loss", "k", "beta0", "sample_rows", "restarted", "notes")
+# More than this is shares, amounts or percentages, not weights.
+_MOST_INVESTED = 2
 
 
 @dataclass(frozen=True)
@@ -229,6 +233,7 @@ def step(
     strategy: str | StrategySpec | None = None,
     *,
     previous: Rebalance | None = None,
+    held: Mapping[Any, float] | pd.Series | None = None,
 ) -> Rebalance:
     """One rebalance, after the last row of `returns`. Gives model weights, without constraints.
 
@@ -237,6 +242,9 @@ def step(
         strategy: A name in `STRATEGIES` or a `StrategySpec`. By default that of `previous`, or
             else `overlapping`.
         previous: The last rebalance, made on the first rows of the same returns.
+        held: For `adaptive`, the weights held now, by column; one that is left out is 0. It then
+            decides as in `backtest`. Without them it trades against the weights of `previous`, as
+            in method revision 1.
 
     >>> import numpy as np, minvar
     >>> returns = np.random.default_rng(0).normal(0, [0.01, 0.02, 0.02], (300, 3))
@@ -254,7 +262,10 @@ def step(
         _require_continuation(previous, spec, labelled)
     state = previous.state if previous else None
     with blas_threads(len(market.symbols)):
-        made = strategies.step(spec, market.symbols, state, market.returns)
+        if held is None:
+            made = strategies.step(spec, market.symbols, state, market.returns)
+        else:
+            made = _step_from(held, spec, state, market)
     weights = pd.Series(made.weights[labelled.places], labelled.columns, name=labelled.index[-1])
     return Rebalance(weights, made.diagnostics, spec, made.state)
 
@@ -269,6 +280,24 @@ def strategy_options(
     if len(weights) < len(target):
         raise SettingsError("The target names an asset twice. Give each one weight.")
     return StrategySpec(window=window, target=weights, formula=formula)
+
+
+def _step_from(
+    held: Mapping[Any, float] | pd.Series, spec: StrategySpec, state: State | None, market: Market
+) -> Step:
+    mandate = Mandate(strategy=spec, symbols=tuple(market.symbols))
+    if not mandate.decides_from_holdings:
+        raise SettingsError(f"{spec.name} takes no account of `held`. Only adaptive does.")
+    weights = {str(symbol): float(weight) for symbol, weight in held.items()}
+    if unknown := weights.keys() - set(market.symbols):
+        raise DataError(f"`held` names {name_some(unknown)}, for which there are no returns.")
+    total = sum(weights.values())
+    if not (0 <= total < _MOST_INVESTED) or len(weights) < len(held):
+        raise DataError(
+            f"`held` sums to {total:g}. Give each asset once, as a fraction of wealth: 0.05 for 5%."
+        )
+    holdings = HeldWeights(weights, weights)
+    return decide(Universe(mandate), market.returns, Memory(state), holdings, Cache()).step
 
 
 def _as_frame(returns: Returns) -> pd.DataFrame:

@@ -25,9 +25,29 @@ from minvar.marketdata.calendar import Calendar, Days, get_calendar
 from minvar.marketdata.history import Market, SetAside, describe_set_aside, tally_set_aside
 from minvar.marketdata.schedule import Schedule
 from minvar.progress import Progress
+from minvar.research.account import Funding
 from minvar.research.dataset import Dataset
-from minvar.research.performance import LAYOUT, Costs, Measures, Performance, measure, perform
+from minvar.research.performance import (
+    LAYOUT,
+    Costs,
+    Measures,
+    Performance,
+    measure,
+    measure_account,
+    perform,
+    perform_account,
+)
+from minvar.research.portfolio import SimulatedPortfolio
+from minvar.research.statement import Statement
 from minvar.research.walk import EveryRows, PeriodEnds, Timetable, Walk, Walker
+from minvar.trading.release import OVERDRAFT
+
+_LEAST_YIELD = 0.002
+_PACES = {
+    "1": "daily",
+    "auto": "whenever it pays",
+    "month-start": "on each month's first trading day",
+}
 
 
 @dataclass(frozen=True)
@@ -37,12 +57,14 @@ class Plan:
     start: date | int | None = None
     """The first rebalance, as a day or a row. By default the row that completes the window."""
     calendar: Calendar | str = "XNYS"
-    """Consulted only for a named schedule."""
+    """Consulted only for a named schedule, or an account."""
     costs: Costs = field(default_factory=Costs)
     include_last_row: bool = False
     """A rebalance on the last row earns nothing, so by default it is made only as the first."""
     delay: int = 0
     """Closes from a decision to its fills."""
+    funding: Funding | None = None
+    """Of an account for each strategy. Without it, the target weights are held exactly."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.delay, int | np.integer) or self.delay < 0:
@@ -56,6 +78,8 @@ class Outcome:
     walk: Walk
     dataset: Dataset
     costs: Costs
+    statement: Statement | None = None
+    """Of its account, if it has one."""
 
     @property
     def market(self) -> Market:
@@ -72,15 +96,26 @@ class Outcome:
 
     @cached_property
     def performance(self) -> Performance:
+        if self.statement:
+            return perform_account(self.walk, self.statement, self.dataset.earned, self.costs)
         return perform(self.walk, self.dataset.earned, self.costs)
 
     @cached_property
     def measures(self) -> Measures:
-        return measure(self.weights, self.performance, self.costs.days_per_year)
+        measures = measure(self.weights, self.performance, self.costs.days_per_year)
+        buffer = float(self.dataset.mandate.sizing.cash_buffer)
+        return measures | (measure_account(self.statement, buffer) if self.statement else {})
 
     def held_into(self, row: int) -> Vector:
         """The weights at the close before a row."""
+        if self.statement:
+            held: Vector = self._held[max(0, row - self.walk.stops[0])]
+            return held
         return self.walk.held_into(row, self.dataset.earned)
+
+    @cached_property
+    def _held(self) -> Matrix:
+        return self.statement.weights(self.market.symbols) if self.statement else np.empty(0)
 
     def notes(self) -> list[str]:
         """What a reader of the measures should know."""
@@ -99,6 +134,7 @@ class Outcome:
                 "than assets."
             )
         notes += self._ragged_notes(count)
+        notes += self._account_notes(self.statement) if self.statement else ()
         if self.performance.ruined:
             day = self.market.labels[walk.stops[0] + len(self.performance.net) - 1]
             notes.append(f"lost all its wealth on {day}; measures with shares held end there.")
@@ -118,9 +154,44 @@ class Outcome:
             sold = (
                 (self.weights[:-1] != 0) & (self.weights[1:] == 0) & ~market.priced[walk.rows[1:]]
             )
-            if sold.any():
+            if sold.any() and not self.statement:
                 names = name_some(compress(market.symbols, sold.any(axis=0)))
                 yield f"taken as closed at their last trusted price, which may flatter: {names}."
+
+    def _account_notes(self, statement: Statement) -> Iterator[str]:
+        walk, mandate = self.walk, self.dataset.mandate
+        if walk.waited_days:
+            yield f"rebalances waited {counted(walk.waited_days, 'day')} in all. {walk.last_wait}"
+        if reasons := Counter(one.reason for one in statement.executions if one.reason):
+            causes = "; ".join(f"{count:,} × {reason}" for reason, count in reasons.most_common())
+            yield f"{counted(reasons.total(), 'order')} did not fill as sized ({causes})."
+        if not statement.executions:
+            yield "no order was sent. Give more --cash, --fractional, or a smaller least order."
+        if statement.unpriced:
+            yield f"counted as worth 0 while there was no price: {name_some(statement.unpriced)}."
+        if (ended := self.market.ended[-1] & (self._held[-1] != 0)).any():
+            names = name_some(compress(self.market.symbols, ended))
+            yield f"still held at their last trusted price, which may flatter: {names}."
+        overdrawn = statement.cash < -float(OVERDRAFT) * np.maximum(statement.equity, 0)
+        if mandate.constraints.long_only and overdrawn.any():
+            yield (
+                f"fees or prices at the fill overdrew the cash on {counted(overdrawn.sum(), 'day')}"
+                f", by up to {-statement.cash.min():,.2f}. --cash-buffer leaves room for them."
+            )
+        if (lacking := self._lacking_yield()) > _LEAST_YIELD:
+            yield (
+                f"the account earned {lacking:.1%} a year less than its holdings' returns, and the "
+                "files list no dividends. Add a file of them (date,symbol,dividend)."
+            )
+
+    def _lacking_yield(self) -> float:
+        """Returns from adjusted closes have the dividends, while an account gets those on file."""
+        listed = any(one.action.dividend for one in self.dataset.stored.action_log.log)
+        gross = self.performance.gross
+        if listed or self.performance.ruined or not len(gross):
+            return 0.0
+        implied = (self._held[:-1] * self.dataset.earned[self.walk.stops[0] :]).sum(axis=1)
+        return float((implied - gross).mean()) * self.costs.days_per_year
 
 
 @dataclass(frozen=True)
@@ -192,21 +263,28 @@ class Backtest:
         return [*notes, *(note for outcome in self.outcomes for note in outcome.notes())]
 
     def summary(self) -> str:
-        labels, costs = self.market.labels, self.plan.costs
-        pace = self.schedule.every
-        if isinstance(pace, int):
-            pace = "daily" if pace == 1 else f"every {pace} trading days"
-        return (
-            f"{counted(len(self.market.symbols), 'asset')}, rebalanced {pace} from "
-            f"{labels[self.outcomes[0].walk.rows[0]]}, held to {labels[-1]}. Costs: "
-            f"{costs.trading_bps:g} bp of each trade, {costs.borrowing_bps:g} bp a year of shorts."
+        labels, plan, costs = self.market.labels, self.plan, self.plan.costs
+        said = [
+            f"{counted(len(self.market.symbols), 'asset')}, rebalanced {_pace(self.schedule)} from "
+            f"{labels[self.outcomes[0].walk.rows[0]]}, held to {labels[-1]}."
+        ]
+        if plan.funding:
+            said.append(f"The account starts with {plan.funding.cash:,f}.")
+        if plan.delay:
+            said.append(f"Orders fill {counted(plan.delay, 'close')} later.")
+        fee = plan.funding and plan.funding.fee_per_order
+        said.append(
+            f"Costs: {f'{fee:,f} an order, ' if fee else ''}{costs.trading_bps:g} bp of each "
+            f"trade, {costs.borrowing_bps:g} bp a year of shorts."
         )
+        return " ".join(said)
 
     def table(self) -> dict[str, list[list[str]]]:
         """For each group's heading, rows of a label and then each strategy's figure."""
         return {
             heading: [[label, *self._figures(key, style)] for key, (label, style) in group.items()]
             for heading, group in LAYOUT.items()
+            if group.keys() <= self.outcomes[0].measures.keys()
         }
 
     def _figures(self, key: str, style: str) -> list[str]:
@@ -242,10 +320,14 @@ def run_backtest(
         if progress:
             progress(len(outcomes) * total + done, len(specs) * total)
 
-    for walker in walkers:
-        outcomes.append(
-            Outcome(walker.walk(timetable, stop, last_stop, advance), dataset, plan.costs)
-        )
+    for spec, walker in zip(specs, walkers, strict=True):
+        if plan.funding:
+            calendar = _calendar(plan.calendar)
+            portfolio = SimulatedPortfolio(dataset, spec, calendar, plan.funding, plan.delay)
+            walk, statement = portfolio.run(stop, last_stop, advance)
+        else:
+            walk, statement = walker.walk(timetable, stop, last_stop, advance), None
+        outcomes.append(Outcome(walk, dataset, plan.costs, statement))
     return Backtest(dataset, plan, outcomes)
 
 
@@ -318,5 +400,17 @@ def _timetable(market: Market, schedule: Schedule, calendar: Calendar | str) -> 
             f"A {schedule.every} schedule needs one row for each date. Give the returns a "
             "DatetimeIndex, or `every` as a number of rows."
         )
-    calendar = get_calendar(calendar) if isinstance(calendar, str) else calendar
-    return PeriodEnds(schedule, calendar, market.labels)
+    return PeriodEnds(schedule, _calendar(calendar), market.labels)
+
+
+def _calendar(calendar: Calendar | str) -> Calendar:
+    return get_calendar(calendar) if isinstance(calendar, str) else calendar
+
+
+def _pace(schedule: Schedule) -> str:
+    every = str(schedule.every)
+    if every in _PACES:
+        return _PACES[every]
+    if every.isdigit():
+        return f"every {every} trading days"
+    return f"every {every.title()}" if every.endswith("day") else every

@@ -19,13 +19,20 @@ from minvar.estimation.spec import STRATEGIES
 if TYPE_CHECKING:  # A report has no use for joblib.
     from minvar.research.simulation import Score
 
-PALETTE = (
-    "#2563eb", "#f97316", "#0d9488", "#9333ea", "#be123c",
-    "#64748b", "#ca8a04", "#65a30d", "#111827",
-)  # fmt: skip
-STRATEGY_COLOURS = dict(
-    zip(STRATEGIES, (PALETTE[place] for place in (2, 0, 6, 3, 4, 5, 7, 1, 8)), strict=True)
-)
+# From Okabe and Ito's and from Tol's schemes: any two stay apart for colour-blind readers.
+STRATEGY_COLOURS = {
+    "non-overlapping": "#661100",
+    "overlapping": "#0072b2",
+    "non-overlapping-reestimated": "#994455",
+    "overlapping-reestimated": "#56b4e9",
+    "sample": "#d55e00",
+    "target": "#999999",
+    "single-period": "#332288",
+    "nonlinear": "#e69f00",
+    "adaptive": "#000000",
+}
+DASHED = [name for name in STRATEGIES if name.endswith("-reestimated")]
+"""They lie close to their originals, and would hide them."""
 WIDE = (11.0, 3.6)
 HALF = (5.4, 3.0)
 _MUTED = "#57606a"
@@ -37,22 +44,14 @@ _SAVING = threading.Lock()
 
 @dataclass(frozen=True)
 class Line:
-    """One series of a chart. `name` is its entry in the legend."""
+    """One strategy's series. It looks the same in every chart."""
 
     name: str
     x: ArrayLike
     """Dates or numbers."""
     y: ArrayLike
-    colour: str | None = None
     error: ArrayLike | None = None
     """Half the height of an error bar at each point."""
-    dashed: bool = False
-    """For a line that would hide another."""
-
-
-def strategy_line(name: str, x: ArrayLike, y: ArrayLike, error: ArrayLike | None = None) -> Line:
-    """A strategy looks the same in every chart. The reestimated lie close to their originals."""
-    return Line(name, x, y, STRATEGY_COLOURS[name], error, dashed=name.endswith("-reestimated"))
 
 
 def line_chart(
@@ -61,15 +60,12 @@ def line_chart(
     *,
     percent: bool = False,
     log: bool = False,
-    legend: bool = True,
     size: tuple[float, float] = WIDE,
 ) -> str:
     """An <svg> element that scales to its container. `label` is read out by screen readers."""
     figure = new_figure(size)
     axes = figure.add_subplot()
     _draw_lines(axes, lines, percent=percent, log=log)
-    if legend and len(lines) > 1:
-        _add_legend(figure, axes)
     return to_svg(figure, label)
 
 
@@ -136,12 +132,12 @@ def to_svg(figure: Figure, label: str) -> str:
 
 
 def _draw_lines(axes: Axes, lines: Sequence[Line], *, percent: bool, log: bool) -> None:
-    for index, line in enumerate(lines):
+    for line in lines:
         x, y = np.asarray(line.x), np.asarray(line.y, dtype=float)
-        colour = line.colour or PALETTE[index % len(PALETTE)]
+        colour = STRATEGY_COLOURS[line.name]
         few = len(x) <= _MOST_MARKERS
         style: dict[str, Any] = {"marker": "o" if few else "", "lw": 1.6 if few else 1.1}
-        style["linestyle"] = (0, (4, 3)) if line.dashed else "solid"
+        style["linestyle"] = (0, (4, 3)) if line.name in DASHED else "solid"
         axes.plot(x, y, label=line.name, color=colour, markersize=3.5, **style)
         if line.error is not None:
             axes.errorbar(x, y, line.error, fmt="none", ecolor=colour, elinewidth=1, capsize=2)
@@ -189,5 +185,5 @@ def _loss_lines(scores: Sequence["Score"]) -> list[Line]:
     lines = []
     for name, found in points.items():
         ratios, losses, errors = zip(*found, strict=True)
-        lines.append(strategy_line(name, ratios, losses, errors))
+        lines.append(Line(name, ratios, losses, errors))
     return lines

@@ -3,17 +3,29 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from minvar.decision.instruments import with_instrument_limits, with_sectors
-from minvar.decision.universe import candidates, check_listed, choose_universe, history_start
+from minvar.decision.instruments import (
+    check_currency,
+    default_currency,
+    with_instrument_limits,
+    with_sectors,
+)
+from minvar.decision.universe import (
+    candidates,
+    check_listed,
+    check_sizing,
+    choose_universe,
+    history_start,
+)
 from minvar.errors import ConflictError, DataError
 from minvar.estimation.spec import Constraints, StrategySpec
 from minvar.estimation.strategies import least_history
 from minvar.estimation.types import Matrix
-from minvar.formats import listed
+from minvar.formats import listed, name_some
 from minvar.marketdata.action_checks import HeldAction
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import Quality, has_row, is_quarantined
@@ -52,6 +64,8 @@ class Dataset:
     notes: Sequence[str] = ()
     gone: Mapping[str, int] = field(default_factory=dict)
     """For each symbol that was delisted or merged, the first row without it."""
+    stored: Panel = field(default_factory=Panel)
+    """The prices and actions behind the returns, as a database would have them."""
 
     @classmethod
     def of_returns(cls, market: Market, mandate: Mandate) -> "Dataset":
@@ -100,9 +114,10 @@ class Dataset:
             panel, mandate.symbols, sessions, loaded.calendar, mandate.zero_halts
         )
         if accept_suspect:
-            history, accepted = _accepted(history, stored)
+            stored, accepted = _accepted(history, stored)
+            history = replace(history, panel=view_on(stored, date.max))
             notes += accepted
-        elif held := _held(panel, history):
+        elif held := [one for one in _held(panel, mandate.symbols, sessions) if one.plain_return]:
             names = listed([name_held(one) for one in held])
             notes.append(f"Left out as unsupported: {names}. --accept-suspect counts them.")
         quality = history.panel.cells(mandate.symbols, sessions, "quality")
@@ -118,9 +133,9 @@ class Dataset:
         least = max(map(least_history, specs))
         if mandate.doubts == "wait" and (problems := explain_for_files(history, least, needed)):
             raise DataError(f"{source}: {problems}")
-        market = Market.of_stored(history)
+        market, notes = Market.of_stored(history), [*loaded.notes, *notes]
         if market.complete:
-            return cls(market, mandate, market.returns, notes=[*loaded.notes, *notes], gone=gone)
+            return cls(market, mandate, market.returns, notes=notes, gone=gone, stored=stored)
         moves = history.panel.cells(mandate.symbols, sessions, "simple_return")
         suspects = [
             Suspect(row, column, float(moves[row, column]), Quality(quality[row, column]).label)
@@ -129,7 +144,33 @@ class Dataset:
         ends = dict(zip(mandate.symbols, sessions[needed.sum(axis=0) - 1].tolist(), strict=True))
         set_aside = [cell for cell in history.set_aside(slice(None)) if cell[0] <= ends[cell[1]]]
         earned = np.nan_to_num(replace(history, zero_halts=True)[:])
-        return cls(market, mandate, earned, set_aside, suspects, [*loaded.notes, *notes], gone)
+        return cls(market, mandate, earned, set_aside, suspects, notes, gone, stored)
+
+    def for_account(self) -> "Dataset":
+        """With the currency that a new portfolio would get. Refused unless orders can be sized."""
+        view, mandate = view_on(self.stored, date.max), self.mandate
+        if unpriced := set(mandate.symbols) - view.quotes(mandate.symbols, date.max).keys():
+            raise DataError(
+                "An account needs prices to size its orders, and there are only returns for "
+                f"{name_some(unpriced)}. Give files of prices, or leave out --cash."
+            )
+        check_sizing(mandate, view.symbols)
+        currency = mandate.currency or default_currency(view, mandate.symbols)
+        notes = [*self.notes, *check_currency(currency, view, mandate.symbols)]
+        held = _held(view, mandate.symbols, self.market.labels)
+        if names := [name_held(one) for one in held if not one.plain_return]:
+            notes.append(
+                f"Not booked to the account, as unsupported: {listed(names)}. --accept-suspect "
+                "books them."
+            )
+        cells = view.cells(mandate.symbols, self.market.labels)
+        if (adjusted := ((cells["close"] > 0) & ~cells["traded"]).any(axis=0)).any():
+            notes.append(
+                "Sized at closes that may be adjusted, so the share counts may not be those of the "
+                f"day: {name_some(compress(mandate.symbols, adjusted))}. If they are as traded, "
+                "give --prices traded, and the splits and dividends."
+            )
+        return replace(self, mandate=mandate.model_copy(update={"currency": currency}), notes=notes)
 
 
 def research_mandate(constraints: Constraints | None, **settings: Any) -> Mandate:
@@ -160,34 +201,35 @@ def _sessions(loaded: Loaded, source: str, mandate: Mandate, specs: Sequence[Str
     return sessions
 
 
-def _held(view: MarketView, history: StoredHistory) -> list[HeldAction]:
-    """The held actions that would have been in the history's returns."""
-    first, last = history.sessions[[0, -1]].tolist()
+def _held(view: MarketView, symbols: Sequence[str], sessions: Days) -> list[HeldAction]:
+    """The held actions of these sessions. Those with a `plain_return` would have been in it."""
+    first, last = sessions[[0, -1]].tolist()
     return [
         one
         for one in view.held(through=last)
-        if one.plain_return and one.plain_return[0] >= first
-        if one.action.symbol in history.symbols
+        if (one.plain_return[0] if one.plain_return else one.action.day) >= first
+        if one.action.symbol in symbols
     ]
 
 
-def _accepted(history: StoredHistory, stored: Panel) -> tuple[StoredHistory, list[str]]:
+def _accepted(history: StoredHistory, stored: Panel) -> tuple[Panel, list[str]]:
     """As after `minvar data accept --all`, and a note for each cause that it settles."""
     panel, symbols, sessions = history.panel, history.symbols, history.sessions
     before = panel.cells(symbols, sessions, "quality")
-    unsupported = _held(view_on(stored, date.max), history)
+    unsupported = _held(view_on(stored, date.max), symbols, sessions)
     if not (is_quarantined(before).any() or unsupported):
-        return history, []
+        return stored, []
     tickers = sorted(
         {t for symbol in symbols for t in view_on(stored, date.max).tickers_of(symbol)}
     )
     try:
         update = plan_acceptance(stored, tickers, None)
     except ConflictError as error:
-        return history, [f"--accept-suspect changed nothing. {error}"]
+        return stored, [f"--accept-suspect changed nothing. {error}"]
     batch = stored.batch_id + 1
     confirmed = [ActionVersion(batch, action, ruled=True) for action in update.actions]
-    panel = view_on(stored.with_next_rows(update.rows).with_actions(batch, confirmed), date.max)
+    stored = stored.with_next_rows(update.rows).with_actions(batch, confirmed)
+    panel = view_on(stored, date.max)
     settled = is_quarantined(before) & ~is_quarantined(panel.cells(symbols, sessions, "quality"))
     notes = [
         f"Accepted though suspect ({kind.label}): {places(held, symbols, sessions)}."
@@ -196,4 +238,4 @@ def _accepted(history: StoredHistory, stored: Panel) -> tuple[StoredHistory, lis
     ]
     if unsupported:
         notes.append(f"Accepted though unsupported: {listed([*map(name_held, unsupported)])}.")
-    return replace(history, panel=panel), notes
+    return stored, notes

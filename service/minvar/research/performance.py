@@ -1,6 +1,6 @@
 """What a series of weights earned, and the figures by which backtests are compared."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from math import isfinite, sqrt
@@ -10,9 +10,11 @@ import numpy as np
 
 from minvar.errors import SettingsError
 from minvar.estimation.types import Matrix, Vector
+from minvar.research.statement import Statement
 from minvar.research.walk import Walk
 
 _BASIS_POINT = 1e-4
+_DUST = 1e-9
 
 Measures = dict[str, float | None]
 """None where there are too few days or rebalances to say."""
@@ -26,9 +28,10 @@ LAYOUT: dict[str, dict[str, tuple[str, str]]] = {
         "turnover": ("turnover, target to target", ".3f"),
     },
     "Shares held, so weights drift": {
+        "drift_turnover": ("value traded (turnover after drift)", ".3f"),
+        "annual_drift_turnover": ("value traded a year", ".2f"),
+        "annual_days_traded": ("days traded a year", ".1f"),
         "drifting_annual_volatility": ("volatility a year", ".2%"),
-        "drift_turnover": ("turnover after drift", ".3f"),
-        "annual_drift_turnover": ("turnover after drift, a year", ".2f"),
         "wealth": ("final wealth of 1", ".3f"),
         "annual_return": ("return a year", ".2%"),
         "worst_day": ("worst day", ".2%"),
@@ -39,6 +42,13 @@ LAYOUT: dict[str, dict[str, tuple[str, str]]] = {
         "net_annual_return": ("return a year", ".2%"),
         "net_annual_sharpe": ("Sharpe ratio a year", ".2f"),
         "net_max_drawdown": ("deepest drawdown", ".2%"),
+    },
+    "The account": {
+        "orders": ("orders", ",.0f"),
+        "unfilled_orders": ("orders that did not fill", ",.0f"),
+        "fees": ("fees paid", ",.2f"),
+        "idle_cash": ("idle cash, mean", ".2%"),
+        "final_equity": ("final equity", ",.2f"),
     },
     "Weights, mean over rebalances": {
         "rebalances": ("rebalances", ".0f"),
@@ -91,7 +101,7 @@ class Performance:
     net: Vector
     """`gross` after trading and borrowing costs."""
     traded: Vector
-    """For each rebalance before any ruin, ‖new − drifted weights‖₁. The first buys from cash."""
+    """For each rebalance before any ruin, the value traded over wealth. The first is from cash."""
 
     @property
     def ruined(self) -> bool:
@@ -101,20 +111,35 @@ class Performance:
 def perform(walk: Walk, returns: Matrix, costs: Costs) -> Performance:
     """What the walk's target weights earned on `returns`, shape (n, p), from its first stop."""
     first = walk.stops[0]
-    constant, gross, fees = np.zeros((3, len(returns) - first))
+    gross, fees = np.zeros((2, len(returns) - first))
     traded = []
     held: Vector | None = np.zeros(returns.shape[1])
-    periods = pairwise([*(stop + walk.delay for stop in walk.stops), len(returns)])
-    for target, weights, (start, stop) in zip(walk.weights, walk.filled, periods, strict=True):
+    for weights, (start, stop) in zip(walk.filled, _periods(walk, len(returns)), strict=True):
         days = slice(start - first, stop - first)
-        constant[days] = returns[start:stop] @ target
         if held is not None:
             traded.append(np.abs(weights - held).sum())
             gross[days], shorts, held = _hold(weights, returns[start:stop])
             fees[days] = shorts * (costs.borrowing_bps * _BASIS_POINT / costs.days_per_year)
             fees[days][:1] += traded[-1] * costs.trading_bps * _BASIS_POINT
-    net = (1 + gross) * np.maximum(1 - fees, 0) - 1
-    return Performance(constant, _until_ruin(gross), _until_ruin(net), np.array(traded))
+    return _performance(walk, returns, gross, fees, np.array(traded))
+
+
+def perform_account(walk: Walk, statement: Statement, returns: Matrix, costs: Costs) -> Performance:
+    """What an account earned. Fees left its cash; the costs in basis points are charged here."""
+    after, before = statement.equity, statement.equity + statement.fees
+    alive = np.logical_and.accumulate(after > 0)
+    opening, base = np.where(alive, after, np.inf), np.where(before > 0, before, np.inf)
+    gross = np.maximum(before[1:] / opening[:-1], 0) - 1
+    shorts = -np.minimum(statement.values, 0).sum(axis=1) / opening
+    fees = (statement.fees + statement.traded * costs.trading_bps * _BASIS_POINT) / base
+    fees += shorts * (costs.borrowing_bps * _BASIS_POINT / costs.days_per_year)
+    # A rebalance's last fills can come at the close of the next.
+    traded = dict.fromkeys(statement.days[walk.rows - walk.rows[0]].tolist(), 0.0)
+    base_on = dict(zip(statement.days.tolist(), base.tolist(), strict=True))
+    for one in statement.executions:
+        if fill := one.fill:
+            traded[one.day] += float(fill.quantity * fill.price) / base_on[fill.trade_date]
+    return _performance(walk, returns, gross, fees[:-1], np.array(list(traded.values())))
 
 
 def measure(weights: Matrix, earned: Performance, days_per_year: float) -> Measures:
@@ -147,6 +172,21 @@ def measure(weights: Matrix, earned: Performance, days_per_year: float) -> Measu
         "smallest_weight": float(weights.min(axis=1).mean()),
         "sum_of_shorts": float(np.minimum(weights, 0).sum(axis=1).mean()),
         "share_of_shorts": float((weights < 0).mean()),
+        "annual_days_traded": _over(
+            earned.gross, lambda days: (later_trades > _DUST).sum() * days_per_year / len(days)
+        ),
+    }
+
+
+def measure_account(statement: Statement, cash_buffer: float) -> Measures:
+    """Idle cash is what lies beyond the buffer, over equity, at the closes from the first fill."""
+    idle = np.maximum(statement.cash_share[~np.isnan(statement.cash_share)] - cash_buffer, 0)
+    return {
+        "orders": len(statement.executions),
+        "unfilled_orders": sum(one.fill is None for one in statement.executions),
+        "fees": float(sum(one.fill.fee for one in statement.executions if one.fill)),
+        "idle_cash": float(idle.mean()) if len(idle) else 1 - cash_buffer,
+        "final_equity": round(float(statement.equity[-1]), 2),
     }
 
 
@@ -165,6 +205,22 @@ def target_weight_turnover(weights: Matrix) -> Vector:
     """The paper's turnover, ‖w_i − w_{i−1}‖₁, for each rebalance after the first."""
     changes: Vector = np.abs(np.diff(weights, axis=0)).sum(axis=1)
     return changes
+
+
+def _periods(walk: Walk, rows: int) -> Iterable[tuple[int, int]]:
+    """For each rebalance, the first row that its weights earn and the first that they do not."""
+    return pairwise([*(stop + walk.delay for stop in walk.stops), rows])
+
+
+def _performance(
+    walk: Walk, returns: Matrix, gross: Vector, fees: Vector, traded: Vector
+) -> Performance:
+    """`fees` are each day's costs, as a fraction of wealth."""
+    constant = np.zeros(len(returns))
+    for weights, (start, stop) in zip(walk.weights, _periods(walk, len(returns)), strict=True):
+        constant[start:stop] = returns[start:stop] @ weights
+    net = (1 + gross) * np.maximum(1 - fees, 0) - 1
+    return Performance(constant[walk.stops[0] :], _until_ruin(gross), _until_ruin(net), traded)
 
 
 def _hold(weights: Vector, returns: Matrix) -> tuple[Vector, Vector, Vector | None]:

@@ -1,6 +1,6 @@
 """A backtest as one HTML page that needs no network and runs no script."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import sqrt
 from typing import Any, NamedTuple
 
@@ -16,23 +16,22 @@ from minvar.estimation.spec import Constraints
 from minvar.estimation.types import Matrix, Vector
 from minvar.research.backtesting import Backtest, Outcome
 from minvar.research.charts import (
+    DASHED,
     HALF,
-    PALETTE,
     STRATEGY_COLOURS,
     WIDE,
     Line,
     line_chart,
     new_figure,
-    strategy_line,
     style_axes,
     to_svg,
     use_dates,
 )
 from minvar.research.performance import drawdown_of, target_weight_turnover, wealth_of
-from minvar.trading.mandate import METHOD_REVISION
+from minvar.trading.mandate import METHOD_REVISION, Sizing
 
 _VOLATILITY_DAYS = 63
-_LONG, _SHORT = PALETTE[:2]
+_LONG, _SHORT = "#0072b2", "#d55e00"
 _SHADES = LinearSegmentedColormap.from_list("weights", [_SHORT, "#ffffff", _LONG])
 _MOST_NAMED = 16
 _MOST_COLUMNS = 500
@@ -94,10 +93,18 @@ _CHARTS = (
         skipped=1,
     ),
     _Chart(
-        "Turnover after drift",
-        "What is traded: from the drifted weights to the new ones.",
+        "Value traded",
+        "Turnover after drift: all that a rebalance buys and sells, over wealth.",
         lambda one: one.performance.traded[1:],
         skipped=1,
+    ),
+    _Chart(
+        "Cash",
+        "The account's cash at each close from its first fill on, as a share of equity.",
+        lambda one: one.statement.cash_share if one.statement else np.empty(0),
+        daily=True,
+        percent=True,
+        wide=True,
     ),
     _Chart("Shrinkage intensity ψ", "The share given to the newest sample.", _diagnostic("psi")),
     _Chart(
@@ -120,6 +127,7 @@ def render_report(backtest: Backtest, title: str, data_notes: Sequence[str] = ()
         title=title,
         backtest=backtest,
         colours=STRATEGY_COLOURS,
+        dashed=DASHED,
         settings=_settings(backtest),
         charts=[(chart, svg) for chart, svg in drawn if svg],
         weights=[(one.name, _draw_weights(one, times)) for one in backtest.outcomes],
@@ -134,17 +142,21 @@ def _settings(backtest: Backtest) -> list[str]:
         said.append(f"window {spec.window}")
         if spec.target != "equal":
             said.append(f"target {spec.target if isinstance(spec.target, str) else 'as given'}")
+        if spec.trading_cost_bps is not None:
+            said.append(f"assumed cost {spec.trading_cost_bps:g} bp")
         if spec.formula != "corrected":
             said.append(f"{spec.formula} formula")
-    mandate, free = backtest.dataset.mandate, Constraints()
+    mandate = backtest.dataset.mandate
     if mandate.universe == "listed":
         said.append("index members" if mandate.members else "listed universe")
     if mandate.method_revision != METHOD_REVISION:
         said.append(f"method revision {mandate.method_revision}")
-    for name, value in vars(mandate.constraints).items():
-        if value != getattr(free, name):
-            shown = ", ".join(value) if name in ("bounds", "do_not_trade") else value
-            said.append(name.replace("_", " ") + ("" if value is True else f" {shown}"))
+    for given, usual in ((mandate.constraints, Constraints()), (mandate.sizing, Sizing())):
+        for name, value in vars(given).items():
+            if value != getattr(usual, name) and name != "sectors":
+                shown = ", ".join(value) if isinstance(value, Mapping | tuple) else value
+                ending = "" if value is True else " off" if value is False else f" {shown}"
+                said.append(name.replace("_", " ") + ending)
     return list(dict.fromkeys(said))
 
 
@@ -155,12 +167,12 @@ def _draw(chart: _Chart, outcomes: Sequence[Outcome], times: NDArray[Any]) -> st
         when = times[one.walk.rows[0] :] if chart.daily else times[one.walk.rows]
         if np.isfinite(values).any():
             x = when[chart.skipped :][: len(values)]
-            lines.append(strategy_line(one.name, x, values))
+            lines.append(Line(one.name, x, values))
     if not lines:
         return None
     size = WIDE if chart.wide else HALF
     log = chart.log or (not chart.percent and _spans_decades(lines))
-    return line_chart(lines, chart.title, percent=chart.percent, log=log, legend=False, size=size)
+    return line_chart(lines, chart.title, percent=chart.percent, log=log, size=size)
 
 
 def _spans_decades(lines: Sequence[Line]) -> bool:

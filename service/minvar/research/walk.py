@@ -83,7 +83,7 @@ class Walk:
     weights: list[Vector] = field(default_factory=list)
     """Target weights, after constraints. Of all the market's symbols: 0 outside the universe."""
     filled: list[Vector] = field(default_factory=list)
-    """The weights held after the fills. What they lack of 1 is cash."""
+    """The weights held after the fills. What they lack of 1 is cash. Not with an account."""
     diagnostics: list[Diagnostics] = field(default_factory=list)
     binding: list[tuple[str, ...]] = field(default_factory=list)
     frozen: list[tuple[str, ...]] = field(default_factory=list)
@@ -94,6 +94,9 @@ class Walk:
     """Days on which a rebalance was due, but waited for more returns than assets."""
     unsure_days: int = 0
     """Days on which it waited because too much was frozen."""
+    waited_days: int = 0
+    """With an account, days on which it waited for any reason, of which `last_wait` is one."""
+    last_wait: str = ""
 
     @property
     def rows(self) -> NDArray[np.intp]:
