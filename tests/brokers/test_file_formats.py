@@ -4,7 +4,7 @@ from decimal import Decimal
 import pytest
 
 from minvar.brokers.file import FileBroker
-from minvar.brokers.fix_reports import read_messages
+from minvar.brokers.fix_messages import read_messages
 from minvar.errors import SettingsError
 from minvar.trading.orders import OrderStatus, Side
 from tests.brokers.samples import batch, config, order, statuses, submit

@@ -2,12 +2,13 @@ from dataclasses import replace
 
 import pytest
 
+from minvar.brokers import registry
 from minvar.brokers.paper import PaperBroker
 from minvar.brokers.registry import broker_class, broker_names
 from minvar.errors import SettingsError
 from tests.brokers.samples import ORDERS, batch, config, submit
 
-BUILT_IN = ["paper", "file", "webhook", "alpaca"]
+BUILT_IN = ["paper", "file", "webhook", "alpaca", "fix"]
 
 
 @pytest.fixture
@@ -27,13 +28,19 @@ def test_a_plug_in_is_found_but_cannot_shadow_a_built_in(install):
     install("desk", f"desk = {target}", f"alpaca = {target}")
     assert broker_names() == [*BUILT_IN, "desk"]
     assert broker_class("desk") is PaperBroker
-    assert [broker_class(name).reaches_real_account for name in BUILT_IN] == [0, 0, 1, 1]
+    assert [broker_class(name).reaches_real_account for name in BUILT_IN] == [0, 0, 1, 1, 1]
+
+
+def test_a_plug_in_named_fix_keeps_the_name_that_it_had_first(install, monkeypatch):
+    install("desk", "fix = minvar.brokers.paper:PaperBroker")
+    monkeypatch.setattr(registry, "_has_fix_plug_in", registry._has_fix_plug_in.__wrapped__)
+    assert broker_class("fix") is PaperBroker
 
 
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("nobody", "Known: paper, file, webhook, alpaca, absent"),
+        ("nobody", "Known: paper, file, webhook, alpaca, fix, absent"),
         ("absent", "cannot be loaded"),
         ("wrong", "must be a subclass"),
         ("twice", "Several packages"),

@@ -13,25 +13,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import astuple, fields, replace
-from datetime import UTC
 from pathlib import Path
 from typing import Any
 
-import simplefix
-
 from minvar.brokers.base import Batch, Broker, BrokerConfig, BrokerError, WeightChange
+from minvar.brokers.fix_messages import SAFE_TEXT, Fields, OrderWriter, encode, timestamp
 from minvar.brokers.message import ORDER_FIELDS, Action, batch_json, order_records
-from minvar.brokers.options import read_flag
+from minvar.brokers.options import read_folder
 from minvar.errors import SettingsError
-from minvar.formats import decimal_text, sync_folder, to_csv, to_json, write_atomically
-from minvar.trading.orders import Order, OrderStatus, Report, Side, StatusReport
+from minvar.formats import sync_folder, to_csv, to_json, write_atomically
+from minvar.trading.orders import Order, OrderStatus, Report, StatusReport
 
 _RECEIPT = ".receipt"
-_SIDES = {Side.BUY: "1", Side.BUY_TO_COVER: "1", Side.SELL: "2", Side.SELL_SHORT: "5"}
 
 _Files = dict[str, str]
 """Contents by the ending of the file's name."""
-_Fields = dict[int, str]
 
 
 class _Layout(ABC):
@@ -130,52 +126,25 @@ class _FixLayout(_Layout):
     """FIX 4.4, a message to a line: NewOrderSingle, and OrderCancelRequest."""
 
     name = "fix"
-    # Logs and tools often write SOH as a pipe, so a pipe could end a field too.
-    safe_text = re.compile(r"(?!.*[=|])[ -~]+")
-    defaults: Mapping[str, str] = {
-        "sender_comp_id": "MINVAR",
-        "target_comp_id": "BROKER",
-        "account": "",
-    }
+    safe_text = SAFE_TEXT
+    defaults: Mapping[str, str] = {"sender_comp_id": "MINVAR", "target_comp_id": "BROKER"}
 
     def __init__(self, options: Mapping[str, str]) -> None:
         super().__init__(options)
-        self._locate = {True: "Y", False: "N", None: ""}[read_flag(options, "locate_required")]
+        self._writer = OrderWriter(options)
 
     def orders(self, batch: Batch) -> _Files:
-        bodies = [self._new_order(order) for order in batch.orders]
-        return {"orders.fix": self._encode(batch, "D", bodies)} if bodies else {}
+        bodies = [self._writer.new_order(order, batch.created_at) for order in batch.orders]
+        return {"orders.fix": self._lines(batch, bodies)} if bodies else {}
 
     def cancels(self, batch: Batch) -> _Files:
-        bodies = [
-            {41: order.client_order_id, 11: _cancel_id(batch, order), **self._describe(order)}
-            for order in batch.orders
-        ]
-        return {"cancels.fix": self._encode(batch, "F", bodies)} if bodies else {}
+        bodies = [self._writer.cancel_request(o, batch, batch.created_at) for o in batch.orders]
+        return {"cancels.fix": self._lines(batch, bodies)} if bodies else {}
 
-    def _describe(self, order: Order) -> _Fields:
-        return {
-            1: self.settings["account"],
-            55: order.symbol,
-            54: _SIDES[order.side],
-            38: decimal_text(order.quantity),
-        }
-
-    def _new_order(self, order: Order) -> _Fields:
-        limit = order.limit_price
-        return {
-            11: order.client_order_id,
-            **self._describe(order),
-            114: self._locate if order.side is Side.SELL_SHORT else "",
-            **({40: "1"} if limit is None else {40: "2", 44: decimal_text(limit)}),
-            59: "0",
-        }
-
-    def _encode(self, batch: Batch, message_type: str, bodies: Iterable[_Fields]) -> str:
-        time = f"{batch.created_at.astimezone(UTC):%Y%m%d-%H:%M:%S}"
+    def _lines(self, batch: Batch, bodies: Iterable[Fields]) -> str:
         parties = {49: self.settings["sender_comp_id"], 56: self.settings["target_comp_id"]}
         return "".join(
-            _line({35: message_type, **parties, 34: str(number), 52: time, **body, 60: time})
+            encode({**parties, 34: str(number), 52: timestamp(batch.created_at), **body}) + "\n"
             for number, body in enumerate(bodies, 1)
         )
 
@@ -195,16 +164,12 @@ class FileBroker(Broker):
     option_names = (
         "folder",
         "format",
-        *{**_BasketLayout.defaults, **_FixLayout.defaults},
-        "locate_required",
+        *dict.fromkeys([*_BasketLayout.defaults, *_FixLayout.defaults, *OrderWriter.option_names]),
     )
 
     def __init__(self, config: BrokerConfig) -> None:
         super().__init__(config)
-        folder = config.options.get("folder", str(config.outbox))
-        if not folder.strip() or "\0" in folder:
-            raise SettingsError("The broker option 'folder' must be the path of a folder.")
-        self._outbox = _Outbox(Path(folder).expanduser())
+        self._outbox = _Outbox(read_folder(config.options, config.outbox))
         names = _format_names(config.options.get("format", "csv,json"))
         self._layouts = [_LAYOUTS[name](config.options) for name in names]
 
@@ -353,17 +318,3 @@ def _digest(text: str) -> str:
 
 def _order_table(batch: Batch) -> str:
     return to_csv(ORDER_FIELDS, (record.values() for record in order_records(batch)))
-
-
-def _cancel_id(batch: Batch, order: Order) -> str:
-    """A cancel request needs a ClOrdID of its own, the same on every attempt."""
-    return "C" + hashlib.sha256(f"{batch.id} {order.client_order_id}".encode()).hexdigest()[:19]
-
-
-def _line(fields: _Fields) -> str:
-    message = simplefix.FixMessage()
-    message.append_pair(8, "FIX.4.4")
-    for tag, value in fields.items():
-        if value:
-            message.append_pair(tag, value)
-    return f"{message.encode().decode('ascii')}\n"

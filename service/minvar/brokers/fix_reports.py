@@ -1,31 +1,23 @@
-"""Fills and order statuses from FIX ExecutionReports (35=8), in a file or a log."""
+"""Fills and order statuses from FIX ExecutionReports (35=8), in a log or from a session."""
 
-import codecs
-import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from datetime import UTC, date, datetime
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
 from decimal import Decimal
-from zoneinfo import ZoneInfo
 
-import simplefix
-
+from minvar.brokers.fix_messages import Message, read_messages
+from minvar.brokers.fix_messages import looks_like_fix as looks_like_fix
 from minvar.errors import DataError
+from minvar.formats import counted, decimal_text, name_some, printable
+from minvar.marketdata.calendar import Calendar, get_calendar
+from minvar.marketdata.spellings import spelling_key
 from minvar.trading.orders import Fill, OrderStatus, Report, StatusReport
+from minvar.trading.tracking import TrackedOrder, standing
 
-_SOH = b"\x01"
-_START = re.compile(rb"8=FIXT?\.\d\.\d(\x01|\||\^A)")
-# A part of a message, or a message in UTF-16 that was appended to a plain file.
-_REMAINS = re.compile(rb"(?:\x01|\||\^A)(35|10)=|8=FIX|8\x00=\x00F")
-_TRAILER = re.compile(rb"(?:\x01|\||\^A)10=(\d{3})(?![\d.])")
-_BODY_LENGTH = re.compile(rb"8=[^\x01]+\x019=(\d{1,9})\x01")
-_NUMBER = re.compile(r"-?(\d+\.?\d*|\.\d+)", re.ASCII)
-_MOMENT = re.compile(r"\d{8}(-\d\d:\d\d:\d\d(\.\d+)?)?", re.ASCII)
-_ADVICE = "Export the messages again, whole and unedited."
-
-_NEW_YORK = ZoneInfo("America/New_York")
-_TRADE, _CORRECTION, _BUST, _STATUS = "F", "G", "H", "I"
+_COMMISSION = "commission"
+"""What a fill without shares names as replaced. Of several that do, the last holds."""
+_TRADE, _CORRECTION, _BUST, _STATUS, _CALCULATED = "F", "G", "H", "I", "B"
 _OTHER_EXEC_TYPES = frozenset("03456789ABCDEI")
 _SIGNS = {"1": 1, "3": 1, "2": -1, "4": -1, "5": -1, "6": -1}
 _STATUSES: dict[str, OrderStatus | None] = {
@@ -41,131 +33,119 @@ _STATUSES: dict[str, OrderStatus | None] = {
 
 
 @dataclass(frozen=True)
-class Message:
-    """One verified message: each tag's values, and its place in the file for errors."""
+class KnownOrder:
+    """What the books say of an order, against which reports on it are read."""
 
-    place: str
-    fields: dict[int, list[str]]
-
-    def fault(self, tag: int, problem: str) -> DataError:
-        return _fault(self.place, tag, problem)
-
-    def get(self, tag: int) -> str | None:
-        values = self.fields.get(tag, [None])
-        if len(set(values)) > 1:
-            raise self.fault(tag, f"appears with different values. {_ADVICE}")
-        return values[0]
-
-    def text(self, tag: int) -> str:
-        if value := self.get(tag):
-            return value
-        raise self.fault(tag, f"is missing. {_ADVICE}")
-
-    def number(self, tag: int) -> Decimal:
-        return self._decimal(tag, self.text(tag))
-
-    def numbers(self, tag: int) -> list[Decimal]:
-        """Every value of a tag in a repeating group."""
-        return [self._decimal(tag, text) for text in self.fields.get(tag, ())]
-
-    def moment(self, tag: int) -> datetime:
-        text = self.text(tag)
-        try:
-            if _MOMENT.fullmatch(text):
-                return datetime.fromisoformat(text.replace("-", "T")).replace(tzinfo=UTC)
-        except ValueError as error:
-            raise self.fault(tag, f"is {text!r}: {error}.") from None
-        raise self.fault(tag, f"is {text!r}, not YYYYMMDD or YYYYMMDD-HH:MM:SS.")
-
-    def _decimal(self, tag: int, text: str) -> Decimal:
-        if not _NUMBER.fullmatch(text):
-            raise self.fault(tag, f"is {text!r}, not a plain decimal number.")
-        return Decimal(text)
+    client_order_id: str
+    market: Calendar
+    """Where its instrument trades."""
+    fills: Sequence[Fill] = ()
+    tracked: TrackedOrder | None = None
 
 
-def looks_like_fix(content: bytes) -> bool:
-    """Whether a FIX message begins anywhere in the content."""
-    return _START.search(_single_bytes(content)) is not None
+FindOrders = Callable[[Collection[str], Collection[str]], Sequence[KnownOrder]]
+"""A portfolio's orders that have one of these client order ids, or one of these of the broker."""
 
 
-def read_execution_reports(content: bytes, source: str) -> list[Report]:
+def read_execution_reports(
+    content: bytes, source: str, find: FindOrders | None = None, notes: list[str] | None = None
+) -> list[Report]:
     """Reports in the file's order, repeats included. One bad message refuses the whole file.
 
-    A report whose client order id cannot be found has "" for it, and a `broker_order_id`.
+    Orders that `find` lacks are passed over, which `notes` is told. Without `find`, every order
+    counts as one in New York, and has "" for a client order id that cannot be found.
     """
     messages = list(read_messages(content, source))
     if not messages:
         raise DataError(f"{source} holds no FIX message: nothing in it begins with 8=FIX.")
     executions = [message for message in messages if message.text(35) == "8"]
-    ids = _ClientIds(executions)
-    return [report for message in executions for report in _reports(message, ids.of(message))]
+    names = list(map(_ClientIds(executions).of, executions))
+    broker_ids = {message.id(37) or "" for message in executions}
+    found = find(names, broker_ids) if find else [KnownOrder(n, get_calendar()) for n in names]
+    readers = {known.client_order_id: OrderReader(known) for known in found}
+    by_broker_id = {k.tracked.broker_order_id: k.tracked for k in found if k.tracked}
+    reports: list[Report] = []
+    others = []
+    for message, name in zip(executions, names, strict=True):
+        order = by_broker_id.get(message.id(37) or "")
+        if name not in readers and order and (not name or _carries_on(message, order)):
+            name = order.client_order_id
+        if name in readers:
+            reports += readers[name].read(message)
+        else:
+            others.append(printable(name or message.text(37)))
+    if notes is not None:
+        notes += [note for reader in readers.values() for note in reader.notes]
+        if others:
+            notes.append(
+                f"Passed over {counted(len(others), 'report')} on "
+                f"{counted(len(set(others)), 'order')} that this portfolio did not send: "
+                f"{name_some(set(others))}."
+            )
+    return reports
 
 
-def read_messages(content: bytes, source: str) -> Iterator[Message]:
-    """Each message whose length and checksum are right. Any other raises DataError."""
-    content, position, number = _single_bytes(content), 0, 1
-    while True:
-        place = f"{source}, message {number}"
-        start = _START.search(content, position)
-        # Text between messages is a log's own, unless it is the remains of a message.
-        if _REMAINS.search(content, position, start.start() if start else len(content)):
-            raise _fault(place, 8, f"is missing or damaged. {_ADVICE}")
-        if not start:
-            return
-        frame, position = _verified_frame(content, start, place)
-        yield Message(place, _fields(frame, place))
-        number += 1
+class OrderReader:
+    """Reads the ExecutionReports on one order, in the order in which they came."""
+
+    def __init__(self, known: KnownOrder) -> None:
+        self._known = known
+        self._fills = {(fill.execution_id, fill.trade_date): fill for fill in known.fills}
+        self.notes: list[str] = []
+
+    @property
+    def filled(self) -> Decimal:
+        """By the books and the reports together."""
+        return sum((fill.quantity for fill in self._trades()), Decimal(0))
+
+    def read(self, message: Message) -> Iterator[Report]:
+        kind = _kind(message)
+        if message.text(39) not in _STATUSES:
+            raise message.fault(39, f"is {message.text(39)!r}, which is no order status.")
+        status = _STATUSES[message.text(39)]
+        if kind in (_TRADE, _CORRECTION, _BUST):
+            yield from self._noting([_fill(message, self._known, kind)])
+            if status is OrderStatus.WORKING:
+                return
+        elif kind == _CALCULATED and (message.get(12) or message.numbers(137)):
+            yield from self._noting(self._commission(message))
+        ends_nothing = _rejects_another_request(message) or is_unknown(message)
+        if status and not (status is OrderStatus.REFUSED and ends_nothing):
+            name = self._known.client_order_id
+            yield StatusReport(name, status, message.get(58) or "", message.id(37))
+
+    def _noting(self, fills: Iterable[Fill]) -> Iterator[Fill]:
+        for fill in fills:
+            self._fills.setdefault((fill.execution_id, fill.trade_date), fill)
+            yield fill
+
+    def _trades(self) -> list[Fill]:
+        return [fill for fill in standing(list(self._fills.values())) if fill.quantity]
+
+    def _commission(self, message: Message) -> Iterator[Fill]:
+        """A calculated report has the whole order's fees. Only what the fills lack is new."""
+        shares, trades = message.number(14), self._trades()
+        total = _fee(message, shares, message.number(6))
+        name = f"{_COMMISSION} {message.text(17)} {decimal_text(total)}"
+        if booked := [fill for fill in self._fills.values() if fill.execution_id == name]:
+            yield booked[0]
+        elif trades and shares <= self.filled:
+            fee = total - sum(fill.fee for fill in trades)
+            yield replace(
+                trades[-1], execution_id=name, quantity=Decimal(0), fee=fee, replaces=_COMMISSION
+            )
+        elif total:
+            self.notes.append(
+                f"Fees of {total} on order {self._known.client_order_id} were not booked: they "
+                f"are for {shares} shares, and {self.filled} are on record. Import its fills, and "
+                "then this report again."
+            )
 
 
-def _single_bytes(content: bytes) -> bytes:
-    """Undo the UTF-16 in which PowerShell saves what is redirected to a file."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace").encode()
-    return content
-
-
-def _verified_frame(content: bytes, start: re.Match[bytes], place: str) -> tuple[bytes, int]:
-    """The message with SOH between its fields, and where it ends in `content`."""
-    delimiter = start[1]
-    # Raw data may hold what looks like a trailer: the body length tells which is the real one.
-    for trailer in _TRAILER.finditer(content, start.end()):
-        written = content[start.start() : trailer.start()] + delimiter
-        frame = written.replace(delimiter, _SOH)
-        length = _BODY_LENGTH.match(frame)
-        if not length:
-            raise _fault(place, 9, f"must come second and be a whole number. {_ADVICE}")
-        declared, actual = int(length[1]), len(frame) - length.end()
-        if actual < declared and _START.search(written, 1) is None:
-            continue
-        if actual != declared:
-            break
-        # Most tools sum the original SOH; those that write pipes natively sum the pipes.
-        if int(trailer[1]) not in (sum(frame) % 256, sum(written) % 256):
-            problem = f"is {trailer[1].decode()}, but the checksum is {sum(frame) % 256:03}."
-            raise _fault(place, 10, f"{problem} {_ADVICE}")
-        return frame + b"10=" + trailer[1] + _SOH, trailer.end()
-    if not _TRAILER.search(content, start.end()):
-        raise _fault(place, 10, f"is missing, so the message is cut short. {_ADVICE}")
-    raise _fault(place, 9, f"is not the length of the body. {_ADVICE}")
-
-
-def _fields(frame: bytes, place: str) -> dict[int, list[str]]:
-    parser = simplefix.FixParser(allow_empty_values=True)
-    parser.append_buffer(frame)
-    try:
-        parsed = parser.get_message()
-    except (simplefix.errors.ParsingError, ValueError):
-        parsed = None
-    if parsed is None or parser.get_buffer():
-        raise DataError(f"{place} has a field that is not tag=value. {_ADVICE}")
-    fields = defaultdict(list)
-    for tag, value in parsed:
-        fields[tag].append(value.decode(errors="backslashreplace"))
-    return dict(fields)
-
-
-def _fault(place: str, tag: int, problem: str) -> DataError:
-    return DataError(f"{place}: tag {tag} {problem}")
+def is_unknown(message: Message) -> bool:
+    """Whether the report says only that the broker knows of no such order."""
+    nameless = message.get(150) == _STATUS and (message.id(37) or "0").upper() in ("0", "UNKNOWN")
+    return message.get(39) == "8" and (message.get(103) == "5" or nameless)
 
 
 class _ClientIds:
@@ -176,17 +156,17 @@ class _ClientIds:
         self._earlier = {
             request: original
             for message in messages
-            if (request := _id(message, 11)) and (original := _id(message, 41))
+            if (request := message.id(11)) and (original := message.id(41))
         }
         self._by_broker_id: dict[str, set[str]] = defaultdict(set)
         for message in messages:
-            if (broker_id := _id(message, 37)) and (client_id := self._named_in(message)):
+            if (broker_id := message.id(37)) and (client_id := self._named_in(message)):
                 self._by_broker_id[broker_id].add(client_id)
 
     def of(self, message: Message) -> str:
         if client_id := self._named_in(message):
             return client_id
-        broker_id = _id(message, 37)
+        broker_id = message.id(37)
         if broker_id is None:
             raise message.fault(11, "is missing, and so is tag 37: the order is unknown.")
         candidates = sorted(self._by_broker_id[broker_id])
@@ -196,34 +176,25 @@ class _ClientIds:
         return candidates[0] if candidates else ""
 
     def _named_in(self, message: Message) -> str | None:
-        client_id, seen = _id(message, 41) or _id(message, 11), set()
+        client_id, seen = message.id(41) or message.id(11), set()
         while client_id in self._earlier and client_id not in seen:
             seen.add(client_id)
             client_id = self._earlier[client_id]
         return client_id
 
 
-def _id(message: Message, tag: int) -> str | None:
-    value = message.get(tag)
-    return value if value and value.upper() != "NONE" else None
-
-
-def _reports(message: Message, client_id: str) -> Iterator[Report]:
-    kind = _kind(message)
-    if message.text(39) not in _STATUSES:
-        raise message.fault(39, f"is {message.text(39)!r}, which is no order status.")
-    status = _STATUSES[message.text(39)]
-    if kind in (_TRADE, _CORRECTION, _BUST):
-        yield _fill(message, client_id, kind)
-        if status is OrderStatus.WORKING:
-            return
-    if status and not (status is OrderStatus.REFUSED and _rejects_another_request(message)):
-        yield StatusReport(client_id, status, message.get(58) or "", _id(message, 37))
+def _carries_on(message: Message, order: TrackedOrder) -> bool:
+    """Whether somebody gave our open order a new ClOrdID. An OrderID alone recurs on other days."""
+    return (
+        order.status.is_open
+        and spelling_key(message.get(55) or "") == spelling_key(order.symbol)
+        and _SIGNS.get(message.get(54) or "") == order.side.sign
+    )
 
 
 def _rejects_another_request(message: Message) -> bool:
     """Rejecting a second copy of an order (103=6), or a request to cancel it, leaves it live."""
-    return message.get(103) == "6" or _id(message, 41) not in (None, _id(message, 11))
+    return message.get(103) == "6" or message.id(41) not in (None, message.id(11))
 
 
 def _kind(message: Message) -> str:
@@ -235,7 +206,7 @@ def _kind(message: Message) -> str:
     return older or (_TRADE if exec_type in ("1", "2") else exec_type)
 
 
-def _fill(message: Message, client_id: str, kind: str) -> Fill:
+def _fill(message: Message, known: KnownOrder, kind: str) -> Fill:
     if message.text(54) not in _SIGNS:
         raise message.fault(54, f"is {message.text(54)!r}, neither a buy nor a sell.")
     quantity = price = fee = Decimal(0)
@@ -245,9 +216,9 @@ def _fill(message: Message, client_id: str, kind: str) -> Fill:
     # With a suffix in tag 65, tag 55 is only a part of the symbol.
     symbol = None if message.get(65) or message.get(55) == "[N/A]" else message.get(55)
     return Fill(
-        client_order_id=client_id,
+        client_order_id=known.client_order_id,
         execution_id=message.text(17),
-        trade_date=_trade_date(message),
+        trade_date=_trade_date(message, known, quantity),
         quantity=quantity,
         price=price,
         fee=fee,
@@ -255,7 +226,7 @@ def _fill(message: Message, client_id: str, kind: str) -> Fill:
         sign=_SIGNS[message.text(54)],
         cumulative=message.number(14) if message.get(14) else None,
         replaces=None if kind == _TRADE else message.text(19),
-        broker_order_id=_id(message, 37),
+        broker_order_id=message.id(37),
     )
 
 
@@ -266,7 +237,7 @@ def _positive(message: Message, tag: int) -> Decimal:
 
 
 def _fee(message: Message, quantity: Decimal, price: Decimal) -> Decimal:
-    """Commission (12) and other fees (137) of this execution, in money."""
+    """Commission (12) and other fees (137), in money."""
     if any(basis != "0" for basis in message.fields.get(891, ())):
         raise message.fault(891, "gives a fee as a rate. Only amounts of money (0) are read.")
     currency = message.get(15)
@@ -281,14 +252,16 @@ def _fee(message: Message, quantity: Decimal, price: Decimal) -> Decimal:
     return commission * units.get(basis, 0) + sum(message.numbers(137))
 
 
-def _trade_date(message: Message) -> date:
+def _trade_date(message: Message, known: KnownOrder, quantity: Decimal) -> date:
     """Part of a fill's identity, so a resent message must give the same date as the first."""
     if message.get(75):
         return message.moment(75).date()
     resent = "Y" in (message.get(43), message.get(97))
-    for tag in (60, 122) if resent else (60, 52):
-        if message.get(tag):
-            moment = message.moment(tag)
-            has_time = "-" in message.text(tag)
-            return (moment.astimezone(_NEW_YORK) if has_time else moment).date()
-    raise message.fault(75, "is missing, and so is tag 60: the date of the trade is unknown.")
+    tag = next(filter(message.get, (60, 122) if resent else (60, 52)), None)
+    if tag is None:
+        raise message.fault(75, "is missing, and so is tag 60: the date of the trade is unknown.")
+    moment = message.moment(tag)
+    day = known.market.local_date(moment) if "-" in message.text(tag) else moment.date()
+    # It may be on record by another market's clock: the first release used New York's for all.
+    same = (f for f in known.fills if (f.execution_id, f.quantity) == (message.text(17), quantity))
+    return next((f.trade_date for f in same if abs((f.trade_date - day).days) <= 1), day)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from minvar.errors import SettingsError
 
@@ -33,6 +34,14 @@ def read_flag(options: Mapping[str, str], name: str) -> bool | None:
     if flag is None:
         raise SettingsError(f"The broker option {name!r} must be true or false.")
     return flag
+
+
+def read_folder(options: Mapping[str, str], default: Path) -> Path:
+    """The option `folder`."""
+    folder = options.get("folder", str(default))
+    if not folder.strip() or "\0" in folder:
+        raise SettingsError("The broker option 'folder' must be the path of a folder.")
+    return Path(folder).expanduser()
 
 
 def read_timeout(options: Mapping[str, str]) -> float:

@@ -1,5 +1,6 @@
 """Brokers by name: the built-in ones, and those that other packages add by entry point."""
 
+from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
 from minvar.brokers.base import Broker
@@ -11,6 +12,7 @@ _BUILT_IN = {
     "file": "minvar.brokers.file:FileBroker",
     "webhook": "minvar.brokers.webhook:WebhookBroker",
     "alpaca": "minvar.brokers.alpaca:AlpacaBroker",
+    "fix": "minvar.brokers.fix.broker:FixBroker",
 }
 
 
@@ -20,8 +22,9 @@ def broker_names() -> list[str]:
 
 
 def broker_class(name: str) -> type[Broker]:
-    """Import only the broker asked for. A plug-in cannot take a built-in's name."""
-    point = EntryPoint(name, _BUILT_IN[name], _GROUP) if name in _BUILT_IN else _plug_in(name)
+    """Import only the broker asked for. A plug-in cannot take a built-in's name, but for `fix`."""
+    built_in = name in _BUILT_IN and not (name == "fix" and _has_fix_plug_in())
+    point = EntryPoint(name, _BUILT_IN[name], _GROUP) if built_in else _plug_in(name)
     try:
         loaded = point.load()
     except Exception as error:
@@ -35,6 +38,12 @@ def broker_class(name: str) -> type[Broker]:
             "minvar.brokers.base.Broker."
         )
     return loaded
+
+
+@cache
+def _has_fix_plug_in() -> bool:
+    """That name was free in the first release, and an upgrade must not reroute any orders."""
+    return bool(entry_points(group=_GROUP, name="fix"))
 
 
 def _plug_in(name: str) -> EntryPoint:

@@ -13,6 +13,7 @@ from apscheduler.triggers.base import BaseTrigger
 from sqlalchemy import or_, select
 
 from minvar.clock import system_clock
+from minvar.daemon.fix_sessions import FixSessions
 from minvar.daemon.inbox import Inbox
 from minvar.daemon.portfolio_runs import PortfolioRuns
 from minvar.daemon.sources import poll_if_due
@@ -48,6 +49,7 @@ class Daemon:
         self._inbox = Inbox(service, self._faults)
         self._sources = Workers(self._poll_source, 2)
         self._portfolios = PortfolioRuns(service, self._faults)
+        self._sessions = FixSessions(service, self._faults, self._portfolios.workers.request)
         self._notifier = _Notifier(service, self._faults)
         self._changes = _ChangeWatch(service)
         self._alarms = _Alarms(service, self._ring)
@@ -107,6 +109,8 @@ class Daemon:
         pools = (self._portfolios.workers, self._notifier.workers)
         for workers in pools:
             workers.wait(max(0, deadline - time.monotonic()))
+        if not self._portfolios.workers.ages():
+            self._sessions.keep([])
         return [name for workers in pools for name in workers.ages()]
 
     def problems(self) -> list[str]:
@@ -161,8 +165,11 @@ class Daemon:
     def _run_portfolios(self) -> None:
         everyone = self._all_wanted and not self._is_data_coming(self._all_wanted.seconds())
         if everyone or self._touched:
-            with self._faults.contained("alarms"), self._service.database.read() as connection:
-                self._alarms.set(p.mandate.calendar for p in all_portfolios(connection))
+            with self._service.database.read() as connection:
+                present = all_portfolios(connection)
+            with self._faults.contained("alarms"):
+                self._alarms.set(portfolio.mandate.calendar for portfolio in present)
+            self._sessions.keep(present)
         if everyone:
             self._portfolios.run_all()
             self._all_wanted = None
