@@ -16,7 +16,7 @@ from minvar.errors import MissingExtraError, SettingsError
 from minvar.trading.orders import OrderStatus, StatusReport
 from minvar.workflows.approval import cancel_rebalance
 from minvar.workflows.doctor import examine
-from minvar.workflows.fills import FillLine
+from minvar.workflows.fills import FillLine, import_fills
 from minvar.workflows.run import send_orders
 from tests.brokers.fix_samples import framed
 from tests.brokers.fix_server import AFTER, BEFORE, PASSWORD, FixServer, make_certificate
@@ -185,6 +185,17 @@ def test_an_order_whose_fill_was_lost_stays_open_until_that_is_imported(desk, se
     assert statuses(desk) == ["working", "filled", "filled", "filled"]
     desk.report(desk.fill(first, 3))
     assert statuses(desk)[0] == "expired" and desk.portfolio().failure is None
+
+
+def test_a_fill_that_was_recorded_by_hand_is_not_booked_again(desk, server):
+    server.fills_at_once = False
+    desk.run()
+    first = desk.orders()[0]
+    server.fill(first.client_order_id)
+    import_fills(desk.service, desk.name, [desk.fill(first, execution_id="by hand")])
+
+    assert "so they were not booked" in desk.run().message
+    assert desk.run().result == "waiting" and desk.account().positions == dict(server.positions)
 
 
 def test_each_kind_of_reject_refuses_its_own_order(desk, server):

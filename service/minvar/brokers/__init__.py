@@ -1,8 +1,8 @@
 """The ways that orders leave and fills return.
 
-`base` is the public interface, and `registry` finds a broker by name. `paper`, `file`, `webhook`
-and `alpaca` are the built-in brokers; `options`, `message` and `transport` are what they share.
-`fix_reports` reads fills from FIX logs.
+`base` is the public interface, and `registry` finds a broker by name. `paper`, `file`, `webhook`,
+`alpaca` and `fix` are the built-in brokers; `options`, `message` and `transport` are what they
+share. `fix_messages` and `fix_reports` serve FIX files, logs and sessions alike.
 
-It may import `decision` and the layers below it, but never `store`: a broker has no database.
+It may import `decision` and the layers below it, but never `store`: a broker cannot reach the books.
 """

@@ -12,6 +12,7 @@ from minvar.errors import MinvarError
 from minvar.store.events import newest_event_id
 from minvar.store.portfolios import portfolio_names
 from minvar.workflows.access import take_snapshot
+from minvar.workflows.broker_books import comparison_failed
 from minvar.workflows.delivery import has_unfinished_orders
 from minvar.workflows.run import Outcome, Request, run_portfolio
 from minvar.workflows.service import Service
@@ -76,7 +77,8 @@ class PortfolioRuns:
         if outcome.result in ("idle", "paused"):
             with service.database.read() as connection:
                 snapshot = take_snapshot(service, connection, name)
-                if not has_unfinished_orders(connection, snapshot):
+                unfinished = has_unfinished_orders(connection, snapshot)
+                if not (unfinished or comparison_failed(connection, snapshot)):
                     self._rests[name] = _Rest(newest, since, snapshot.calendar.next_close(since))
         return outcome
 

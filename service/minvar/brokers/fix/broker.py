@@ -11,11 +11,11 @@ from importlib.util import find_spec
 
 from minvar.brokers.base import Batch, Broker, BrokerConfig, BrokerError, BrokerUnreachedError
 from minvar.brokers.fix.journal import Journal
-from minvar.brokers.fix.order_state import OrderState
+from minvar.brokers.fix.order_state import OrderState, read_history
 from minvar.brokers.fix.session import Session
 from minvar.brokers.fix.settings import OPTION_NAMES, SessionSettings
 from minvar.brokers.fix_messages import SAFE_TEXT, Fields, OrderWriter
-from minvar.brokers.fix_reports import FindOrders, KnownOrder, OrderReader
+from minvar.brokers.fix_reports import FindOrders, KnownOrder
 from minvar.errors import DataError, MissingExtraError
 from minvar.trading.orders import Fill, Order, OrderStatus, Report, StatusReport
 
@@ -179,11 +179,10 @@ class FixBroker(Broker):
         return True
 
     def _new_fills(self, known: KnownOrder) -> list[Fill]:
-        reader, name = OrderReader(known), known.client_order_id
+        name = known.client_order_id
         booked = {(fill.execution_id, fill.trade_date) for fill in known.fills}
-        messages = (entry.message for entry in self._journal.history(name) if entry.kind == "8")
         try:
-            reports = [report for message in messages for report in reader.read(message)]
+            reports, _ = read_history(known, self._journal.history(name))
         except DataError as error:
             self.doubts[name] = str(error).rstrip(".")
             return []

@@ -14,7 +14,6 @@ from minvar.brokers.fix_reports import KnownOrder, OrderReader, is_unknown
 from minvar.errors import DataError
 from minvar.trading.orders import Fill, Order, OrderStatus, Report, StatusReport
 
-_REJECTS = ("3", "j")
 # CxlRejReason: a cancel is pending already, or this very request has been seen before.
 _STILL_CANCELLING = ("3", "6")
 
@@ -112,21 +111,18 @@ class OrderState:
                 self._weigh_answer()
 
     def _read_reports(self) -> None:
-        reader = OrderReader(self._known)
-        self.reports = [report for entry in self._words for report in reader.read(entry.message)]
-        traded = Decimal(0)
-        for message in (entry.message for entry in self._words):
-            traded = message.number(14) if message.get(14) else traded
+        self.reports, filled = read_history(self._known, self._history)
+        traded = _counts(self._words)[-1]
         if self._words and self._words[-1].message.get(39) == "2":
             traded = max(traded, self.order.quantity)
-        if traded > reader.filled:
+        if traded > filled:
             self.reports = [report for report in self.reports if isinstance(report, Fill)]
-            self.doubt = f"the broker counts {traded} shares, and has reported {reader.filled}"
+            self.doubt = f"the broker counts {traded} shares, and has reported {filled}"
         else:
             endings = (
                 r for r in self.reports if isinstance(r, StatusReport) and not r.status.is_open
             )
-            self.has_ended = reader.filled >= self.order.quantity or any(endings)
+            self.has_ended = filled >= self.order.quantity or any(endings)
 
     def _weigh_answer(self) -> None:
         request, answer, sent = self._last("H"), self.answer, self._last("D")
@@ -176,6 +172,25 @@ class OrderState:
         """What followed the last message of this type. Everything, if there is none."""
         last = self._last(kind)
         return self._history[self._history.index(last) + 1 :] if last else self._history
+
+
+def read_history(known: KnownOrder, history: Sequence[Entry]) -> tuple[list[Report], Decimal]:
+    """The reports in it, and how many shares have filled by them and the books together."""
+    words, reader = list(filter(_tells_of_the_order, history)), OrderReader(known)
+    on_record = reader.filled
+    reports = [report for entry in words for report in reader.read(entry.message)]
+    if on_record and reader.filled > max(on_record, counted := max(_counts(words))):
+        # As when a person has recorded them, under other ids, while the session was down.
+        raise DataError(
+            f"the broker counts {counted} shares, but its fills and the {on_record} on record "
+            f"would make {reader.filled}, so they were not booked"
+        )
+    return reports, reader.filled
+
+
+def _counts(words: Sequence[Entry]) -> list[Decimal]:
+    """The broker's own total (CumQty), from before its first report to its last."""
+    return [Decimal(0), *(entry.message.number(14) for entry in words if entry.message.get(14))]
 
 
 def _tells_of_the_order(entry: Entry) -> bool:
