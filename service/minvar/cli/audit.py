@@ -2,6 +2,7 @@
 
 from datetime import date
 from pathlib import Path
+from shlex import quote
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,7 +12,7 @@ from minvar.cli.options import Name, date_option
 from minvar.cli.output import Json, print_json, print_note, progress_bar
 from minvar.cli.wiring import open_service
 from minvar.errors import NotFoundError
-from minvar.formats import printable
+from minvar.formats import counted, printable
 
 if TYPE_CHECKING:
     from minvar.workflows.replay import Replay
@@ -35,14 +36,19 @@ def explain(
     decision_id: DecisionId = None,
     as_json: Json = False,
 ) -> None:
-    """Say why a decision came out as it did, and what became of it."""
+    """Say why a decision came out as it did and what became of it, or why a day was quiet."""
+    from minvar.workflows import explain as workflow
     from minvar.workflows.access import find_decision
-    from minvar.workflows.explain import explain as explain_decision
 
     service = open_service(context)
     with service.database.read() as connection:
-        decision = find_decision(connection, name, day, decision_id)
-        explanation = explain_decision(service, connection, decision)
+        quiet = None if decision_id is not None else workflow.last_quiet_day(connection, name, day)
+        explanation: workflow.Explanation | workflow.QuietDay
+        if quiet and quiet.day == day:
+            explanation = quiet
+        else:
+            decision = find_decision(connection, name, day, decision_id)
+            explanation = workflow.explain(service, connection, decision)
     if as_json:
         print_json(explanation)
         return
@@ -51,6 +57,9 @@ def explain(
         for section in explanation.sections()
     )
     typer.echo("\n\n".join(paragraphs))
+    if quiet and day is None:
+        command = f"minvar explain {quote(name)} --date {quiet.day}"
+        print_note(f"It has found no reason to trade since. `{command}` tells of the last look.")
 
 
 @_audit.command()
@@ -141,11 +150,13 @@ def _print_verification(report: "Verification") -> None:
 
 
 def _print_replay(report: "Replay") -> None:
+    made = f"{report.decisions:,} decisions"
+    quiet = f" and {counted(report.quiet_days, 'quiet day')}" if report.quiet_days else ""
     if report.ok:
-        typer.echo(f"OK: {report.decisions:,} of {report.decisions:,} decisions match the record.")
+        typer.echo(f"OK: {report.decisions:,} of {made}{quiet} match the record.")
         return
     failed = len(report.mismatches)
-    typer.echo(f"FAILED: {failed:,} of {report.decisions:,} decisions do not match the record.")
+    typer.echo(f"FAILED: {failed:,} of {made}{quiet} do not match the record.")
     for mismatch in report.mismatches[:_MISMATCHES_SHOWN]:
         which = f"Decision {mismatch.decision_id} ({mismatch.portfolio}, {mismatch.day})"
         typer.echo(printable(f"{which}. {mismatch.note}"))

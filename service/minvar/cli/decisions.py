@@ -39,6 +39,7 @@ _WEIGHT_COLUMNS = {
     "held_weight": ".2%",
     "held_shares": ",f",
     "price": PRICE,
+    "risk_share": "z.2%",
 }
 _HISTORY_COLUMNS = {
     "date": "",
@@ -52,21 +53,44 @@ _HISTORY_COLUMNS = {
     "reason": "",
     "value_traded": ".3f",
 }
+_QUIET_COLUMNS = {
+    "date": "",
+    "gain": "z.3%",
+    "threshold": ".3%",
+    "forecast_volatility": ".2%",
+    "equity": ",.2f",
+}
 
 
 @app.command()
-def history(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv = False) -> None:
+def history(
+    context: typer.Context,
+    name: Name,
+    quiet: Annotated[
+        bool, typer.Option("--quiet-days", help="List the days when --every auto did not trade.")
+    ] = False,
+    as_json: Json = False,
+    as_csv: Csv = False,
+) -> None:
     """List a portfolio's decisions, oldest first."""
     from minvar.store.decisions import decision_summaries
     from minvar.store.portfolios import get_portfolio
+    from minvar.store.reviews import review_summaries
     from minvar.store.value_traded import with_value_traded
 
     with open_service(context).database.read() as connection:
-        summaries = decision_summaries(connection, get_portfolio(connection, name).id)
-        rows = with_value_traded(connection, summaries)
+        portfolio_id = get_portfolio(connection, name).id
+        if quiet:
+            rows = review_summaries(connection, portfolio_id)
+            columns, forecast = _QUIET_COLUMNS, "volatility"
+        else:
+            rows = with_value_traded(connection, decision_summaries(connection, portfolio_id))
+            columns, forecast = _HISTORY_COLUMNS, "volatility_after"
     for row in rows:
-        row |= {"date": row["day"], "forecast_volatility": row["volatility_after"]}
-    print_rows(rows, _HISTORY_COLUMNS, as_json=as_json, as_csv=as_csv)
+        row |= {"date": row["day"], "forecast_volatility": row[forecast]}
+    print_rows(rows, columns, as_json=as_json, as_csv=as_csv)
+    if quiet and not rows:
+        print_note(f"{name} has had no quiet day. Only a portfolio with --every auto has them.")
 
 
 @app.command()
@@ -78,7 +102,7 @@ def weights(
     as_json: Json = False,
     as_csv: Csv = False,
 ) -> None:
-    """Show a decision's previous and target weights, and their deltas."""
+    """Show a decision's previous and target weights, their deltas and their shares of risk."""
     from minvar.store.decisions import weights_of
     from minvar.workflows.access import find_decision
 

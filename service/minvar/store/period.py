@@ -4,7 +4,18 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, time
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Table, and_, func, select, true
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    FromClause,
+    Table,
+    and_,
+    func,
+    select,
+    true,
+    tuple_,
+    union_all,
+)
 
 from minvar.store.bulk import AnySelect
 from minvar.store.tables import (
@@ -18,6 +29,7 @@ from minvar.store.tables import (
     observations,
     orders,
     portfolios,
+    reviews,
     weights,
 )
 from minvar.store.transaction import GENESIS
@@ -50,17 +62,20 @@ class Period:
 def period_queries(connection: Connection, period: Period) -> dict[str, AnySelect]:
     """The query for each file of an export, by the file's name."""
     chosen = period.holds(decisions)
-    reach = select(
-        func.max(decisions.c.batch_id),
-        func.min(decisions.c.history_start),
-        func.max(decisions.c.day),
-    )
-    batch_id, first, last = connection.execute(reach.where(chosen)).one()
+    quiet = period.holds(reviews)
+    made = union_all(
+        select(*decisions.c["batch_id", "history_start", "day"]).where(chosen),
+        select(*reviews.c["batch_id", "history_start", "day"]).where(quiet),
+    ).subquery()
+    reach = select(func.max(made.c.batch_id), func.min(made.c.history_start), func.max(made.c.day))
+    batch_id, first, last = connection.execute(reach).one()
     of_decisions = select(_NAME).join_from(decisions, portfolios).where(chosen)
     dated = of_decisions.add_columns(decisions.c.day.label("decision_day"))
     of_orders = dated.join(orders, orders.c.decision_id == decisions.c.id)
     traded = orders.c["decision_id", "client_order_id", "symbol", "side"]
-    symbols = select(weights.c.symbol).join_from(weights, decisions).where(chosen).distinct()
+    # A quiet day has the universe of the decision before it, which may precede the period.
+    in_force = chosen | decisions.c.id.in_(select(reviews.c.previous_id).where(quiet))
+    symbols = select(weights.c.symbol).join_from(weights, decisions).where(in_force).distinct()
 
     def seen(table: Table) -> AnySelect:
         return table.select().where(
@@ -83,22 +98,30 @@ def period_queries(connection: Connection, period: Period) -> dict[str, AnySelec
         "actions": (actions, seen(actions)),
         # Whatever the symbol, as one that was renamed keeps its facts under the old ticker.
         "instruments": (instruments, instruments.select().where(described)),
+        "reviews": (reviews, select(_NAME, reviews).join_from(reviews, portfolios).where(quiet)),
     }
     return {name: query.order_by(*table.primary_key) for name, (table, query) in queries.items()}
 
 
 def _events(period: Period) -> AnySelect:
-    """Those of the decisions, of the data before them, and whatever else happened meanwhile."""
+    """Those of the decisions and quiet days, of the data before them, and all others meanwhile."""
     earlier = events.alias("earlier")
     ids = select(decisions.c.id).where(period.holds(decisions))
-    last = select(func.max(earlier.c.id)).where(earlier.c.decision_id.in_(ids))
+    # A quiet day's event has no decision, but the same instant as its row.
+    instants = select(reviews.c.portfolio_id, reviews.c.created_at).where(period.holds(reviews))
+
+    def of_period(log: FromClause) -> ColumnElement[bool]:
+        reviewed = tuple_(log.c.portfolio_id, log.c.at).in_(instants)
+        return log.c.decision_id.in_(ids) | ((log.c.kind == "portfolio_reviewed") & reviewed)
+
+    last = select(func.max(earlier.c.id)).where(of_period(earlier))
     of_market = events.c.portfolio_id.is_(None)
     previous = select(earlier.c.hash).where(earlier.c.id == events.c.id - 1).scalar_subquery()
     return (
         select(_NAME, events, func.coalesce(previous, GENESIS).label("previous_hash"))
         .outerjoin_from(events, portfolios)
         .where(
-            events.c.decision_id.in_(ids)
+            of_period(events)
             | (of_market & (events.c.id < last.scalar_subquery()))
             | ((of_market | period.owns(events)) & period.spans(events.c.at))
         )

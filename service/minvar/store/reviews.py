@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
-from sqlalchemy import Connection, bindparam
+from sqlalchemy import Connection, bindparam, select
 
-from minvar.decision.snapshot import Review
+from minvar.decision.snapshot import BULKY, Review
 from minvar.store.tables import reviews
 from minvar.store.transaction import Transaction
 
@@ -38,3 +38,19 @@ def latest_review(
     values = {"portfolio": portfolio_id, "through": through}
     row = connection.execute(_NEWEST, values).mappings().first()
     return Review(**row) if row else None
+
+
+def review_summaries(
+    connection: Connection,
+    portfolio_id: int,
+    *,
+    before: int | None = None,
+    limit: int | None = None,
+) -> list[dict[str, Any]]:
+    """The newest `limit` reviews with ids below `before`, oldest first, without their JSON."""
+    query = select(*(column for column in reviews.columns if column.name not in BULKY))
+    query = query.where(reviews.c.portfolio_id == portfolio_id)
+    if before is not None:
+        query = query.where(reviews.c.id < before)
+    rows = connection.execute(query.order_by(reviews.c.day.desc()).limit(limit)).mappings()
+    return [dict(row) for row in rows][::-1]

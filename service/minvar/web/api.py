@@ -14,6 +14,7 @@ from minvar.store.decisions import decision_summaries, weights_of
 from minvar.store.events import read_events
 from minvar.store.orders import orders_of
 from minvar.store.portfolios import all_portfolios, get_portfolio
+from minvar.store.reviews import review_summaries
 from minvar.store.value_traded import value_traded, with_value_traded
 from minvar.trading.orders import OrderStatus, StatusReport
 from minvar.web import schemas
@@ -104,6 +105,18 @@ def decisions(
         shown = with_value_traded(connection, rows[:limit])
     page = [schemas.Decision.model_validate(row) for row in shown]
     return schemas.DecisionPage(decisions=page, next_before=page[-1].id if rows[limit:] else None)
+
+
+@router.get("/portfolios/{name}/quiet-days", tags=["decisions"])
+def quiet_days(
+    visit: Visiting, name: Name, before: Before = None, limit: Limit = 100
+) -> schemas.QuietDayPage:
+    """The closes at which a portfolio with the schedule `auto` found no reason to trade."""
+    with visit.service.database.read() as connection:
+        portfolio_id = get_portfolio(connection, name).id
+        rows = review_summaries(connection, portfolio_id, before=before, limit=limit + 1)[::-1]
+    page = [schemas.QuietDay.model_validate(row) for row in rows[:limit]]
+    return schemas.QuietDayPage(quiet_days=page, next_before=page[-1].id if rows[limit:] else None)
 
 
 @router.get(_DECISION, tags=["decisions"], response_model=schemas.ExplainedDecision)

@@ -1,33 +1,32 @@
 """The dashboard's pages and forms."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 from urllib.parse import parse_qsl
 
-import numpy as np
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import RedirectResponse
 from sqlalchemy import Connection
 
 from minvar.decision.snapshot import Decision, Freeze, Portfolio, Snapshot
 from minvar.errors import SettingsError
-from minvar.estimation.types import Vector
-from minvar.marketdata.calendar import Days
-from minvar.store.decisions import decision_summaries, weights_of
+from minvar.marketdata.schedule import Schedule
+from minvar.store.decisions import decision_summaries, get_decision, weights_of
 from minvar.store.events import Event, newest_event_id, read_events
 from minvar.store.ledger import action_entries
 from minvar.store.orders import count_orders
 from minvar.store.portfolios import portfolio_names
+from minvar.store.reviews import review_summaries
 from minvar.store.value_traded import value_traded, with_value_traded
 from minvar.trading.account import EntryKind
-from minvar.trading.states import ADOPTED, EXECUTING, Status
+from minvar.trading.states import EXECUTING, Status
 from minvar.web.backend import RawBody, Visiting, backend_of
+from minvar.web.charts import LOOKS, charts_of
 from minvar.web.guard import SESSION_LENGTH, cookie_name, holder_of, open_session
 from minvar.web.links import SIGN_IN, SIGN_OUT, Name, decision_link, page_link, portfolio_link
-from minvar.web.plots import Chart, Series, draw
 from minvar.web.rendering import render
 from minvar.web.schemas import LONGEST_REASON, Before
 from minvar.workflows import approval
@@ -37,18 +36,20 @@ from minvar.workflows.holdings import Holdings, holdings_of
 from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.service import Service
 from minvar.workflows.status import Level, PortfolioStatus, status_of
-from minvar.workflows.track_record import MOST_ROWS, RISK_DAYS, Performance, performance_of
+from minvar.workflows.track_record import MOST_ROWS, RISK_DAYS, performance_of
 
 router = APIRouter()
 
 _NEWS = (
     *(f"rebalance_{status}" for status in Status if status is not Status.SUBMITTED),
     *(f"portfolio_{change}" for change in ("created", "updated", "paused", "resumed")),
-    *("cash_deposited", "cash_withdrawn", "positions_imported", "data_ingested", "data_reverted"),
+    *("cash_deposited", "cash_withdrawn", "charges_booked", "positions_imported"),
+    *("portfolio_rebalance_requested", "data_ingested", "data_reverted"),
     *("symbol_renamed", "merger_recorded", "spin_off_recorded", "symbol_delisted"),
     *("run_failed", "run_recovered", "delivery_failed", "fills_flagged"),
 )
-_EVENTS_SEARCHED = 200
+_EVENTS_SEARCHED = (200, 5_000)
+"""The second is for when quiet days, which are no news, fill the first."""
 _NEWS_SHOWN = 5
 _FIRST_HISTORY_PAGE = 12
 _HISTORY_PAGE = 100
@@ -74,6 +75,11 @@ class _Standing:
     def proposal(self) -> Decision | None:
         latest = self.snapshot.latest
         return latest if latest and latest.status is Status.PROPOSED else None
+
+    @property
+    def auto(self) -> bool:
+        """Whether it looks at each close, and trades only when that pays."""
+        return Schedule.parse(self.portfolio.mandate.every).is_auto
 
     @property
     def needs_a_person(self) -> bool:
@@ -145,7 +151,7 @@ def portfolio(
     request: Request,
     visit: Visiting,
     name: Name,
-    show: Literal["holdings", "past", "actions"] | None = None,
+    show: Literal["holdings", "past", "actions", "quiet"] | None = None,
     before: Before = None,
 ) -> Response:
     with visit.service.database.read() as connection:
@@ -160,7 +166,10 @@ def portfolio(
         older = [row for row in reversed(decisions) if before is None or row["id"] < before]
         page = older[: _HISTORY_PAGE if before else _FIRST_HISTORY_PAGE]
         history = with_value_traded(connection, page)
-        trading = _trading_chart(connection, decisions, performance)
+        verdicts = {row["id"]: get_decision(connection, row["id"]).verdict for row in page}
+        quiet = review_summaries(connection, standing.portfolio.id, limit=LOOKS)
+        charts = charts_of(connection, performance, decisions, quiet) if performance else {}
+        risk_shares = _risk_shares(connection, standing.snapshot)
     frozen = standing.frozen
     return render(
         request,
@@ -170,16 +179,15 @@ def portfolio(
         actions=sorted(actions, key=lambda e: (e.kind is EntryKind.DIVIDEND, -e.day.toordinal())),
         performance=performance,
         risk_days=RISK_DAYS,
-        charts={
-            "trading": trading,
-            **_performance_charts(performance),
-            **_estimate_charts(decisions),
-        },
+        charts=charts,
+        quiet_days=quiet[::-1],
+        risk_shares=risk_shares,
         positions=sorted(
             standing.holdings.positions,
             key=lambda p: (p.symbol not in frozen, -max(abs(p.target_weight), abs(p.weight or 0))),
         ),
         history=history,
+        causes={key: verdict.causes for key, verdict in verdicts.items() if verdict},
         decisions=len(decisions),
         newer=len(decisions) - len(older),
         older=len(older) - len(history),
@@ -294,54 +302,24 @@ def _when_next(standing: _Standing) -> date:
 
 def _news(connection: Connection) -> list[Event]:
     """The latest about each decision, and other events of note, newest first."""
-    after = newest_event_id(connection) - _EVENTS_SEARCHED
-    events = read_events(connection, after=after, kinds=_NEWS)
-    latest = {event.decision_id or (event.kind, event.portfolio_id): event for event in events}
+    newest = newest_event_id(connection)
+    for depth in _EVENTS_SEARCHED:
+        events = read_events(connection, after=newest - depth, kinds=_NEWS)
+        latest = {event.decision_id or (event.kind, event.portfolio_id): event for event in events}
+        if len(latest) >= _NEWS_SHOWN:
+            break
     return sorted(latest.values(), key=lambda event: -event.id)[:_NEWS_SHOWN]
 
 
-def _performance_charts(past: Performance | None) -> dict[str, Chart | None]:
-    if past is None:
+def _risk_shares(connection: Connection, snapshot: Snapshot) -> dict[str, float]:
+    """Of the target weights in force, under today's tickers."""
+    if (adopted := snapshot.adopted) is None:
         return {}
-    realised = Series("Realised", past.rolling_volatility)
-    forecast = Series("Forecast", past.forecasts, ink="second")
     return {
-        "value": draw(past.days, [Series("Value", past.values, "area")], "amount"),
-        "risk": draw(past.days, [realised, forecast], "percent"),
+        snapshot.panel.follow(row.symbol, adopted.named_on): row.risk_share
+        for row in weights_of(connection, adopted.id)
+        if row.risk_share is not None
     }
-
-
-def _trading_chart(
-    connection: Connection, decisions: Sequence[Mapping[str, Any]], past: Performance | None
-) -> Chart | None:
-    """Over the days of `past`, which bounds the number of fills to be summed."""
-    if past is None:
-        return None
-    # The first rebalance buys the whole portfolio, and would dwarf the others.
-    later = [row for row in decisions if row["status"] in ADOPTED][1:]
-    first = past.days[0].item()
-    rows = with_value_traded(connection, [row for row in later if row["day"] >= first])
-    traded = Series("Value traded", _column(rows, "value_traded"), "bars")
-    turnover = Series("Turnover", _column(rows, "turnover"), "dots", "second")
-    return draw(_days(rows), [traded, turnover], "percent")
-
-
-def _estimate_charts(decisions: Sequence[Mapping[str, Any]]) -> dict[str, Chart | None]:
-    adopted = [row for row in decisions if row["status"] in ADOPTED]
-    days = _days(adopted)
-    return {
-        "psi": draw(days, [Series("ψ", _column(adopted, "psi"))], "ratio"),
-        "loss": draw(days, [Series("r̂", _column(adopted, "relative_loss"))], "ratio"),
-    }
-
-
-def _days(rows: Sequence[Mapping[str, Any]]) -> Days:
-    return np.array([row["day"] for row in rows], "datetime64[D]")
-
-
-def _column(rows: Sequence[Mapping[str, Any]], name: str) -> Vector:
-    """NaN stands for None."""
-    return np.array([row[name] for row in rows], float)
 
 
 def _redirect(link: str) -> RedirectResponse:

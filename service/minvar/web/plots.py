@@ -6,7 +6,7 @@ which the content security policy forbids. Here lines stretch and text keeps its
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, starmap
 from math import ceil, floor, log10
 from typing import Literal
 
@@ -25,6 +25,7 @@ _DATE_STEPS = (
     *(("M", step, "{0:%b %Y}") for step in (1, 2, 3, 6)),
     *(("Y", step, "{0:%Y}") for step in (1, 2, 5, 10, 100)),
 )
+_MARKS = {"bars": "M{0} 100V{1}", "dots": "M{0} {1}h0"}
 _MAGNITUDES = ((1e9, "bn"), (1e6, "m"), (1e3, "k"))
 
 
@@ -39,6 +40,8 @@ class Series:
     ink: Literal["first", "second", "quiet"] = "first"
     band: tuple[Vector, Vector] | None = None
     """A low and a high value for each day, between which a line is shaded."""
+    has_reading: bool = True
+    """Whether the legend gives its latest value."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Trace:
     shade: str
     dots: list[tuple[float, float]]
     latest: float
+    points: int
 
 
 @dataclass(frozen=True)
@@ -60,13 +64,12 @@ class Chart:
     x_ticks: list[Tick]
     y_ticks: list[Tick]
     unit: Unit
-    points: int
 
 
 def draw(days: Days, series: Sequence[Series], unit: Unit) -> Chart | None:
     """None while there is no course to show. Only amounts have an axis that may leave out zero."""
     known = [each for each in series if np.isfinite(each.values).any()]
-    if len(days) < 2 or not known:
+    if not known or days[0] == days[-1]:
         return None
     values = np.concatenate([part for each in known for part in (each.values, *(each.band or ()))])
     values = values[np.isfinite(values)]
@@ -74,7 +77,7 @@ def draw(days: Days, series: Sequence[Series], unit: Unit) -> Chart | None:
     x = _across(days, days)
     traces = [_trace(each, x, levels) for each in known]
     y_ticks = list(zip(_down(levels, levels).tolist(), _labels(levels, unit), strict=True))
-    return Chart(traces, _date_ticks(days), y_ticks, unit, len(days))
+    return Chart(traces, _date_ticks(days), y_ticks, unit)
 
 
 def _across(days: Days, span: Days) -> Vector:
@@ -92,13 +95,8 @@ def _trace(series: Series, x: Vector, levels: Vector) -> Trace:
     known = np.isfinite(y)
     points = list(zip(x[known].tolist(), y[known].tolist(), strict=True))
     latest = float(series.values[known][-1])
-    if series.shape == "bars":
-        bars = "".join(f"M{across} 100V{down}" for across, down in points)
-        return Trace(series, bars, "", [], latest)
-    if series.shape == "dots":
-        return Trace(
-            series, "".join(f"M{across} {down}h0" for across, down in points), "", [], latest
-        )
+    if mark := _MARKS.get(series.shape):
+        return Trace(series, "".join(starmap(mark.format, points)), "", [], latest, len(points))
     moves = np.where(np.concatenate([[False], known[:-1]]), "L", "M")[known]
     path = "".join(f"{move}{a} {d}" for move, (a, d) in zip(moves, points, strict=True))
     shade = ""
@@ -107,7 +105,7 @@ def _trace(series: Series, x: Vector, levels: Vector) -> Trace:
     elif series.band:
         shade = _band(x, *(_down(side, levels) for side in series.band))
     dots = points if len(points) <= _MOST_DOTS else points[-1:]
-    return Trace(series, path, shade, dots, latest)
+    return Trace(series, path, shade, dots, latest, len(points))
 
 
 def _band(x: Vector, low: Vector, high: Vector) -> str:
@@ -152,7 +150,9 @@ def _date_ticks(days: Days) -> list[Tick]:
         ticks = periods[periods.astype(int) % step == 0].astype("datetime64[D]")
         ticks = ticks[ticks >= days[0]]
         if len(ticks) <= _MOST_TICKS:
-            return list(
-                zip(_across(ticks, days).tolist(), map(layout.format, ticks.tolist()), strict=True)
-            )
+            labels = [layout.format(tick) for tick in ticks.tolist()]
+            if unit == "M" and len(ticks) > 3:
+                # With their years they would overlap in a small chart.
+                labels = [text[4:] if text.startswith("Jan") else text[:3] for text in labels]
+            return list(zip(_across(ticks, days).tolist(), labels, strict=True))
     return []

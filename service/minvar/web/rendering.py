@@ -14,6 +14,7 @@ from starlette.exceptions import HTTPException
 
 from minvar import __version__
 from minvar.errors import ConflictError, MinvarError, NotFoundError, StoreError
+from minvar.estimation.calibration import BAND
 from minvar.formats import counted, decimal_text, name_some, price_text, printable
 from minvar.web import links
 from minvar.web.links import is_for_programs
@@ -139,4 +140,6 @@ _templates = Environment(
 _FILTERS = (_number, _percent, _price, _shares, _day, _moment, _sentence, _prose, _tone, _label)
 _templates.filters.update({function.__name__.lstrip("_"): function for function in _FILTERS})
 _templates.filters.update(counted=counted, name_some=name_some)
-_templates.globals.update(links=links, version=__version__, longest_reason=LONGEST_REASON)
+_templates.globals.update(
+    links=links, version=__version__, longest_reason=LONGEST_REASON, band_chance=BAND
+)

@@ -199,10 +199,38 @@ class Decision(Reply):
     cash: Exact
     value_traded: float | None
     """Of equity: the fills that stand, and what is still on order. Null without prices."""
+    volatility_scale: float | None
+    """By which both forecasts were scaled. Like the band, null under method revision 1."""
+    volatility_low: float | None
+    volatility_high: float | None
+    """The band around `volatility_after`, within which four months in five should fall."""
 
 
 class DecisionPage(Reply):
     decisions: list[Decision]
+    """Newest first."""
+    next_before: int | None
+    """Pass as `before` for the next page. Null on the last."""
+
+
+class QuietDay(Reply):
+    id: int
+    day: date
+    created_at: datetime
+    version: str
+    batch_id: int
+    previous_id: int
+    """The decision in force."""
+    gain: float
+    """The share of the least variance that a trade would have saved, net of its penalty."""
+    threshold: float
+    volatility: float
+    """The forecast for the weights held."""
+    equity: Exact | None
+
+
+class QuietDayPage(Reply):
+    quiet_days: list[QuietDay]
     """Newest first."""
     next_before: int | None
     """Pass as `before` for the next page. Null on the last."""
@@ -224,6 +252,8 @@ class Weight(Reply):
     held_weight: float | None
     held_shares: Exact
     price: Exact | None
+    risk_share: float | None
+    """Its part of the forecast variance of the target weights. Null under method revision 1."""
 
 
 class Order(Reply):

@@ -1,4 +1,4 @@
-"""Why a past decision came out as it did, from what is on record, in figures and in words."""
+"""Why a past decision came out as it did, or a day was quiet: in figures and in words."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -13,18 +13,21 @@ from sqlalchemy import Connection
 
 from minvar.decision.decide import Universe
 from minvar.decision.snapshot import Decision, Freeze, WeightRow
+from minvar.decision.trigger import Cause, Verdict
+from minvar.estimation.calibration import BAND
 from minvar.estimation.dynamic_shrinkage import beta_from_psi, pack_stops, unpack_stops
 from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, State
-from minvar.formats import counted, decimal_text, price_text
+from minvar.formats import counted, decimal_text, name_some, price_text
 from minvar.marketdata.history import SetAside, StoredHistory
 from minvar.marketdata.listings import view_on
-from minvar.store.decisions import get_decision, lineage, weights_of
+from minvar.store.decisions import get_decision, latest_decision, lineage, weights_of
 from minvar.store.events import read_events
 from minvar.store.ledger import action_entries
 from minvar.store.market_data import DataBatch, batches_in_window, load_panel
 from minvar.store.orders import fills_of, orders_of
-from minvar.store.portfolios import names_by_id
+from minvar.store.portfolios import get_portfolio, names_by_id
+from minvar.store.reviews import latest_review
 from minvar.store.value_traded import value_traded
 from minvar.trading.account import Entry, EntryKind
 from minvar.trading.limits import Check
@@ -56,6 +59,7 @@ _FROM_HOLDINGS = (
     "against the trading needed from the weights held, within the constraints"
 )
 _LARGEST_CHANGES = 10
+_LARGEST_RISKS = 5
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,8 @@ class Estimate:
     restarted: bool
     from_holdings: bool
     """Whether one optimisation over the weights held gave the target, with no model weights."""
+    kept_from: date | None
+    """Out of turn and too soon for another step: the day whose model weights it kept."""
 
 
 @dataclass(frozen=True)
@@ -159,15 +165,70 @@ class Explanation:
     """What they did to the account since the decision that this one builds on."""
     value_traded: float | None
     """Of equity: the fills that stand, and what is still on order. None without prices."""
+    volatility_scale: float | None
+    """By which both forecasts were scaled. Like the band, None under method revision 1."""
+    volatility_low: float | None
+    volatility_high: float | None
+    largest_risks: list[WeightRow]
+    verdict: Verdict | None
+    """With `--every auto`: why it traded."""
+    closing: bool
+    """Whether it sells everything, without an estimate, as the portfolio was closed."""
 
     def sections(self) -> list[Section]:
         """The same in plain words. Short, however many assets and decisions there are."""
         return _sections_of(self)
 
 
+@dataclass(frozen=True)
+class QuietDay:
+    """A close at which `--every auto` found no reason to trade."""
+
+    portfolio: str
+    day: date
+    gain: float
+    threshold: float
+    volatility: float
+    """The scaled forecast for a year, of the weights held."""
+    equity: Decimal | None
+    previous_id: int
+    previous_day: date
+    batch_id: int
+    version: str
+    frozen: dict[str, Freeze]
+
+    def sections(self) -> list[Section]:
+        """The same in plain words."""
+        return [Section("Quiet day", list(_quiet_day(self)))]
+
+
+def last_quiet_day(connection: Connection, name: str, through: date | None) -> QuietDay | None:
+    """The newest up to that day, unless a decision was made on it or since."""
+    portfolio_id = get_portfolio(connection, name).id
+    review = latest_review(connection, portfolio_id, through or date.max)
+    decided = latest_decision(connection, portfolio_id, through=through)
+    if review is None or (decided and decided.day >= review.day):
+        return None
+    previous = get_decision(connection, review.previous_id)
+    return QuietDay(
+        portfolio=name,
+        day=review.day,
+        gain=review.gain,
+        threshold=review.threshold,
+        volatility=review.volatility,
+        equity=review.equity,
+        previous_id=previous.id,
+        previous_day=previous.day,
+        batch_id=review.batch_id,
+        version=review.version,
+        frozen=review.as_decision(previous).frozen,
+    )
+
+
 def explain(service: Service, connection: Connection, decision: Decision) -> Explanation:
     """From the record alone, but for the β of a `-reestimated` strategy, which are recomputed."""
-    moved = [row for row in weights_of(connection, decision.id) if row.delta]
+    rows = weights_of(connection, decision.id)
+    moved, risky = [row for row in rows if row.delta], [row for row in rows if row.risk_share]
     orders, timeline = orders_of(connection, decision.id), _timeline(connection, decision)
     previous = get_decision(connection, decision.previous_id) if decision.previous_id else None
     return Explanation(
@@ -189,6 +250,7 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
             _betas_of(service, connection, decision),
             decision.details["restarted"],
             decision.mandate.decides_from_holdings,
+            decision.model_day if "model_day" in decision.details else None,
         ),
         volatility_before=decision.volatility_before,
         volatility_after=decision.volatility_after,
@@ -198,7 +260,7 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
         largest_changes=nlargest(_LARGEST_CHANGES, moved, key=lambda row: abs(row.delta)),
         binding=list(decision.details["binding"]),
         checks=[Check(**check) for check in decision.details["checks"]],
-        approval=decision.mandate.approval,
+        approval=_approval(connection, decision),
         approved_by=next((c.actor for c in timeline if c.status is Status.APPROVED), None),
         timeline=timeline,
         broker=decision.mandate.broker,
@@ -218,6 +280,12 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
             decision.ledger_id,
         ),
         value_traded=value_traded(connection, decision.id),
+        volatility_scale=decision.volatility_scale,
+        volatility_low=decision.volatility_low,
+        volatility_high=decision.volatility_high,
+        largest_risks=nlargest(_LARGEST_RISKS, risky, key=lambda row: row.risk_share or 0),
+        verdict=decision.verdict,
+        closing=decision.mandate.closed,
     )
 
 
@@ -238,6 +306,9 @@ def _recorded_path(connection: Connection, decision: Decision) -> list[tuple[dat
     """Each ψ since the recursion last began from the shrinkage target."""
     path = []
     for link in lineage(connection, decision):
+        if link.psi is None:
+            # It kept the model weights of the one before.
+            continue
         own = {"day": link.day.isoformat(), "psi": link.psi, "restarted": link.details["restarted"]}
         # After a change of universe, the replayed steps stand in for the earlier decisions.
         for made in [own, *reversed(link.details["replayed"])]:
@@ -278,6 +349,7 @@ def _recomputed_path(
 def _sections_of(told: Explanation) -> list[Section]:
     parts = {
         "Decision": _decision(told),
+        "Why now": _why_now(told.verdict) if told.verdict else (),
         "Data": _data(told),
         "Corporate actions": _corporate_actions(told.corporate_actions),
         "Estimate": _estimate(told),
@@ -290,6 +362,9 @@ def _sections_of(told: Explanation) -> list[Section]:
         "Orders and fills": _orders(told),
         "Notes": told.notes,
     }
+    if told.closing:
+        for title in ("Data", "Estimate", "Risk", "Constraints"):
+            del parts[title]
     return [Section(title, lines) for title, part in parts.items() if (lines := list(part))]
 
 
@@ -301,9 +376,38 @@ def _decision(told: Explanation) -> Iterator[str]:
     )
     if told.equity is not None:
         yield f"The account was worth {told.equity:,.2f}, of which {told.cash:,.2f} was cash."
+    if told.closing:
+        yield "It sells everything, without an estimate."
     builds = f", building on decision {told.previous_id}" if told.previous_id else ""
     stepped = " It was simulated on past data, with --as-of." if told.simulated else ""
     yield f"Made by minvar {told.version}, method revision {told.method_revision}{builds}.{stepped}"
+
+
+def _why_now(verdict: Verdict) -> Iterator[str]:
+    yield f"It called for a trade because {', and '.join(verdict.causes)}."
+    if Cause.FIRST not in verdict.causes:
+        yield _gain(verdict.gain, verdict.threshold)
+
+
+def _gain(gain: float, threshold: float) -> str:
+    return (
+        f"The gain from trading, net of its penalty, was {gain:z.3%} of the least variance. "
+        f"The threshold is {threshold:.3%}."
+    )
+
+
+def _quiet_day(told: QuietDay) -> Iterator[str]:
+    yield f"{told.portfolio} looked at the close of {told.day}, and did not trade."
+    yield _gain(told.gain, told.threshold)
+    yield "There was no transfer, no change of universe, and no breach that a trade could mend."
+    worth = "" if told.equity is None else f", and the account was worth {told.equity:,.2f}"
+    yield f"Forecast volatility of the weights held was {told.volatility:.2%} a year{worth}."
+    if told.frozen:
+        yield f"Frozen for want of a trusted price: {name_some(told.frozen)}."
+    yield (
+        f"Made by minvar {told.version} on the data up to batch {told.batch_id}. The last "
+        f"rebalance was decision {told.previous_id}, of {told.previous_day}."
+    )
 
 
 def _data(told: Explanation) -> Iterator[str]:
@@ -341,6 +445,8 @@ def _estimate(told: Explanation) -> Iterator[str]:
     made = told.estimate
     rule = _FROM_HOLDINGS if made.from_holdings else _RULES[made.strategy]
     yield f"The {made.strategy} strategy {rule}."
+    if made.kept_from:
+        yield f"It was too soon for another step, so it kept the model weights of {made.kept_from}."
     if made.psi is not None:
         rest = "the starting portfolio" if made.restarted else "what it had learned before"
         yield (
@@ -374,7 +480,25 @@ def _risk(told: Explanation) -> Iterator[str]:
     before = told.volatility_before
     against = "" if before is None else f", against {before:.2%} for the previous weights"
     yield f"Forecast volatility is {told.volatility_after:.2%} a year{against}."
-    yield "The forecast uses the returns that the weights were fitted to, so it tends to be low."
+    if told.volatility_scale is None:
+        yield (
+            "The forecast uses the returns that the weights were fitted to, so it tends to be low."
+        )
+        return
+    yield (
+        f"The next month's volatility should lie between {told.volatility_low:.2%} and "
+        f"{told.volatility_high:.2%}, with a chance of {BAND:.0%}."
+    )
+    yield (
+        f"These figures are scaled by {told.volatility_scale:.2f}, the trailing ratio of realised "
+        "to forecast volatility. A new portfolio starts from the ratio that theory expects."
+    )
+    if largest := told.largest_risks:
+        shares = (
+            f"{row.symbol} {row.risk_share:z.1%} (weight {row.target_weight:z.1%})"
+            for row in largest
+        )
+        yield f"The largest shares of risk: {', '.join(shares)}."
 
 
 def _trading(told: Explanation) -> Iterator[str]:
@@ -456,6 +580,13 @@ def _window(connection: Connection, decision: Decision) -> Window:
         [batch for batch in batches if batch.id > decision.batch_id],
         [SetAside.from_stored(entry) for entry in decision.details.get("set_aside", ())],
     )
+
+
+def _approval(connection: Connection, decision: Decision) -> str:
+    """As it was asked for: a lost protection calls for a person, whatever the setting."""
+    events = read_events(connection, decision_id=decision.id, kinds=["rebalance_proposed"])
+    asked: str | None = next((event.payload.get("approval") for event in events), None)
+    return asked or decision.mandate.approval
 
 
 def _timeline(connection: Connection, decision: Decision) -> list[StatusChange]:

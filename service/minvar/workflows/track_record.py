@@ -42,6 +42,8 @@ class Performance:
     """NaN on the first day, while nothing is held, and where a holding has no usable return."""
     forecasts: Vector
     """The volatility that the rebalance in force forecast."""
+    band: tuple[Vector, Vector]
+    """Around the forecasts. NaN under method revision 1."""
     in_money: bool
     whole: bool
     """Whether the days reach back to the first approved rebalance."""
@@ -80,7 +82,8 @@ def performance_of(
     if not adopted:
         return None
     in_money = adopted[-1]["equity"] is not None
-    shown = adopted[-max(2, most_rows // len(snapshot.symbols)) :] if most_rows else adopted
+    assets = max(1, len(snapshot.symbols))
+    shown = adopted[-max(2, most_rows // assets) :] if most_rows else adopted
     first = shown[0]["day"]
     last = max(adopted[-1]["day"], snapshot.data_day(snapshot.today) or first)
     days = snapshot.calendar.sessions(first, last)
@@ -94,11 +97,16 @@ def performance_of(
         charged = dict(sorted(zip(kinds, grid.sum(axis=0).tolist(), strict=True)))
     else:
         values, returns = _of_targets(connection, snapshot, days)
-    forecasts = np.array([decision["volatility_after"] for decision in shown])
     decided = np.array([decision["day"] for decision in shown], "datetime64[D]")
     in_force = np.searchsorted(decided, days, side="right") - 1
+    forecasts, low, high = (
+        np.array([decision[name] for decision in shown], float)[in_force]
+        for name in ("volatility_after", "volatility_low", "volatility_high")
+    )
     whole, year = len(shown) == len(adopted), snapshot.calendar.days_per_year
-    return Performance(days, values, returns, forecasts[in_force], in_money, whole, year, charged)
+    return Performance(
+        days, values, returns, forecasts, (low, high), in_money, whole, year, charged
+    )
 
 
 def _of_account(

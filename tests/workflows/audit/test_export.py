@@ -32,7 +32,10 @@ def test_the_manifest_vouches_for_every_row_and_file(told):
     assert {path.name for path in OUT.iterdir()} == {*manifest["files"], "manifest.json"}
     for name, entry in manifest["files"].items():
         assert sha256((OUT / name).read_bytes()).hexdigest() == entry["sha256"]
-        assert len(read(name.removesuffix(".csv"))) == entry["rows"] > 0
+        assert len(read(name.removesuffix(".csv"))) == entry["rows"]
+    assert [name for name, entry in manifest["files"].items() if not entry["rows"]] == [
+        "reviews.csv"
+    ]
     with told.database.read() as connection:
         for table in ("decisions", "weights", "orders", "fills", "ledger", "events", "batches"):
             count = connection.exec_driver_sql(f"SELECT count(*) FROM {table}").scalar()
@@ -61,6 +64,7 @@ def test_the_files_are_enough_to_recompute_a_forecast(on_sqlite):
         sample = known.groupby(["day", "symbol"]).simple_return.last().unstack()
         target = weights[weights.decision_id == decision.id].set_index("symbol").target_weight
         volatility = np.sqrt(252) * (sample @ target).std()
+        volatility *= decision.volatility_scale
         assert volatility == pytest.approx(decision.volatility_after, rel=1e-12)
 
 

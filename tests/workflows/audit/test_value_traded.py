@@ -65,11 +65,13 @@ def test_fixed_weights_have_no_turnover_but_trade_to_undo_drift(desk):
     assert traded > 0.001
 
 
-def test_lists_exports_and_explanations_agree_with_the_standing_fills(told):
+def test_lists_views_exports_and_explanations_agree_with_the_standing_fills(told):
     export(told, Path("out"), "filed")
     with told.database.read() as connection:
         rows = with_value_traded(connection, decision_summaries(connection, 3))
         stories = [explain(told, connection, get_decision(connection, row["id"])) for row in rows]
+        view = "SELECT value_traded FROM audit_decisions WHERE portfolio = 'filed'"
+        viewed = connection.exec_driver_sql(f"{view} ORDER BY decision_id").scalars().all()
     fills = [[each.fill for each in story.fills if each.stands] for story in stories]
     expected = [
         float(sum(fill.quantity * fill.price for fill in standing) / story.equity)
@@ -77,4 +79,5 @@ def test_lists_exports_and_explanations_agree_with_the_standing_fills(told):
     ]
     assert [row["value_traded"] for row in rows] == pytest.approx(expected)
     assert [story.value_traded for story in stories] == pytest.approx(expected)
+    assert viewed == pytest.approx(expected)
     assert pd.read_csv("out/decisions.csv").value_traded.tolist() == pytest.approx(expected)
