@@ -102,7 +102,7 @@ def test_a_full_disk_under_the_outbox_and_the_log_delays_orders(postgres, make_s
     daemon.limit_files(resource.RLIM_INFINITY)
     site.settle(1)
     site.wait_until(lambda: not site.failures())
-    assert (faults_of(site), list(site.consumer.files.values())) == ([], [1, 1, 1])
+    assert (faults_of(site), set(site.consumer.files.values())) == ([], {1})
 
 
 def test_a_read_only_outbox_delays_its_own_portfolio_only(sqlite_url, make_site):

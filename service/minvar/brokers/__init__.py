@@ -4,5 +4,5 @@
 `alpaca` and `fix` are the built-in brokers; `options`, `message` and `transport` are what they
 share. `fix_messages` and `fix_reports` serve FIX files, logs and sessions alike.
 
-It may import `decision` and the layers below it, but never `store`: a broker cannot reach the books.
+It may import `decision` and the layers below it, but never `store`: no broker sees the database.
 """
