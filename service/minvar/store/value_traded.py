@@ -55,7 +55,8 @@ _OF_SOME = select(decisions.c.id, VALUE_TRADED).where(
 
 
 def value_traded(connection: Connection, decision_id: int) -> float | None:
-    return connection.scalar(_OF_ONE, {"decision": decision_id})
+    traded: float | None = connection.scalar(_OF_ONE, {"decision": decision_id})
+    return traded
 
 
 def with_value_traded(

@@ -95,7 +95,8 @@ class ReportedFill(Body):
     replaces: Label | None = Field(None, description="The execution that this one corrects.")
 
     def as_line(self, place: str) -> FillLine:
-        given = {name: value for name, value in self if name != "side"} | {"fee": abs(self.fee)}
+        given = {name: value for name, value in self if name != "side"}
+        given["fee"] = abs(self.fee)
         return FillLine(place, sign=self.side.sign if self.side else None, **given)
 
 
