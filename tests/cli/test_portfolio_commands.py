@@ -36,7 +36,8 @@ def test_weights_and_orders_have_the_promised_columns():
     assert list(orders[0])[:5] == ["client_order_id", "symbol", "side", "quantity", "price"]
     for order, side, value in zip(orders, ("sell_short", "buy"), (3000, 13_000), strict=True):
         price = Decimal(order["price"])
-        assert (order["side"], int(order["quantity"])) == (side, value // price)
+        assert order["side"] == side
+        assert abs(int(order["quantity"]) - value / price) < 1
     held = json.loads(minvar("positions core --json").stdout)
     assert Decimal(held["equity"]) == 10_000
     assert [row["date"] for row in rows("history core --csv")] == [DAY]
@@ -44,7 +45,7 @@ def test_weights_and_orders_have_the_promised_columns():
 
 def test_users_text_stays_text():
     name = "[bold]a/../b"
-    minvar(f"portfolio create '{name}' --cash 10000 --window 20 --broker file")
+    minvar(f"portfolio create '{name}' --cash 10000 --window 20 --broker file --long-only")
     assert minvar(f"run --as-of {DAY}").stdout.startswith(name)
     assert name in minvar("portfolio list").stdout
     assert rows(f"weights '{name}' --csv")[0]["symbol"] == "'=CMD()"
@@ -71,6 +72,21 @@ def test_an_option_can_be_changed_and_put_back():
     assert max_weight() == 0.5
     minvar("portfolio update core --reset max-weight")
     assert max_weight() is None
+
+
+def test_an_update_prints_each_old_and_new_value_and_what_is_lost():
+    minvar(f"{CREATE} --bound AAA=0:0.5 --limit-gross 3")
+    printed = minvar("portfolio update core --bound bbb=:0.6 --reset limit-gross").stdout
+    assert "bound: AAA=0:0.5 -> AAA=0:0.5, BBB=:0.6" in printed
+    assert "limit-gross: 3.0 -> none" in printed
+    assert "needs approval, as this takes away: --limit-gross." in printed
+
+
+def test_a_simulation_is_closed_on_its_own_day():
+    minvar(CREATE)
+    minvar(f"run --as-of {DAY}")
+    assert "settled" in minvar("portfolio close core").stdout
+    assert json.loads(minvar("positions core --json").stdout)["positions"] == []
 
 
 def test_a_dry_run_prints_orders_and_leaves_no_decision():

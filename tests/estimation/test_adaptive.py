@@ -48,13 +48,13 @@ class CountedHistory:
         return self.returns[rows]
 
 
-def test_it_has_less_risk_and_turnover_than_nonlinear_on_real_prices():
+def test_it_has_less_risk_and_trades_less_than_nonlinear_on_real_prices():
     prices = pd.read_csv(shared_data("sp500-200.csv.gz"), index_col=0, parse_dates=True)
     returns = prices.pct_change().iloc[1:]
     result = minvar.backtest(returns, ["adaptive", "nonlinear"], every=21, start="2013-02-26")
     ratios = result.measures["adaptive"] / result.measures["nonlinear"]
-    assert ratios["annual_volatility"] < 0.97
-    assert ratios["turnover"] < 0.3
+    assert ratios["drifting_annual_volatility"] < 0.97
+    assert ratios["drift_turnover"] < 0.3
 
 
 def test_no_cache_changes_a_result():

@@ -123,3 +123,20 @@ def test_an_exchange_keeps_its_usual_week_and_hours_after_its_known_holidays():
     days = shanghai.sessions(end, week[-1]).tolist()
     assert [day for day in days if day > end] == [day for day in week if day.weekday() < 5]
     assert shanghai.close(days[-1]) == at(f"{days[-1]} 07:00")
+
+
+@pytest.mark.parametrize(
+    ("every", "day", "expected"),
+    [
+        ("month-start", "2024-05-01", "2024-06-03"),
+        ("month-start", "2024-12-31", "2025-01-02"),
+        ("monday", "2024-05-20", "2024-05-28"),
+        ("monday", "2024-05-28", "2024-06-03"),
+        ("Friday", "2024-03-28", "2024-04-01"),
+        ("friday", "2024-04-01", "2024-04-05"),
+        ("auto", "2024-03-28", "2024-04-01"),
+    ],
+)
+def test_a_named_day_that_is_a_holiday_moves_to_the_next_trading_day(every, day, expected):
+    following = Schedule.parse(every).next_after(date.fromisoformat(day), get_calendar())
+    assert following.isoformat() == expected

@@ -96,7 +96,9 @@ def test_live_and_backtest_agree_and_later_rows_change_nothing(
     prices = make_prices(41)
     # The store also holds what comes after the last rebalance; the backtest never sees it.
     desk = Desk(open_service(sqlite_url), clock, prices, row=40)
-    desk.create({"strategy.name": strategy} | {f"constraints.{k}": v for k, v in limits.items()})
+    settings = {"strategy.name": strategy} | {f"constraints.{k}": v for k, v in limits.items()}
+    # `adaptive` decides from the shares held, so rounding them must not show.
+    desk.create(settings, cash=10**12 - 1)
     returns = prices.pct_change().iloc[1:37]
     tested = minvar.backtest(
         returns, strategy, window=20, every=5, constraints=minvar.Constraints(**limits)

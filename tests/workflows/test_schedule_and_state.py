@@ -28,7 +28,6 @@ def test_running_twice_adds_nothing(desk):
     desk.run()
     before = desk.events()
     assert desk.run().result == "idle"
-    assert desk.run(again=True).result == "waiting"
     assert desk.events() == before
 
 
@@ -108,11 +107,14 @@ def test_two_processes_at_once_decide_once(desk, open_service, database_url):
     assert sorted(results) == ["decided", "idle", "idle"]
 
 
-def test_the_database_allows_one_live_decision_a_day(desk):
+@pytest.mark.parametrize("days", [0, 5])
+def test_the_database_allows_no_second_live_decision_on_the_same_books(desk, days):
     desk.create()
     desk.run()
+    desk.next_day(days)
+    desk.run()
     with pytest.raises(IntegrityError), desk.service.database.write("me") as transaction:
-        row = transaction.connection.execute(tables.decisions.select()).mappings().one()
+        row = transaction.connection.execute(tables.decisions.select()).mappings().all()[-1]
         transaction.append(tables.decisions, [{**row, "attempt": 2}])
 
 

@@ -16,7 +16,9 @@ from minvar.trading.mandate import METHOD_REVISION, Mandate
 
 # Prices move a weight that rests on its bound past it every other day. That is no breach yet.
 _BOUND_DRIFT = 0.002
-_BOUND_DRIFT_SHARE = 0.05
+_BOUND_DRIFT_SHARE = 0.01
+"""Of the bound, on top of _BOUND_DRIFT."""
+_MOST_DRIFT_SHARE = 0.05
 _GROSS_DRIFT = 0.01
 _CASH_DRIFT = 0.01
 _OVERDRAFT = 0.001
@@ -85,7 +87,8 @@ class Trigger:
         corrections = np.array([group.correction(weights) for group in region.groups])
         levels = np.append(region.clip(weights), totals + corrections)
         excess = np.abs(np.append(weights, totals) - levels)
-        drift = np.minimum(_BOUND_DRIFT, _BOUND_DRIFT_SHARE * np.abs(levels))
+        sizes = np.abs(levels)
+        drift = np.minimum(_BOUND_DRIFT + _BOUND_DRIFT_SHARE * sizes, _MOST_DRIFT_SHARE * sizes)
         over_gross = -region.gross.slack(weights) if region.gross else 0.0
         return float(excess[excess > drift].sum()) + over_gross * (over_gross > _GROSS_DRIFT)
 

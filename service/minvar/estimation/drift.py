@@ -15,9 +15,12 @@ class Drift(NamedTuple):
 
 
 def drift(weights: Vector, returns: Matrix) -> Drift:
-    """`returns` has shape (n, p). A holding keeps its last value over one that is NaN."""
+    """`returns` has shape (n, p). A holding keeps its last value over one that is NaN.
+
+    What the weights lack of 1 is cash, which earns nothing.
+    """
     values = np.cumprod(np.vstack([weights, 1 + np.nan_to_num(returns)]), axis=0)
-    wealth = values.sum(axis=1)
+    wealth = values.sum(axis=1) + (1 - weights.sum())
     alive = wealth[np.logical_and.accumulate(wealth > 0)]
     ruined = len(alive) < len(wealth)
     return Drift(alive[1:] / alive[:-1] - 1, 0 * weights if ruined else values[-1] / wealth[-1])

@@ -26,6 +26,7 @@ from minvar.workflows.approval import why_outdated
 from minvar.workflows.broker_books import compare_with_broker
 from minvar.workflows.corporate_actions import actions_to_book, book_actions, unruled_actions
 from minvar.workflows.delivery import OrderDispatcher, has_unfinished_orders
+from minvar.workflows.fix_session import following_session, has_session
 from minvar.workflows.rebalance import (
     describe_closed,
     draft_decision,
@@ -195,9 +196,13 @@ def _settle(
     with service.database.read() as connection:
         snapshot = refreshed(connection, snapshot)
         unfinished = has_unfinished_orders(connection, snapshot)
-    if unfinished:
-        with open_broker(service, snapshot.mandate) as broker:
-            OrderDispatcher(service, snapshot, broker).work(decided_in)
+    if unfinished or has_session(snapshot.mandate):
+        with (
+            open_broker(service, snapshot.mandate) as broker,
+            following_session(service, snapshot, broker),
+        ):
+            if unfinished:
+                OrderDispatcher(service, snapshot, broker).work(decided_in)
         with service.database.read() as connection:
             snapshot = refreshed(connection, snapshot)
     with service.database.read() as connection:
