@@ -260,6 +260,16 @@ def test_a_child_without_prices_costs_no_history_until_they_come(polled, alpaca)
     assert panel(polled).first_return_day("KID") == alpaca.prices.index[1]
 
 
+def test_an_invalid_symbol_costs_no_history_after_its_first_poll(polled, alpaca):
+    alpaca.invalid = {"BRK-B"}
+    polled.service.settings.sources["alpaca"].symbols.append("BRK-B")
+    polled.next_day()
+    alpaca.requests.clear()
+    polled.next_day()
+    assert "2016-01-01" not in alpaca.first_days()
+    assert "(invalid symbol: BRK-B)" in polled.said
+
+
 def test_an_old_rename_of_an_earlier_holder_of_a_ticker_is_left_out(polled, alpaca):
     given_up, taken = alpaca.prices.index[[2, 8]]
     changes = [("CCC", "FUND", given_up), ("FB", "CCC", taken)]

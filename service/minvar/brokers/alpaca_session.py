@@ -13,7 +13,7 @@ from minvar.brokers.base import BrokerConfig, BrokerError
 from minvar.brokers.options import read_flag, read_timeout
 from minvar.brokers.transport import Connection, secure_url
 from minvar.errors import SettingsError
-from minvar.network import alpaca_headers, alpaca_root, fits_header
+from minvar.network import alpaca_headers, alpaca_root, fits_header, seconds_to_wait
 
 NEW_YORK = ZoneInfo("America/New_York")
 Sleep = Callable[[float], None]
@@ -66,8 +66,8 @@ class Session:
         for wait in _WAITS:
             if response.status_code != httpx.codes.TOO_MANY_REQUESTS:
                 break
-            asked = response.headers.get("retry-after", "")
-            self._sleep(min(int(asked), max(_WAITS)) if asked.isdecimal() else wait)
+            asked = seconds_to_wait(response.headers, self._clock())
+            self._sleep(wait if asked is None else min(asked, max(_WAITS)))
             yield ()
             response = self._send(method, path, content)
         return response

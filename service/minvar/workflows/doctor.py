@@ -32,7 +32,7 @@ from minvar.workflows.health import check_inbox
 from minvar.workflows.notices import open_senders
 from minvar.workflows.service import Service, open_broker
 
-_EXTRAS = {"notify": "apprise", "parquet": "pyarrow", "yahoo": "yfinance"}
+_EXTRAS = {"fix": "quickfix", "notify": "apprise", "parquet": "pyarrow", "yahoo": "yfinance"}
 _RECENT = timedelta(days=14)
 _RECENT_BATCHES = 1000
 _SQLITE_TRIGGERS = "SELECT name FROM sqlite_master WHERE type = 'trigger'"
@@ -136,7 +136,8 @@ def _source(settings: Settings, name: str, clock: Clock) -> str:
     credentials = settings.credentials_for(source.type)
     since = (clock() - _RECENT).date()
     table = fetch(name, source, since=since, credentials=credentials, clock=clock)
-    return f"has {len(table.symbols)} symbols through {table.days.max()}; nothing was stored"
+    found = f"has {len(table.symbols)} symbols through {table.days.max()}; nothing was stored"
+    return f"{found}. {' '.join(table.notes)}" if table.notes else found
 
 
 def _broker(service: Service, portfolio: Portfolio) -> str:

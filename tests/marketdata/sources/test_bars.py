@@ -154,3 +154,56 @@ def test_alpaca_takes_keys_from_variables_and_leaves_the_unfinished_day(monkeypa
 def test_a_failure_of_alpaca_is_never_data(reply, cause):
     with serving(in_turn(reply)) as server:
         assert cause in failure("alpaca", url=server.url, symbols=["AAA"], credentials=KEYS)
+
+
+@pytest.mark.parametrize(
+    ("words", "requests"),
+    [("invalid symbol: ^BAD", 4), ("Symbol AAA,^BAD is not valid", 6), ("bad symbols", 6)],
+)
+def test_alpaca_leaves_out_an_invalid_symbol_and_says_why(words, requests):
+    def answer(request):
+        return (400, {"message": words}) if "^" in request.query["symbols"] else alpaca(request)
+
+    bars_only = {"actions": "no", "assets": "no"}
+    with serving(answer) as server:
+        asked = {"url": server.url, "credentials": KEYS, "options": bars_only}
+        table = poll("alpaca", symbols=["AAA", "^BAD"], **asked)
+        assert len(server.requests) == requests + 1
+        assert words in failure("alpaca", symbols=["^BAD"], **asked)
+    assert table.symbols == ("AAA",) and f"does not know '^BAD' ({words})" in table.notes[-1]
+
+
+def test_alpaca_leaves_out_one_symbols_faulty_bars():
+    def answer(request):
+        status, body = alpaca(request)
+        if request.query.get("adjustment") == "raw":
+            body = json.loads(body)
+            body["bars"]["BBB"] = [{"t": f"{DAYS[0]}T04:00:00Z", "c": None}]
+        return status, body
+
+    with serving(answer) as server:
+        table = poll("alpaca", url=server.url, symbols=["AAA", "BBB"], credentials=KEYS)
+    assert table.symbols == ("AAA",) and f"close: BBB {DAYS[0]}" in table.notes[-1]
+
+
+def test_alpacas_reason_is_shown_without_the_keys():
+    reply = 403, {"message": f"subscription of {KEYS['key_id']} does not permit SIP data"}
+    with serving(in_turn(reply)) as server:
+        message = failure("alpaca", url=server.url, symbols=["AAA"], credentials=KEYS)
+    assert "Alpaca says: subscription of *** does not permit SIP data" in message
+
+
+def test_alpacas_rate_limit_is_waited_out_until_its_reset(monkeypatch):
+    waits, limited = [], (429, "", {"X-RateLimit-Reset": int(MIDDAY().timestamp()) + 40})
+    monkeypatch.setattr("minvar.marketdata.sources.polling.time.sleep", waits.append)
+    with serving(lambda r: limited if len(server.requests) == 1 else alpaca(r)) as server:
+        poll("alpaca", url=server.url, symbols=["AAA"], credentials=KEYS, clock=MIDDAY)
+    assert len(waits) == 1 and 20 < waits[0] <= 40
+
+
+def test_no_proxy_gets_the_keys_for_a_server_on_this_machine(monkeypatch):
+    with serving(alpaca) as server, serving(in_turn((502, ""))) as proxy:
+        for name in ("http_proxy", "all_proxy", "no_proxy"):
+            monkeypatch.setenv(name, "" if name == "no_proxy" else proxy.url)
+        assert days(poll("alpaca", url=server.url, symbols=["AAA"], credentials=KEYS)) == DAYS
+    assert not proxy.requests

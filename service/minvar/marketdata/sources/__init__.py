@@ -56,7 +56,8 @@ def fetch(
         table = _fetch(poll)
     except (DataError, SettingsError) as error:
         raise DataError(_without_secrets(str(error), poll)) from None
-    return replace(table, digest=_digest(table))
+    notes = tuple(_without_secrets(note, poll) for note in table.notes)
+    return replace(table, digest=_digest(table), notes=notes)
 
 
 def _fetch(poll: Poll) -> MarketTable:

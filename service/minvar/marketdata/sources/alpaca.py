@@ -1,16 +1,19 @@
 """The `alpaca` source: daily bars, raw and adjusted, corporate actions, and facts about assets."""
 
+import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from decimal import Decimal
+from math import inf
 from typing import Annotated, Any, TypeVar
 
 import httpx
 from pydantic import AwareDatetime, BaseModel, Field, TypeAdapter, ValidationError
 
 from minvar.errors import DataError
+from minvar.formats import name_some, printable
 from minvar.marketdata.readers import read_market_bytes
 from minvar.marketdata.readers.cells import quoted_list
 from minvar.marketdata.sources.alpaca_actions import Entries, Listed, read_entries
@@ -36,7 +39,7 @@ _Values = dict[tuple[date, str], float]
 class _Bar(BaseModel):
     t: AwareDatetime
     """Midnight in New York, which is the same date in UTC."""
-    c: float = Field(allow_inf_nan=False)
+    c: float | None = None
 
 
 class _Asset(BaseModel):
@@ -68,10 +71,7 @@ def fetch(poll: Poll) -> MarketTable:
     headers, listed = _key_headers(poll), Listed()
     with connect(poll, headers) as downloader:
         feed = _Feed(poll, downloader)
-        columns = {"close": feed.closes("raw"), "adjusted_close": feed.closes("all")}
-        if not columns["close"] or columns["close"].keys() != columns["adjusted_close"].keys():
-            fault = "raw and adjusted bars of different days" if columns["close"] else "no bars"
-            raise DataError(f"{poll.label}: Alpaca sent {fault}. Check the symbols, or try later.")
+        columns, on_bars = _both_closes(poll, feed)
         if wants_actions:
             listed = read_entries(feed.actions(), poll.symbols, feed.first, columns["close"])
             columns |= _action_columns([a for a in listed.amounts if a.day <= feed.last])
@@ -80,9 +80,7 @@ def fetch(poll: Poll) -> MarketTable:
         for slot in sorted(set().union(*columns.values()))
     )
     table = read_market_bytes(poll.as_csv(["date", "symbol", *columns], rows), poll.label)
-    notes = [*table.notes, *listed.notes]
-    if feed.refused:
-        notes.append(f"Alpaca does not know {quoted_list(sorted(feed.refused))}.")
+    notes = [*table.notes, *on_bars, *listed.notes, *feed.refusals()]
     assets = {}
     try:
         assets = _assets(poll.for_extras(), headers) if wants_assets else {}
@@ -101,6 +99,21 @@ def fetch(poll: Poll) -> MarketTable:
     return described(poll, table, "Alpaca", f"adjusted and traded closes{actions}")
 
 
+def _both_closes(poll: Poll, feed: "_Feed") -> tuple[dict[str, _Values], list[str]]:
+    """Of the days that have a raw and an adjusted close above 0, and a note on the others."""
+    raw, adjusted = feed.closes("raw"), feed.closes("all")
+    sound = {slot for slot in raw if 0 < raw[slot] < inf and 0 < adjusted.get(slot, 0) < inf}
+    notes = []
+    if faulty := sorted({*raw, *adjusted} - sound):
+        days = name_some(f"{symbol} {day}" for day, symbol in faulty)
+        notes.append(f"Left out the bars that lack a raw or an adjusted close: {days}.")
+    if not sound:
+        why = " ".join([*feed.refusals(), *notes]) or "Check the symbols, or try later."
+        raise DataError(f"{poll.label}: Alpaca sent no bars. {why}")
+    columns = {"close": raw, "adjusted_close": adjusted}
+    return {name: {slot: closes[slot] for slot in sound} for name, closes in columns.items()}, notes
+
+
 def _action_columns(actions: Sequence[CorporateAction]) -> dict[str, _Values]:
     return {
         "dividend": {(a.day, a.symbol): float(a.dividend) for a in actions if a.dividend},
@@ -113,7 +126,13 @@ class _Feed:
         self._poll, self._downloader = poll, downloader
         self._base = _root(poll, poll.url if poll.settings.url else _HOST)
         self.first, self.last = poll.since or _FIRST_DAY, last_finished_day(poll)
-        self.refused: set[str] = set()
+        self._refused: dict[str, str] = {}
+
+    def refusals(self) -> list[str]:
+        """A note on the symbols that were left out, with Alpaca's word on the first."""
+        if not (symbols := sorted(self._refused)):
+            return []
+        return [f"Alpaca does not know {quoted_list(symbols)} ({self._refused[symbols[0]]})."]
 
     def closes(self, adjustment: str) -> _Values:
         query = {
@@ -126,7 +145,7 @@ class _Feed:
             "limit": "10000",
         }
         return {
-            (bar.t.date(), symbol): bar.c
+            (bar.t.date(), symbol): bar.c or 0.0
             for page in self._pages("/v2/stocks/bars", query, _BarPage)
             for symbol, series in (page.bars or {}).items()
             for bar in series
@@ -165,17 +184,52 @@ class _Feed:
 
     def _get(self, path: str, query: dict[str, str], symbols: Sequence[str]) -> bytes | None:
         """One invalid symbol fails a request, so it goes again without. None if none is left."""
-        while wanted := [symbol for symbol in symbols if symbol not in self.refused]:
-            url = httpx.URL(self._base + path, params=query | {"symbols": ",".join(wanted)})
+        while wanted := [symbol for symbol in symbols if symbol not in self._refused]:
             try:
-                return self._downloader.get(url)
+                return self._ask(path, query, wanted)
             except RefusalError as refusal:
-                words = re.findall(r"[\w./-]+", refusal.body.partition("symbol")[2])
-                named = set(words).intersection(wanted)
-                if not named:
-                    raise
-                self.refused |= named
+                invalid = self._invalid(path, query, wanted, refusal)
+                if not invalid:
+                    said = _complaint(refusal)
+                    raise DataError(
+                        f"{refusal} Alpaca says: {said}." if said else str(refusal)
+                    ) from None
+                self._refused |= invalid
         return None
+
+    def _ask(self, path: str, query: dict[str, str], symbols: Sequence[str]) -> bytes:
+        url = httpx.URL(self._base + path, params=query | {"symbols": ",".join(symbols)})
+        return self._downloader.get(url)
+
+    def _invalid(
+        self, path: str, query: dict[str, str], symbols: Sequence[str], refusal: RefusalError
+    ) -> dict[str, str]:
+        """Those that the refusal names, with its words. If it names none, halving finds them."""
+        said = _complaint(refusal)
+        _, about_symbols, rest = said.upper().partition("SYMBOL")
+        if refusal.status not in (400, 404, 422) or not about_symbols:
+            return {}
+        # It may also echo the whole list, or go on in words that are tickers too.
+        named = re.fullmatch(r"""S?(?:\(S\))?[:\s]+["']?([^\s,"']+)["']?""", rest)
+        if named and named[1] in symbols:
+            return {named[1]: said}
+        if len(symbols) == 1:
+            return {symbols[0]: said}
+        found = {}
+        for half in (symbols[: len(symbols) // 2], symbols[len(symbols) // 2 :]):
+            try:
+                self._ask(path, query | {"limit": "1"}, half)
+            except RefusalError as again:
+                found |= self._invalid(path, query, half, again)
+        return found
+
+
+def _complaint(refusal: RefusalError) -> str:
+    """The message of an error in Alpaca's own form. A gateway's page has none."""
+    try:
+        return printable(json.loads(refusal.body)["message"]).rstrip(".")[:200]
+    except (ValueError, LookupError, TypeError):
+        return ""
 
 
 def _assets(poll: Poll, headers: Mapping[str, str]) -> dict[str, _Asset]:

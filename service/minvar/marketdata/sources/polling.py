@@ -77,6 +77,10 @@ class Poll:
         """The error for a setting that is missing or wrong."""
         return SettingsError(f"Source {self.name} needs {what}. Set it in [sources.{self.name}].")
 
+    def moment(self) -> datetime:
+        """`now` is when the poll began. This has moved on since."""
+        return self.now + timedelta(seconds=time.monotonic() - self.started)
+
     def seconds_left(self) -> float:
         """Until the deadline. Raises DataError once it has passed."""
         left = self.started + self.total_seconds - time.monotonic()
@@ -88,7 +92,7 @@ class Poll:
         """For requests that the poll can do without: one try each, in half of the time left."""
         options = self.settings.options | {"total_seconds": str(self.seconds_left() / 2)}
         settings = self.settings.model_copy(update={"retries": 0, "options": options})
-        return replace(self, settings=settings, started=time.monotonic())
+        return replace(self, settings=settings, now=self.moment(), started=time.monotonic())
 
     def says_yes(self, option: str) -> bool:
         """Whether an option that is on by default still is."""

@@ -1,7 +1,7 @@
 """The `http` source: a file at an address, or one for each symbol. Alpaca downloads with it too."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from datetime import date
 from urllib.parse import quote
@@ -15,7 +15,7 @@ from minvar.marketdata.readers.market import merge_tables
 from minvar.marketdata.readers.sheets import check_limit
 from minvar.marketdata.sources.polling import Poll, TransientError
 from minvar.marketdata.table import MarketTable
-from minvar.network import fits_header, http_url, open_client
+from minvar.network import fits_header, http_url, is_loopback, open_client, seconds_to_wait
 
 OPTIONS = ()
 
@@ -25,7 +25,7 @@ _MAY_PASS = (408, 425, 429, 500, 502, 503, 504)
 
 
 class RefusalError(DataError):
-    """An answer that trying again will not change. `body` is its start, and is never shown."""
+    """An answer that trying again will not change. `body` is its start, which may hold secrets."""
 
     def __init__(self, message: str, status: int, body: str) -> None:
         super().__init__(message)
@@ -35,12 +35,30 @@ class RefusalError(DataError):
 class Downloader:
     """GET requests within a poll's deadline and retries, and the readers' limit on bytes."""
 
-    def __init__(self, poll: Poll, client: httpx.Client, headers: Mapping[str, str]) -> None:
-        self._poll, self._client, self._headers = poll, client, headers
+    def __init__(self, poll: Poll, headers: Mapping[str, str]) -> None:
+        self._poll, self._headers = poll, headers
+        self._clients: dict[bool, httpx.Client] = {}
         self._received = 0
 
     def get(self, url: httpx.URL) -> bytes:
         return self._poll.retrying(lambda: self._follow(url))
+
+    def close(self) -> None:
+        for client in self._clients.values():
+            client.close()
+
+    def _client(self, url: httpx.URL) -> httpx.Client:
+        """A proxy would carry plain http, with its keys, off this machine."""
+        remote = not is_loopback(url.host)
+        if remote not in self._clients:
+            try:
+                self._clients[remote] = open_client(trust_env=remote)
+            except (OSError, ValueError, ImportError, httpx.InvalidURL) as error:
+                raise DataError(
+                    f"{self._poll.label}: no connection can be set up ({type(error).__name__}). "
+                    "Check the variables SSL_CERT_FILE, HTTPS_PROXY and ALL_PROXY."
+                ) from None
+        return self._clients[remote]
 
     def _follow(self, first: httpx.URL) -> bytes:
         url, label = first, self._poll.label
@@ -59,7 +77,7 @@ class Downloader:
     def _reply(self, url: httpx.URL, headers: Mapping[str, str]) -> Iterator[httpx.Response]:
         label, timeout = self._poll.label, self._poll.timeout()
         try:
-            with self._client.stream("GET", url, headers=headers, timeout=timeout) as reply:
+            with self._client(url).stream("GET", url, headers=headers, timeout=timeout) as reply:
                 yield reply
         except httpx.TimeoutException:
             raise TransientError(f"{label} sent nothing for {timeout:.3g} seconds") from None
@@ -72,11 +90,11 @@ class Downloader:
         label, status = self._poll.label, reply.status_code
         answer = f"{label} answered {status} {httpx.codes.get_reason_phrase(status)}".strip()
         if status in _MAY_PASS:
-            raise TransientError(answer, _whole_number(reply.headers.get("Retry-After", "")))
+            raise TransientError(answer, seconds_to_wait(reply.headers, self._poll.moment()) or 0)
         if status != 200:
             suspect = "credentials and subscription" if status in (401, 403) else "settings"
             message = f"{answer} for {reply.url.host}, with no data. Check its {suspect}."
-            start = next(reply.iter_bytes(_REFUSAL_BYTES), b"") if status == 400 else b""
+            start = next(reply.iter_bytes(_REFUSAL_BYTES), b"")
             raise RefusalError(message, status, start.decode(errors="replace"))
         check_limit(label, "bytes", _whole_number(reply.headers.get("Content-Length", "")))
         chunks, size = [], self._received
@@ -124,8 +142,9 @@ def connect(poll: Poll, headers: Mapping[str, str]) -> Iterator[Downloader]:
     """A downloader that sends `headers` to the server asked, never to one that it redirects to."""
     if not all(fits_header(text) for pair in headers.items() for text in pair):
         raise poll.needs("its headers and keys in plain ASCII, each on one line")
-    with open_client() as client:
-        yield Downloader(poll, client, {name: value.strip() for name, value in headers.items()})
+    stripped = {name: value.strip() for name, value in headers.items()}
+    with closing(Downloader(poll, stripped)) as downloader:
+        yield downloader
 
 
 def web_address(poll: Poll, text: str) -> httpx.URL:
