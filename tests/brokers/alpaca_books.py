@@ -165,9 +165,9 @@ class Books:
         """A SPLIT, an NC or an MA: the old shares are removed, and the new ones added."""
         if held := self.positions[old]:
             self.book(code, 0, old, -held)
-            self.receive(code, new, held * Decimal(ratio))
+            self.add_shares(code, new, held * Decimal(ratio))
 
-    def receive(self, code, symbol, shares):
+    def add_shares(self, code, symbol, shares):
         """A fraction stays as shares in a fractionable asset, and is otherwise paid out."""
         fractional = shares > 0 and (self.asset(symbol) or {}).get("fractionable")
         kept = shares.quantize(_NINE_DECIMALS if fractional else 1, ROUND_DOWN)

@@ -21,7 +21,7 @@ def waits():
 
 
 @pytest.fixture
-def broker(alpaca, waits):
-    settings = config(credentials=alpaca.credentials, **alpaca.options)
+def broker(alpaca, waits, clock):
+    settings = config(credentials=alpaca.credentials, clock=clock, **alpaca.options)
     with closing(AlpacaBroker(settings, sleep=waits.append)) as connected:
         yield connected

@@ -15,7 +15,8 @@ from minvar.estimation.spec import Constraints
 from minvar.formats import name_some
 from minvar.trading.instruments import names_at
 from minvar.trading.mandate import Sizing
-from minvar.trading.sizing import instrument_of, lot_of
+from minvar.trading.orders import Side
+from minvar.trading.sizing import instrument_of, limit_price, lot_of
 from minvar.trading.terms import AssetTerms, TradingTerms
 
 _Assets = Mapping[str, AssetTerms]
@@ -48,7 +49,7 @@ def narrowed(inputs: Inputs, terms: TradingTerms | None) -> tuple[Inputs, _Notes
     assets = {symbol: asset for symbol, asset in assets.items() if asset.tradable}
     _note(notes, "Among the account's other holdings, so not traded", foreign)
     _note(notes, "Not tradable at the broker, so kept as held", untradable)
-    if (foreign or untradable) and assets.keys().isdisjoint(mandate.symbols):
+    if (foreign or untradable) and not mandate.closed and assets.keys().isdisjoint(mandate.symbols):
         raise ConflictError(
             f"No symbol of the universe can be traded. {' '.join(notes)} If the broker spells "
             "them its own way, give its names in an instruments file."
@@ -107,18 +108,23 @@ def _sizing(inputs: Inputs, assets: _Assets, terms: TradingTerms, notes: _Notes)
         sizing = sizing.model_copy(update={"fractional": False})
         notes.append("The broker takes no limit order for a fraction, so shares are whole.")
     least_value = max(sizing.min_order_value, terms.least_order_value)
-    lots, too_small = {}, False
+    lots, ticks, too_small = {}, {}, False
     for symbol in sorted(assets.keys() & prices.keys()):
         asset, price = assets[symbol], prices[symbol]
-        own = lot_of(sizing, instrument_of(symbol, inputs.panel.instruments), long=True)
+        instrument = instrument_of(symbol, inputs.panel.instruments)
+        own = lot_of(sizing, instrument, long=True)
         takes_ours = not (asset.share_step and own % asset.share_step)
         large_enough = asset.least_shares <= max(own, least_value / price)
         if not (takes_ours and large_enough and (own >= 1 or asset.fractional)):
             lots[symbol] = _common_lot(own, asset)
         too_small |= lots.get(symbol, own) * price < least_value
+        limits = (limit_price(side, price, sizing, instrument) for side in (Side.BUY, Side.SELL))
+        if asset.tick and any(limit and limit % asset.tick for limit in limits):
+            ticks[symbol] = asset.tick
     _note(notes, "In whole shares, as the broker asks", [s for s, n in lots.items() if n == 1])
     _note(notes, "In lots, as the broker asks", [f"{s} ({n})" for s, n in lots.items() if n > 1])
-    changes: dict[str, object] = {"lots": {**sizing.lots, **lots}}
+    _note(notes, "On the broker's ticks", [f"{s} ({tick})" for s, tick in ticks.items()])
+    changes: dict[str, object] = {"lots": sizing.lots | lots, "ticks": sizing.ticks | ticks}
     if too_small and least_value > sizing.min_order_value:
         changes["min_order_value"] = least_value
         notes.append(f"The broker takes no order worth less than {least_value:,.2f}.")

@@ -208,17 +208,18 @@ def _exchanged(
     for one in activities:
         if one.kind and one.symbol and one.shares:
             together[one.day, one.kind].append(one)
-    received, paid_to_others = set[str](), set[Activity]()
+    received, children, paid_to_others = set[str](), set[str](), set[Activity]()
     for (_, kind), legs in together.items():
         symbols = {leg.symbol or "" for leg in legs}
         gone = symbols.difference(at_broker)
         if kind is EntryKind.SPIN_OFF:
-            # Nothing is given up for a child, so any holding may be its parent.
-            if not others and symbols.union(ours).issuperset(at_broker):
-                received |= symbols
+            children |= symbols
         elif not gone.isdisjoint(ours):
             if gone.isdisjoint(others):
                 received |= symbols.difference(gone, others)
         elif kind is EntryKind.MERGER and not gone.isdisjoint(others):
             paid_to_others.update(leg for leg in legs if leg.symbol in ours)
+    # Nothing is given up for a child, so any holding may be its parent.
+    if not others and children.union(ours, received).issuperset(at_broker):
+        received |= children
     return received, paid_to_others

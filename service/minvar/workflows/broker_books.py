@@ -21,9 +21,10 @@ from minvar.store.events import get_mark, read_events, set_mark
 from minvar.store.ledger import entries_since, last_import, load_account, newest_entry_id, post
 from minvar.store.portfolios import rewind_actions
 from minvar.store.transaction import Transaction
-from minvar.trading.account import ZERO, Account, Entry, EntryKind
+from minvar.trading.account import ACTION_KINDS, ZERO, Account, Entry, EntryKind
 from minvar.trading.activities import (
     Sorted,
+    activity_id,
     entered_twice,
     is_account_wide,
     sort_by_balance,
@@ -50,6 +51,7 @@ _OVERLAP = timedelta(days=30)
 # A dividend may be paid months after its shares were sold.
 _HELD_WITHIN = timedelta(days=180)
 _ENTERED_BY_HAND = timedelta(days=20)
+_SLOW_BROKER = timedelta(days=10)
 
 
 class _Gap(BaseModel):
@@ -204,15 +206,17 @@ def _read(
 
 
 def _taken_over_at(connection: Connection, snapshot: Snapshot) -> datetime:
-    """When the portfolio was created, last changed its broker, or was last stated from outside."""
+    """The last time that it was created or reopened, changed its broker, or was imported."""
     moment, kinds = snapshot.portfolio.created_at, ["portfolio_updated", "positions_imported"]
     for event in read_events(connection, portfolio_id=snapshot.portfolio.id, kinds=kinds):
         if event.kind == "positions_imported":
             # A statement of an earlier day shows the account at that day's end.
             day = date.fromisoformat(event.payload["day"])
             moment = min(event.at, _start_of(day + _DAY, snapshot))
-        elif "broker" in event.payload["changed"]:
-            moment = event.at
+        else:
+            changed, settings = event.payload["changed"], event.payload["settings"]
+            if "broker" in changed or ("closed" in changed and not settings["closed"]):
+                moment = event.at
     return moment
 
 
@@ -337,7 +341,16 @@ def _describe_gap(connection: Connection, snapshot: Snapshot, gap: _Gap) -> list
     cash = min(gap.ours.cash, load_account(connection, snapshot.portfolio.id).cash)
     now = gap.model_copy(update={"ours": replace(gap.ours, cash=cash)})
     lines = [f"{c.name.capitalize()}: {c.detail}." for c in _checks(snapshot, now) if not c.passed]
-    return [*lines, f"{_run(snapshot)} compares again."] if lines else []
+    if not lines:
+        return []
+    ours, theirs = gap.ours.positions, gap.theirs.positions
+    for entry in entries_since(connection, snapshot.portfolio.id, snapshot.today - _SLOW_BROKER, 0):
+        differs = entry.symbol and ours.get(entry.symbol) != theirs.get(entry.symbol)
+        if differs and entry.kind in ACTION_KINDS and entry.shares and not activity_id(entry):
+            action = f"the {entry.kind} of {entry.symbol} on {entry.day}"
+            lines.insert(0, f"If the broker has yet to book {action}, just wait for that.")
+            break
+    return [*lines, f"{_run(snapshot)} compares again."]
 
 
 def _describe_unknown(

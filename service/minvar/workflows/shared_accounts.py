@@ -1,10 +1,11 @@
 """One account, one portfolio: two would each take the other's shares for a gap, and trade them."""
 
-from collections.abc import Iterable
 from shlex import quote
 
 import structlog
+from sqlalchemy import Connection
 
+from minvar.decision.inputs import managed_part
 from minvar.decision.snapshot import Portfolio, Snapshot
 from minvar.errors import ConflictError, MinvarError
 from minvar.store.events import get_mark, set_mark
@@ -22,11 +23,11 @@ def require_free_account(service: Service, name: str, mandate: Mandate) -> None:
 
     A broker that cannot be reached refuses nothing here: the run asks again.
     """
+    if mandate.broker == "paper":
+        return
     with service.database.read() as connection:
         others = [
-            other
-            for other in all_portfolios(connection)
-            if other.name != name and other.mandate.broker != "paper" and not _is_closed(other)
+            p for p in all_portfolios(connection) if p.name != name and _trades(connection, p)
         ]
     if not others or not (account := _identity(service, name, mandate)):
         return
@@ -67,18 +68,16 @@ def _others_on(service: Service, name: str, account: str) -> list[Portfolio]:
         known = get_mark(connection, _MARK) or {}
         names = [n for n in portfolio_names(connection) if known.get(n, account) == account]
         suspects = [get_portfolio(connection, other) for other in names if other != name]
-    found = {name: account} | dict(_identities(service, suspects))
+        found = {other.name: "" for other in suspects if not _trades(connection, other)}
+    for other in suspects:
+        its = "" if other.name in found else _identity(service, other.name, other.mandate)
+        if its is not None:
+            found[other.name] = its
+    found[name] = account
     if not found.items() <= known.items():
         with service.database.write(service.actor) as transaction:
             set_mark(transaction, _MARK, (get_mark(transaction.connection, _MARK) or {}) | found)
     return [other for other in suspects if found.get(other.name) == account]
-
-
-def _identities(service: Service, portfolios: Iterable[Portfolio]) -> Iterable[tuple[str, str]]:
-    for one in portfolios:
-        account = "" if _is_closed(one) else _identity(service, one.name, one.mandate)
-        if account is not None:
-            yield one.name, account
 
 
 def _identity(service: Service, name: str, mandate: Mandate) -> str | None:
@@ -91,5 +90,9 @@ def _identity(service: Service, name: str, mandate: Mandate) -> str | None:
         return None
 
 
-def _is_closed(portfolio: Portfolio) -> bool:
-    return bool(getattr(portfolio, "closed", False))
+def _trades(connection: Connection, portfolio: Portfolio) -> bool:
+    """A closed portfolio frees its account once it has nothing left to sell."""
+    mandate = portfolio.mandate
+    if mandate.broker == "paper" or not portfolio.closed:
+        return mandate.broker != "paper"
+    return bool(managed_part(load_account(connection, portfolio.id), mandate, ()).positions)
