@@ -52,6 +52,8 @@ class Line:
     y: ArrayLike
     error: ArrayLike | None = None
     """Half the height of an error bar at each point."""
+    stems: bool = False
+    """For events at uneven times, between which a line would mean nothing."""
 
 
 def line_chart(
@@ -138,6 +140,9 @@ def _draw_lines(axes: Axes, lines: Sequence[Line], *, percent: bool, log: bool) 
         few = len(x) <= _MOST_MARKERS
         style: dict[str, Any] = {"marker": "o" if few else "", "lw": 1.6 if few else 1.1}
         style["linestyle"] = (0, (4, 3)) if line.name in DASHED else "solid"
+        if line.stems:
+            axes.vlines(x, 0, y, color=colour, linewidth=0.9)
+            style["linestyle"] = ""
         axes.plot(x, y, label=line.name, color=colour, markersize=3.5, **style)
         if line.error is not None:
             axes.errorbar(x, y, line.error, fmt="none", ecolor=colour, elinewidth=1, capsize=2)

@@ -119,7 +119,7 @@ def render_report(backtest: Backtest, title: str, data_notes: Sequence[str] = ()
     """The page's HTML. `data_notes` say how the files were read, and go before its own notes."""
     labels = backtest.market.labels
     times = labels if labels.dtype.kind == "M" else np.arange(len(labels))
-    drawn = [(chart, _draw(chart, backtest.outcomes, times)) for chart in _CHARTS]
+    drawn = [(chart, _draw(chart, backtest, times)) for chart in _CHARTS]
     pages = Environment(
         loader=PackageLoader("minvar.research"), autoescape=True, undefined=StrictUndefined
     )
@@ -160,18 +160,18 @@ def _settings(backtest: Backtest) -> list[str]:
     return list(dict.fromkeys(said))
 
 
-def _draw(chart: _Chart, outcomes: Sequence[Outcome], times: NDArray[Any]) -> str | None:
-    lines = []
-    for one in outcomes:
+def _draw(chart: _Chart, backtest: Backtest, times: NDArray[Any]) -> str | None:
+    lines, stems = [], backtest.schedule.is_auto and not chart.daily
+    for one in backtest.outcomes:
         values = chart.values(one)
         when = times[one.walk.rows[0] :] if chart.daily else times[one.walk.rows]
         if np.isfinite(values).any():
             x = when[chart.skipped :][: len(values)]
-            lines.append(Line(one.name, x, values))
+            lines.append(Line(one.name, x, values, stems=stems))
     if not lines:
         return None
     size = WIDE if chart.wide else HALF
-    log = chart.log or (not chart.percent and _spans_decades(lines))
+    log = chart.log or (not (chart.percent or stems) and _spans_decades(lines))
     return line_chart(lines, chart.title, percent=chart.percent, log=log, size=size)
 
 
