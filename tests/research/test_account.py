@@ -172,6 +172,30 @@ def test_a_split_is_no_gain_or_loss(first, actions, worth):
     assert measures["max_drawdown"] == 0
 
 
+@pytest.mark.parametrize(("currency", "cash"), [("", 10), ("--currency GBX", 1000)])
+def test_prices_in_pence_are_converted_to_the_unit_of_the_cash(currency, cash):
+    Path("i.csv").write_text("symbol,currency\nA,GBX\nB,GBX\n")
+    files = two_stocks([100, 110], [50, 50.5])
+    measures, orders = backtest(f"i.csv {files} --cash {cash} {currency}")
+    assert orders.quantity.tolist() == ["5", "10"]
+    assert measures["wealth"] == pytest.approx(1.055)
+
+
+def test_actions_that_adjusted_closes_allow_for_are_not_booked_again():
+    actions = f"{DAYS[3]},A,split,,2:1,\n{DAYS[4]},B,dividend,,,0.5"
+    files = two_stocks([100, 100.5, 110], [50, 50.5, 51], actions).replace("traded", "adjusted")
+    measures, orders = backtest(f"{files} --cash 1000 --delay 1")
+    assert orders.filled.tolist() == ["5", "10"]
+    assert measures["final_equity"] == 1000 + 5 * 9.5 + 10 * 0.5
+    assert "closes that may be adjusted" in measures["notes"]
+
+
+def test_dividends_that_only_the_adjusted_closes_know_of_are_pointed_out():
+    closes = {"close": [100, 101, 100, 101, 99], "adj close": [98, 98.98, 98, 98.98, 99]}
+    pd.DataFrame(closes, DAYS[:5]).to_csv("A.csv")
+    assert "files list no dividends" in backtest(f"A.csv {HALVES} --cash 1000")[0]["notes"]
+
+
 def test_an_account_that_loses_everything_stops():
     Path("t.csv").write_text("symbol,weight\nA,3\nB,-2\n")
     files = two_stocks([100, 101, 102, 103], [50, 51, 80, 81]).replace("--every 50", "--every 1")

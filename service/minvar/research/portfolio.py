@@ -25,6 +25,7 @@ from minvar.formats import to_json
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.listings import view_on
 from minvar.marketdata.panel import Panel
+from minvar.marketdata.units import in_currency
 from minvar.progress import Progress
 from minvar.research.account import Funding, SimulatedAccount
 from minvar.research.dataset import Dataset
@@ -44,7 +45,7 @@ class SimulatedPortfolio:
         self, dataset: Dataset, spec: StrategySpec, calendar: Calendar, funding: Funding, delay: int
     ) -> None:
         self._dataset, self._calendar = dataset, calendar
-        self._last_view = view_on(dataset.stored, date.max)
+        self._last_view = view_on(in_currency(dataset.stored, dataset.mandate.currency), date.max)
         self._account = SimulatedAccount(funding, delay)
         self._walk = Walk(spec, delay)
         self._chosen = ChosenWeights({}, {})
