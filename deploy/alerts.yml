@@ -37,6 +37,13 @@ groups:
         annotations:
           summary: "A rebalance of {{ $labels.portfolio }} waits for approval."
 
+      - alert: MinvarAccountUnsound
+        expr: max by (portfolio, concern) (minvar_portfolio_concern) == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The account of {{ $labels.portfolio }} is {{ $labels.concern }}. See `minvar status`."
+
       - alert: MinvarHoldingFrozen
         expr: max by (portfolio) (minvar_portfolio_state{state="frozen"}) == 1
         for: 1h

@@ -22,6 +22,7 @@ tests:
       - {series: minvar_database_up, values: 1x130}
       - {series: 'minvar_portfolio_state{portfolio="core",state="ok"}', values: 1x130}
       - {series: 'minvar_portfolio_state{portfolio="core",state="failed"}', values: 0x130}
+      - {series: 'minvar_portfolio_concern{portfolio="core",concern="overdrawn"}', values: 0x130}
       - {series: 'minvar_outbox_backlog{portfolio="core"}', values: 0x130}
       - {series: 'minvar_approvals_waiting{portfolio="core"}', values: 0x130}
       - {series: 'minvar_data_age_trading_days{portfolio="core"}', values: 1x130}
@@ -37,6 +38,8 @@ tests:
       - {series: 'minvar_database_up{instance="c"}', values: 0x130}
       - {series: 'minvar_portfolio_state{instance="a",portfolio="core",state="overdue"}', values: 1x130}
       - {series: 'minvar_portfolio_state{instance="b",portfolio="core",state="overdue"}', values: 1x130}
+      - {series: 'minvar_portfolio_concern{instance="a",portfolio="core",concern="overdrawn"}', values: 1x130}
+      - {series: 'minvar_portfolio_concern{instance="b",portfolio="core",concern="overdrawn"}', values: 1x130}
       - {series: 'minvar_outbox_backlog{portfolio="core"}', values: 2x130}
       - {series: 'minvar_approvals_waiting{portfolio="core"}', values: 1x130}
       - {series: 'minvar_data_age_trading_days{portfolio="core"}', values: 2x130}
@@ -50,6 +53,7 @@ tests:
           - {labels: '{alertname="MinvarPortfolioStuck"}', value: 1}
           - {labels: '{alertname="MinvarOrdersUndelivered"}', value: 1}
           - {labels: '{alertname="MinvarApprovalWaiting"}', value: 1}
+          - {labels: '{alertname="MinvarAccountUnsound"}', value: 1}
           - {labels: '{alertname="MinvarDataStale"}', value: 1}
           - {labels: '{alertname="MinvarSourceFailing"}', value: 1}
           - {labels: '{alertname="MinvarNeedsReview"}', value: 1}

@@ -35,7 +35,7 @@ def run(
     as_of: Annotated[date | None, date_option(help="Act as on the evening of this date.")] = None,
     again: Annotated[
         bool,
-        typer.Option("--again", help="Propose now: out of turn, or after a block or rejection."),
+        typer.Option("--again", help="Rebalance out of turn: now, or as soon as that is possible."),
     ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Show what it would decide; store and send nothing.")
@@ -75,7 +75,10 @@ def status(
         raise typer.Exit(_UNKNOWN) from None
     if as_json or as_csv:
         columns = dict.fromkeys(PortfolioStatus.__dataclass_fields__, "")
-        print_rows([vars(each) for each in statuses], columns, as_json=as_json, as_csv=as_csv)
+        rows = [vars(each) for each in statuses]
+        if as_csv:
+            rows = [row | {"concerns": " ".join(c.kind for c in row["concerns"])} for row in rows]
+        print_rows(rows, columns, as_json=as_json, as_csv=as_csv)
     elif statuses:
         shown = ("portfolio", "state", "data_through", "last_rebalance", "next_rebalance")
         print_rows([vars(each) for each in statuses], dict.fromkeys(shown, ""))

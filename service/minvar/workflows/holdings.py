@@ -1,5 +1,6 @@
 """What a portfolio holds at the newest prices, against its target weights."""
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
@@ -7,8 +8,9 @@ from math import fsum
 
 from sqlalchemy import Connection
 
-from minvar.decision.inputs import latest_prices, managed_part
+from minvar.decision.inputs import DatedPrices, latest_prices, managed_part
 from minvar.decision.price_checks import last_trusted_days
+from minvar.decision.snapshot import Snapshot
 from minvar.store.decisions import chosen_weights
 from minvar.trading.account import ZERO
 from minvar.workflows.access import take_snapshot
@@ -52,11 +54,7 @@ def holdings_of(service: Service, connection: Connection, name: str) -> Holdings
         chosen = chosen_weights(connection, adopted.id).seen_in(snapshot.panel, adopted.named_on)
         targets = {symbol: weight for symbol, weight in chosen.target.items() if weight}
     symbols = sorted({*account.positions, *targets, *working})
-    given = prices_imported(connection, snapshot)
-    quotes = snapshot.panel.quotes(symbols, snapshot.today)
-    for symbol, trusted in last_trusted_days(snapshot, list(account.positions)).items():
-        quotes |= snapshot.panel.quotes([symbol], trusted)
-    dated = latest_prices(symbols, quotes, given, snapshot.today)
+    dated = trusted_prices(connection, snapshot, symbols, account.positions)
     prices = {symbol: price for symbol, (_, price) in dated.items()}
     managed = managed_part(account, mandate, snapshot.symbols)
     equity = managed.value(prices) if managed.positions.keys() <= prices.keys() else None
@@ -77,3 +75,14 @@ def holdings_of(service: Service, connection: Connection, name: str) -> Holdings
     distance = fsum(abs(p.difference or 0) for p in positions) if invested and targets else None
     day = max((day for day, _ in dated.values()), default=snapshot.today)
     return Holdings(name, day, account.cash, equity, distance, positions)
+
+
+def trusted_prices(
+    connection: Connection, snapshot: Snapshot, symbols: Sequence[str], held: Collection[str]
+) -> DatedPrices:
+    """The newest, except that a holding whose price is in doubt has its last trusted one."""
+    given = prices_imported(connection, snapshot)
+    quotes = snapshot.panel.quotes(symbols, snapshot.today)
+    for symbol, trusted in last_trusted_days(snapshot, list(held)).items():
+        quotes |= snapshot.panel.quotes([symbol], trusted)
+    return latest_prices(symbols, quotes, given, snapshot.today)

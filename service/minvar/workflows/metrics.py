@@ -13,6 +13,7 @@ from sqlalchemy import Connection, func, select
 from minvar.errors import StoreError
 from minvar.store.events import get_mark
 from minvar.store.tables import events
+from minvar.workflows.concerns import Kind
 from minvar.workflows.service import Service
 from minvar.workflows.status import PortfolioStatus, State, all_statuses
 
@@ -46,6 +47,15 @@ _PER_PORTFOLIO: dict[str, tuple[str, Callable[[PortfolioStatus], float | None]]]
     "minvar_next_rebalance_timestamp_seconds": (
         "The trading day of the next rebalance, at 00:00 UTC.",
         lambda status: _timestamp(status.next_rebalance),
+    ),
+    "minvar_cash_weight": ("Cash, as a fraction of equity.", lambda status: status.cash_weight),
+    "minvar_gross_exposure": (
+        "Longs plus shorts, as a fraction of equity.",
+        lambda status: status.gross_exposure,
+    ),
+    "minvar_gain_over_threshold": (
+        "With `--every auto`, how near a trade was at the last close. It trades above 1.",
+        lambda status: status.gain and status.threshold and status.gain / status.threshold,
     ),
     "minvar_approvals_waiting": (
         "1 while a rebalance waits for approval.",
@@ -86,6 +96,14 @@ def _portfolios(statuses: list[PortfolioStatus]) -> Iterator[Metric]:
         for state in get_args(State):
             states.add_metric([status.portfolio, state], state == status.state)
     yield states
+    concerns = GaugeMetricFamily(
+        "minvar_portfolio_concern", "1 for each that is raised.", labels=["portfolio", "concern"]
+    )
+    for status in statuses:
+        raised = {concern.kind for concern in status.concerns}
+        for kind in get_args(Kind):
+            concerns.add_metric([status.portfolio, kind], kind in raised)
+    yield concerns
     for name, (meaning, measure) in _PER_PORTFOLIO.items():
         family = GaugeMetricFamily(name, meaning, labels=["portfolio"])
         for status in statuses:

@@ -17,11 +17,13 @@ from minvar.store.decisions import get_decision
 from minvar.store.events import Event, get_mark, newest_event_id, read_events, set_mark
 from minvar.store.portfolios import get_portfolio
 from minvar.store.tables import portfolios
-from minvar.trading.states import Status
+from minvar.store.value_traded import value_traded
+from minvar.trading.states import EXECUTING, Status
 from minvar.workflows.access import snapshot_for_run
+from minvar.workflows.concerns import DOUBTS
 from minvar.workflows.corporate_actions import unruled_actions
 from minvar.workflows.service import Service
-from minvar.workflows.status import Level, all_statuses
+from minvar.workflows.status import Level, PortfolioStatus, all_statuses, describe_trading
 
 Sender = Callable[[str], bool]
 """Sends a text, and tells whether it was taken."""
@@ -34,10 +36,12 @@ _HEADLINES = {
     "fills_flagged": "a fill is flagged",
     "portfolio_overdue": "a rebalance is overdue",
     "ruling_needed": "a split or dividend is held",
+    "concern_raised": "the account needs attention",
+    "concern_cleared": "a concern is cleared",
     "file_rejected": "a file was rejected",
 }
 _MOST_LINES = 20
-_LONGEST_LINE = 600
+_LONGEST_LINE = 800
 
 
 def open_senders(settings: Settings) -> list[Sender]:
@@ -76,9 +80,10 @@ def send_news(service: Service, number: int, send: Sender) -> bool:
 def record_overdue(service: Service) -> None:
     """Nothing happens when a rebalance is missed, so this makes an event of it, once.
 
-    The same goes for a held split or dividend, which is a verdict and not a change.
+    The same goes for a held split or dividend and for a concern, which are verdicts, not changes.
     """
     for status in all_statuses(service):
+        _record_concerns(service, status)
         if status.level > Level.OK and status.state != "failed":
             _record_rulings_needed(service, status.portfolio)
         if status.state != "overdue":
@@ -111,6 +116,37 @@ def digest(connection: Connection, after: int) -> str:
     if len(news) > _MOST_LINES:
         lines.append(f"... and {len(news) - _MOST_LINES} more. See `minvar status`.")
     return "\n".join(lines)
+
+
+def _record_concerns(service: Service, status: PortfolioStatus) -> None:
+    """Once when each is raised, and once when it is cleared."""
+    mark, raised = f"concerns:{status.portfolio}", {c.kind: c.message for c in status.concerns}
+    with service.database.read() as connection:
+        told = set(get_mark(connection, mark) or ())
+    if raised.keys() <= told and not _cleared(status, told):
+        return
+    with service.database.write(service.actor) as transaction:
+        told = set(get_mark(transaction.connection, mark) or ())
+        cleared = _cleared(status, told)
+        news = [("concern_cleared", kind, f"It is no longer {kind}.") for kind in sorted(cleared)]
+        news += [
+            ("concern_raised", kind, text) for kind, text in raised.items() if kind not in told
+        ]
+        set_mark(transaction, mark, sorted((told | raised.keys()) - cleared) or None)
+        portfolio_id = get_portfolio(transaction.connection, status.portfolio).id
+        for event, kind, reason in news:
+            payload = {"concern": kind, "reason": reason}
+            transaction.record(event, payload, portfolio_id=portfolio_id)
+
+
+def _cleared(status: PortfolioStatus, told: set[str]) -> set[str]:
+    """The account is not judged in full while orders are at work, or the books are in doubt."""
+    raised = {concern.kind for concern in status.concerns}
+    if status.state == "failed":
+        return set()
+    if status.decision_status in EXECUTING or not raised.isdisjoint(DOUBTS):
+        return told.intersection(DOUBTS) - raised
+    return told - raised
 
 
 def _record_rulings_needed(service: Service, name: str) -> None:
@@ -155,7 +191,8 @@ def _detail(connection: Connection, event: Event, name: str) -> str | None:
     decision = get_decision(connection, event.decision_id or 0)
     if decision.status is not Status.PROPOSED:
         return None
+    trading = describe_trading(decision.turnover, value_traded(connection, decision.id))
     return (
-        f"It is of {decision.day}, with turnover {decision.turnover:.3f}. See "
+        f"It is of {decision.day}, with {trading}. See "
         f"`minvar orders {quote(name)}`, then `minvar approve {quote(name)}`."
     )

@@ -1,6 +1,7 @@
 """Is all well, what waits for a person, and what happens next."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from enum import IntEnum
@@ -12,26 +13,32 @@ from sqlalchemy import Connection
 from minvar.brokers.registry import broker_class
 from minvar.decision.decide import Universe, Waiting
 from minvar.decision.due import Due, next_rebalance, require_clean_data
-from minvar.decision.proposal import Draft
-from minvar.decision.snapshot import Snapshot
+from minvar.decision.proposal import Draft, require_ready
+from minvar.decision.snapshot import Decision, Snapshot
+from minvar.decision.trigger import describe_quiet_day
 from minvar.errors import MinvarError
-from minvar.formats import counted, name_some
+from minvar.formats import LISTED, counted, name_some
 from minvar.marketdata.calendar import ending_notice
 from minvar.marketdata.wording import ask_for_ruling
 from minvar.store.decisions import latest_and_adopted
-from minvar.store.orders import count_orders
+from minvar.store.events import read_events
+from minvar.store.orders import count_orders, orders_of
 from minvar.store.outbox import pending_messages
 from minvar.store.portfolios import get_portfolio, portfolio_names
-from minvar.trading.orders import OrderStatus
+from minvar.store.value_traded import value_traded
+from minvar.trading.orders import OrderStatus, Side
+from minvar.trading.soundness import Remedy
 from minvar.trading.states import Status
+from minvar.trading.tracking import describe_shortfall
 from minvar.workflows.access import snapshot_for_run
+from minvar.workflows.concerns import AccountCheck, Concern, Kind
 from minvar.workflows.corporate_actions import unruled_actions
-from minvar.workflows.rebalance import due_now, gather_inputs
+from minvar.workflows.rebalance import describe_closed, due_now, gather_inputs, is_wound_up
 from minvar.workflows.service import Service
 
 State = Literal[
     "ok", "due", "waiting", "working", "paused", "approval", "incomplete",
-    "frozen", "ruling", "blocked", "overdue", "failed",
+    "frozen", "ruling", "blocked", "overdue", "failed", "closed", Kind,
 ]  # fmt: skip
 
 
@@ -51,7 +58,6 @@ _LEVELS: dict[State, Level] = {
     "overdue": Level.CRITICAL,
     "failed": Level.CRITICAL,
 }
-_LINGERING: dict[Status, State] = {Status.BLOCKED: "blocked", Status.INCOMPLETE: "incomplete"}
 
 
 @dataclass(frozen=True)
@@ -74,6 +80,14 @@ class PortfolioStatus:
     decision_status: Status | None
     outbox_backlog: int
     as_of: date | None
+    concerns: Sequence[Concern] = ()
+    """What about the account needs a person, the gravest first. Any of them raises the level."""
+    cash_weight: float | None = None
+    gross_exposure: float | None = None
+    """Both are fractions of equity, and None if that is not known."""
+    gain: float | None = None
+    threshold: float | None = None
+    """With `--every auto`, after a day without a trade: what one would gain, and must."""
 
 
 def all_statuses(service: Service) -> list[PortfolioStatus]:
@@ -86,16 +100,26 @@ def status_of(service: Service, connection: Connection, name: str) -> PortfolioS
     """Reads only: it neither writes nor calls a broker."""
     portfolio = get_portfolio(connection, name)
     latest, adopted = latest_and_adopted(connection, portfolio.id)
-    data_day = data_age = earliest = unruled = None
+    data_day = data_age = earliest = unruled = soundness = review = None
+    concerns: list[Concern] = []
     try:
         snapshot = snapshot_for_run(service, connection, name)
-        earliest = next_rebalance(snapshot)
+        earliest = None if is_wound_up(connection, snapshot) else next_rebalance(snapshot)
         if data_day := snapshot.data_day(snapshot.last_close):
             data_age = snapshot.calendar.sessions_between(data_day, snapshot.last_close)
-        state, message = _situation(service, connection, snapshot, earliest)
+        is_due = not earliest or earliest <= snapshot.last_close
+        account = AccountCheck(connection, snapshot, is_due=is_due)
+        state, message = _situation(service, connection, snapshot, earliest, account)
+        concerns, soundness, review = account.concerns(), account.soundness, snapshot.review
         if unruled := unruled_actions(connection, snapshot):
             state = "ruling" if state in ("ok", "due") else state
             message = " ".join([message, *ask_for_ruling(unruled, [message])])
+        if concerns:
+            state = concerns[0].kind if state in ("ok", "closed") else state
+            message = f"{message} {account.describe()}"
+        if snapshot.lost_protections and not snapshot.in_flight:
+            lost = ", ".join(snapshot.lost_protections)
+            message = f"{message} The next rebalance needs approval, as an update loosened {lost}."
         if notice := ending_notice(snapshot.calendar, service.clock()):
             message = f"{message} {notice}"
     except MinvarError as error:
@@ -104,7 +128,7 @@ def status_of(service: Service, connection: Connection, name: str) -> PortfolioS
     return PortfolioStatus(
         name,
         state,
-        _LEVELS.get(state, Level.WARNING if unruled else Level.OK),
+        _LEVELS.get(state, Level.WARNING if unruled or concerns else Level.OK),
         message,
         portfolio.mandate.strategy.name,
         portfolio.mandate.broker,
@@ -116,11 +140,20 @@ def status_of(service: Service, connection: Connection, name: str) -> PortfolioS
         latest.status if latest else None,
         len(pending_messages(connection, portfolio.id)),
         portfolio.as_of,
+        concerns,
+        soundness.cash_weight if soundness else None,
+        soundness.gross if soundness else None,
+        review.gain if review else None,
+        review.threshold if review else None,
     )
 
 
 def _situation(
-    service: Service, connection: Connection, snapshot: Snapshot, earliest: date | None
+    service: Service,
+    connection: Connection,
+    snapshot: Snapshot,
+    earliest: date | None,
+    account: AccountCheck,
 ) -> tuple[State, str]:
     if snapshot.portfolio.failure:
         return "failed", snapshot.portfolio.failure
@@ -129,16 +162,32 @@ def _situation(
     if flying := snapshot.in_flight:
         message = describe_decision(connection, snapshot)
         return "approval" if flying.status is Status.PROPOSED else "working", message
-    lingering = _LINGERING.get(snapshot.latest.status) if snapshot.latest else None
+    if is_wound_up(connection, snapshot):
+        return "closed", describe_closed(snapshot)
+    lingering = _lingering(snapshot, account)
     if earliest and earliest > snapshot.last_close:
         message = describe_rest(connection, snapshot, earliest)
+        if lingering == "incomplete" and not account.concerns():
+            message = f"{message} {account.way_out(Remedy.REBALANCE)}"
         if not lingering and (frozen := _still_frozen(connection, snapshot)):
             return "frozen", f"{message} {frozen}"
         return lingering or "ok", message
-    state, message = _while_due(connection, snapshot, earliest)
+    state, message = _while_due(connection, snapshot, earliest, account)
     if lingering:
-        return lingering, f"{describe_decision(connection, snapshot)} Now {message}"
-    return "overdue" if _is_overdue(service, snapshot, earliest) else state, message
+        message = f"{describe_decision(connection, snapshot)} Now {message}"
+    # Otherwise orders of unknown fate would stop it for good, with no more than a warning.
+    can_be_late = account.holds_up_rebalance or not lingering
+    if can_be_late and _is_overdue(service, connection, snapshot, earliest):
+        return "overdue", message
+    return lingering or state, message
+
+
+def _lingering(snapshot: Snapshot, account: AccountCheck) -> State | None:
+    """What the latest decision has left for a person to see to."""
+    status = snapshot.latest.status if snapshot.latest else None
+    if status is Status.BLOCKED and not snapshot.review:
+        return "blocked"
+    return "incomplete" if status is Status.INCOMPLETE and account.needs_finishing else None
 
 
 def _still_frozen(connection: Connection, snapshot: Snapshot) -> str | None:
@@ -154,24 +203,33 @@ def _still_frozen(connection: Connection, snapshot: Snapshot) -> str | None:
 
 
 def _while_due(
-    connection: Connection, snapshot: Snapshot, earliest: date | None
+    connection: Connection, snapshot: Snapshot, earliest: date | None, account: AccountCheck
 ) -> tuple[State, str]:
+    if account.holds_up_rebalance:
+        return "waiting", "waiting: a rebalance is due, but the books may be wrong."
     try:
         due = due_now(snapshot, earliest)
         require_clean_data(snapshot, due)
-        gather_inputs(connection, snapshot, due).require_sure_equity()
+        require_ready(snapshot, gather_inputs(connection, snapshot, due))
     except Waiting as reason:
         return "waiting", f"waiting: {reason}"
     return "due", f"due on the data of {due.day}: `minvar run` or the daemon will decide."
 
 
-def _is_overdue(service: Service, snapshot: Snapshot, earliest: date | None) -> bool:
+def _is_overdue(
+    service: Service, connection: Connection, snapshot: Snapshot, earliest: date | None
+) -> bool:
     """A portfolio that rests where `--as-of` left it is a simulation, and is never overdue."""
     calendar, since = snapshot.calendar, snapshot.portfolio.created_at
     if earliest:
         since = calendar.close(calendar.on_or_before(earliest))
     elif day := snapshot.data_day(snapshot.last_close):
         since = min(since, calendar.close(calendar.after(day, snapshot.mandate.data_lag + 1)))
+    if earliest and (snapshot.requested or snapshot.mandate.closed):
+        # What is asked for out of turn may have to wait for the next close.
+        kind = "portfolio_updated" if snapshot.mandate.closed else "portfolio_rebalance_requested"
+        asked = read_events(connection, portfolio_id=snapshot.portfolio.id, kinds=[kind])
+        since = max([since, *(calendar.next_close(event.at) for event in asked[-1:])])
     grace = timedelta(hours=service.settings.overdue_after_hours)
     return not snapshot.simulated and service.clock() > since + grace
 
@@ -182,7 +240,8 @@ def describe_decision(connection: Connection, snapshot: Snapshot) -> str:
     if decision is None:
         return "no decision yet."
     counts = count_orders(connection, decision.id)
-    size = f"turnover {decision.turnover:.3f}, {counted(counts.total(), 'order')}"
+    trading = describe_trading(decision.turnover, value_traded(connection, decision.id))
+    size = f"{trading}, {counted(counts.total(), 'order')}"
     head = f"the rebalance of {decision.day}"
     again = f"`minvar run {name} --again`"
     match decision.status:
@@ -197,11 +256,21 @@ def describe_decision(connection: Connection, snapshot: Snapshot) -> str:
             return f"{head} is settled ({size})."
         case Status.BLOCKED:
             return f"{head} is blocked. {decision.reason} Once that is put right: {again}."
+        case Status.INCOMPLETE:
+            return f"{head} is incomplete: {_shortfall(connection, decision, name)}"
     return f"{head} is {decision.status}: {decision.reason}."
 
 
+def describe_trading(turnover: float, traded: float | None) -> str:
+    return f"turnover {turnover:.3f}" + ("" if traded is None else f", value traded {traded:.3f}")
+
+
 def describe_rest(connection: Connection, snapshot: Snapshot, next_day: date) -> str:
-    return f"{describe_decision(connection, snapshot)} Nothing is due until {next_day}."
+    if review := snapshot.review:
+        last = describe_quiet_day(review.day, review.gain, review.threshold)
+    else:
+        last = describe_decision(connection, snapshot)
+    return f"{last} Nothing is due until {next_day}."
 
 
 def describe_pause(snapshot: Snapshot) -> str:
@@ -212,10 +281,26 @@ def describe_pause(snapshot: Snapshot) -> str:
 def describe_draft(draft: Draft) -> str:
     proposal = draft.proposal
     blocked = f" It would be blocked. {draft.blocked_by}" if draft.blocked_by else ""
+    trading = describe_trading(proposal.turnover, proposal.value_traded)
     return (
-        f"would rebalance on {draft.inputs.day} (turnover {proposal.turnover:.3f}, "
+        f"would rebalance on {draft.inputs.day} ({trading}, "
         f"{counted(len(proposal.orders), 'order')}). Nothing was stored or sent.{blocked}"
     )
+
+
+def _shortfall(connection: Connection, decision: Decision, name: str) -> str:
+    """As it is now: the stored reason knows nothing of late fills."""
+    orders = orders_of(connection, decision.id)
+    refused = [order for order in orders if order.status is OrderStatus.REFUSED]
+    shorts = sorted({order.symbol for order in refused if order.side is Side.SELL_SHORT})
+    options = [f"--bound {quote(f'{symbol}=0:')}" for symbol in shorts]
+    if others := {order.symbol for order in refused}.difference(shorts):
+        options.append(f"--do-not-trade {quote(','.join(sorted(others)))}")
+    hint = ""
+    if 0 < len(refused) <= LISTED:
+        update = f"minvar portfolio update {name} {' '.join(options)}"
+        hint = f" If the broker will go on refusing, plan without it: `{update}`."
+    return f"{describe_shortfall(orders) or decision.reason}.{hint}"
 
 
 def _awaited(connection: Connection, snapshot: Snapshot, counts: Counter[OrderStatus]) -> str:

@@ -24,11 +24,21 @@ from minvar.trading.states import EXECUTING
 from minvar.trading.tracking import TrackedOrder
 
 
+def unconfirmed_orders(connection: Connection, snapshot: Snapshot) -> list[TrackedOrder]:
+    """Whatever the mandate makes of them."""
+    portfolio_id = snapshot.portfolio.id
+    found = [order for order in open_orders(connection, portfolio_id) if order.is_sent]
+    if lapsed := unreported_orders(connection, portfolio_id):
+        found += _not_overtaken(connection, portfolio_id, lapsed)
+    under_way = snapshot.in_flight.id if snapshot.in_flight else None
+    return [order for order in found if order.decision_id != under_way]
+
+
 def why_unconfirmed(connection: Connection, snapshot: Snapshot) -> str | None:
     """Why the books may lack fills, with the ways out. None if the mandate does not care."""
     if snapshot.mandate.unreported_orders != "wait":
         return None
-    if not (orders := _unconfirmed(connection, snapshot)):
+    if not (orders := unconfirmed_orders(connection, snapshot)):
         return None
     name = quote(snapshot.portfolio.name)
     ask = (
@@ -48,7 +58,7 @@ def why_unconfirmed(connection: Connection, snapshot: Snapshot) -> str | None:
 def settle_by_word(transaction: Transaction, snapshot: Snapshot) -> int:
     """End them, and the recalled orders of a rebalance under way. Returns how many."""
     connection = transaction.connection
-    orders = {order.id: order for order in _unconfirmed(connection, snapshot)}
+    orders = {order.id: order for order in unconfirmed_orders(connection, snapshot)}
     for order in open_orders(connection, snapshot.portfolio.id):
         if order.status is OrderStatus.CANCELLING:
             orders[order.id] = order
@@ -67,7 +77,7 @@ def settle_by_statement(transaction: Transaction, snapshot: Snapshot, day: date)
         raise ConflictError(
             f"{refusal} Import their fills, or end them with `minvar cancel {name}`, first."
         )
-    if not (orders := _unconfirmed(connection, snapshot)):
+    if not (orders := unconfirmed_orders(connection, snapshot)):
         return
     session = _last_session(connection, snapshot, orders)
     if session <= min(day, snapshot.today):
@@ -77,15 +87,6 @@ def settle_by_statement(transaction: Transaction, snapshot: Snapshot, day: date)
             f"{refusal} Import a statement from after the close of {session}. If nothing more has "
             f"filled or can fill, first say so with `minvar cancel {name} --confirm`."
         )
-
-
-def _unconfirmed(connection: Connection, snapshot: Snapshot) -> list[TrackedOrder]:
-    portfolio_id = snapshot.portfolio.id
-    found = [order for order in open_orders(connection, portfolio_id) if order.is_sent]
-    if lapsed := unreported_orders(connection, portfolio_id):
-        found += _not_overtaken(connection, portfolio_id, lapsed)
-    under_way = snapshot.in_flight.id if snapshot.in_flight else None
-    return [order for order in found if order.decision_id != under_way]
 
 
 def _not_overtaken(

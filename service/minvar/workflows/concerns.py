@@ -1,0 +1,209 @@
+"""What about an account needs a person, and the way out. `trading.soundness` is the judge."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from decimal import Decimal
+from functools import cached_property
+from shlex import quote
+from typing import Literal
+
+import numpy as np
+from sqlalchemy import Connection
+
+from minvar.decision.inputs import managed_part
+from minvar.decision.snapshot import Decision, Snapshot
+from minvar.errors import ConflictError
+from minvar.formats import name_some
+from minvar.marketdata.history import StoredHistory
+from minvar.store.decisions import weights_of
+from minvar.store.ledger import entries_since, last_import
+from minvar.store.orders import orders_of
+from minvar.trading.account import ZERO, EntryKind
+from minvar.trading.soundness import Finding, Plan, Remedy, Soundness
+from minvar.trading.states import EXECUTING, Status
+from minvar.workflows.broker_books import broker_gap
+from minvar.workflows.corporate_actions import account_today
+from minvar.workflows.holdings import trusted_prices
+from minvar.workflows.rebalance import require_units_as_bought
+from minvar.workflows.unconfirmed import unconfirmed_orders, why_unconfirmed
+
+Kind = Literal[
+    "unconfirmed", "mismatched", "unvalued", "overdrawn", "overexposed", "uninvested", "off-target"
+]  # fmt: skip
+DOUBTS = ("unconfirmed", "mismatched", "unvalued")
+"""While one of these stands the books may be wrong, and nothing else is judged."""
+_INCOME = (EntryKind.DIVIDEND, EntryKind.INTEREST)
+
+
+@dataclass(frozen=True)
+class Concern:
+    """Something about the account that needs a person."""
+
+    kind: Kind
+    message: str
+    """With the way out."""
+
+
+class AccountCheck:
+    """One portfolio's account, as the store has it. It neither writes nor calls a broker."""
+
+    def __init__(self, connection: Connection, snapshot: Snapshot, *, is_due: bool) -> None:
+        self._connection, self._snapshot, self._is_due = connection, snapshot, is_due
+        self._name = quote(snapshot.portfolio.name)
+        whole = replace(account_today(connection, snapshot), working={})
+        self._account = managed_part(whole, snapshot.mandate, snapshot.symbols)
+        symbols = sorted({*self._account.positions, *snapshot.symbols})
+        dated = trusted_prices(connection, snapshot, symbols, whole.positions)
+        self._prices = {symbol: price for symbol, (_, price) in dated.items()}
+
+    @cached_property
+    def soundness(self) -> Soundness | None:
+        """None if a holding has no price."""
+        if self._account.positions.keys() - self._prices.keys():
+            return None
+        mandate, instruments = self._snapshot.mandate, self._snapshot.panel.instruments
+        return Soundness(self._account, self._prices, mandate, self._plan(), instruments)
+
+    @property
+    def holds_up_rebalance(self) -> bool:
+        return any(doubt.kind == "unconfirmed" for doubt in self._doubts)
+
+    @property
+    def needs_finishing(self) -> bool:
+        """After an incomplete rebalance: unless a statement or a quiet day has overtaken it."""
+        snapshot = self._snapshot
+        if self._doubts or self._findings:
+            return True
+        if snapshot.review or (snapshot.latest and self._imported_since(snapshot.latest.ledger_id)):
+            return False
+        return self.soundness is None or self.soundness.is_worth_trading
+
+    def concerns(self) -> list[Concern]:
+        """The gravest first."""
+        return self._doubts or [
+            Concern(finding.kind, f"{finding.detail} {self.way_out(finding.remedy)}")
+            for finding in self._findings
+        ]
+
+    def describe(self) -> str:
+        """All the concerns, with each way out once."""
+        sentences = [doubt.message for doubt in self._doubts]
+        if not sentences:
+            sentences += [finding.detail for finding in self._findings]
+            sentences += dict.fromkeys(self.way_out(finding.remedy) for finding in self._findings)
+        return " ".join(sentences)
+
+    def way_out(self, remedy: Remedy) -> str:
+        name, snapshot = self._name, self._snapshot
+        if remedy is Remedy.DEPOSIT:
+            return f"No order would mend that. Pay in cash: `minvar deposit {name} AMOUNT`."
+        if snapshot.in_flight:
+            return "The rebalance under way is to mend that."
+        if unconfirmed_orders(self._connection, snapshot):
+            return (
+                f"If the orders that nobody reported on have filled, say so with `minvar fills "
+                f"import {name} FILE`, and if not, with `minvar cancel {name} --confirm`."
+            )
+        steps = []
+        if snapshot.portfolio.paused:
+            steps.append(f"`minvar portfolio resume {name}`")
+        if remedy is Remedy.UPGRADE:
+            steps.append(f"`minvar portfolio update {name} --upgrade`")
+        if not self._is_due:
+            steps.append(f"`minvar run {name} --again`")
+        why = "Method revision 1 would send no order for that. " * (remedy is Remedy.UPGRADE)
+        if not steps:
+            return "The rebalance that is due is to mend that."
+        return f"{why}To mend that: {', then '.join(steps)}."
+
+    @cached_property
+    def _doubts(self) -> list[Concern]:
+        """Why the books cannot be judged."""
+        unconfirmed = why_unconfirmed(self._connection, self._snapshot)
+        found: dict[Kind, str | None] = {
+            "unconfirmed": unconfirmed and unconfirmed[0].upper() + unconfirmed[1:],
+            "mismatched": broker_gap(self._connection, self._snapshot),
+            "unvalued": self._why_unvalued(),
+        }
+        return [Concern(kind, message) for kind, message in found.items() if message]
+
+    def _why_unvalued(self) -> str | None:
+        held = self._account.positions
+        if self._snapshot.adopted and (unpriced := held.keys() - self._prices.keys()):
+            return (
+                f"The account holds {name_some(unpriced)}, for which there is no price. Ingest "
+                "one, import the positions with a price column, or list them in --do-not-trade."
+            )
+        try:
+            require_units_as_bought(self._connection, self._snapshot, held)
+        except ConflictError as error:
+            return str(error)
+        return None
+
+    @cached_property
+    def _findings(self) -> list[Finding]:
+        latest, review, soundness = self._snapshot.latest, self._snapshot.review, self.soundness
+        if soundness is None:
+            return []
+        if latest and latest.status in EXECUTING:
+            return list(soundness.breaches())
+        found = [*soundness.breaches(), *soundness.departures()]
+        if review and not self._imported_since(review.ledger_id):
+            # `--every auto` has weighed these very holdings, and chosen to keep them.
+            return [finding for finding in found if finding.kind != "off-target"]
+        return found
+
+    def _imported_since(self, ledger_id: int) -> bool:
+        return last_import(self._connection, self._snapshot.portfolio.id)[0] > ledger_id
+
+    def _plan(self) -> Plan | None:
+        """Of the last approved rebalance, or of a first one that was rejected."""
+        connection, snapshot = self._connection, self._snapshot
+        rejected = snapshot.latest and snapshot.latest.status is Status.REJECTED
+        decision = snapshot.adopted or (snapshot.latest if rejected else None)
+        if decision is None or decision.mandate.closed or snapshot.mandate.closed:
+            return None
+        targets, values, cash = self._planned(decision)
+        after = decision.day + timedelta(days=1)
+        entries = entries_since(connection, decision.portfolio_id, after, decision.ledger_id)
+        sessions = snapshot.calendar.sessions(after, snapshot.today)
+
+        def growth() -> Mapping[str, float]:
+            symbols = sorted(values.keys() & set(snapshot.panel.symbols))
+            returns = StoredHistory(snapshot.panel, symbols, sessions, snapshot.calendar)[:]
+            return dict(zip(symbols, np.nanprod(1 + returns, axis=0).tolist(), strict=True))
+
+        return Plan(
+            decision.seen_in(snapshot.panel).mandate,
+            targets,
+            values,
+            cash,
+            len(sessions) / snapshot.calendar.days_per_year,
+            sum((entry.cash for entry in entries if entry.kind in _INCOME), ZERO),
+            growth,
+        )
+
+    def _planned(self, decision: Decision) -> tuple[dict[str, float], dict[str, Decimal], Decimal]:
+        """Its target weights, and the values and the cash had all filled, under today's tickers."""
+        view, rows = self._snapshot.panel, weights_of(self._connection, decision.id)
+        traded = defaultdict(
+            Decimal, {s: Decimal(n) for s, n in decision.details.get("working", {}).items()}
+        )
+        for order in orders_of(self._connection, decision.id):
+            if not order.replaces:
+                traded[order.symbol] += order.side.sign * order.quantity
+        targets, values = defaultdict[str, float](float), defaultdict[str, Decimal](Decimal)
+        gone, cash = view.delistings(self._snapshot.today), decision.cash
+        for row in rows:
+            symbol = view.successor(view.follow(row.symbol, decision.named_on))
+            if symbol not in gone:
+                targets[symbol] += row.target_weight
+            if decision.equity is None:
+                # It had no prices, and so planned weights alone.
+                values[symbol] += Decimal(repr(row.target_weight))
+            elif row.price:
+                values[symbol] += (row.held_shares + traded[row.symbol]) * row.price
+                cash -= traded[row.symbol] * row.price
+        return dict(targets), dict(values), cash if decision.equity else ZERO
