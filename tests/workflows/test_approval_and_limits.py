@@ -123,5 +123,8 @@ def test_a_limit_blocks_until_it_is_raised_and_the_day_is_proposed_again(desk, l
     assert desk.run().result != "decided"
     assert (desk.statuses(), desk.status().level, desk.account().positions) == (["blocked"], 2, {})
     update_portfolio(desk.service, "core", {f"limits.{limit}": None})
+    assert "The next rebalance needs approval" in desk.status().message
     desk.run(again=True)
+    approve(desk.service, "core")
+    desk.run()
     assert desk.statuses() == ["blocked", "settled"]

@@ -55,7 +55,9 @@ class Plan:
     cash: Decimal
     years_ago: float
     income: Decimal
-    """Dividends and interest since."""
+    """Cash from interest, dividends and other corporate actions since."""
+    next_is_near: bool
+    """Whether the schedule has the next rebalance within a week."""
     growth: Callable[[], Mapping[str, float]]
     """By symbol, what 1 has grown to since. Called only if it can matter."""
 
@@ -111,6 +113,12 @@ class Soundness:
     def departures(self) -> Iterator[Finding]:
         """What is wrong once the orders have ended, and an order could mend."""
         if self.plan is None or self.equity <= 0 or not self._targets:
+            return
+        if (
+            self.plan.next_is_near
+            and _MOST_INCOME < self.plan.income / self.equity < _MOST_LEFT_OVER
+        ):
+            # What a takeover or a special dividend has paid out can wait those few days.
             return
         idle = self.account.cash - self.mandate.sizing.cash_buffer * self.equity
         if remedy := self._remedy_for_idle(self.plan, idle):

@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from datetime import timedelta
+from dataclasses import dataclass
+from datetime import date, timedelta
 from decimal import Decimal
 from functools import cached_property
 from shlex import quote
@@ -18,13 +18,13 @@ from minvar.errors import ConflictError
 from minvar.formats import name_some
 from minvar.marketdata.history import StoredHistory
 from minvar.store.decisions import weights_of
-from minvar.store.ledger import entries_since, last_import
+from minvar.store.ledger import entries_between, last_import, load_account, newest_entry_id
 from minvar.store.orders import orders_of
-from minvar.trading.account import ZERO, EntryKind
+from minvar.trading.account import ACTION_KINDS, ZERO, EntryKind
 from minvar.trading.soundness import Finding, Plan, Remedy, Soundness
 from minvar.trading.states import EXECUTING, Status
 from minvar.workflows.broker_books import broker_gap
-from minvar.workflows.corporate_actions import account_today
+from minvar.workflows.corporate_actions import unbooked_entries
 from minvar.workflows.holdings import trusted_prices
 from minvar.workflows.rebalance import require_units_as_bought
 from minvar.workflows.unconfirmed import unconfirmed_orders, why_unconfirmed
@@ -34,7 +34,8 @@ Kind = Literal[
 ]  # fmt: skip
 DOUBTS = ("unconfirmed", "mismatched", "unvalued")
 """While one of these stands the books may be wrong, and nothing else is judged."""
-_INCOME = (EntryKind.DIVIDEND, EntryKind.INTEREST)
+_INCOME = (*ACTION_KINDS, EntryKind.INTEREST)
+_WEEK = timedelta(days=7)
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,12 @@ class Concern:
 class AccountCheck:
     """One portfolio's account, as the store has it. It neither writes nor calls a broker."""
 
-    def __init__(self, connection: Connection, snapshot: Snapshot, *, is_due: bool) -> None:
-        self._connection, self._snapshot, self._is_due = connection, snapshot, is_due
+    def __init__(self, connection: Connection, snapshot: Snapshot, next_day: date | None) -> None:
+        self._connection, self._snapshot = connection, snapshot
+        self._due_in = (next_day or snapshot.last_close) - snapshot.last_close
         self._name = quote(snapshot.portfolio.name)
-        whole = replace(account_today(connection, snapshot), working={})
+        self._unbooked = unbooked_entries(connection, snapshot)
+        whole = load_account(connection, snapshot.portfolio.id).after(self._unbooked)
         self._account = managed_part(whole, snapshot.mandate, snapshot.symbols)
         symbols = sorted({*self._account.positions, *snapshot.symbols})
         dated = trusted_prices(connection, snapshot, symbols, whole.positions)
@@ -111,7 +114,7 @@ class AccountCheck:
             steps.append(f"`minvar portfolio resume {name}`")
         if remedy is Remedy.UPGRADE:
             steps.append(f"`minvar portfolio update {name} --upgrade`")
-        if not self._is_due:
+        if self._due_in > timedelta():
             steps.append(f"`minvar run {name} --again`")
         why = "Method revision 1 would send no order for that. " * (remedy is Remedy.UPGRADE)
         if not steps:
@@ -166,9 +169,10 @@ class AccountCheck:
         if decision is None or decision.mandate.closed or snapshot.mandate.closed:
             return None
         targets, values, cash = self._planned(decision)
-        after = decision.day + timedelta(days=1)
-        entries = entries_since(connection, decision.portfolio_id, after, decision.ledger_id)
-        sessions = snapshot.calendar.sessions(after, snapshot.today)
+        newest = newest_entry_id(connection, decision.portfolio_id)
+        entries = entries_between(connection, decision.portfolio_id, decision.ledger_id, newest)
+        income = sum((e.cash for e in (*entries, *self._unbooked) if e.kind in _INCOME), ZERO)
+        sessions = snapshot.calendar.sessions(decision.day + timedelta(days=1), snapshot.today)
 
         def growth() -> Mapping[str, float]:
             symbols = sorted(values.keys() & set(snapshot.panel.symbols))
@@ -181,7 +185,8 @@ class AccountCheck:
             values,
             cash,
             len(sessions) / snapshot.calendar.days_per_year,
-            sum((entry.cash for entry in entries if entry.kind in _INCOME), ZERO),
+            income,
+            self._due_in <= _WEEK,
             growth,
         )
 

@@ -1,10 +1,11 @@
 """What a portfolio holds at the newest prices, against its target weights."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from decimal import Decimal
-from math import fsum
+from fractions import Fraction
+from math import fsum, prod
 
 from sqlalchemy import Connection
 
@@ -13,6 +14,7 @@ from minvar.decision.price_checks import last_trusted_days
 from minvar.decision.snapshot import Snapshot
 from minvar.store.decisions import chosen_weights
 from minvar.trading.account import ZERO
+from minvar.trading.sizing import price_after_split
 from minvar.workflows.access import take_snapshot
 from minvar.workflows.corporate_actions import account_today, prices_imported
 from minvar.workflows.service import Service
@@ -84,5 +86,10 @@ def trusted_prices(
     given = prices_imported(connection, snapshot)
     quotes = snapshot.panel.quotes(symbols, snapshot.today)
     for symbol, trusted in last_trusted_days(snapshot, list(held)).items():
-        quotes |= snapshot.panel.quotes([symbol], trusted)
+        # The account counts the shares of the splits since.
+        later = snapshot.panel.actions(trusted, snapshot.today, [symbol])
+        ratio = prod((action.ratio for action in later), start=Fraction(1))
+        for quote in snapshot.panel.quotes([symbol], trusted).values():
+            price = quote.price if ratio == 1 else price_after_split(quote.price, ratio)
+            quotes[symbol] = replace(quote, price=price)
     return latest_prices(symbols, quotes, given, snapshot.today)

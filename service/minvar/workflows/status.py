@@ -107,8 +107,7 @@ def status_of(service: Service, connection: Connection, name: str) -> PortfolioS
         earliest = None if is_wound_up(connection, snapshot) else next_rebalance(snapshot)
         if data_day := snapshot.data_day(snapshot.last_close):
             data_age = snapshot.calendar.sessions_between(data_day, snapshot.last_close)
-        is_due = not earliest or earliest <= snapshot.last_close
-        account = AccountCheck(connection, snapshot, is_due=is_due)
+        account = AccountCheck(connection, snapshot, earliest)
         state, message = _situation(service, connection, snapshot, earliest, account)
         concerns, soundness, review = account.concerns(), account.soundness, snapshot.review
         if unruled := unruled_actions(connection, snapshot):
