@@ -38,6 +38,7 @@ from minvar.workflows.broker_account import activities_in_our_symbols, in_our_sy
 from minvar.workflows.corporate_actions import (
     actions_to_book,
     book_actions,
+    booked_through,
     leave_dividends_to_broker,
 )
 from minvar.workflows.delivery import has_unfinished_orders
@@ -164,7 +165,7 @@ def _mark(snapshot: Snapshot) -> str:
 
 def _occasion(connection: Connection, snapshot: Snapshot) -> str:
     mandate, entry_id = snapshot.mandate, newest_entry_id(connection, snapshot.portfolio.id)
-    days = snapshot.last_close, snapshot.data_day(snapshot.today)
+    days = snapshot.last_close, booked_through(snapshot)
     return to_json(
         [*days, entry_id, mandate.broker_options, mandate.other_holdings], sort_keys=True
     )
@@ -313,8 +314,8 @@ def _is_ahead_of_prices(activity: Activity, snapshot: Snapshot) -> bool:
     """New shares at the close before their split would misstate equity."""
     if not (activity.kind and activity.symbol and activity.shares):
         return False
-    through = snapshot.data_day(snapshot.today)
-    if through is None or activity.day > through:
+    through = booked_through(snapshot)
+    if activity.day > through:
         return True
     coming = snapshot.panel.actions(through, activity.day + BOOKED_EARLY, [activity.symbol])
     return any(action.ratio != 1 for action in coming)
