@@ -2,6 +2,8 @@
 
 import io
 import json
+from contextlib import closing
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,10 @@ import minvar as api
 from minvar.errors import MinvarError
 from minvar.estimation.spec import STRATEGIES
 from minvar.marketdata.calendar import get_calendar
+from minvar.settings import load_settings
+from minvar.store.decisions import chosen_weights
+from minvar.workflows.run import Request, run_portfolio
+from minvar.workflows.service import Service
 from tests.cli.invoking import minvar
 from tests.desk import make_prices
 from tests.support import shared_data
@@ -30,13 +36,22 @@ def table(command):
     return pd.read_csv(io.StringIO(minvar(f"{command} --csv").stdout))
 
 
+def stepped(name, days):
+    """Each day's target weights. One service spares reading the market again for each."""
+    with closing(Service.open(load_settings(), "test")) as service:
+        rows = []
+        for day in map(date.fromisoformat, map(str, days)):
+            outcome = run_portfolio(service, name, Request(as_of=day))
+            assert outcome.result == "decided", outcome.message
+            with service.database.read() as connection:
+                rows.append(chosen_weights(connection, outcome.decision_id).target)
+        return rows
+
+
 def live_weights(options, days):
     minvar("ingest prices.csv")
     minvar(f"portfolio create p --cash 1e9 --fractional {options}")
-    rows = []
-    for day in days:
-        minvar(f"run --as-of {day}")
-        rows.append(table(f"weights p --date {day}").set_index("symbol").target_weight)
+    rows = stepped("p", days)
     minvar("audit replay")
     return pd.DataFrame(rows, days).reindex(columns=SYMBOLS).fillna(0)
 
@@ -258,7 +273,5 @@ def test_a_backtest_follows_a_rename_and_drops_a_merged_stock_as_a_portfolio_doe
     assert list(weights.B != 0) == [day < str(days[63]) for day in weights.index]
     minvar("ingest prices.csv actions.csv")
     minvar(f"portfolio create core --cash 100000 {options}")
-    for day in weights.index:
-        minvar(f"run --as-of {day}")
-    live = table("weights core").set_index("symbol").target_weight
+    live = pd.Series(stepped("core", weights.index)[-1])
     assert_allclose(live, weights.iloc[-1][live.index], atol=1e-12)

@@ -29,6 +29,7 @@ from minvar.decision.universe import (
     without,
 )
 from minvar.errors import EstimationError, InfeasibleError, SolverError
+from minvar.estimation.drift import drift
 from minvar.estimation.gmv import ShortSampleError
 from minvar.estimation.spec import MEMORYLESS, StrategySpec
 from minvar.estimation.threads import blas_threads
@@ -108,7 +109,7 @@ class Walk:
         last = bisect_right(self.stops, row - self.delay) - 1
         if last < 0:
             return np.zeros(earned.shape[1])
-        return drift(self.filled[last], earned[self.stops[last] + self.delay : row])
+        return drift(self.filled[last], earned[self.stops[last] + self.delay : row]).weights
 
 
 @dataclass
@@ -274,10 +275,3 @@ class Walker:
         if why := why_too_frozen(universe, frozen, held):
             raise Waiting(why)
         return HeldWeights(previous, held, frozen)
-
-
-def drift(weights: Vector, returns: Matrix) -> Vector:
-    """What the weights have become after the returns; zeros if the wealth is gone."""
-    values: Vector = weights * np.prod(1 + returns, axis=0)
-    wealth = values.sum() + (1 - weights.sum())
-    return values / wealth if wealth > 0 else np.zeros_like(values)
