@@ -31,8 +31,10 @@ def _report(card: Scorecard, kind: str, result: Result, kills: int) -> None:
     card.at_least(f"{kind}: kills that hit work in progress", result.kills["busy"], kills)
     for phase in PHASES:
         card.at_least(f"  during {phase}", result.kills[phase], kills / 4)
-    card.show("    with a message on its way to a broker", result.kills["sending"])
+    card.show("  with a message on its way to a broker", result.kills["sending"])
     card.show("other kills, not counted", result.kills["idle"])
+    card.show("FIX connections cut at an order", result.kills["dropped"])
+    card.show("FIX journals deleted", result.kills["lost"])
     for name in ("decisions", "orders"):
         card.show(f"{name} compared", len(result.books[name]))
     card.below("largest difference in a weight", result.weight_gap, WEIGHT_TOLERANCE)

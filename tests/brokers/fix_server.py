@@ -66,7 +66,7 @@ class FixServer(quickfix.Application):
         self.name = f"BROKER{uuid.uuid4().hex[:8]}"
         self._outgoing, self._requests, self._numbers = [], [], count(1)
         self._certificate, self._tls, self._client = certificate, None, None
-        self._vacant, self.patience = threading.Lock(), 30
+        self._vacant = threading.Lock()
         if certificate:
             self._tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
             self._tls.load_cert_chain(*certificate)
@@ -134,6 +134,11 @@ class FixServer(quickfix.Application):
             price = self.prices.get(order.fields[55], 100)
             self.report(name, "F", {32: shares, 31: price} | (changes or {}))
 
+    def fill_all(self):
+        with self.lock:
+            for name in [name for name, order in self.orders.items() if order.status in "01"]:
+                self.fill(name)
+
     def end(self, name, status, changes=None):
         with self.lock:
             self.orders[name].status = status
@@ -195,13 +200,12 @@ class FixServer(quickfix.Application):
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with suppress(OSError), self._secured(client) as client:
             # The last client may have died a moment ago, with a message still to be read.
-            if self._vacant.acquire(timeout=self.patience):
+            with self._vacant:
                 try:
                     self._client = client
                     self._converse(client)
                 finally:
                     self.drop()
-                    self._vacant.release()
 
     def _secured(self, client):
         return self._tls.wrap_socket(client, server_side=True) if self._tls else client

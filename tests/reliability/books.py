@@ -63,7 +63,8 @@ def faults_of(site):
         for name in sorted(ours | accepted.keys())
         if accepted[name] != (name in ours)
     ]
-    held = site.rows(_QUERIES["positions"].where(_NAME == "alpaca"))
-    if {row[1:] for row in held} != {item for item in site.alpaca.positions.items() if item[1]}:
-        faults.append("the positions are not Alpaca's")
-    return faults
+    for name, server in (("alpaca", site.alpaca), ("fix", site.fix)):
+        held = site.rows(_QUERIES["positions"].where(portfolios.c.name == name))
+        if {row[1:] for row in held} != {item for item in server.positions.items() if item[1]}:
+            faults.append(f"the positions are not those at {name}")
+    return faults + [f"the FIX acceptor rejected {fields}" for fields in site.fix.rejected]

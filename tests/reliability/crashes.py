@@ -1,23 +1,26 @@
 """Kill a daemon again and again, then compare all that it did with an undisturbed run."""
 
 import random
+import shutil
 import signal
 from collections import Counter
 from dataclasses import dataclass
 
+from tests.brokers.fix_server import AFTER, BEFORE
 from tests.desk import make_prices
 from tests.reliability.books import books_of, differences, faults_of, weight_gap
 from tests.reliability.probes import PHASES, Fuse
 from tests.reliability.site import BROKERS, open_site
 
 # About a day's steps. An ingest starts over after a kill, while the others carry on.
-_MOST_STEPS = {"ingest": 30, "decision": 80, "delivery": 400}
+_MOST_STEPS = {"ingest": 30, "decision": 80, "delivery": 600, "session": 70}
 _MANDATES = {
     "paper": {"strategy.name": "overlapping"},
     # A short rolling sample makes positions cross zero, which takes a second message.
     "file": {"strategy.name": "sample"},
     "webhook": {"constraints.long_only": True},
     "alpaca": {"strategy.name": "sample"},
+    "fix": {"strategy.name": "sample"},
 }
 
 
@@ -25,7 +28,8 @@ _MANDATES = {
 class Result:
     kills: Counter
     """By where threads were at the moment of death, so one kill can count in several phases.
-    `busy` counts the kills in any phase, and `idle` the rest."""
+    `busy` counts the kills in any phase, and `idle` the rest. `dropped` counts the FIX
+    connections that were cut, and `lost` the journals that were deleted."""
     books: dict
     weight_gap: float
     faults: list
@@ -77,10 +81,20 @@ class _Killer:
             assert exit_code == -signal.SIGKILL, self.daemon.log.read_text()
             places = [name for name in (*PHASES, "sending") if getattr(self.daemon.gauges, name)]
             self.landed.update([*places, "busy" if places else "idle"])
+            self._disturb_the_session()
             self.daemon = self.site.start(fuse=self._fuse())
         doubled = max(self.site.accepted().values(), default=0) > 1
         assert not doubled, f"An order was taken twice: {self.site.accepted().most_common(1)}"
         return settled and exit_code is None
+
+    def _disturb_the_session(self):
+        """Now and then the next order's connection drops, or the journal is lost."""
+        if self.chance.random() < 0.1:
+            self.site.fix.drops.append(("D", self.chance.choice([BEFORE, AFTER])))
+            self.landed["dropped"] += 1
+        if self.chance.random() < 0.05:
+            shutil.rmtree(self.site.settings.outbox / ".minvar" / "fix", ignore_errors=True)
+            self.landed["lost"] += 1
 
     def _fuse(self):
         if self.is_done():

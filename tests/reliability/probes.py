@@ -16,6 +16,7 @@ from dataclasses import dataclass
 
 from sqlalchemy import Engine, event
 
+from minvar.brokers.fix import broker, journal, session
 from minvar.cli.app import collect_garbage_rarely
 from minvar.clock import system_clock
 from minvar.daemon import inbox, loop, process
@@ -26,13 +27,16 @@ from minvar.store.database import Database
 from minvar.workflows import delivery, run
 from minvar.workflows.service import Service
 
-PHASES = ("ingest", "decision", "delivery")
+PHASES = ("ingest", "decision", "delivery", "session")
 _PLACES = (
     ("ingest", inbox.Inbox, "_take"),
     ("decision", run, "draft_decision"),
     ("decision", run, "record_decision"),
     ("delivery", delivery.OrderDispatcher, "work"),
     ("sending", delivery.OrderDispatcher, "_send"),
+    ("session", broker.FixBroker, "_states"),
+    ("session", broker.FixBroker, "_exchange"),
+    ("session", session.Session, "_look"),
 )
 
 get_calendar().last_closed(system_clock())
@@ -59,8 +63,9 @@ class Gauges(ctypes.Structure):
 class Fuse:
     """SIGKILL comes `delay` seconds after that many steps within the phase.
 
-    A step is an SQL statement, a commit, a rename or a new connection. Counting them, rather than
-    time, finds the narrow gaps between two effects however busy the machine is.
+    A step is an SQL statement, a commit, a rename, a new connection, or either side of a commit
+    to a FIX journal. Counting them, rather than time, finds the narrow gaps between two effects
+    however busy the machine is.
     """
 
     phase: str
@@ -82,6 +87,7 @@ class Probes:
         Database.write = self._timed(Database.write)
         if self.fuse:
             event.listen(Engine, "commit", lambda _: self._step())
+            journal.Journal.commit = self._between_steps(journal.Journal.commit)
             sys.addaudithook(
                 lambda name, _: name in ("os.rename", "socket.connect") and self._step()
             )
@@ -98,6 +104,14 @@ class Probes:
                 self._count(name, -1)
 
         return watched
+
+    def _between_steps(self, function):
+        def stepping(*arguments):
+            self._step()
+            function(*arguments)
+            self._step()
+
+        return stepping
 
     def _timed(self, write):
         @contextmanager
@@ -154,5 +168,6 @@ def serve(settings, clock, log, gauges, options):
     if options.unprivileged:
         _obey_permissions()
     if options.hurried:
-        loop._LOOK_SECONDS = 0.04
+        loop._LOOK_SECONDS = session._FIRST_RETRY_SECONDS = session._IDLE_SECONDS = 0.04
+        session._LOOK_SECONDS = 0.04
     process.serve(Service.open(settings, "daemon", clock), web=options.web)

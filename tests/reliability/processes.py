@@ -22,6 +22,7 @@ _IMPORTED_LATE = [
     "psycopg",
     "sqlalchemy.dialects.postgresql",
     "minvar.brokers.file",
+    "minvar.brokers.fix.connection",
 ]
 _FORKS.set_forkserver_preload(["pytest", *_IMPORTED_LATE, __name__])
 

@@ -16,13 +16,14 @@ from minvar.workflows.ingest import ingest
 from minvar.workflows.portfolios import create_portfolio
 from minvar.workflows.service import Service
 from tests.brokers.alpaca_server import AlpacaServer
+from tests.brokers.fix_server import FixServer, make_certificate
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.desk import REAL_LIMITS, make_prices
 from tests.reliability.counterparties import Consumer
 from tests.reliability.processes import PATIENCE, DaemonProcess, Options, SharedClock, wait_until
 
 CASH = 1_000_000
-BROKERS = ("paper", "file", "webhook", "alpaca")
+BROKERS = ("paper", "file", "webhook", "alpaca", "fix")
 
 
 @contextmanager
@@ -41,6 +42,9 @@ class Site:
         self.alpaca = stack.enter_context(AlpacaServer(CASH, self.clock))
         self.alpaca.unique_ids = False
         self.receiver = stack.enter_context(WebhookReceiver(clock=self.clock))
+        folder.mkdir(exist_ok=True)
+        self.fix = stack.enter_context(FixServer(self.clock, make_certificate(folder)))
+        self.fix.fills_at_once = False
         self.settings = self._settings({"database_url": url, **settings})
         self.consumer = Consumer(self.settings.outbox, self.receiver)
         self.service = Service.open(self.settings, "operator", self.clock)
@@ -54,6 +58,7 @@ class Site:
             "credentials": {
                 "alpaca": self.alpaca.credentials,
                 "webhook": self.receiver.credentials,
+                "fix": self.fix.credentials,
             },
             "inbox_quiet_seconds": 0.01,
             # So that no poll covers up work that a daemon has lost sight of.
@@ -71,17 +76,17 @@ class Site:
 
     def create(self, name, broker="paper", settings=None):
         mandate = {"strategy.window": 20, "every": "daily", "approval": "auto", "broker": broker}
-        if broker == "alpaca":
-            mandate["broker_options"] = self.alpaca.options | {"timeout": "300"}
-        if broker == "webhook":
-            mandate["broker_options"] = {"timeout": "300"}
+        options = {"alpaca": self.alpaca.options, "fix": self.fix.options, "webhook": {}}
+        if broker in options:
+            mandate["broker_options"] = options[broker] | {"timeout": "300"}
         create_portfolio(
             self.service, name, Decimal(CASH), REAL_LIMITS | mandate | (settings or {})
         )
 
     def move_to(self, row):
         self.row = row
-        self.alpaca.prices.update(self.prices.iloc[row].to_dict())
+        for server in (self.alpaca, self.fix):
+            server.prices.update(self.prices.iloc[row].to_dict())
         self.clock.set(self.service.calendar().close(self.day) + timedelta(hours=1))
 
     def feed(self):
@@ -128,6 +133,7 @@ class Site:
         is_done = inbox_is_empty and self.statuses()["settled"] >= portfolios
         # Last, so that a day that is done leaves no file behind.
         self.consumer.trade(self.service)
+        self.fix.fill_all()
         return is_done
 
     def settle(self, portfolios):
@@ -138,5 +144,6 @@ class Site:
 
     def accepted(self):
         """How often the brokers outside took each order."""
-        with self.alpaca.lock, self.receiver.lock:
-            return self.alpaca.accepted + self.receiver.accepted + self.consumer.accepted
+        with self.alpaca.lock, self.receiver.lock, self.fix.lock:
+            takers = (self.alpaca, self.receiver, self.fix, self.consumer)
+            return sum((taker.accepted for taker in takers), Counter())
