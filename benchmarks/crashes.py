@@ -1,4 +1,4 @@
-"""Kill a real daemon 200 times in mid-work, and compare the outcome with an undisturbed run."""
+"""Kill a real daemon in mid-work, many times, and compare the outcome with an undisturbed run."""
 
 import tempfile
 from contextlib import ExitStack
@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks.databases import DATABASES, database_maker
 from benchmarks.harness import Scorecard, parser
+from tests.postgres import folder_in_memory
 from tests.reliability.books import WEIGHT_TOLERANCE
 from tests.reliability.crashes import Result, run_with_kills
 from tests.reliability.probes import PHASES
@@ -20,7 +21,8 @@ def main() -> None:
     card = Scorecard(f"SIGKILL at random moments, seed {given.seed}")
     for kind in [given.database] if given.database else DATABASES:
         with ExitStack() as stack:
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            scratch = tempfile.TemporaryDirectory(dir=folder_in_memory())
+            folder = Path(stack.enter_context(scratch))
             new_database = database_maker(kind, folder, stack)
             result = run_with_kills(folder, new_database, given.kills, given.seed)
         _report(card, kind, result, given.kills)
@@ -30,7 +32,7 @@ def main() -> None:
 def _report(card: Scorecard, kind: str, result: Result, kills: int) -> None:
     card.at_least(f"{kind}: kills that hit work in progress", result.kills["busy"], kills)
     for phase in PHASES:
-        card.at_least(f"  during {phase}", result.kills[phase], kills / 4)
+        card.at_least(f"  during {phase}", result.kills[phase], kills / 5)
     card.show("  with a message on its way to a broker", result.kills["sending"])
     card.show("other kills, not counted", result.kills["idle"])
     card.show("FIX connections cut at an order", result.kills["dropped"])

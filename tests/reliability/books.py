@@ -1,5 +1,6 @@
 """What a run left behind, and what is wrong with it."""
 
+from collections import Counter
 from math import inf
 
 from sqlalchemy import func, select
@@ -64,7 +65,9 @@ def faults_of(site):
         if accepted[name] != (name in ours)
     ]
     for name, server in (("alpaca", site.alpaca), ("fix", site.fix)):
-        held = site.rows(_QUERIES["positions"].where(portfolios.c.name == name))
-        if {row[1:] for row in held} != {item for item in server.positions.items() if item[1]}:
+        held = Counter()
+        for _, symbol, shares in site.rows(_QUERIES["positions"].where(_NAME.startswith(name))):
+            held[symbol] += shares
+        if held != Counter(server.positions):
             faults.append(f"the positions are not those at {name}")
     return faults + [f"the FIX acceptor rejected {fields}" for fields in site.fix.rejected]

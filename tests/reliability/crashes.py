@@ -13,7 +13,7 @@ from tests.reliability.probes import PHASES, Fuse
 from tests.reliability.site import BROKERS, open_site
 
 # About a day's steps. An ingest starts over after a kill, while the others carry on.
-_MOST_STEPS = {"ingest": 30, "decision": 80, "delivery": 600, "session": 70}
+_MOST_STEPS = {"ingest": 30, "decision": 80, "delivery": 500, "session": 50}
 _MANDATES = {
     "paper": {"strategy.name": "overlapping"},
     # A short rolling sample makes positions cross zero, which takes a second message.
@@ -36,7 +36,7 @@ class Result:
 
 
 def run_with_kills(folder, new_database, kills, seed):
-    """Trade day after day until `kills` have hit work in progress, a quarter in each phase."""
+    """Trade day after day until `kills` have hit work in progress, a fifth in each phase."""
     prices = make_prices(100 + 4 * kills, [f"S{n}" for n in range(6)], seed)
     with open_site(folder / "killed", new_database(), prices) as site:
         killer = _Killer(site, kills, random.Random(seed))
@@ -67,7 +67,7 @@ class _Killer:
         self.daemon = site.start(fuse=self._fuse())
 
     def is_done(self):
-        enough = all(self.landed[phase] >= self.kills / 4 for phase in PHASES)
+        enough = all(self.landed[phase] >= self.kills / 5 for phase in PHASES)
         return enough and self.landed["busy"] >= self.kills
 
     def wait_for_the_day(self):
@@ -99,8 +99,8 @@ class _Killer:
     def _fuse(self):
         if self.is_done():
             return None
-        behind = [phase for phase in PHASES if self.landed[phase] < self.kills / 4]
-        phase = self.chance.choice([*behind, "delivery"])
+        share = self.landed["busy"] / len(PHASES)
+        armed = [phase for phase in PHASES if self.landed[phase] <= share or phase == "delivery"]
+        steps = {phase: self.chance.randint(1, _MOST_STEPS[phase]) for phase in armed}
         # A delay lets the kill fall inside a statement, a commit or a request.
-        delay = self.chance.choice([0, self.chance.uniform(0, 0.004)])
-        return Fuse(phase, self.chance.randint(1, _MOST_STEPS[phase]), delay)
+        return Fuse(steps, self.chance.choice([0, self.chance.uniform(0, 0.004)]))

@@ -11,17 +11,22 @@ import signal
 import sys
 import threading
 import time
+from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
 from sqlalchemy import Engine, event
 
 from minvar.brokers.fix import broker, journal, session
+from minvar.brokers.registry import broker_class, broker_names
 from minvar.cli.app import collect_garbage_rarely
 from minvar.clock import system_clock
 from minvar.daemon import inbox, loop, process
 from minvar.logs import configure_logs
+from minvar.marketdata import exchanges
 from minvar.marketdata.calendar import get_calendar
+from minvar.network import open_client
 from minvar.store import schema
 from minvar.store.database import Database
 from minvar.workflows import delivery, run
@@ -41,6 +46,10 @@ _PLACES = (
 
 get_calendar().last_closed(system_clock())
 schema.head()
+open_client().close()
+for name in broker_names():
+    broker_class(name)
+exchanges.is_open("XNYS", np.array(["2024-01-02"], "datetime64[D]"))
 collect_garbage_rarely()
 gc.freeze()
 
@@ -61,22 +70,21 @@ class Gauges(ctypes.Structure):
 
 @dataclass(frozen=True)
 class Fuse:
-    """SIGKILL comes `delay` seconds after that many steps within the phase.
+    """SIGKILL comes `delay` seconds after one of the phases has taken its number of `steps`.
 
     A step is an SQL statement, a commit, a rename, a new connection, or either side of a commit
     to a FIX journal. Counting them, rather than time, finds the narrow gaps between two effects
     however busy the machine is.
     """
 
-    phase: str
-    steps: int
+    steps: dict
     delay: float = 0
 
 
 class Probes:
     def __init__(self, gauges, fuse):
         self.gauges, self.fuse = gauges, fuse
-        self.steps = 0
+        self.steps = Counter()
         self.lock = threading.Lock()
         self.inside = threading.local()
 
@@ -136,15 +144,15 @@ class Probes:
             self._step()
 
     def _step(self):
-        if getattr(self.inside, self.fuse.phase, False):
-            with self.lock:
-                self.steps += 1
-                if self.steps != self.fuse.steps:
-                    return
-            if self.fuse.delay:
-                threading.Timer(self.fuse.delay, _die).start()
-            else:
-                _die()
+        phases = [phase for phase in self.fuse.steps if getattr(self.inside, phase, False)]
+        with self.lock:
+            self.steps.update(phases)
+            if not any(self.steps[phase] == self.fuse.steps[phase] for phase in phases):
+                return
+        if self.fuse.delay:
+            threading.Timer(self.fuse.delay, _die).start()
+        else:
+            _die()
 
 
 def _die():

@@ -21,7 +21,6 @@ _IMPORTED_LATE = [
     "httpcore",
     "psycopg",
     "sqlalchemy.dialects.postgresql",
-    "minvar.brokers.file",
     "minvar.brokers.fix.connection",
 ]
 _FORKS.set_forkserver_preload(["pytest", *_IMPORTED_LATE, __name__])

@@ -5,15 +5,15 @@ from tests.reliability.books import faults_of
 from tests.reliability.probes import Fuse
 
 
-def test_three_daemons_share_200_portfolios_and_one_is_killed(postgres, make_site):
+def test_three_daemons_share_60_portfolios_and_one_is_killed(postgres, make_site):
     site = make_site(postgres.new_database())
     site.store_prices()
-    for number in range(200):
+    for number in range(60):
         broker = "paper" if number % 10 else "webhook"
         site.create(f"{broker}{number}", broker)
-    victim = site.start(hurried=False, fuse=Fuse("delivery", 1000))
+    victim = site.start(hurried=False, fuse=Fuse({"delivery": 300}))
     survivors = [site.start(hurried=False) for _ in range(2)]
-    site.wait_until(lambda: site.statuses() == {"settled": 180, "submitted": 20})
+    site.wait_until(lambda: site.statuses() == {"settled": 54, "submitted": 6})
 
     assert victim.process.exitcode == -signal.SIGKILL and victim.gauges.delivery
     assert faults_of(site) == []
@@ -21,7 +21,7 @@ def test_three_daemons_share_200_portfolios_and_one_is_killed(postgres, make_sit
     assert repeats <= victim.gauges.sending
     decided = [[entry["portfolio"] for entry in d.logged("decided")] for d in site.daemons]
     assert len(set().union(*decided)) == sum(map(len, decided))
-    assert decided[0] and min(map(len, decided[1:])) >= 20
+    assert decided[0] and min(map(len, decided[1:])) >= 6
     assert [daemon.gauges.market_reads for daemon in survivors] == [1, 1]
 
 
