@@ -67,6 +67,8 @@ class Trigger:
 
         Otherwise an account too small to mend one would trade every day.
         """
+        if Cause.FIRST in given:
+            return Verdict(0.0, LEAST_GAIN, (Cause.FIRST,))
         then, now = self._faults(self.held), self._faults(after)
         mended = [cause for cause, size in then.items() if now[cause] < size / 2]
         gain = self.trade_off.gain(as_vector(after, self.mandate.symbols))
