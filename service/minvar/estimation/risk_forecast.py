@@ -28,6 +28,7 @@ _MEMORY = 1000
 """Days read, however long the history is."""
 _SLOW_HALF_LIFE = 500
 _FAST_HALF_LIFE = 42
+_LATEST_HALF_LIFE = 21
 HALT_DAYS = 5
 """A price that stands still for this many days on which others move is not a real price."""
 _UNKNOWN_DAY_WEIGHT = 0.05
@@ -38,6 +39,13 @@ _CLIP = 4.0
 _TREND_HALF_LIFE = 125
 _TREND_SHARE = 0.02
 """Of residual variance: recent winners move together, and against recent losers."""
+
+_FALLING_DAY_WEIGHT = 2.0
+"""Against a day on which the market rose. Falls say more about the next turbulent spell."""
+_LATEST_SHARE = 0.06
+"""Of residual covariance, at the usual turbulence. It grows with the turbulence."""
+_ERROR_ALLOWANCE = 0.1
+"""Of residual variance, added as risk that nothing hedges: a hedge is only an estimate."""
 
 _CLUSTER_SHARE = 0.5
 _BANDWIDTH = 0.5
@@ -149,24 +157,97 @@ def forecast(sample: Sample) -> Matrix:
     σ² is the variance of the equally weighted market and β the assets' betas to it. D is diagonal
     with the residual volatilities, and R their correlation. All are estimated from days scaled for
     turbulence, and `level` restores today's. An asset that lacks days gets further variance.
+
+    Decisions of method revision 1 replay with this, so its results must not change.
     """
-    turbulence = _turbulence(sample)
-    # Half-way to standardised days: crises still count for more, but do not drown the rest.
-    returns = sample.returns / np.sqrt(turbulence)[:, None]
-    level = sample.present @ turbulence
-    if returns.shape[1] == 1:
-        return np.array([level * sample.present @ returns**2])
-    market = sample.over_assets(returns)
-    variances = _variances(sample, returns)
-    betas = _betas(sample, returns, market, variances)
-    residuals = _residuals(sample, returns, market, betas)
-    floor = _LEAST_OWN_VARIANCE * variances
-    common = sample.present @ market**2 * np.outer(betas, betas)
-    residual = _residual_covariance(sample, residuals, floor)
-    covariance = common + residual
-    if sample.incomplete.any():
-        covariance += np.diag(_unseen_risk(sample, turbulence, covariance, residual))
-    return np.asarray(level * covariance)
+    days = _ScaledDays(sample)
+    if days.returns.shape[1] == 1:
+        return np.array([days.level * sample.present @ days.returns**2])
+    betas = _betas(days, sample.slow, sample.fast)
+    residuals = _Residuals(days, betas)
+    common = sample.present @ days.market**2 * np.outer(betas, betas)
+    return days.restore(common, residuals.covariance(residuals.correlation()))
+
+
+def responsive_forecast(sample: Sample) -> Matrix:
+    """`forecast`, made quicker to see a change in what moves together. For method revision 2.
+
+    Days on which the market fell count for more in β and σ², and σ² follows the last weeks. R takes
+    a share of those weeks' own covariance. Jumps, and an allowance for error, go on the diagonal.
+    """
+    days = _ScaledDays(sample)
+    if days.returns.shape[1] == 1:
+        return forecast(sample)
+    emphasis = np.where(days.market < 0, _FALLING_DAY_WEIGHT, 1.0)
+    latest = emphasis * sample.day_weights(_LATEST_HALF_LIFE)
+    latest /= latest.sum()
+    betas = _betas(days, emphasis * sample.slow, emphasis * sample.fast)
+    common = (sample.slow + latest) / 2 @ days.market**2 * np.outer(betas, betas)
+
+    residuals = _Residuals(days, betas)
+    correlation = (1 - _LATEST_SHARE) * residuals.correlation()
+    correlation += _LATEST_SHARE * residuals.products(latest * days.turbulence)
+    correlation += _ERROR_ALLOWANCE * np.eye(len(betas))
+    return days.restore(common, residuals.covariance(correlation) + np.diag(residuals.jumps))
+
+
+class _ScaledDays:
+    """Returns taken half-way to standardised days: crises count for more, but drown nothing."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.turbulence = _turbulence(sample)
+        self.level = float(sample.present @ self.turbulence)
+        self.returns: Matrix = sample.returns / np.sqrt(self.turbulence)[:, None]
+        self.market = sample.over_assets(self.returns)
+        self.variances = _variances(sample, self.returns)
+
+    def residuals(self, betas: Vector) -> Matrix:
+        residuals = np.outer(self.market, -betas)
+        residuals += self.returns
+        residuals[self.sample.halted] = 0
+        return residuals
+
+    def restore(self, common: Matrix, residual: Matrix) -> Matrix:
+        """The covariance of real days, from the two parts of that of scaled ones."""
+        covariance = common + residual
+        if self.sample.incomplete.any():
+            covariance += np.diag(_unseen_risk(self.sample, self.turbulence, covariance, residual))
+        return self.level * covariance
+
+
+class _Residuals:
+    """What the market leaves unexplained: present variances, and clipped, standardised days."""
+
+    def __init__(self, days: _ScaledDays, betas: Vector) -> None:
+        self._sample = sample = days.sample
+        residuals, floor = days.residuals(betas), _LEAST_OWN_VARIANCE * days.variances
+        variances = np.maximum(_variances(sample, residuals), floor)
+        scores = np.clip(residuals / np.sqrt(variances), -_CLIP, _CLIP)
+        squares = scores**2
+        total = sample.slow @ squares
+        kept = sample.over_days(sample.slow, total, 1.0)
+        ratios = _variance_ratios(sample, squares, kept)
+        self._deviations = np.sqrt(np.maximum(variances * ratios, floor))
+        scores /= np.sqrt(np.maximum(total, _LEAST_OWN_VARIANCE))
+        self._scores = scores
+        self.jumps: Vector = variances * np.maximum(1 - kept, 0)
+        """The variance that clipping took away."""
+
+    def correlation(self) -> Matrix:
+        trend = _trend(self._sample, self._scores)
+        lasting = _forecast_correlation(self._scores, self._sample.slow)
+        return lasting + _TREND_SHARE * np.outer(trend, trend)
+
+    def products(self, weights: Vector) -> Matrix:
+        """The weighted sum of the days' outer products. A day that is lacking adds variance."""
+        first = -10 * _LATEST_HALF_LIFE  # Older days have a thousandth of the weight.
+        weighted = self._scores[first:] * np.sqrt(weights[first:])[:, None]
+        lacking = weights[first:] @ self._sample.halted[first:]
+        return np.asarray(weighted.T @ weighted + np.diag(lacking))
+
+    def covariance(self, correlation: Matrix) -> Matrix:
+        return np.asarray(correlation * np.outer(self._deviations, self._deviations))
 
 
 def _long_runs(still: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -194,22 +275,22 @@ def _variances(sample: Sample, values: Matrix) -> Vector:
     return sample.over_days(sample.slow, total, typical)
 
 
-def _betas(sample: Sample, returns: Matrix, market: Vector, variances: Vector) -> Vector:
+def _betas(days: _ScaledDays, slow: Vector, fast: Vector) -> Vector:
     """Shape (p,): slow estimates, moved towards fast ones as far as the change is real."""
-    if sample.slow @ market**2 == 0:
-        return np.zeros(returns.shape[1])
+    market, variances = days.market, days.variances
+    if slow @ market**2 == 0:
+        return np.zeros(len(variances))
 
     def influence(weights: Vector) -> Vector:
         return weights * market / float(weights @ market**2)
 
     def fit(weights: Vector, prior: Vector | float) -> Vector:
-        days = influence(weights)
-        return sample.over_days(days * market, days @ returns, prior)
+        pull = influence(weights)
+        return days.sample.over_days(pull * market, pull @ days.returns, prior)
 
-    slow, fast = sample.slow, sample.fast
     lasting = fit(slow, 1.0)
     noise = (influence(fast) - influence(slow)) ** 2
-    noise = noise @ _residuals(sample, returns, market, lasting) ** 2
+    noise = noise @ days.residuals(lasting) ** 2
     share = _real_share((fit(fast, lasting) - lasting) ** 2 / variances, noise / variances)
     return fit(share * fast + (1 - share) * slow, lasting)
 
@@ -223,29 +304,9 @@ def _real_share(squared_changes: Vector, noise: Vector) -> float:
     return max(0.0, total - float(noise.sum())) / max(total, _TINY)
 
 
-def _residuals(sample: Sample, returns: Matrix, market: Vector, betas: Vector) -> Matrix:
-    residuals = np.outer(market, -betas)
-    residuals += returns
-    residuals[sample.halted] = 0
-    return residuals
-
-
-def _residual_covariance(sample: Sample, residuals: Matrix, floor: Vector) -> Matrix:
-    variances = np.maximum(_variances(sample, residuals), floor)
-    scores = np.clip(residuals / np.sqrt(variances), -_CLIP, _CLIP)
-    ratios = _variance_ratios(sample, scores**2)
-    deviations = np.sqrt(np.maximum(variances * ratios, floor))
-
-    scores /= np.sqrt(np.maximum(sample.slow @ scores**2, _LEAST_OWN_VARIANCE))
-    trend = _trend(sample, scores)
-    correlation = _forecast_correlation(scores, sample.slow) + _TREND_SHARE * np.outer(trend, trend)
-    return np.asarray(correlation * np.outer(deviations, deviations))
-
-
-def _variance_ratios(sample: Sample, squares: Matrix) -> Vector:
+def _variance_ratios(sample: Sample, squares: Matrix, lasting: Vector) -> Vector:
     """Each asset's present residual variance over its lasting one."""
     slow, fast = sample.slow, sample.fast
-    lasting = sample.over_days(slow, slow @ squares, 1.0)
     recent = sample.over_days(fast, fast @ squares, lasting)
     if recent.mean() < _LEAST_OWN_VARIANCE:  # The market explains all; the rest is rounding.
         return np.ones(len(recent))

@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+
+from minvar.estimation.nonlinear_shrinkage import shrink_covariance
+from minvar.estimation.risk_forecast import Sample, forecast, responsive_forecast
+from minvar.research.simulation import SCENARIOS, draw
+from tests.estimation.samples import factor_returns, plain_gmv, symbols_of
+
+
+def covariance_of(returns, estimator=responsive_forecast):
+    return estimator(Sample.of(returns, symbols_of(returns)))
+
+
+def weights_of(returns, estimator=responsive_forecast):
+    return plain_gmv(covariance_of(returns, estimator))
+
+
+@pytest.mark.parametrize(
+    ("rows", "assets"), [(2, 1), (2, 2), (3, 40), (300, 1), (300, 2), (60, 200)]
+)
+def test_any_shape_gives_a_definite_forecast_and_moderate_weights(rows, assets):
+    covariance = covariance_of(factor_returns(rows, assets))
+    np.testing.assert_array_equal(covariance, covariance.T)
+    assert np.linalg.eigvalsh(covariance)[0] > 0
+    assert np.abs(plain_gmv(covariance)).sum() < 4
+
+
+@pytest.mark.parametrize(("rows", "assets"), [(400, 30), (40, 90)])
+def test_rounding_order_and_units_of_the_returns_change_nothing(rows, assets):
+    returns, random = factor_returns(rows, assets), np.random.default_rng(1)
+    order = random.permutation(assets)
+    disguised = 7 * (returns * random.normal(1, 1e-15, returns.shape))[:, order]
+    expected = 49 * covariance_of(returns)[np.ix_(order, order)]
+    np.testing.assert_allclose(covariance_of(disguised), expected)
+
+
+def test_it_is_in_daily_units():
+    returns = factor_returns(1000, 20)
+    covariance, sample = covariance_of(returns), np.cov(returns.T)
+    np.testing.assert_allclose(np.diag(covariance), np.diag(sample), rtol=0.3)
+    assert covariance.mean() == pytest.approx(sample.mean(), rel=0.2)
+
+
+def test_it_sees_a_new_common_risk_sooner_than_the_first_revision():
+    returns, random = factor_returns(1000, 40), np.random.default_rng(1)
+    loadings = np.resize([1, -1], 40)
+    returns[-15:] += np.outer(random.normal(0, 0.02, 15), loadings)
+    ours, first = (
+        loadings @ covariance_of(returns, one) @ loadings for one in (responsive_forecast, forecast)
+    )
+    assert ours > 1.2 * first
+
+
+def test_a_stock_that_falls_with_the_market_is_riskier_than_one_that_rises_with_it():
+    returns = factor_returns(1000, 20)
+    market = returns.mean(axis=1)
+    returns[:, 0] += np.minimum(market, 0)
+    falling, rising = (covariance_of(sign * returns)[0].mean() for sign in (1, -1))
+    assert falling > 1.1 * rising
+
+
+def test_a_jump_counts_as_risk_although_it_is_clipped():
+    calm = factor_returns(1000, 20)
+    jumped = calm.copy()
+    jumped[500, 0] = 0.5
+    ours, first = (
+        covariance_of(jumped, one)[0, 0] - covariance_of(calm, one)[0, 0]
+        for one in (responsive_forecast, forecast)
+    )
+    assert ours > 2 * first > 0
+
+
+@pytest.mark.parametrize("scenario", SCENARIOS)
+def test_it_beats_nonlinear_in_markets_that_never_change(scenario):
+    returns, truth = draw(scenario, 125, 1000, np.random.default_rng(0))
+    ours, theirs = weights_of(returns), plain_gmv(shrink_covariance(np.cov(returns[-250:].T), 249))
+    assert ours @ truth @ ours < theirs @ truth @ theirs
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_twin_or_a_perfect_hedge_gets_half(sign):
+    np.testing.assert_allclose(weights_of(factor_returns(300, 1) * [1, sign]), 0.5, atol=1e-6)
+
+
+def test_a_money_market_fund_gets_nearly_everything():
+    returns = factor_returns(500, 10)
+    returns[:, 3] = np.random.default_rng(1).normal(1e-4, 2e-5, 500)
+    assert weights_of(returns)[3] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+@pytest.mark.parametrize("gap", [slice(500, 590), slice(100, 598), slice(0, 599), slice(540, 600)])
+def test_a_halt_or_a_gap_does_not_make_a_stock_look_safe(gap, value):
+    returns = factor_returns(600, 20)
+    whole = weights_of(returns)[10]
+    returns[gap, 10] = value
+    assert abs(weights_of(returns)[10] - whole) < 0.05
