@@ -196,6 +196,13 @@ def test_dividends_that_only_the_adjusted_closes_know_of_are_pointed_out():
     assert "files list no dividends" in backtest(f"A.csv {HALVES} --cash 1000")[0]["notes"]
 
 
+def test_an_acquirer_may_take_the_ticker_of_the_stock_that_it_buys():
+    actions = f"{DAYS[4]},A,merger,B,2:1,\n{DAYS[4]},B,rename,A,,"
+    files = two_stocks([100, 101, 51, 52], [50, 50.5, np.nan, np.nan], actions)
+    measures, _ = backtest(f"{files} --universe listed --cash 1000")
+    assert (measures["final_equity"], measures["max_drawdown"]) == (20 * 52, 0)
+
+
 def test_an_account_that_loses_everything_stops():
     Path("t.csv").write_text("symbol,weight\nA,3\nB,-2\n")
     files = two_stocks([100, 101, 102, 103], [50, 51, 80, 81]).replace("--every 50", "--every 1")

@@ -6,14 +6,7 @@ from datetime import UTC, date, datetime
 
 from minvar.decision.decide import Waiting
 from minvar.decision.due import Due, find_due, next_rebalance
-from minvar.decision.proposal import (
-    Books,
-    Draft,
-    needs_replay,
-    prepare,
-    propose,
-    require_ready,
-)
+from minvar.decision.proposal import Books, Draft, needs_replay, prepare, propose, require_ready
 from minvar.decision.record import decision_columns
 from minvar.decision.snapshot import ChosenWeights, Decision, Portfolio, Snapshot
 from minvar.decision.universe import candidates
@@ -67,10 +60,7 @@ class SimulatedPortfolio:
                 try:
                     snapshot = self._rebalance(snapshot, seen)
                 except (ConflictError, EstimationError, InfeasibleError, SolverError) as error:
-                    if (
-                        walk.stops
-                        and self._statement().equity[: seen - walk.stops[0] + 1].min() <= 0
-                    ):
+                    if self._is_ruined(seen):
                         break
                     raise type(error)(f"{walk.spec.name} on {day}: {error}") from error
             earliest = next_rebalance(snapshot)
@@ -178,6 +168,10 @@ class SimulatedPortfolio:
         walk.binding.append(tuple(proposal.binding))
         walk.frozen.append((*inputs.universe.left_out, *inputs.frozen))
         walk.sizes.append(len(named))
+
+    def _is_ruined(self, stop: int) -> bool:
+        stops = self._walk.stops
+        return bool(stops and self._statement().equity[: stop - stops[0] + 1].min() <= 0)
 
     def _statement(self) -> Statement:
         days = self._dataset.market.labels[self._walk.stops[0] - 1 :]

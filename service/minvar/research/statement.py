@@ -1,11 +1,15 @@
 """A backtest's account at each close, worked out from its ledger."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from itertools import compress
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from minvar.estimation.types import Matrix, Vector
 from minvar.marketdata.calendar import Days
@@ -34,18 +38,12 @@ class Statement:
     def of(cls, account: SimulatedAccount, view: MarketView, days: Days) -> "Statement":
         """`view` is of the last day."""
         ledger = account.ledger
-        names = [view.follow(entry.symbol or "", entry.day) for entry in ledger]
-        unique, columns = np.unique(np.array(names, str), return_inverse=True)
-        symbols, rows = unique.tolist(), _rows(days, [entry.day for entry in ledger])
-        changes = np.full((len(days), len(symbols)), ZERO)
-        np.add.at(changes, (rows, columns), np.array([entry.shares for entry in ledger], object))
-        shares = changes.cumsum(axis=0).astype(float)
+        held = _shares(view, days, ledger)
+        symbols = sorted(held)
+        shares = np.array([held[symbol] for symbol in symbols]).reshape(-1, len(days)).T
+        rows = _rows(days, [entry.day for entry in ledger])
         paid = np.bincount(rows, [float(entry.cash) for entry in ledger], len(days))
-
-        filled = np.zeros(shares.shape, bool)
-        fills = [entry.kind is EntryKind.FILL for entry in ledger]
-        filled[rows[fills], columns[fills]] = True
-        closes = _trusted_closes(view, symbols, days, shares != 0, filled)
+        closes = _trusted_closes(view, symbols, days, shares != 0, ledger)
         splits = _splits(view, symbols, days, ledger)
         prices = _carried_forward(closes * splits) / splits
         return cls(
@@ -54,7 +52,7 @@ class Statement:
             shares * np.nan_to_num(prices),
             float(account.funding.cash) + paid.cumsum(),
             account.executions,
-            unique[(np.isnan(prices) & (shares != 0)).any(axis=0)].tolist(),
+            list(compress(symbols, np.asarray((np.isnan(prices) & (shares != 0)).any(axis=0)))),
         )
 
     @cached_property
@@ -98,16 +96,35 @@ def _rows(days: Days, dates: Sequence[date]) -> Positions:
     return np.searchsorted(days, np.array(dates, "datetime64[D]"))
 
 
+def _shares(view: MarketView, days: Days, ledger: Sequence[Entry]) -> dict[str, Vector]:
+    """By instrument. The ledger goes by tickers, and one can change hands within a day."""
+    changes = defaultdict[str, NDArray[Any]](lambda: np.full(len(days), ZERO))
+    for row, entry in zip(_rows(days, [entry.day for entry in ledger]), ledger, strict=True):
+        changes[entry.symbol or ""][row] += entry.shares
+    shares = defaultdict[str, Vector](lambda: np.zeros(len(days)))
+    for ticker, its in changes.items():
+        held = its.cumsum().astype(float)
+        if ticker in view.listings.claims:
+            names = np.array([view.follow(ticker, day) for day in days.tolist()])
+            for name in set(names.tolist()):
+                shares[name] += held * (names == name)
+        else:
+            shares[ticker] += held
+    return shares
+
+
 def _trusted_closes(
-    view: MarketView, symbols: Sequence[str], days: Days, held: Mask, filled: Mask
+    view: MarketView, symbols: Sequence[str], days: Days, held: Mask, ledger: Sequence[Entry]
 ) -> Matrix:
     """A jump may be a split that the shares lack, so a holding does not earn it until it trades."""
     closes, before = view.closes(symbols, days), view.quotes(symbols, days[0].item())
     closes[0] = [float(before[symbol].price) if symbol in before else np.nan for symbol in symbols]
     cells = view.cells(symbols, days[1:])
     jumps = (cells["quality"] == Quality.JUMP.value) & held[:-1]
+    fills = _booked(view, ledger, EntryKind.FILL) if jumps.any() else set()
     for eve, column in np.argwhere(jumps).tolist():
-        untraded = eve + 1 + np.flatnonzero(~filled[eve + 1 :, column].cumsum().astype(bool))
+        later = (day for day, name in fills if name == symbols[column] and day > days[eve].item())
+        untraded = (days > days[eve]) & (days < np.datetime64(min(later, default=date.max)))
         closes[untraded, column] /= 1 + cells["simple_return"][eve, column]
     return closes
 
@@ -116,17 +133,18 @@ def _splits(
     view: MarketView, symbols: Sequence[str], days: Days, ledger: Sequence[Entry]
 ) -> Matrix:
     """How many shares each has become by the splits that were booked, shape (days, symbols)."""
-    booked = {
-        (entry.day, view.follow(entry.symbol or "", entry.day))
-        for entry in ledger
-        if entry.kind is EntryKind.SPLIT
-    }
+    booked = _booked(view, ledger, EntryKind.SPLIT)
     splits = np.ones((len(days), len(symbols)))
     for action in view.actions(days[0].item(), days[-1].item()) if booked else ():
         if (action.day, action.symbol) in booked:
             since = days >= np.datetime64(action.day)
             splits[since, symbols.index(action.symbol)] *= float(action.ratio)
     return splits
+
+
+def _booked(view: MarketView, ledger: Sequence[Entry], kind: EntryKind) -> set[tuple[date, str]]:
+    """The day and instrument of each entry of that kind."""
+    return {(e.day, view.follow(e.symbol or "", e.day)) for e in ledger if e.kind is kind}
 
 
 def _carried_forward(prices: Matrix) -> Matrix:
