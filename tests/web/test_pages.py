@@ -1,13 +1,19 @@
 import re
+from decimal import Decimal
 from html import unescape
+from typing import get_args
 
 import numpy as np
 import pytest
 
 from minvar.web import dashboard
 from minvar.web.plots import Series, draw
+from minvar.web.rendering import _tone
+from minvar.workflows.notices import record_overdue
 from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.rulings import Rulings
+from minvar.workflows.statements import transfer
+from minvar.workflows.status import State
 from tests.desk import Desk, make_prices
 from tests.web.serving import MANUAL, client_of
 
@@ -79,6 +85,29 @@ def test_a_rename_shows_as_text_on_the_portfolio_and_in_the_news(lite):
     page = client.get("/portfolios/core")
     assert "Corporate actions" in page.text and "AAA became &lt;b&gt;NEW" in page.text
     assert "Symbol renamed" in text_of(client.get("/"))
+
+
+def test_a_concern_is_shown_with_its_way_out_whatever_the_state(lite):
+    lite.create({"strategy.name": "target"})
+    lite.run()
+    transfer(lite.service, "core", Decimal(50_000))
+    lite.next_day(2)
+    record_overdue(lite.service)
+    client = client_of(lite.service)
+    front = text_of(client.get("/"))
+    for phrase in ("1 portfolio waits", "minvar run core --again", "raised core · Idle cash"):
+        assert phrase in front
+    pause_portfolio(lite.service, "core")
+    page = client.get("/portfolios/core")
+    assert "core Paused Idle cash" in text_of(page)
+    assert 'class="notice warn"' in page.text
+    (status,) = client.get("/v1/status").json()["portfolios"]
+    assert "minvar portfolio resume core" in status["concerns"][0]["message"]
+
+
+def test_every_state_has_a_tone_unless_it_is_a_rest():
+    untoned = {state for state in get_args(State) if _tone(state) == "quiet"}
+    assert untoned == {"waiting", "paused", "closed"}
 
 
 def test_a_proposal_is_not_hidden_by_a_pause(waiting):

@@ -1,10 +1,10 @@
 """The dashboard's pages and forms."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from datetime import date
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 from urllib.parse import parse_qsl
 
 from fastapi import APIRouter, Depends, Request, Response
@@ -31,6 +31,7 @@ from minvar.web.rendering import render
 from minvar.web.schemas import LONGEST_REASON, Before
 from minvar.workflows import approval
 from minvar.workflows.access import find_decision, take_snapshot
+from minvar.workflows.concerns import DOUBTS, Kind
 from minvar.workflows.explain import explain
 from minvar.workflows.holdings import Holdings, holdings_of
 from minvar.workflows.portfolios import pause_portfolio
@@ -43,14 +44,16 @@ router = APIRouter()
 _NEWS = (
     *(f"rebalance_{status}" for status in Status if status is not Status.SUBMITTED),
     *(f"portfolio_{change}" for change in ("created", "updated", "paused", "resumed")),
-    *("cash_deposited", "cash_withdrawn", "charges_booked", "positions_imported"),
-    *("portfolio_rebalance_requested", "data_ingested", "data_reverted"),
+    *("portfolio_rebalance_requested", "cash_deposited", "cash_withdrawn", "positions_imported"),
+    *("charges_booked", "activities_booked", "data_ingested", "data_reverted"),
     *("symbol_renamed", "merger_recorded", "spin_off_recorded", "symbol_delisted"),
     *("run_failed", "run_recovered", "delivery_failed", "fills_flagged"),
+    *("concern_raised", "concern_cleared", "broker_gap_found", "broker_gap_closed"),
 )
 _EVENTS_SEARCHED = (200, 5_000)
 """The second is for when quiet days, which are no news, fill the first."""
 _NEWS_SHOWN = 5
+_HOLDING_NOTHING_UP = {"ok", "frozen", "ruling", *get_args(Kind)} - set(DOUBTS)
 _FIRST_HISTORY_PAGE = 12
 _HISTORY_PAGE = 100
 
@@ -87,12 +90,20 @@ class _Standing:
 
     @property
     def on_schedule(self) -> bool:
-        """A frozen symbol or a held action needs a person, but holds up no rebalance."""
-        return self.status.state in ("ok", "frozen", "ruling")
+        """Some states need a person, but hold up no rebalance."""
+        return self.status.state in _HOLDING_NOTHING_UP and not self.portfolio.closed
 
     @property
     def goes_on(self) -> bool:
-        return self.on_schedule or not (self.needs_a_person or self.portfolio.paused)
+        rests = self.status.state in ("paused", "closed")
+        return self.on_schedule or not (self.needs_a_person or rests)
+
+    @property
+    def tone(self) -> str | None:
+        """Of its notice, where the state alone would make light of it."""
+        if self.status.level is Level.CRITICAL:
+            return "bad"
+        return "warn" if self.needs_a_person or self.snapshot.lost_protections else None
 
     @property
     def frozen(self) -> Mapping[str, Freeze]:
@@ -232,6 +243,7 @@ def decision(
         told=told,
         outdated=outdated,
         progress=progress,
+        lost=snapshot.lost_protections if waits else (),
         orders=orders,
         tally=Counter(order.status for order in orders),
         bought=sum(o.quantity * o.price for o in orders if o.side.sign > 0 and not o.replaces),
@@ -305,10 +317,14 @@ def _news(connection: Connection) -> list[Event]:
     newest = newest_event_id(connection)
     for depth in _EVENTS_SEARCHED:
         events = read_events(connection, after=newest - depth, kinds=_NEWS)
-        latest = {event.decision_id or (event.kind, event.portfolio_id): event for event in events}
+        latest = {_subject(event): event for event in events}
         if len(latest) >= _NEWS_SHOWN:
             break
     return sorted(latest.values(), key=lambda event: -event.id)[:_NEWS_SHOWN]
+
+
+def _subject(event: Event) -> Hashable:
+    return event.decision_id or (event.kind, event.portfolio_id, event.payload.get("concern"))
 
 
 def _risk_shares(connection: Connection, snapshot: Snapshot) -> dict[str, float]:

@@ -3,7 +3,7 @@
 from datetime import date, datetime
 from decimal import Decimal
 from http import HTTPStatus
-from typing import Any
+from typing import Any, get_args
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -19,11 +19,12 @@ from minvar.formats import counted, decimal_text, name_some, price_text, printab
 from minvar.web import links
 from minvar.web.links import is_for_programs
 from minvar.web.schemas import LONGEST_REASON
+from minvar.workflows.concerns import Kind
 
 _TONES = {
     "good": ("ok", "settled", "filled"),
     "busy": ("due", "working", "approved", "submitted", "queued", "cancelling"),
-    "warn": ("approval", "proposed", "incomplete", "frozen", "ruling"),
+    "warn": ("approval", "proposed", "incomplete", "frozen", "ruling", *get_args(Kind)),
     "bad": ("blocked", "overdue", "failed", "refused"),
 }
 _LABELS = {
@@ -32,6 +33,15 @@ _LABELS = {
     "proposed": "Needs approval",
     "frozen": "Partly frozen",
     "ruling": "Needs a ruling",
+    "unconfirmed": "Orders unconfirmed",
+    "mismatched": "Differs from broker",
+    "unvalued": "Value unknown",
+    "overdrawn": "Negative cash",
+    "uninvested": "Idle cash",
+    "off-target": "Off target",
+    "portfolio_rebalance_requested": "Rebalance requested",
+    "charges_booked": "Fees, interest or tax booked",
+    "activities_booked": "Broker's activity booked",
 }
 _STATUSES = {NotFoundError: 404, ConflictError: 409, StoreError: 503}
 _FAULTS_NAMED = 10

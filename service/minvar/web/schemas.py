@@ -173,6 +173,8 @@ class Portfolio(Reply):
     as_of: date | None
     failure: str | None
     mandate: Mandate
+    closed: bool
+    """It sells all that it may, and then rests."""
 
 
 class Decision(Reply):

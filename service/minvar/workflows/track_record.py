@@ -21,6 +21,7 @@ from minvar.decision.snapshot import Snapshot
 from minvar.estimation.types import Matrix, Vector
 from minvar.marketdata.calendar import Days
 from minvar.store.ledger import load_account
+from minvar.store.reviews import review_summaries
 from minvar.store.timeline import CASH, Dated, adopted_targets, cash_changes, charges, share_changes
 from minvar.trading.states import ADOPTED
 from minvar.workflows.corporate_actions import prices_imported, unbooked_entries
@@ -41,7 +42,7 @@ class Performance:
     returns: Vector
     """NaN on the first day, while nothing is held, and where a holding has no usable return."""
     forecasts: Vector
-    """The volatility that the rebalance in force forecast."""
+    """The volatility that the last rebalance or quiet day forecast."""
     band: tuple[Vector, Vector]
     """Around the forecasts. NaN under method revision 1."""
     in_money: bool
@@ -97,16 +98,26 @@ def performance_of(
         charged = dict(sorted(zip(kinds, grid.sum(axis=0).tolist(), strict=True)))
     else:
         values, returns = _of_targets(connection, snapshot, days)
-    decided = np.array([decision["day"] for decision in shown], "datetime64[D]")
-    in_force = np.searchsorted(decided, days, side="right") - 1
-    forecasts, low, high = (
-        np.array([decision[name] for decision in shown], float)[in_force]
-        for name in ("volatility_after", "volatility_low", "volatility_high")
-    )
+    forecasts, low, high = _forecasts(connection, shown, days).T
     whole, year = len(shown) == len(adopted), snapshot.calendar.days_per_year
     return Performance(
         days, values, returns, forecasts, (low, high), in_money, whole, year, charged
     )
+
+
+def _forecasts(connection: Connection, adopted: Sequence[Mapping[str, Any]], days: Days) -> Matrix:
+    """For each day, the newest forecast and the two sides of its band."""
+    names = ("volatility_after", "volatility_low", "volatility_high")
+    figures = {row["id"]: np.array([row[name] for name in names], float) for row in adopted}
+    made = {}
+    for quiet in review_summaries(connection, adopted[0]["portfolio_id"]):
+        # A quiet day stores no band, and so takes the proportions of the last one.
+        if (last := figures.get(quiet["previous_id"])) is not None and last[0]:
+            made[quiet["day"]] = last * (quiet["volatility"] / last[0])
+    made |= {row["day"]: figures[row["id"]] for row in adopted}
+    dates = sorted(made)
+    newest = np.searchsorted(np.array(dates, "datetime64[D]"), days, side="right") - 1
+    return np.array([made[day] for day in dates])[newest]
 
 
 def _of_account(

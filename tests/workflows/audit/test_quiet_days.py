@@ -12,6 +12,7 @@ import pytest
 from minvar.decision.trigger import Cause
 from minvar.settings import Settings
 from minvar.store.decisions import decision_summaries
+from minvar.store.reviews import latest_review
 from minvar.trading.instruments import Instrument
 from minvar.workflows.approval import approve
 from minvar.workflows.export import export
@@ -111,11 +112,13 @@ def test_explain_takes_a_quiet_day_and_points_to_the_newest(auto):
 
 def test_the_dashboard_shows_how_near_a_trade_is_and_makes_no_news_of_it(auto):
     pages = {address: text_of(page) for address, page in crawl(client_of(auto.service)).items()}
-    decision = auto.decision()
+    decision, forecast = auto.decision(), auto.read(latest_review, 1).volatility
+    high = decision.volatility_high * forecast / decision.volatility_after
     for phrase in (
         "How near a trade is",
         "It trades at 0.50%",
-        f"Likely {decision.volatility_low:.1%} to {decision.volatility_high:.1%}",
+        f"Forecast volatility {forecast:.1%} Likely",
+        f" to {high:.1%}",
         f"{auto.weights()['AAA'].risk_share:.1%}",
         "Settled Transfer",
     ):
@@ -144,6 +147,8 @@ def test_it_names_whoever_approved_after_a_protection_was_lost(desk):
     assert "--long-only" in text_of(client_of(desk.service).get("/portfolios/core"))
     desk.next_day(5)
     desk.run()
+    page = client_of(desk.service).get("/portfolios/core/decisions/2")
+    assert "Before you approve: an update took away --long-only" in text_of(page)
     approve(desk.service.acting_as("approver"), "core", "meant")
     assert "approved by approver" in words(explained(desk.service))["Approval and progress"]
 
@@ -159,4 +164,8 @@ def test_a_portfolio_that_is_closed_on_its_first_day_and_emptied_still_has_its_p
     said = words(explained(desk.service))
     assert "sells everything" in said["Decision"]
     assert "Estimate" not in said
-    assert "Closed" in crawl(client_of(desk.service))["/portfolios/core"].text
+    client = client_of(desk.service)
+    pages = crawl(client)
+    assert "minvar portfolio reopen core" in pages["/portfolios/core"].text
+    assert "Portfolio closed" in pages["/"].text
+    assert client.get("/v1/portfolios/core").json()["closed"]
