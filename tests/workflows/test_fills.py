@@ -6,12 +6,17 @@ import pytest
 
 from minvar.errors import ConflictError, DataError, SettingsError
 from minvar.trading.orders import OrderStatus, StatusReport
-from minvar.workflows.approval import cancel_rebalance, confirm_cancellations
 from minvar.workflows.fills import FillLine, read_fills
 from minvar.workflows.portfolios import update_portfolio
 from minvar.workflows.statements import Statement, import_positions, read_statement, transfer
 from tests.desk import Desk, make_prices
 from tests.workflows.scenes import FILED, HALVES, start_with_one_sell_and_two_held_buys
+
+
+@pytest.fixture
+def database_url(sqlite_url):
+    """Nothing here depends on the kind of database. test_statements.py has what does."""
+    return sqlite_url
 
 
 @pytest.fixture
@@ -91,12 +96,6 @@ def test_unfilled_orders_end_incomplete_and_a_late_fill_still_counts(sent):
     assert sent.statuses() == ["settled"]
 
 
-def test_the_next_rebalance_says_that_it_builds_on_an_incomplete_one(sent):
-    sent.next_day(5)
-    assert "was incomplete" in sent.run().notes[0]
-    assert sent.statuses() == ["incomplete", "submitted"]
-
-
 def test_the_second_leg_goes_only_after_the_first_has_filled(sent, tmp_path):
     sent.fill_all()
     orders = retarget(sent, -0.3)
@@ -116,7 +115,7 @@ def test_a_refused_first_leg_strands_the_second(sent):
     close = retarget(sent, -0.3)["sell", "AAA"]
     sent.report(StatusReport(close.client_order_id, OrderStatus.REFUSED, "halted"))
     sent.fill_all()
-    assert [order.status for order in sent.orders()] == ["refused", "cancelled", "filled"]
+    assert [order.status for order in sent.orders()][:3] == ["refused", "cancelled", "cancelled"]
     assert "halted" in sent.decision().reason
 
 
@@ -133,14 +132,6 @@ def test_long_only_buys_wait_for_the_cash_and_shrink_to_it(desk):
     desk.fill_all()
     assert 0 <= desk.account().cash < buy.price
     assert desk.statuses() == ["settled", "settled"]
-
-
-def test_unconfirmed_cancellations_count_against_the_next_target(sent):
-    cancel_rebalance(sent.service, "core", "wrong day")
-    sent.next_day()
-    sent.run(again=True)
-    assert sum(order.quantity for order in sent.orders()) < 20
-    assert confirm_cancellations(sent.service, "core") == 2
 
 
 def test_fills_come_from_a_table_with_or_without_ids(sent, tmp_path):

@@ -1,7 +1,9 @@
-"""`minvar positions`, `positions import`, `fills import`, `deposit`, `withdraw` and `ledger`."""
+"""`minvar positions`, `fills import`, `ledger`, and the commands that move cash."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
+from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +15,7 @@ from minvar.cli.output import PRICE, Csv, Json, print_json, print_note, print_ro
 from minvar.cli.rebalance import report_outcomes
 from minvar.cli.wiring import open_service
 from minvar.errors import SettingsError
+from minvar.trading.account import Entry, EntryKind
 
 
 class _ShowByDefault(TyperGroup):
@@ -27,12 +30,22 @@ app = typer.Typer()
 _positions = typer.Typer(cls=_ShowByDefault, no_args_is_help=True)
 _fills = typer.Typer(no_args_is_help=True)
 app.add_typer(_positions, name="positions", help="Show holdings (positions NAME), or import them.")
-app.add_typer(_fills, name="fills", help="Import fills from CSV or FIX.")
+app.add_typer(_fills, name="fills", help="Import fills, or a broker's history of trades.")
 
 _Amount = Annotated[str, typer.Argument(metavar="AMOUNT")]
-_Reference = Annotated[
-    str, typer.Option(help="A transfer with this reference is booked only once.")
+_Reference = Annotated[str, typer.Option(help="An amount with this reference is booked only once.")]
+_ChargedOn = Annotated[
+    date | None, date_option("--date", help="The day of the charge. [default: today]")
 ]
+_Account = Annotated[
+    str | None,
+    typer.Option(metavar="A,B", help="Of several accounts in the file, the portfolio's."),
+]
+_DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Show what would change, and store nothing.")
+]
+# So that -5 is an amount, and not an unknown option.
+_SIGNED = {"ignore_unknown_options": True}
 
 _HOLDING_COLUMNS = {
     "symbol": "",
@@ -75,25 +88,30 @@ def show(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv 
 
 
 @_positions.command("import")
-@takes_read_options("decimal", "encoding", "sheet")
+@takes_read_options("date_order", "decimal", "encoding", "sheet")
 def import_positions(
     context: typer.Context,
     name: Name,
-    file: Annotated[Path | None, typer.Argument(help="Columns: symbol, shares, [price].")] = None,
+    file: Annotated[
+        Path | None, typer.Argument(help="A broker's statement, or symbol, shares, [price].")
+    ] = None,
     cash: Annotated[
         str | None,
-        typer.Option(metavar="AMOUNT", help="The account's cash. Needed once it has traded."),
+        typer.Option(metavar="AMOUNT", help="The account's cash, in place of the file's."),
     ] = None,
     from_broker: Annotated[
         bool, typer.Option("--from-broker", help="Take positions and cash from the broker.")
     ] = False,
     day: Annotated[
-        date | None, date_option("--date", help="The statement's date. [default: today]")
+        date | None,
+        date_option("--date", help="The statement's date. [default: the file's, or today]"),
     ] = None,
     keep_apart: Annotated[
         bool,
         typer.Option("--keep-apart", help="Hold bonds and options outside equity, never traded."),
     ] = False,
+    account: _Account = None,
+    dry_run: _DryRun = False,
     **reading: str | None,
 ) -> None:
     """Take over an account. What is not listed is no longer held."""
@@ -105,19 +123,28 @@ def import_positions(
     service = open_service(context)
     options = read_options(reading)
     found = (
-        statements.read_statement(file, options)
+        statements.read_statement(file, options, account)
         if file
         else statements.broker_statement(service, name)
     )
     if cash is not None:
         found = replace(found, cash=parse_amount(cash, "--cash"))
-    changed = statements.import_positions(service, name, found, day, keep_apart=keep_apart)
-    for note in statements.notes_on(service, name, found):
+    imported = statements.import_positions(
+        service, name, found, day, keep_apart=keep_apart, dry_run=dry_run
+    )
+    for note in imported.notes:
         print_note(note)
     cash_note = (
-        "Cash is unchanged (see --cash)" if found.cash is None else f"Cash is {found.cash:,f}"
+        "Cash is unchanged (see --cash)"
+        if imported.cash is None
+        else f"Cash is {imported.cash:,.2f}"
     )
-    typer.echo(f"Positions imported: {len(found.positions)}, changed: {changed}. {cash_note}.")
+    if dry_run:
+        _print_dry_run(imported.entries)
+    else:
+        typer.echo(
+            f"Positions imported: {imported.positions}, changed: {imported.changed}. {cash_note}."
+        )
 
 
 @_fills.command("import")
@@ -125,12 +152,25 @@ def import_positions(
 def import_fills(
     context: typer.Context,
     name: Name,
-    file: Annotated[Path, typer.Argument(help="A table of fills, or FIX ExecutionReports.")],
+    file: Annotated[
+        Path, typer.Argument(help="A broker's history, a table of fills, or FIX ExecutionReports.")
+    ],
+    account: _Account = None,
+    book_charges: Annotated[
+        bool, typer.Option("--book-charges", help="Book rows of fees, interest and tax too.")
+    ] = False,
+    skip_unmatched: Annotated[
+        bool,
+        typer.Option(
+            "--skip-unmatched", help="Flag trades that fill no order, and record the rest."
+        ),
+    ] = False,
+    dry_run: _DryRun = False,
     **reading: str | None,
 ) -> None:
     """Record fills, and send the orders that waited for them. Safe to repeat.
 
-    Columns: client_order_id, quantity, price; and execution_id, trade_date, fee, status.
+    A table has client_order_id, quantity, price; and execution_id, trade_date, fee, status.
     """
     from minvar.marketdata.readers import read_options
     from minvar.workflows.fills import import_fills, read_fills
@@ -138,11 +178,23 @@ def import_fills(
 
     options = read_options(reading)
     service = open_service(context)
-    result = import_fills(service, name, read_fills(file, options))
-    typer.echo(f"Fills recorded: {result.fills}. On record already: {result.repeats}.")
-    for warning in result.warnings:
-        print_note(f"Warning: {warning}")
-    report_outcomes([send_orders(service, name)])
+    result = import_fills(
+        service,
+        name,
+        read_fills(file, options, account),
+        skip_unmatched=skip_unmatched,
+        book_charges=book_charges,
+        dry_run=dry_run,
+    )
+    for note in (*result.notes, *(f"Warning: {warning}" for warning in result.warnings)):
+        print_note(note)
+    counts = f"{result.fills}. On record already: {result.repeats}."
+    if dry_run:
+        typer.echo(f"Fills to record: {counts}")
+        _print_dry_run(result.entries)
+    else:
+        typer.echo(f"Fills recorded: {counts}")
+        report_outcomes([send_orders(service, name)])
 
 
 @app.command()
@@ -159,6 +211,42 @@ def withdraw(
 ) -> None:
     """Record cash taken out. The next rebalance sells to make up for it."""
     _transfer(context, name, amount, reference, withdraw=True)
+
+
+@app.command(context_settings=_SIGNED)
+def fee(
+    context: typer.Context,
+    name: Name,
+    amount: _Amount,
+    reference: _Reference = "",
+    day: _ChargedOn = None,
+) -> None:
+    """Record a fee paid, or with a minus sign refunded."""
+    _charge(context, name, EntryKind.FEE, -parse_amount(amount, "The amount"), reference, day)
+
+
+@app.command(context_settings=_SIGNED)
+def interest(
+    context: typer.Context,
+    name: Name,
+    amount: _Amount,
+    reference: _Reference = "",
+    day: _ChargedOn = None,
+) -> None:
+    """Record interest received, or with a minus sign paid."""
+    _charge(context, name, EntryKind.INTEREST, parse_amount(amount, "The amount"), reference, day)
+
+
+@app.command(context_settings=_SIGNED)
+def tax(
+    context: typer.Context,
+    name: Name,
+    amount: _Amount,
+    reference: _Reference = "",
+    day: _ChargedOn = None,
+) -> None:
+    """Record a tax paid, or with a minus sign refunded."""
+    _charge(context, name, EntryKind.TAX, -parse_amount(amount, "The amount"), reference, day)
 
 
 @app.command()
@@ -179,6 +267,31 @@ def _transfer(
 
     value = parse_amount(amount, "The amount")
     cash = transfer(open_service(context), name, value, withdraw=withdraw, reference=reference)
+    _print_cash(name, cash)
+
+
+def _charge(
+    context: typer.Context,
+    name: str,
+    kind: EntryKind,
+    change: Decimal,
+    reference: str,
+    day: date | None,
+) -> None:
+    from minvar.workflows.statements import book_charge
+
+    service = open_service(context)
+    _print_cash(name, book_charge(service, name, kind, change, reference=reference, day=day))
+
+
+def _print_dry_run(entries: Sequence[Entry]) -> None:
+    if entries:
+        print_rows([vars(entry) for entry in entries], _LEDGER_COLUMNS)
+    outcome = "The ledger would get these entries" if entries else "No shares or cash would change"
+    typer.echo(f"{outcome}. This was a dry run, and nothing was stored.")
+
+
+def _print_cash(name: str, cash: Decimal) -> None:
     typer.echo(f"{name} has {cash:,.2f} in cash.")
     if cash < 0:
         print_note(

@@ -118,16 +118,24 @@ def imported_prices(connection: Connection, portfolio_id: int) -> dict[str, tupl
     return {symbol: (day, price) for symbol, day, price in rows if price}
 
 
-def find_transfer(connection: Connection, portfolio_id: int, reference: str) -> Decimal | None:
-    """The amount of the deposit or withdrawal that carries this reference."""
+def find_reference(
+    connection: Connection, portfolio_id: int, kinds: Sequence[EntryKind], reference: str
+) -> Decimal | None:
+    """The cash of the entry of one of these kinds that carries this reference."""
     amount: Decimal | None = connection.scalar(
         select(ledger.c.cash).where(
             ledger.c.portfolio_id == portfolio_id,
-            ledger.c.kind.in_((EntryKind.DEPOSIT, EntryKind.WITHDRAWAL)),
+            ledger.c.kind.in_(kinds),
             ledger.c.reference == reference,
         )
     )
     return amount
+
+
+def opening_entry_id(connection: Connection, portfolio_id: int) -> int:
+    """Of the cash with which the portfolio was created."""
+    query = select(func.min(ledger.c.id)).where(ledger.c.portfolio_id == portfolio_id)
+    return connection.scalar(query) or 0
 
 
 def _entry(row: AnyRow) -> Entry:

@@ -36,6 +36,9 @@ ACTION_KINDS = (
     *(EntryKind.SPIN_OFF, EntryKind.MERGER, EntryKind.DELISTING),
 )
 """The entries that corporate actions make, in the order in which they apply on one day."""
+TRANSFER_KINDS = (EntryKind.DEPOSIT, EntryKind.WITHDRAWAL)
+CHARGE_KINDS = (EntryKind.FEE, EntryKind.INTEREST, EntryKind.TAX)
+"""Each may add to the cash or take from it."""
 
 
 @dataclass(frozen=True)

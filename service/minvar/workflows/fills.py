@@ -1,9 +1,9 @@
-"""Fills that a person or another program reports, in a table, a FIX log or a request."""
+"""Fills that a person or another program reports: in a table, a history, a FIX log or a request."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from datetime import date
-from decimal import Decimal
+from functools import partial
 from pathlib import Path
 
 from sqlalchemy import Connection
@@ -11,75 +11,110 @@ from sqlalchemy import Connection
 from minvar.brokers.fix_reports import looks_like_fix, read_execution_reports
 from minvar.decision.snapshot import Snapshot
 from minvar.errors import DataError
-from minvar.marketdata.readers import Record, read_records
-from minvar.marketdata.readers.cells import read_symbol
+from minvar.marketdata.readers.sheets import file_content
+from minvar.marketdata.readers.trades import Activity, FillLine, Line, Note, read_trades
 from minvar.marketdata.table import ReadOptions
+from minvar.store.ledger import (
+    entries_between,
+    newest_entry_id,
+)
 from minvar.store.orders import fills_of, find_orders
-from minvar.store.outbox import messages_of
+from minvar.store.outbox import sending_days
 from minvar.store.transaction import Transaction
-from minvar.trading.orders import Fill, OrderStatus, Report, Side, StatusReport
+from minvar.trading.account import Entry
+from minvar.trading.matching import (
+    Trade,
+    beside_statements,
+    is_from_statement,
+)
+from minvar.trading.orders import Fill, Report, StatusReport
 from minvar.trading.tracking import WHOLE, TrackedOrder
 from minvar.workflows.access import changing
 from minvar.workflows.execution import advance_orders
+from minvar.workflows.known_orders import known_orders
 from minvar.workflows.reconcile import Reconciled, record_reports
 from minvar.workflows.service import Service
+from minvar.workflows.trade_history import History
 
-_COLUMNS = {
-    "order": ("client_order_id", "client order id", "clordid", "order ref", "order_id"),
-    "execution": ("execution_id", "execution id", "exec_id", "execid", "fill_id", "trade_id"),
-    "day": ("trade_date", "trade date", "date"),
-    "quantity": ("quantity", "qty", "shares"),
-    "price": ("price", "fill_price", "trade price"),
-    "fee": ("fee", "fees", "commission"),
-    "symbol": ("symbol", "ticker"),
-    "side": ("side", "action"),
-    "replaces": ("replaces",),
-    "status": ("status",),
-    "reason": ("reason",),
-}
-_SIGNS = {side.value: side.sign for side in Side} | {"bot": 1, "sld": -1, "sshort": -1}
-_ENDINGS = {
-    "cancelled": OrderStatus.CANCELLED,
-    "canceled": OrderStatus.CANCELLED,
-    "refused": OrderStatus.REFUSED,
-    "rejected": OrderStatus.REFUSED,
-    "expired": OrderStatus.EXPIRED,
-}
+__all__ = ["FillLine", "ImportedFills", "import_fills", "read_fills"]
 
 
 @dataclass(frozen=True)
-class FillLine:
-    """A fill as people write it: perhaps without a date or an id of its own."""
+class FixLog:
+    """ExecutionReports, which can be read only against the portfolio's orders."""
 
-    place: str
-    client_order_id: str
-    quantity: Decimal
-    price: Decimal
-    execution_id: str = ""
-    trade_date: date | None = None
-    fee: Decimal = Decimal(0)
-    symbol: str | None = None
-    sign: int | None = None
-    replaces: str | None = None
+    content: bytes
+    source: str
 
 
-def import_fills(service: Service, name: str, reports: Sequence[Report | FillLine]) -> Reconciled:
-    """All or nothing, and safe to repeat. Orders that the fills release go at the next run."""
+@dataclass
+class ImportedFills(Reconciled):
+    """What an import changed, and what it passed over."""
+
+    notes: list[str] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
+
+
+def import_fills(
+    service: Service,
+    name: str,
+    lines: Sequence[Fill | Line | FixLog],
+    *,
+    skip_unmatched: bool = False,
+    book_charges: bool = False,
+    dry_run: bool = False,
+) -> ImportedFills:
+    """All or nothing, and safe to repeat. Orders that the fills release go at the next run.
+
+    A trade that would change the holdings but fills no order is refused, or with `skip_unmatched`
+    flagged. With `book_charges`, a history's own rows of fees, interest and tax are booked too.
+    """
     with changing(service, name) as (transaction, snapshot):
-        complete = _completed(transaction, snapshot, reports)
-        _refuse_future(complete, snapshot.calendar.after(snapshot.last_close))
-        result = record_reports(transaction, snapshot.portfolio, complete)
+        connection, portfolio_id = transaction.connection, snapshot.portfolio.id
+        before = newest_entry_id(connection, portfolio_id)
+        result = ImportedFills(notes=[line.text for line in lines if isinstance(line, Note)])
+        reports = [line for line in lines if isinstance(line, Fill | FillLine | StatusReport)]
+        find = partial(known_orders, connection, snapshot)
+        for log in (line for line in lines if isinstance(line, FixLog)):
+            reports += read_execution_reports(log.content, log.source, find, result.notes)
+        _record(transaction, snapshot, _completed(connection, snapshot, reports, result), result)
+        trades = [line for line in lines if isinstance(line, Trade)]
+        others = [line for line in lines if isinstance(line, Activity)]
+        if trades or others:
+            history = History(transaction, snapshot, trades)
+            _record(transaction, snapshot, history.fills(skip_unmatched=skip_unmatched), result)
+            history.take(others, book_charges=book_charges)
+            history.report()
+            result.repeats += history.repeats
+            result.notes += history.notes
+            result.warnings += history.warnings
         advance_orders(transaction, snapshot)
+        newest = newest_entry_id(connection, portfolio_id)
+        result.entries = list(entries_between(connection, portfolio_id, before, newest))
+        if dry_run:
+            connection.rollback()
         return result
 
 
-def read_fills(path: Path, options: ReadOptions = ReadOptions()) -> Sequence[Report | FillLine]:
-    """A table, or a log of FIX ExecutionReports."""
-    content = path.read_bytes()
+def read_fills(
+    path: Path, options: ReadOptions = ReadOptions(), account: str | None = None
+) -> Sequence[Fill | Line | FixLog]:
+    """A table of fills, a broker's history, or a log of FIX ExecutionReports."""
+    content = file_content(path)
     if looks_like_fix(content):
-        return read_execution_reports(content, path.name)
-    records = read_records(path, _COLUMNS, ("order",), options)
-    return [report for record in records for report in _reports_in(record)]
+        return [FixLog(content, path.name)]
+    return read_trades(path, content, options, account)
+
+
+def _record(
+    transaction: Transaction, snapshot: Snapshot, reports: Sequence[Report], result: Reconciled
+) -> None:
+    _refuse_future(reports, snapshot.calendar.after(snapshot.last_close))
+    recorded = record_reports(transaction, snapshot.portfolio, reports)
+    result.fills += recorded.fills
+    result.repeats += recorded.repeats
+    result.orders_changed += recorded.orders_changed
+    result.warnings += recorded.warnings
 
 
 def _refuse_future(reports: Sequence[Report], session: date) -> None:
@@ -93,46 +128,43 @@ def _refuse_future(reports: Sequence[Report], session: date) -> None:
 
 
 def _completed(
-    transaction: Transaction, snapshot: Snapshot, reports: Sequence[Report | FillLine]
+    connection: Connection,
+    snapshot: Snapshot,
+    reports: Sequence[Report | FillLine],
+    result: Reconciled,
 ) -> list[Report]:
-    names = [r.client_order_id for r in reports if isinstance(r, FillLine)]
-    found = find_orders(
-        transaction.connection, snapshot.portfolio.id, filter(str.isprintable, names)
-    )
+    """With dates and ids, and without the fills that a statement has given already."""
+    names = (report.client_order_id for report in reports)
+    found = find_orders(connection, snapshot.portfolio.id, filter(str.isprintable, names))
     orders = {order.client_order_id: order for order in found}
-    known = fills_of(transaction.connection, found)
-    sent_on = _sending_days(transaction.connection, found)
-    complete: list[Report] = []
+    known = fills_of(connection, found)
+    sent_on = sending_days(connection, (order.decision_id for order in found))
+    fills = []
     for report in reports:
-        if not isinstance(report, FillLine):
-            complete.append(report)
+        if isinstance(report, Fill):
+            fills.append(report)
+        elif isinstance(report, StatusReport):
+            continue
         elif order := orders.get(report.client_order_id):
             sent = min(sent_on.get(order.client_order_id, order.day), snapshot.last_close)
             session = snapshot.calendar.after(sent)
-            complete.append(_as_fill(report, order, known[order.client_order_id], session))
+            fills.append(_as_fill(report, order, known[order.client_order_id], session))
         else:
             raise DataError(
                 f"{report.place}: {snapshot.portfolio.name} has no order "
                 f"{report.client_order_id!r}. Nothing was recorded."
             )
-    return complete
-
-
-def _sending_days(connection: Connection, orders: Sequence[TrackedOrder]) -> dict[str, date]:
-    return {
-        name: message.day
-        for decision_id in {order.decision_id for order in orders}
-        for message in messages_of(connection, decision_id)
-        if message.kind == "orders"
-        for name in message.order_ids
-    }
+    new = beside_statements(fills, orders, known)
+    result.repeats += len(fills) - len(new)
+    return [*new, *(report for report in reports if isinstance(report, StatusReport))]
 
 
 def _as_fill(line: FillLine, order: TrackedOrder, known: Sequence[Fill], session: date) -> Fill:
     execution_id = line.execution_id
     if not execution_id:
         # Two equal parts without ids could not be told from one part reported twice.
-        if line.quantity != order.quantity or any(fill.execution_id != WHOLE for fill in known):
+        reported = {fill.execution_id for fill in known if not is_from_statement(fill)}
+        if line.quantity != order.quantity or reported - {WHOLE}:
             raise DataError(
                 f"{line.place}: only the one fill of a whole order ({order.quantity} shares) can "
                 "do without an execution_id. Give each fill its own. Nothing was recorded."
@@ -152,42 +184,3 @@ def _as_fill(line: FillLine, order: TrackedOrder, known: Sequence[Fill], session
         )
     fields = {name: getattr(line, name) for name in ("fee", "symbol", "sign", "replaces")}
     return Fill(line.client_order_id, execution_id, day, line.quantity, line.price, **fields)
-
-
-def _reports_in(record: Record) -> Iterator[Report | FillLine]:
-    order, status = record.text("order"), record.text("status").lower()
-    quantity, price = record.decimal("quantity"), record.decimal("price")
-    side = record.text("side").lower().replace(" ", "_")
-    if not order:
-        raise DataError(f"{record.place}: the client order id is missing.")
-    if side and side not in _SIGNS:
-        raise DataError(f"{record.place}: the side {side!r} is not buy or sell.")
-    if status in _ENDINGS:
-        if quantity and not record.text("execution"):
-            raise DataError(
-                f"{record.place}: it is unclear whether {quantity} shares were traded or {status}. "
-                "Give a fill its execution_id, or leave the quantity empty."
-            )
-        yield StatusReport(order, _ENDINGS[status], record.text("reason"))
-        if not quantity:
-            return
-    elif status not in ("", "filled", "partial", "partially_filled"):
-        raise DataError(
-            f"{record.place}: the status {status!r} tells of no fill. Give filled, partial, "
-            "cancelled, refused or expired, or leave the column out."
-        )
-    if quantity is None or price is None:
-        raise DataError(f"{record.place}: a fill needs a quantity and a price.")
-    yield FillLine(
-        record.place,
-        order,
-        abs(quantity),
-        price,
-        record.text("execution"),
-        record.day("day"),
-        # Statements write a commission with either sign, and it is a cost both ways.
-        abs(record.decimal("fee") or Decimal(0)),
-        read_symbol(symbol, record.place) if (symbol := record.text("symbol")) else None,
-        _SIGNS.get(side, -1 if quantity < 0 else None),
-        record.text("replaces") or None,
-    )

@@ -1,106 +1,97 @@
 """Changes to an account from outside: taking it over from a statement, and moving cash."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from decimal import Decimal
-from pathlib import Path
+from shlex import quote
 
 from sqlalchemy import Connection
 
 from minvar.decision.snapshot import Snapshot
 from minvar.errors import ConflictError, DataError, SettingsError
 from minvar.formats import name_some, printable
-from minvar.marketdata.readers import Record, read_records
-from minvar.marketdata.readers.cells import is_number, key, read_symbol
-from minvar.marketdata.spellings import SymbolMap
-from minvar.marketdata.table import ReadOptions
-from minvar.store.ledger import entries_since, find_transfer, last_import, load_account, post
-from minvar.store.portfolios import get_portfolio, rewind_actions, set_portfolio
+from minvar.marketdata.identifiers import Identifiers, ask_for_isins
+from minvar.marketdata.readers.positions import Statement, read_statement
+from minvar.store.ledger import (
+    entries_since,
+    find_reference,
+    last_import,
+    load_account,
+    opening_entry_id,
+    post,
+)
+from minvar.store.portfolios import rewind_actions, set_portfolio
 from minvar.store.transaction import Transaction
-from minvar.trading.account import LARGEST, ZERO, Entry, EntryKind, check_amount
-from minvar.trading.instruments import in_nearer_unit, major_unit, unit_factor
+from minvar.trading.account import (
+    CHARGE_KINDS,
+    TRANSFER_KINDS,
+    ZERO,
+    Entry,
+    EntryKind,
+    check_amount,
+)
+from minvar.trading.instruments import (
+    SIGNS,
+    in_nearer_unit,
+    major_unit,
+    same_currency,
+    unit_factor,
+)
 from minvar.workflows.access import changing, take_snapshot
-from minvar.workflows.delivery import has_unfinished_orders
 from minvar.workflows.holdings import holdings_of
 from minvar.workflows.service import Service, open_broker
+from minvar.workflows.shared_accounts import require_own_account
+from minvar.workflows.unconfirmed import settle_by_statement
 
-_COLUMNS = {
-    "symbol": ("symbol", "ticker", "instrument"),
-    "shares": ("shares", "quantity", "qty", "position", "units"),
-    "price": ("price", "last price", "last", "close", "mark price", "current price"),
-    "side": ("side",),
-    "value": ("market value", "mkt val", "mkt value", "current value", "position value", "value"),
-    "multiplier": ("multiplier", "contract size", "mult"),
-    "kind": ("security type", "sec type", "asset type", "asset category", "asset class"),
-}
-_NOT_SHARES = {
-    "option",
-    "options",
-    "opt",
-    "future",
-    "futures",
-    "fut",
-    "bond",
-    "bonds",
-    "fixedincome",
-}
+__all__ = [
+    "Imported",
+    "Statement",
+    "book_charge",
+    "broker_statement",
+    "import_positions",
+    "read_statement",
+    "redate_import",
+    "transfer",
+]
+
 # Rounding, accrued interest and most exchange rates stay within this factor.
 _OTHER_QUOTATION = 5
-_NOT_BOOKED_AGAIN = (EntryKind.FILL, EntryKind.DEPOSIT, EntryKind.WITHDRAWAL)
+# Splits and dividends are booked again after an import. Nothing would bring these back.
+_NOT_BOOKED_AGAIN = (EntryKind.FILL, *TRANSFER_KINDS, *CHARGE_KINDS)
 
 
 @dataclass(frozen=True)
-class Statement:
-    """All that an account holds, according to someone else."""
+class Imported:
+    """What a statement of positions did to an account."""
 
-    source: str
-    positions: Mapping[str, Decimal]
-    cash: Decimal | None = None
-    """None leaves the cash as it is."""
-    prices: Mapping[str, Decimal] = field(default_factory=dict)
-    values: Mapping[str, Decimal] = field(default_factory=dict)
-    """The market value of each whole position, without its sign."""
-    other_kinds: frozenset[str] = frozenset()
-    """The symbols that it calls bonds, options or futures."""
+    day: date
+    positions: int
+    changed: int
+    cash: Decimal | None
+    """None if it was left as it was."""
+    entries: Sequence[Entry]
+    """Those that change shares or cash."""
+    notes: Sequence[str]
+    """How the statement was taken, where that is not as it is written."""
 
 
 @dataclass(frozen=True)
-class Matched:
-    """A statement under the symbols of the market data, with prices in the portfolio's currency."""
+class _Matched:
+    """A statement under the symbols of the market data, in the portfolio's currency."""
 
     statement: Statement
-    not_shares: tuple[str, ...]
-    notes: tuple[str, ...]
-
-
-def read_statement(path: Path, options: ReadOptions = ReadOptions()) -> Statement:
-    """Positions from a table of symbols and shares, and perhaps prices and market values."""
-    positions: dict[str, Decimal] = {}
-    prices, values, other_kinds = {}, {}, set()
-    for record in read_records(path, _COLUMNS, ("symbol", "shares"), options):
-        symbol, price = read_symbol(record.text("symbol"), record.place), record.decimal("price")
-        if symbol in positions:
-            raise DataError(f"{record.place}: {symbol} is listed twice. Give its total once.")
-        positions[symbol] = _signed_shares(record)
-        if price is not None:
-            if not 0 < price < LARGEST:
-                raise DataError(f"{record.place}: the price of {symbol} must be above 0.")
-            prices[symbol] = price
-        if value := _figure(record, "value"):
-            values[symbol] = value
-        elif price and (multiplier := _figure(record, "multiplier")) not in (0, 1):
-            values[symbol] = abs(positions[symbol]) * price * multiplier
-        if key(record.cells.get("kind", "")) in _NOT_SHARES:
-            other_kinds.add(symbol)
-    return Statement(path.name, positions, None, prices, values, frozenset(other_kinds))
+    not_shares: Sequence[str]
+    notes: Sequence[str]
 
 
 def broker_statement(service: Service, name: str) -> Statement:
     """The positions and cash that the portfolio's broker shows now."""
     with service.database.read() as connection:
-        mandate = get_portfolio(connection, name).mandate
+        snapshot = take_snapshot(service, connection, name)
+    mandate = snapshot.portfolio.mandate
     with open_broker(service, mandate) as broker:
+        require_own_account(service, snapshot, broker.identity())
         account = broker.account()
     if account is None:
         raise SettingsError(f"The {mandate.broker} broker does not show its books. Import a file.")
@@ -114,23 +105,24 @@ def import_positions(
     day: date | None = None,
     *,
     keep_apart: bool = False,
-) -> int:
-    """Make the account equal the statement as of `day`. Returns how many positions changed.
+    dry_run: bool = False,
+) -> Imported:
+    """Make the account equal the statement as of `day`: by default its own date, or else today.
 
     Holdings that are not shares are refused, or with `keep_apart` held and never traded.
     """
-    if statement.cash is not None:
-        check_amount(abs(statement.cash), "The size of --cash", zero=True)
     with changing(service, name) as (transaction, snapshot):
-        portfolio_id = snapshot.portfolio.id
+        connection, portfolio_id = transaction.connection, snapshot.portfolio.id
         matched = _matched(snapshot, statement)
         _keep_apart(transaction, snapshot, matched.not_shares, allowed=keep_apart)
         statement, today = matched.statement, snapshot.booking_day(service.clock())
-        if day is None and not snapshot.simulated:
-            _require_no_split(snapshot, statement, today)
-        day = day or today
-        _check_statement(transaction.connection, snapshot, statement, day, today)
-        account = load_account(transaction.connection, portfolio_id)
+        _check_cash(snapshot, statement)
+        day = _checked_day(connection, snapshot, statement, day, today)
+        notes = list(matched.notes)
+        if day < (newer := last_import(connection, portfolio_id)[1]) <= today:
+            notes.append(f"It takes the place of the newer statement of {newer}.")
+        settle_by_statement(transaction, snapshot, day)
+        account = load_account(connection, portfolio_id)
         source = printable(statement.source)
         changes = {
             symbol: statement.positions.get(symbol, ZERO) - account.positions.get(symbol, ZERO)
@@ -148,15 +140,12 @@ def import_positions(
         rewind_actions(transaction, portfolio_id, day)
         changed = sum(map(bool, changes.values()))
         payload = {"source": source, "day": day, "changed": changed, "cash_change": cash}
-        payload |= {"notes": matched.notes} if matched.notes else {}
+        payload |= {"notes": notes} if notes else {}
         transaction.record("positions_imported", payload, portfolio_id=portfolio_id)
-        return changed
-
-
-def notes_on(service: Service, name: str, statement: Statement) -> tuple[str, ...]:
-    """How an import takes the statement, where that is not as it is written."""
-    with service.database.read() as connection:
-        return _matched(take_snapshot(service, connection, name), statement).notes
+        if dry_run:
+            connection.rollback()
+        entries = [entry for entry in entries if entry.shares or entry.cash]
+        return Imported(day, len(statement.positions), changed, statement.cash, entries, notes)
 
 
 def redate_import(transaction: Transaction, snapshot: Snapshot) -> None:
@@ -183,13 +172,8 @@ def transfer(
     change, reference = -amount if withdraw else amount, printable(reference)
     with changing(service, name) as (transaction, snapshot):
         portfolio = snapshot.portfolio
-        earlier = (
-            find_transfer(transaction.connection, portfolio.id, reference) if reference else None
-        )
-        if earlier == change:
+        if _is_on_record(transaction.connection, snapshot, TRANSFER_KINDS, reference, change):
             return portfolio.cash
-        if earlier is not None:
-            raise ConflictError(f"The reference {reference!r} is on record with {earlier}.")
         # More than the cash is allowed: that is how one asks the next rebalance to sell.
         equity = holdings_of(service, transaction.connection, name).equity if withdraw else None
         if equity is not None and amount >= equity and amount > portfolio.cash:
@@ -207,21 +191,73 @@ def transfer(
         return portfolio.cash + change
 
 
-def _matched(snapshot: Snapshot, statement: Statement) -> Matched:
-    view, currency = snapshot.panel, snapshot.currency
-    found = SymbolMap(view, snapshot.mandate.broker_keys, snapshot.symbols).find_all(
-        statement.positions
-    )
+def book_charge(
+    service: Service,
+    name: str,
+    kind: EntryKind,
+    change: Decimal,
+    *,
+    reference: str = "",
+    day: date | None = None,
+) -> Decimal:
+    """A fee, interest or a tax, by what it adds to the cash. Otherwise like `transfer`."""
+    check_amount(abs(change), "The size of the amount")
+    reference = printable(reference)
+    with changing(service, name) as (transaction, snapshot):
+        portfolio, today = snapshot.portfolio, snapshot.booking_day(service.clock())
+        if _is_on_record(transaction.connection, snapshot, [kind], reference, change):
+            return portfolio.cash
+        imported = last_import(transaction.connection, portfolio.id)[1]
+        if day and day > today:
+            raise SettingsError(f"--date {day} is after {today}. Book it once it is charged.")
+        if day and day <= imported and day < today:
+            raise ConflictError(
+                f"The cash of the statement of {imported} includes what was charged on {day}. "
+                "If it does not, leave out --date."
+            )
+        entries = [Entry(kind, day or today, cash=change, reference=reference)]
+        post(transaction, portfolio.id, entries)
+        transaction.record("charges_booked", {"entries": entries}, portfolio_id=portfolio.id)
+        return portfolio.cash + change
+
+
+def _is_on_record(
+    connection: Connection,
+    snapshot: Snapshot,
+    kinds: Sequence[EntryKind],
+    reference: str,
+    change: Decimal,
+) -> bool:
+    if not reference:
+        return False
+    earlier = find_reference(connection, snapshot.portfolio.id, kinds, reference)
+    if earlier not in (None, change):
+        raise ConflictError(f"The reference {reference!r} is on record with {earlier}.")
+    return earlier is not None
+
+
+def _matched(snapshot: Snapshot, statement: Statement) -> _Matched:
+    view = snapshot.panel
+    found, others = _symbols_of(snapshot, statement)
+    currency = snapshot.currency or _evident_currency(snapshot, statement, found)
+    foreign = _in_other_currencies(snapshot, statement, found, currency)
     quotes = view.quotes(list(found.values()), date.max)
     prices, not_shares, revalued = {}, [], []
     for written, symbol in found.items():
+        if symbol in foreign:
+            continue
         shares, price = abs(statement.positions[written]), statement.prices.get(written)
         value = statement.values.get(written)
         each = value / shares if value and shares else None
         close = quotes[symbol].price if symbol in quotes else None
         if price and symbol in view.instruments and (unit := view.instruments[symbol].currency):
-            factor = unit_factor(unit, major_unit(unit) if snapshot.takes_major_unit else currency)
+            wanted = major_unit(unit) if snapshot.takes_major_unit else snapshot.currency
+            factor = unit_factor(unit, wanted)
             price = in_nearer_unit(price, factor, close or each or price * factor)
+            each = each and in_nearer_unit(each, factor, price)
+        elif price:
+            factor = unit_factor(statement.currencies.get(written), currency)
+            price = in_nearer_unit(price, factor, close or price * factor)
             each = each and in_nearer_unit(each, factor, price)
         if each and price and abs(each / price - 1) > Decimal("0.01"):
             if _are_apart(each, price) and (close is None or _are_apart(each, close)):
@@ -233,14 +269,102 @@ def _matched(snapshot: Snapshot, statement: Statement) -> Matched:
             price = each and round(each, 10).normalize()
         if price:
             prices[symbol] = price
+    kept = {*snapshot.symbols, *snapshot.mandate.constraints.do_not_trade, *not_shares}
+    held = {symbol for written, symbol in found.items() if statement.positions[written]}
+    outside = held - kept if snapshot.symbols else set()
     remarks = {
+        "Passed over, as they are among --other-holdings": others,
         "Matched to the stored symbols": [f"{a} as {b}" for a, b in found.items() if a != b],
+        "Quoted in another currency, so that the price is not used": foreign,
         "Shares × price is not the market value, which counts instead": revalued,
+        "Outside the universe, so to be closed at the next rebalance": outside,
         "Not shares, so never traded and left out of equity": not_shares,
     }
-    notes = tuple(f"{remark}: {name_some(named)}." for remark, named in remarks.items() if named)
-    positions = {found[written]: shares for written, shares in statement.positions.items()}
-    return Matched(replace(statement, positions=positions, prices=prices), tuple(not_shares), notes)
+    notes = [f"{remark}: {name_some(named)}." for remark, named in remarks.items() if named]
+    if unknown := {*statement.isins.values()}.intersection(found.values()) - quotes.keys():
+        notes.append(ask_for_isins(unknown))
+    cash, on_cash = _cash_of(statement, currency)
+    positions = {symbol: statement.positions[written] for written, symbol in found.items()}
+    matched = replace(statement, positions=positions, prices=prices, cash=cash)
+    return _Matched(matched, not_shares, [*statement.notes, *notes, *on_cash])
+
+
+def _symbols_of(snapshot: Snapshot, statement: Statement) -> tuple[dict[str, str], list[str]]:
+    """The stored symbol of each holding that is the portfolio's, and the holdings that are not."""
+    identifiers = Identifiers(snapshot.panel, snapshot.mandate.broker_keys, snapshot.symbols)
+    declared = set(snapshot.mandate.other_holdings)
+    written_as: dict[str, str] = {}
+    others = []
+    for written in statement.positions:
+        isin = statement.isins.get(written, "")
+        if {written, isin} & declared or (symbol := identifiers.find(written, isin)) in declared:
+            others.append(written)
+        elif (other := written_as.setdefault(symbol, written)) != written:
+            raise DataError(f"{other} and {written} are both {symbol}. Give its total once.")
+    return {written: symbol for symbol, written in written_as.items()}, others
+
+
+def _evident_currency(
+    snapshot: Snapshot, statement: Statement, found: Mapping[str, str]
+) -> str | None:
+    """For a portfolio that has none: that of its holdings, or else of the cash."""
+    stated = {found[w]: unit for w, unit in statement.currencies.items() if w in found}
+    stored = set(snapshot.symbols or snapshot.panel.symbols)
+    units = [unit for symbol, unit in stated.items() if symbol in stored] or [*stated.values()]
+    if not units and statement.cash is None:
+        units = [unit for unit, cash in statement.balances.items() if unit and cash]
+    currencies = {major_unit(unit) for unit in units}
+    if len(currencies := currencies - SIGNS.keys() or currencies) > 1:
+        name = quote(snapshot.portfolio.name)
+        raise DataError(
+            f"The statement is in {name_some(currencies)}, and there are no exchange rates. Say "
+            f"which is the portfolio's, with `minvar portfolio update {name} --currency CODE`."
+        )
+    return next(iter(currencies), None)
+
+
+def _in_other_currencies(
+    snapshot: Snapshot, statement: Statement, found: Mapping[str, str], currency: str | None
+) -> Collection[str]:
+    """Raises for those that would be valued as if they were in the portfolio's."""
+    foreign = {
+        found[written]: unit
+        for written, unit in statement.currencies.items()
+        if written in found and currency and not same_currency(unit, currency)
+    }
+    known = {symbol for symbol, facts in snapshot.panel.instruments.items() if facts.currency}
+    if unsafe := foreign.keys() - known - set(snapshot.mandate.constraints.do_not_trade):
+        declared = quote(",".join(sorted({*snapshot.mandate.other_holdings, *unsafe})))
+        raise DataError(
+            f"The portfolio is in {currency}, and there are no exchange rates for "
+            f"{name_some(f'{symbol} ({foreign[symbol]})' for symbol in unsafe)}. To leave them "
+            f"out, run `minvar portfolio update {quote(snapshot.portfolio.name)} "
+            f"--other-holdings {declared}`."
+        )
+    return foreign
+
+
+def _cash_of(statement: Statement, currency: str | None) -> tuple[Decimal | None, list[str]]:
+    """The cash that was given, or else the statement's in the portfolio's currency, and notes."""
+    own, foreign = [], []
+    for unit, amount in statement.balances.items():
+        if not (unit and currency) or same_currency(unit, currency):
+            own.append(amount * unit_factor(unit, currency))
+        elif round(amount, 2):
+            foreign.append(f"{amount:,.2f} {unit}")
+    shown = sum(own, ZERO) if own else None
+    if statement.cash is not None:
+        differs = shown is not None and round(shown - statement.cash, 2)
+        return statement.cash, [
+            f"--cash counts, not the statement's {shown:,.2f}."
+        ] if differs else []
+    if foreign and shown is None:
+        raise DataError(
+            f"The statement's cash is {name_some(foreign)}, and the portfolio is in {currency}. "
+            "Give what that is worth with --cash."
+        )
+    left_out = f"Cash in other currencies is left out: {name_some(foreign)}."
+    return shown, [left_out] if foreign else []
 
 
 def _are_apart(one: Decimal, other: Decimal) -> bool:
@@ -263,8 +387,8 @@ def _keep_apart(
     if not allowed and (new := set(symbols).difference(mandate.constraints.do_not_trade)):
         raise DataError(
             f"Quantity × price is not the worth of {name_some(new)}, as with bonds and options. "
-            "Give --keep-apart to hold them outside equity and never trade them, or remove their "
-            "rows. If they are shares, ingest their prices first."
+            "Give --keep-apart to hold them outside equity and never trade them, or name them in "
+            "the portfolio's --other-holdings. If they are shares, ingest their prices first."
         )
     if set(symbols) != set(mandate.kept_apart):
         settings = mandate.keeping_apart(symbols).model_dump(mode="json")
@@ -273,54 +397,60 @@ def _keep_apart(
         transaction.record("portfolio_updated", payload, portfolio_id=portfolio_id)
 
 
-def _require_no_split(snapshot: Snapshot, statement: Statement, today: date) -> None:
-    eve = today - timedelta(days=1)
-    for action in snapshot.panel.actions(eve, today, statement.positions):
-        if action.ratio != 1:
-            raise SettingsError(
-                f"{action.symbol} splits today. Give --date {today} if the statement counts new "
-                f"shares, or --date {eve} if old ones."
-            )
-
-
-def _check_statement(
-    connection: Connection, snapshot: Snapshot, statement: Statement, day: date, today: date
-) -> None:
-    name = snapshot.portfolio.name
-    if has_unfinished_orders(connection, snapshot):
-        raise ConflictError(
-            f"{name} has open orders, whose fills could be counted twice. Import their fills, "
-            "or end them with `minvar cancel`, first."
-        )
-    if statement.cash is None and (snapshot.adopted or not statement.positions):
+def _check_cash(snapshot: Snapshot, statement: Statement) -> None:
+    if statement.cash is not None:
+        check_amount(abs(statement.cash), "The size of --cash", zero=True)
+    elif snapshot.adopted or not statement.positions:
         raise SettingsError(
             "Give the account's --cash too: the statement takes the place of all that went before."
         )
-    if day > today or (snapshot.adopted and day < snapshot.adopted.day):
-        raise ConflictError(f"--date {day} is after {today}, or before the last rebalance.")
-    if day < today and snapshot.adopted:
-        after = snapshot.adopted.ledger_id
-        later = entries_since(connection, snapshot.portfolio.id, day + timedelta(days=1), after)
-        if lost := [entry for entry in later if entry.kind in _NOT_BOOKED_AGAIN]:
+
+
+def _checked_day(
+    connection: Connection, snapshot: Snapshot, statement: Statement, day: date | None, today: date
+) -> date:
+    """The day up to which the statement is taken to include everything."""
+    rebalanced = snapshot.adopted.day if snapshot.adopted else date.min
+    if day is not None:
+        if not rebalanced <= day <= today:
+            raise ConflictError(f"--date {day} is after {today}, or before the last rebalance.")
+        if day < today:
+            _require_nothing_later(connection, snapshot, statement, day, today)
+        return day
+    if statement.day is not None:
+        if statement.day < rebalanced:
             raise ConflictError(
-                f"A statement of {day} would erase the {lost[0].kind} of {lost[0].day}. "
+                f"The statement is of {statement.day}, before the last rebalance, of {rebalanced}. "
+                "Import a newer one."
+            )
+        _require_nothing_later(connection, snapshot, statement, statement.day, today)
+    day = min(statement.day or today, today)
+    if not snapshot.simulated:
+        _require_no_split(snapshot, statement, day)
+    return day
+
+
+def _require_nothing_later(
+    connection: Connection, snapshot: Snapshot, statement: Statement, day: date, today: date
+) -> None:
+    """The cash that a portfolio was created with only stands in for its first statement."""
+    portfolio_id = snapshot.portfolio.id
+    opening = opening_entry_id(connection, portfolio_id)
+    for entry in entries_since(connection, portfolio_id, day + timedelta(days=1), opening):
+        # What is dated after a simulation's day was paid in before the simulation began.
+        counts = entry.kind is EntryKind.FILL or (entry.day <= today and statement.cash is not None)
+        if counts and entry.kind in _NOT_BOOKED_AGAIN:
+            raise ConflictError(
+                f"A statement of {day} would erase the {entry.kind} of {entry.day}. "
                 "Import a newer one."
             )
 
 
-def _figure(record: Record, name: str) -> Decimal:
-    """The size of an optional figure, or 0. Statements write "--" and the like for none."""
-    cell = record.cells.get(name, "")
-    size = abs(record.decimal(name) or ZERO) if is_number(cell) and "%" not in cell else ZERO
-    if size >= LARGEST:
-        raise DataError(f"{record.place_of(name)}: the number is out of range.")
-    return size
-
-
-def _signed_shares(record: Record) -> Decimal:
-    shares, side = record.decimal("shares"), record.text("side").lower()
-    if shares is None or abs(shares) >= LARGEST:
-        raise DataError(f"{record.place}: the number of shares is missing or out of range.")
-    if side not in ("", "long", "short") or (side == "long" and shares < 0):
-        raise DataError(f"{record.place}: the side {side!r} does not fit {shares} shares.")
-    return -abs(shares) if side == "short" else shares
+def _require_no_split(snapshot: Snapshot, statement: Statement, day: date) -> None:
+    eve = day - timedelta(days=1)
+    for action in snapshot.panel.actions(eve, day, statement.positions):
+        if action.ratio != 1:
+            raise SettingsError(
+                f"{action.symbol} splits {'that day' if statement.day else 'today'}. Give --date "
+                f"{day} if the statement counts new shares, or --date {eve} if old ones."
+            )

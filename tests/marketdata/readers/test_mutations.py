@@ -19,8 +19,11 @@ import pandas as pd
 
 from minvar.errors import DataError
 from minvar.marketdata.generated import generate_prices
-from minvar.marketdata.readers import read_market, read_members, read_records, read_weights
+from minvar.marketdata.readers import read_market, read_members, read_weights
+from minvar.marketdata.readers.positions import read_statement
 from minvar.marketdata.table import MarketTable
+from minvar.workflows.fills import read_fills
+from tests.marketdata.readers.statements import HISTORIES, POSITIONS
 from tests.marketdata.readers.test_vendors import LAYOUTS
 
 CELLS = [
@@ -30,11 +33,6 @@ CELLS = [
     *("2024-02-30", "01/02/03", "31.12.99", "9999-12-31", "202401", "45293", "9999999999"),
     *("2024-01-02T25:61Z", "2024-01-02 23:00+00:00", "," * 3000, "a_" * 3000, " (" * 3000),
 ]
-
-
-def read_fills(path):
-    records = read_records(path, {"symbol": [], "shares": [], "date": []}, ["symbol", "shares"])
-    return [(row.text("symbol"), row.decimal("shares"), row.day("date")) for row in records]
 
 
 @cache
@@ -63,7 +61,8 @@ def originals():
         (read_weights, b"symbol,weight\nAAA,0.25\nBBB,0.75\n"),
         (read_weights, b"AAA,BBB,CCC\n25%,25%,50%\n"),
         (read_members, b"symbol,from,to\nAAA,2020-01-02,2021-06-30\nBBB,15/01/2020,\n"),
-        (read_fills, b"symbol,shares,date\nAAA,1200,2024-01-16\nBBB,-1.5,2024-01-17\n"),
+        *((read_statement, text.encode()) for text in POSITIONS.values()),
+        *((read_fills, text.encode()) for text in HISTORIES.values()),
     ]
 
 

@@ -4,7 +4,10 @@ from decimal import Decimal
 import pytest
 
 from minvar.errors import DataError
-from minvar.marketdata.readers import read_members, read_records, read_weights
+from minvar.marketdata.readers import read_members, read_weights
+from minvar.marketdata.readers.records import records_in
+from minvar.marketdata.readers.sheets import open_sheet
+from minvar.marketdata.table import NO_OPTIONS
 
 COLUMNS = {"symbol": ["ticker"], "quantity": ["qty"], "price": [], "date": [], "fee": []}
 
@@ -19,7 +22,8 @@ def file(tmp_path):
 
 
 def records(path):
-    return read_records(path, COLUMNS, ["symbol", "quantity"])
+    sheet = open_sheet(path.read_bytes(), path.name, NO_OPTIONS)
+    return records_in(sheet, COLUMNS, ["symbol", "quantity"], NO_OPTIONS)
 
 
 def test_records_are_exact_and_know_their_place(file):

@@ -1,4 +1,4 @@
-"""Small tables that are not market data: positions, fills, members and target weights."""
+"""Small tables that are not market data: statements, members and target weights."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -36,7 +36,7 @@ from minvar.marketdata.table import NO_OPTIONS, ReadOptions
 _OPEN_END = re.compile(r"present|current|now|[29]999-?12-?31.*|\d\d\W\d\d\W[29]999", re.I)
 
 
-class _Table:
+class Table:
     """What one cell leaves open, the rest of its column often settles."""
 
     def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
@@ -44,6 +44,10 @@ class _Table:
         self.records: list[Record] = []
         self._marks: dict[str, Mark] = {}
         self._days: dict[str, dict[str, date]] = {}
+
+    def add(self, line: int, cells: Mapping[str, str]) -> None:
+        """Append a row, given as its cells by name."""
+        self.records.append(Record(self.sheet.place(line), cells, self))
 
     def mark(self, name: str) -> Mark:
         if name not in self._marks:
@@ -77,7 +81,7 @@ class Record:
 
     place: str
     cells: Mapping[str, str]
-    _table: _Table = field(repr=False, compare=False)
+    _table: Table = field(repr=False, compare=False)
 
     def place_of(self, name: str) -> str:
         """Where a cell stands, for a message."""
@@ -112,31 +116,19 @@ class Record:
         return day
 
 
-def read_records(
-    path: Path,
-    columns: Mapping[str, Sequence[str]],
-    required: Sequence[str],
-    options: ReadOptions = NO_OPTIONS,
-) -> list[Record]:
-    """`columns` maps each name to its spellings, best first. Case and punctuation are free."""
-    sheet = open_sheet(file_content(path), file_name(path), options)
-    return records_in(sheet, columns, required, options)
-
-
 def records_in(
     sheet: Sheet,
     columns: Mapping[str, Sequence[str]],
     required: Sequence[str],
     options: ReadOptions,
 ) -> list[Record]:
-    """`read_records` for a sheet that is open already."""
+    """`columns` maps each name to its spellings, best first. Case and punctuation are free."""
     header, indexes = _header(sheet, columns, required)
     width = max(index for index, cell in enumerate(header[1]) if trim(cell)) + 1
-    table = _Table(sheet, options)
+    table = Table(sheet, options)
     for row in _rows_below(sheet, header):
         cells = sheet.fitted(row, width)
-        named = {name: trim(cells[index]) for name, index in indexes.items()}
-        table.records.append(Record(sheet.place(row[0]), named, table))
+        table.add(row[0], {name: trim(cells[index]) for name, index in indexes.items()})
     return table.records
 
 
@@ -157,24 +149,30 @@ def _header(
     sheet: Sheet, columns: Mapping[str, Sequence[str]], required: Sequence[str]
 ) -> tuple[Row, dict[str, int]]:
     def fit(row: Row) -> tuple[int, int]:
-        found = _positions(row[1], columns)
+        found = find_columns(row[1], columns)
         return len(found.keys() & set(required)), len(found)
 
     line, cells = max(sheet.head, key=fit)
-    found = _positions(cells, columns)
+    found = find_columns(cells, columns)
     for name in required or ([] if found else list(columns)):
         if name not in found:
-            raise DataError(
-                f"{sheet.place(line)} has no column {name!r} among {quoted_list(cells)}. "
-                f"Name it one of: {', '.join(dict.fromkeys([name, *columns[name]]))}."
-            )
+            raise no_column(sheet.place(line), cells, name, columns[name])
     for name, indexes in found.items():
         if len(indexes) > 1:
             raise DataError(f"{sheet.place(line)} has the column {name!r} twice. Remove one.")
     return (line, cells), {name: indexes[0] for name, indexes in found.items()}
 
 
-def _positions(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
+def no_column(place: str, header: Sequence[str], name: str, spellings: Sequence[str]) -> DataError:
+    """The error for a header that lacks a required column."""
+    return DataError(
+        f"{place} has no column {name!r} among {quoted_list(header)}. "
+        f"Name it one of: {', '.join(dict.fromkeys([name, *spellings]))}."
+    )
+
+
+def find_columns(cells: list[str], columns: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
+    """For each name that a header has, where its best spelling stands."""
     by_key: dict[str, list[int]] = {}
     for index, cell in enumerate(cells):
         by_key.setdefault(key(cell), []).append(index)
