@@ -1,206 +1,132 @@
 """From target weights to weights that whole lots can make, as near to them in risk as can be found.
 
-The problem is a closest vector problem with side constraints, so the search is a heuristic:
+This is a closest vector problem with side constraints, so the search is a heuristic:
 
 1. Assets that are to be left alone give way as far as cash or a limit needs it.
-2. The others are rounded one by one, the coarsest first, and those still to come make up for each
-   error. This is Babai's nearest plane method (Combinatorica 6, 1986).
+2. The others are rounded in turn, the coarsest first, and those still to come make up for each
+   error. That is Babai's nearest plane method, here with a beam of the best partial portfolios.
 3. Combinations of a few promising moves are tried, until none is better.
+4. If a limit is still broken, steps 2 and 3 are repeated with a wider beam, aimed inside it.
 
-Portfolios are compared by these in turn: cash overspent, limits broken, turnover past its cap, idle
-cash that could buy a lot, orders in assets that were to be left alone, and tracking variance.
+Portfolios are compared by their faults, then by the number of orders in assets that were to be
+left alone, and then by tracking variance with a small cost for each order.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import combinations
-from math import floor
+from itertools import combinations, pairwise
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.blas import dtrsm
 
-from minvar.estimation.qp import Region
+from minvar.estimation.lots import (
+    BOUNDS,
+    CASH,
+    FINE,
+    GROSS,
+    GROUPS,
+    ROUNDING,
+    UP_AND_DOWN,
+    Assets,
+    LotProblem,
+    Mask,
+)
 from minvar.estimation.types import Matrix, Vector
 
-ROUNDING = 1e-12
-"""Weights that differ by less are equal."""
-FINE = 1e-6
-"""A weight too small to matter."""
-
-_RIDGE = 0.01
+_RIDGE = 0.05
 """Of the median variance. Without it, a singular S would see no harm in some large errors."""
 _NO_VARIANCE = 1e-12
-_ORDER_COST = 0.25
-"""What an order must gain, as a part of the variance of one of its lots."""
-_WORTHWHILE = 0.05
-"""The part of its tracking variance that a sound account must shed, to trade at all."""
-_LEAST_GAIN = 1e-3
-_STIFFNESS = 3.0
-"""How hard step 2 holds on to the cash and to the limits that bind, in median variances."""
+_ORDER_COST = 0.1
+"""What an order in a held asset must gain, as a part of the variance of one of its lots."""
+_WORTHWHILE = 0.1
+"""The part of its tracking variance that an account without faults must shed, to trade at all."""
+
+_TURNS = 16
+"""With more assets than this, step 2 rounds several in one turn."""
+_NARROWEST_BEAM = 4
+
 _SHORTLIST = 24
+_COMBINED = {1: _SHORTLIST, 2: _SHORTLIST, 3: 14, 4: 10, 5: 8, 6: 8}
+"""How far down the shortlist the combinations of so many moves go."""
 _MOST_TRIES = 6
-_MOST_IMPROVEMENTS = 20
+_MOST_ROUNDS = 60
+_MOST_REFINEMENTS = 10
+_LEAST_GAIN = 1e-3
 _TIE = 1e-7
 
-_CASH, _TURNOVER, _BOUNDS, _GROSS = range(4)
-"""The rows of a usage. The groups' ceilings follow, and then their floors."""
-
-_Mask = NDArray[np.bool_]
-_Assets = NDArray[np.intp]
+_OVERSPENT, _BREACH, _EXCESS_TURNOVER, _IDLE, _DISTURBED, _RISK = range(6)
+"""The parts of a score. The first four are the faults."""
 
 
-@dataclass(frozen=True)
-class Lots:
-    """The weights that orders can reach: `start`, `closed`, and whole steps from `base`.
+class _Effort(NamedTuple):
+    """How step 2 is run."""
 
-    All have shape (p,).
-    """
-
-    start: Vector
-    """Without an order."""
-    closed: Vector
-    """Zero, unless a working order is in the way. It needs neither whole steps nor `least`."""
-    base: Vector
-    step: Vector
-    least: Vector
-    """The fewest steps that make an order."""
-    low: Vector
-    high: Vector
-    """Steps end here."""
-    buy_cost: Vector
-    sell_cost: Vector
-    """What a limit price may cost beyond the close, for each unit of weight."""
-
-    @cached_property
-    def idle(self) -> Vector:
-        """With no orders but those that close what is not wanted."""
-        return np.where(self.low < self.high, self.start, self.closed)
-
-    def snap(self, wanted: Matrix, direction: Matrix | float) -> Matrix:
-        """The first weight from `wanted` on, upward (1) or downward (-1). Infinite if none."""
-        inside = np.clip(wanted, self.low, self.high)
-        steps = np.ceil((direction * (inside - self.base) - ROUNDING / 4) / self.step)
-        steps = np.where(np.abs(steps) < self.least, self.least * (steps > 0), steps)
-        found = self.base + direction * steps * self.step
-        reached = (found >= self.low - ROUNDING) & (found <= self.high + ROUNDING)
-        first = direction * wanted - ROUNDING / 2
-        found = direction * found
-        found = np.where(reached & (found >= first), found, np.inf)
-        for point in (direction * self.closed, direction * self.idle):
-            found = np.where((point >= first) & (point <= found + ROUNDING), point, found)
-        return np.asarray(direction * found)
+    reach: int
+    """How many lots are tried on each side of the nearest."""
+    beam: int
+    """Partial portfolios times assets."""
+    stiffness: float
+    """The penalty for moving off a limit that binds, in median variances."""
+    margin: float
+    """How far inside a limit to aim, in lots."""
 
 
-@dataclass(frozen=True)
-class Rounding:
-    """Lots, and what they must keep within."""
-
-    lots: Lots
-    region: Region
-    """Its turnover limit is on the value traded."""
-    cash: float
-    """What orders may spend, net. Negative if they must raise some."""
-    idle_from: float
-    """So much cash must not be left while a lot fits."""
-
-    @cached_property
-    def caps(self) -> Vector:
-        region = self.region
-        turnover, gross = (cap.radius if cap else np.inf for cap in (region.turnover, region.gross))
-        sides = [group.high for group in region.groups] + [-group.low for group in region.groups]
-        return np.array([self.cash, turnover, 0.0, gross, *sides])
-
-    @cached_property
-    def sides(self) -> Matrix:
-        """Shape (2 × groups, p)."""
-        members = self.region.memberships.astype(float)
-        return np.vstack([members, -members])
-
-    def usage(self, weights: Vector, assets: _Assets | slice = slice(None)) -> Matrix:
-        """What each of these weights uses of each cap. Shape (caps, weights)."""
-        lots, region = self.lots, self.region
-        change = weights - lots.start[assets]
-        beyond = np.maximum(region.lower[assets] - weights, weights - region.upper[assets])
-        usage = np.empty((len(self.caps), len(weights)))
-        dearer = np.maximum(change * lots.buy_cost[assets], -change * lots.sell_cost[assets])
-        usage[_CASH] = change + dearer
-        usage[_TURNOVER] = np.abs(change)
-        usage[_BOUNDS] = np.where(beyond > ROUNDING, beyond, 0)
-        usage[_GROSS] = np.abs(weights)
-        usage[_GROSS + 1 :] = self.sides[:, assets] * weights
-        return usage
-
-    def excess(self, weights: Vector) -> Vector:
-        """By how much each cap is passed: negative if it is not."""
-        return np.asarray(self.usage(weights).sum(axis=1) - self.caps)
-
-    def cheapest_purchase(self, weights: Vector) -> float:
-        """The least cash that one more order, or one more lot, takes without passing a limit."""
-        raised = self.lots.snap(weights + 2 * ROUNDING, 1.0)
-        assets = np.flatnonzero(np.isfinite(raised))
-        usage = self.usage(weights)
-        added = self.usage(raised[assets], assets) - usage[:, assets]
-        room = np.maximum(self.caps - usage.sum(axis=1), 0) + ROUNDING
-        fits = (added <= room[:, None])[_CASH + 1 :].all(axis=0)
-        return float(added[_CASH, fits].min(initial=np.inf))
-
-    def faults(self, excess: Matrix, cheapest: float) -> Matrix:
-        """Overspending, breaches, excess turnover and idle cash, for each column of `excess`."""
-        over, left = np.where(excess > ROUNDING, excess, 0), -excess[_CASH]
-        idle = left * (left >= max(self.idle_from, cheapest) - ROUNDING)
-        return np.array([over[_CASH], over[_BOUNDS:].sum(axis=0), over[_TURNOVER], idle])
+_USUAL = _Effort(reach=1, beam=800, stiffness=3, margin=0)
+_THOROUGH = _Effort(reach=3, beam=3200, stiffness=300, margin=0.5)
 
 
 def round_to_lots(
-    problem: Rounding, target: Vector, covariance: Matrix, resting: _Mask, leeway: float
+    problem: LotProblem, target: Vector, covariance: Matrix, resting: Mask, leeway: float
 ) -> Vector:
     """Weights that orders can reach, shape (p,).
 
     `resting` assets trade only if cash or a limit needs it. An account that needs no other order
     may be short of cash by `leeway`.
     """
-    lots = problem.lots
-    aim, resting = _give_way(problem, target, resting)
-    search = _Search(problem, aim, _with_ridge(covariance), resting)
-    best = search.descend(search.round_in_turn())
-    staying = replace(search, problem=replace(problem, cash=problem.cash + leeway))
-    stay = search.visit(lots.idle)
-    if stay.excess[_CASH] > 0:
-        stay = staying.visit(lots.idle)
-    hurdle = float(search.order_costs @ (best.weights != lots.idle))
-    stay.score[-1] = (1 - _WORTHWHILE) * stay.variance
-    best.score[-1] = best.variance + hurdle
-    return best.weights if _better(best.score, stay.score) else lots.idle
+    passive = problem.lots.passive
+    aim, still_resting = _give_way(problem, target, resting)
+    search = _Search(problem, aim, _with_ridge(covariance), still_resting)
+    stay = search.best_of(passive[None])
+    if stay.score[_OVERSPENT] <= leeway:
+        stay.score[_OVERSPENT] = 0
+    if not stay.faulty and (resting | (passive == target)).all():
+        return passive
+    best = search.run()
+    stay.score[_RISK] = (1 - _WORTHWHILE) * stay.variance
+    best.score[_RISK] = best.variance + search.order_costs @ (best.weights != passive)
+    return best.weights if stay.yields_to(best.score) else passive
 
 
 def _with_ridge(covariance: Matrix) -> Matrix:
-    """At a median variance of 1."""
+    """At a median variance of about 1."""
     variances = covariance.diagonal()
     risky = variances[variances > _NO_VARIANCE]
     if not len(risky):
         return np.eye(len(variances))
     risk = covariance / np.median(risky)
-    risk.flat[:: len(risk) + 1] += _RIDGE
+    np.fill_diagonal(risk, risk.diagonal() + _RIDGE)
     return np.asarray(risk)
 
 
-def _give_way(problem: Rounding, target: Vector, resting: _Mask) -> tuple[Vector, _Mask]:
-    """The weights to aim at, and the assets that still rest.
+def _give_way(problem: LotProblem, target: Vector, resting: Mask) -> tuple[Vector, Mask]:
+    """Step 1: the weights to aim at, and the assets that still rest.
 
     Where resting would leave a breach, or cash idle or missing, those furthest from their targets
     move toward them.
     """
     start = problem.lots.start
-    resting = resting & (problem.usage(start)[_BOUNDS] == 0)
+    resting = resting & (problem.usage(start)[BOUNDS] == 0)
     aim = np.where(resting, start, target)
-    for row in (*range(_GROSS, len(problem.caps)), _CASH) if resting.any() else ():
-        usage = problem.usage(aim)
-        need = usage[row].sum() - problem.caps[row]
-        relief = usage[row] - problem.usage(target)[row]
-        if row == _CASH and need <= ROUNDING - problem.idle_from:
+    if not resting.any():
+        return aim, resting
+    usage, at_target = problem.usage(aim), problem.usage(target)
+    for cap in (*range(GROSS, len(problem.caps)), CASH):
+        need, relief = usage[cap].sum() - problem.caps[cap], usage[cap] - at_target[cap]
+        if cap == CASH and need <= ROUNDING - problem.idle_from:
             need, relief = -need, -relief
-        elif row == _CASH and need <= min(problem.idle_from, np.maximum(aim - start, 0).sum() / 2):
+        elif cap == CASH and need <= min(problem.idle_from, np.maximum(aim - start, 0).sum() / 2):
             break  # A slight shortfall comes out of the buys.
         if need > ROUNDING:
             order = np.argsort(-relief.round(10), kind="stable")
@@ -208,28 +134,44 @@ def _give_way(problem: Rounding, target: Vector, resting: _Mask) -> tuple[Vector
             taken = np.clip(need - (np.cumsum(relief[order]) - relief[order]), 0, relief[order])
             aim[order] += (target - aim)[order] * taken / relief[order]
             resting[order[taken > ROUNDING]] = False
+            usage = problem.usage(aim)
     return aim, resting
 
 
 @dataclass(frozen=True)
 class _Point:
+    """A portfolio, with what the search needs to judge a move from it."""
+
     weights: Vector
     usage: Matrix
     excess: Vector
     cheapest: float
+    """The least purchase that fits. Exact if cash is idle, and otherwise a guess."""
     gradient: Vector
-    """Half of that of the variance."""
+    """Of half the variance."""
     variance: float
     score: Vector
-    """The faults, the orders in resting assets, and the variance with the orders' costs."""
+
+    @property
+    def faulty(self) -> bool:
+        return bool(self.score[:_DISTURBED].any())
+
+    def yields_to(self, score: Vector) -> bool:
+        """Whether that score is better, by enough to matter."""
+        for own, other in zip(self.score[:_RISK].tolist(), score[:_RISK].tolist(), strict=True):
+            if other > own + ROUNDING:
+                return False
+            if other < own - FINE or other == 0 < own:
+                return True
+        return bool(score[_RISK] < self.score[_RISK] - _LEAST_GAIN * self.variance - FINE**2)
 
 
 @dataclass(frozen=True)
 class _Search:
-    problem: Rounding
+    problem: LotProblem
     aim: Vector
     risk: Matrix
-    resting: _Mask
+    resting: Mask
 
     @cached_property
     def order_costs(self) -> Vector:
@@ -240,80 +182,156 @@ class _Search:
         """What an order in each asset adds to the last two parts of a score. Shape (2, p)."""
         return np.array([self.resting, self.order_costs * (self.problem.lots.start != 0)])
 
-    def round_in_turn(self) -> Vector:
-        """Step 2."""
-        problem, lots, aim = self.problem, self.problem.lots, self.aim
-        region = problem.region
-        lowest = lots.snap(np.maximum(region.lower, -1 / FINE), 1.0)
-        highest = lots.snap(np.minimum(region.upper, 1 / FINE), -1.0)
-        # Where no weight is within the bounds, these are the two around them.
-        lowest, highest = np.minimum(lowest, highest), np.maximum(lowest, highest)
-        lowest = np.where(np.isfinite(lowest), lowest, highest)
-        highest = np.where(np.isfinite(highest), highest, lowest)
-        weights = np.where(self.resting, lots.start, lowest)
-        free = np.flatnonzero(~self.resting & (lowest < highest))
+    @cached_property
+    def cheapest_lot(self) -> float:
+        lots = self.problem.lots
+        return float(lots.step[lots.low < lots.high].min(initial=np.inf))
+
+    def run(self) -> _Point:
+        best = self.descend_from(self.round_in_turn(~self.resting, _USUAL))
+        everyone = np.ones(len(self.aim), bool)
+        for movable in (self.in_broken_groups(best), everyone):
+            if best.excess[GROSS:].max() > FINE and movable.any():
+                other = self.descend_from(self.round_in_turn(movable, _THOROUGH, best))
+                best = other if best.yields_to(other.score) else best
+        return best
+
+    def in_broken_groups(self, point: _Point) -> Mask:
+        broken = (point.excess[GROUPS:] > FINE).reshape(2, -1).any(axis=0)
+        return np.asarray(self.problem.region.memberships[broken].any(axis=0))
+
+    def descend_from(self, portfolios: Matrix) -> _Point:
+        """From the best of them, and from the nearest too if its fault may cost little to mend."""
+        soundest, nearest = self.best_of(portfolios), self.best_of(portfolios[:1])
+        best = self.descend(soundest)
+        promising = best.faulty or best.score[_RISK] - nearest.score[_RISK] > best.variance / 10
+        if promising and not np.array_equal(nearest.weights, soundest.weights):
+            other = self.descend(nearest)
+            return other if best.yields_to(other.score) else best
+        return best
+
+    def best_of(self, portfolios: Matrix) -> _Point:
+        problem = self.problem
+        usage = problem.usage(portfolios)
+        excess = usage.sum(axis=2) - problem.caps[:, None]
+        cheapest = np.full(len(portfolios), self.cheapest_lot)
+        if (idle := -excess[CASH] >= problem.idle_from - ROUNDING).any():
+            cheapest[idle] = problem.cheapest_purchase(portfolios[idle])
+        errors = portfolios - self.aim
+        gradients = errors @ self.risk
+        variances = (gradients * errors).sum(axis=1)
+        charges = self.charges @ (portfolios != problem.lots.start).T
+        charges[-1] += variances
+        scores = np.concatenate([problem.faults(excess, cheapest), charges])
+        i = _first_best(scores)
+        facts = usage[:, i], excess[:, i], cheapest[i], gradients[i], variances[i], scores[:, i]
+        return _Point(portfolios[i], *facts)
+
+    def round_in_turn(self, movable: Mask, effort: _Effort, others: _Point | None = None) -> Matrix:
+        """Step 2: a portfolio in each row, the nearest first."""
+        lots, aim = self.problem.lots, self.aim
+        lowest, highest = self.problem.extremes
+        free = np.flatnonzero(movable & (lowest < highest))
+        weights = np.where(movable, lowest, others.weights if others else lots.start)
         if not len(free):
-            return weights
+            return weights[None]
         # An asset at a bound can make up for errors in one direction only, so it goes early.
         bounded = (aim > highest) | (aim < lowest)
         coarseness = (lots.step * lots.least) ** 2 * self.risk.diagonal()
         free = free[np.lexsort((np.log(coarseness[free]).round(6), bounded[free]))]
-
         weights[free] = aim[free]
-        usage = problem.usage(weights)
-        excess = usage.sum(axis=1) - problem.caps
-        binding = excess > -lots.step[free].max()
-        binding[[_CASH, _BOUNDS]] = True, False
-        slopes = ((problem.usage(weights + FINE) - usage) / FINE).round(6)[binding][:, free]
-        metric = self.risk[np.ix_(free, free)] + _STIFFNESS * slopes.T @ slopes
-        pull = (self.risk @ (weights - aim))[free]
-        pull += _STIFFNESS * np.maximum(excess[binding], 0) @ slopes
-        factor = np.linalg.cholesky(metric)
-        pivots = factor.diagonal()
-        shifts = -solve_triangular(factor, pull, lower=True, check_finite=False) / pivots
-        feedback = factor / pivots[None, :]
-        keep = self.charges[1, free] / pivots**2
-        columns = (aim, lots.base, lots.step, lots.least, lowest, highest, lots.start)
-        rows = np.array([*(column[free] for column in columns), keep]).T.tolist()
-        for turn in reversed(range(len(free))):
-            own, base, step, least, low, high, start, cost = rows[turn]
-            wanted = own + round(shifts.item(turn) / FINE) * FINE * (step < FINE)
-            wanted += shifts.item(turn) * (step >= FINE)
-            exact = (wanted - base + ROUNDING / 4) / step
-            steps = floor(exact if step < FINE else exact + 0.5)
-            if abs(steps) < least:
-                steps = (least if exact > 0 else -least) * (abs(exact) > least / 2 + _TIE)
-            weight = min(max(base + steps * step, low), high)
-            if low <= start <= high and (start - wanted) ** 2 <= (weight - wanted) ** 2 + cost:
-                weight = start
-            weights[free[turn]] = weight
-            shifts -= (weight - own) * feedback[turn]
-        return np.where(self.resting, weights, lots.snap(weights, 1.0))
+        chosen = self.beam(free, effort, *self.least_squares(weights, free, effort))
+        portfolios = np.tile(weights, (len(chosen), 1))
+        portfolios[:, free] = chosen
+        for point in (lots.start, lots.closed):
+            portfolios = np.where(np.abs(portfolios - point) < ROUNDING / 4, point, portfolios)
+        return portfolios
 
-    def visit(self, weights: Vector) -> _Point:
+    def least_squares(
+        self, weights: Vector, free: Assets, effort: _Effort
+    ) -> tuple[Matrix, Vector]:
+        """A triangular L and r, such that to move the free assets by e costs ‖eL + r‖² + constant.
+
+        The cost is the tracking variance, and a penalty for changing the cash or what binds.
+        """
         problem = self.problem
         usage = problem.usage(weights)
         excess = usage.sum(axis=1) - problem.caps
-        lacking = -excess[_CASH] >= problem.idle_from - ROUNDING
-        cheapest = problem.cheapest_purchase(weights) if lacking else self.least_purchase
-        gradient = self.risk @ (weights - self.aim)
-        variance = float(gradient @ (weights - self.aim))
-        charges = self.charges @ (weights != problem.lots.start) + [0, variance]
-        score = np.concatenate([problem.faults(excess, cheapest), charges])
-        return _Point(weights, usage, excess, cheapest, gradient, variance, score)
+        steps = problem.lots.step[free]
+        binding = excess > -steps.max()
+        binding[[CASH, BOUNDS]] = True, False
+        ceilings, floors = excess[GROUPS:].reshape(2, -1)
+        nearer = ceilings >= floors - ROUNDING
+        binding[GROUPS:] &= np.append(nearer, ~nearer)
+        margins = np.full(len(excess), effort.margin * steps.min())
+        margins[GROUPS:] = np.minimum(margins[GROUPS:], np.tile(-(ceilings + floors) / 2, 2))
+        stiffness = np.full(len(excess), effort.stiffness)
+        stiffness[:GROSS], margins[:GROSS] = _USUAL.stiffness, 0
+        slopes = ((problem.usage(weights + FINE) - usage) / FINE).round(6)[binding][:, free]
+        stiff = slopes.T * stiffness[binding]
+        metric = self.risk[free].take(free, axis=1)
+        metric += stiff @ slopes
+        pull = (self.risk @ (weights - self.aim))[free]
+        pull += stiff @ np.maximum(excess + margins, 0)[binding]
+        factor = cholesky(metric.T, lower=True, overwrite_a=True, check_finite=False)
+        return factor, solve_triangular(factor, pull, lower=True, check_finite=False)
 
-    @cached_property
-    def least_purchase(self) -> float:
+    def beam(self, free: Assets, effort: _Effort, factor: Matrix, residual: Vector) -> Matrix:
+        """Weights for the free assets, which are rounded from the last to the first."""
         lots = self.problem.lots
-        return float(lots.step[lots.low < lots.high].min(initial=np.inf))
+        columns = self.aim, lots.base, lots.step, lots.least, lots.start, *self.problem.extremes
+        aim, base, step, least, start, lowest, highest = (column[free] for column in columns)
+        charge = self.charges[-1, free]
+        inertia = np.where((lowest <= start) & (start <= highest), charge, -np.inf)
+        inertia /= factor.diagonal() ** 2
+        # Fractions are rounded down. The grain keeps the noise of floats out of their last digit.
+        fine = step < FINE
+        grain = np.where(fine, FINE, step / 1024)
+        centre = aim - base + ROUNDING / 4 + np.where(fine, 0, step / 2)
+        branches = np.outer(np.arange(-effort.reach, effort.reach + 1), ~fine * step * least)
+        ways = len(branches)
 
-    def descend(self, weights: Vector) -> _Point:
-        """Step 3. It ends, as each point is better than the last."""
-        point, improvements = self.visit(weights), 0
-        while improvements < _MOST_IMPROVEMENTS and (better := self.improve(point)):
-            improvements += np.array_equal(better.score[:2] > 0, point.score[:2] > 0) and not (
-                point.score[:4].any()
-            )
+        chosen, costs, residuals = np.zeros((1, len(free))), np.zeros(1), residual[None]
+        width = max(_NARROWEST_BEAM, effort.beam // len(self.aim))
+        edges = {round(len(free) * (turn / _TURNS) ** 1.5) for turn in range(_TURNS + 1)}
+        for stop, first in pairwise(sorted(edges, reverse=True)):
+            turn = slice(first, stop)
+            shift = dtrsm(-1.0, factor[turn, turn], residuals[:, turn], side=1, lower=1)
+            shift = (np.rint(shift / grain[turn]) * grain[turn]).repeat(ways, axis=0)
+            shift.reshape(-1, ways, stop - first)[:, :, -1] += branches[:, stop - 1]
+            steps = np.floor((centre[turn] + shift) / step[turn])
+            small = np.abs(steps) < least[turn]
+            steps = np.where(small, np.rint(steps / least[turn]) * least[turn], steps)
+            found = np.maximum(base[turn] + steps * step[turn], lowest[turn])
+            found = np.minimum(found, highest[turn])
+            wanted = aim[turn] + shift
+            stays = (start[turn] - wanted) ** 2 - (found - wanted) ** 2 <= inertia[turn]
+            found = np.where(stays & ~fine[turn], start[turn], found)
+
+            residuals = residuals[:, :stop].repeat(ways, axis=0)
+            residuals += (found - aim[turn]) @ factor[turn, :stop]
+            costs = costs.repeat(ways) + (residuals[:, turn] ** 2).sum(axis=1)
+            costs += (found != start[turn]) @ charge[turn]
+            # At a bound, several branches end at the same weight.
+            distinct = np.ones(len(found), bool)
+            distinct[1:] = found[1:, -1] != found[:-1, -1]
+            distinct[::ways] = True
+            (kept,) = distinct.nonzero()
+            # In single precision, costs that differ by noise alone keep their order.
+            kept = kept[costs[kept].astype(np.float32).argsort(kind="stable")]
+            kept = kept[:width] if first else kept
+            chosen, costs, residuals = chosen[kept // ways], costs[kept], residuals[kept]
+            chosen[:, turn] = found[kept]
+        return chosen
+
+    def descend(self, point: _Point) -> _Point:
+        """Step 3. It never gives up on cash that is overspent."""
+        rounds = refinements = 0
+        while rounds < _MOST_ROUNDS and refinements < _MOST_REFINEMENTS:
+            if (better := self.improve(point)) is None:
+                break
+            rounds += not point.score[_OVERSPENT]
+            refinements += not point.faulty
             point = better
         return point
 
@@ -328,82 +346,98 @@ class _Search:
         added = problem.usage(weights, assets) - point.usage[:, assets]
         opened = (weights != start[assets]) * 1.0 - (now != start[assets])
         charged = self.charges[:, assets] * opened
-        curvature = change**2 * self.risk.diagonal()[assets]
-        charged[1] += 2 * change * point.gradient[assets] + curvature
+        charged[-1] += change * (2 * point.gradient[assets] + change * self.risk[assets, assets])
 
         chosen = self.shortlist(point, assets, change, added, charged)
         assets, weights, change = assets[chosen], weights[chosen], change[chosen]
         together = _combinations(len(chosen))
-        cross = self.risk[np.ix_(assets, assets)] * np.outer(change, change)
+        cross = self.risk[assets[:, None], assets] * change * change[:, None]
         # An asset makes one move at a time.
         cross[assets[:, None] == assets] = 1 / ROUNDING
         np.fill_diagonal(cross, 0)
-        charges = point.score[-2:, None] + charged[:, chosen] @ together
-        charges[1] += np.einsum("ij,ij->j", cross @ together, together)
+        charges = point.score[_DISTURBED:, None] + charged[:, chosen] @ together
+        charges[-1] += np.einsum("ij,ij->j", cross @ together, together)
         excess = point.excess[:, None] + added[:, chosen] @ together
-        scores = np.vstack([problem.faults(excess, point.cheapest), charges])
-        scores[0, charges[1] > 1 / ROUNDING / 2] = np.inf
-        for attempt in range(_MOST_TRIES + 1):
-            best = _first_best(scores) if attempt < _MOST_TRIES else 0
-            if not _better(scores[:, best], point.score):
+        scores = np.concatenate([problem.faults(excess, point.cheapest), charges])
+        scores[_OVERSPENT, charges[-1] > 1 / ROUNDING] = np.inf
+        # Which purchases fit changes with the moves, so these scores are estimates.
+        for tries_left in reversed(range(_MOST_TRIES)):
+            best = _first_best(scores) if tries_left else 0
+            if not point.yields_to(scores[:, best]):
                 break
             moved, making = point.weights.copy(), together[:, best] > 0
             moved[assets[making]] = weights[making]
-            # Which lots fit changes with the moves, so the score was only an estimate.
-            if _better((found := self.visit(moved)).score, point.score):
+            if point.yields_to((found := self.best_of(moved[None])).score):
                 return found
-            scores[0, best] = np.inf
+            scores[_OVERSPENT, best] = np.inf
         return None
 
-    def moves(self, point: _Point) -> tuple[_Assets, Vector]:
-        """Assets and new weights for them: a lot or a longer stride each way, and no order."""
-        lots, weights = self.problem.lots, point.weights
-        faulty = point.score[:4].any()
-        if faulty:
-            stride = max(point.excess.max(), 0) or point.score[3]
+    def moves(self, point: _Point) -> tuple[Assets, Vector]:
+        """Assets, and new weights for them: a lot each way, a stride each way, and no order."""
+        problem, lots, weights = self.problem, self.problem.lots, point.weights
+        if point.faulty:
+            stride = self.largest_fault(point)
         else:
             stride = round(float(np.abs(weights - self.aim).max()) / 4 / FINE) * FINE
-        near = np.full(len(weights), 2 * ROUNDING)
-        far = np.maximum(near, stride)
-        short_of = np.maximum(near, stride - lots.step + 2 * ROUNDING)
-        up = short_of if point.score[3] or not faulty else far
-        direction = np.array([[1.0], [-1], [1], [-1]])
-        found = lots.snap(weights + direction * np.array([near, near, up, far]), direction)
-        found = np.vstack([found, lots.idle])
-        usable = np.isfinite(found) & (found != weights)
-        usable[2:4] &= found[2:4] != found[:2]
-        usable[4] &= (found[:4] != found[4]).all(axis=0)
-        if not faulty:
+        lengths = np.full((4, len(weights)), 2 * ROUNDING)
+        lengths[2:] += stride
+        directions = np.vstack([UP_AND_DOWN, UP_AND_DOWN])
+        found = lots.snap(weights + directions * lengths, directions)
+        lowest, highest = problem.extremes
+        found[2] = np.where((weights < highest) & (highest < found[2]), highest, found[2])
+        found[3] = np.where((weights > lowest) & (lowest > found[3]), lowest, found[3])
+        found = np.where(np.isfinite(found), found, weights)
+        found = np.vstack([found, lots.passive])
+        if point.faulty:
+            found = np.vstack([found, self.cut_short(point, found[2:4])])
+        usable = found != weights
+        for later in range(2, len(found)):
+            usable[later] &= (found[:later] != found[later]).all(axis=0)
+        if not point.faulty:
             usable &= ~self.resting | (weights != lots.start)
             usable[:2] &= np.abs(found[:2] - weights) > max(FINE, stride / 64)
-        kinds, assets = np.nonzero(usable)
+        kinds, assets = usable.nonzero()
         return assets, found[kinds, assets]
 
+    def largest_fault(self, point: _Point) -> float:
+        """Of the gravest kind that it has."""
+        kind = point.score.nonzero()[0][0]
+        largest = point.excess[BOUNDS:].max() if kind == _BREACH else point.score[kind]
+        return max(0.0, float(largest) - 2 * ROUNDING)
+
+    def cut_short(self, point: _Point, strides: Matrix) -> Matrix:
+        """These moves up and down, each as far as it goes without passing a cap."""
+        added = self.problem.usage(strides) - point.usage[:, None]
+        room = np.maximum(-point.excess, 0)[:, None, None]
+        part = np.divide(room, added, out=np.ones_like(added), where=added > room + ROUNDING)
+        wanted = point.weights + part.min(axis=0) * (strides - point.weights)
+        found = self.problem.lots.snap(wanted, -UP_AND_DOWN)
+        return np.where(np.isfinite(found), found, point.weights)
+
     def shortlist(
-        self, point: _Point, assets: _Assets, change: Vector, added: Matrix, charged: Matrix
-    ) -> _Assets:
+        self, point: _Point, assets: Assets, change: Vector, added: Matrix, charged: Matrix
+    ) -> Assets:
         """The best move alone, and then the most promising purchases and sales in turn."""
         faults = self.problem.faults(point.excess[:, None] + added, point.cheapest)
-        alone = _first_best(np.vstack([faults, charged + point.score[-2:, None]]))
+        alone = _first_best(np.concatenate([faults, charged + point.score[_DISTURBED:, None]]))
         # A purchase is mostly paid for by a sale, so what all assets have in common cancels.
-        common = point.gradient[assets].mean()
-        promise = (charged[1] - 2 * common * change) / np.abs(change)
+        common = point.gradient[assets].sum() / len(assets)
+        promise = (charged[-1] - 2 * common * change) / np.abs(change)
         keys = [(promise / (np.abs(promise).max() or 1.0)).round(7), charged[0]]
-        if point.score[:4].any():
-            worst = int(np.flatnonzero(point.score[:4])[0])
-            keys.insert(1, faults[worst] > point.score[worst] - ROUNDING)
-        order = np.lexsort([*keys, added[_BOUNDS] > 0])
+        if point.faulty:
+            kind = point.score.nonzero()[0][0]
+            keys.insert(1, faults[kind] > point.score[kind] - ROUNDING)
+        order = np.lexsort([*keys, added[BOUNDS] > 0])
         order = order[order != alone]
         buying = change[order] > 0
-        place = np.where(buying, np.cumsum(buying), np.cumsum(~buying))
-        return np.append(alone, order[np.argsort(place, kind="stable")[: _SHORTLIST - 1]])
+        place = np.where(buying, buying.cumsum(), (~buying).cumsum())
+        return np.append(alone, order[place.argsort(kind="stable")[: _SHORTLIST - 1]])
 
 
 @cache
 def _combinations(moves: int) -> Matrix:
-    """A column of 0 and 1 for each: any two moves, and more of those early in the list."""
-    among = {1: moves, 2: moves, 3: 14, 4: 10, 5: 8, 6: 8}
-    sets = [c for size, n in among.items() for c in combinations(range(min(n, moves)), size)]
+    """A column of 0 and 1 for each. The first has the first move alone."""
+    sets = [c for size, n in _COMBINED.items() for c in combinations(range(min(n, moves)), size)]
     together = np.zeros((moves, len(sets)))
     for column, members in enumerate(sets):
         together[members, column] = 1
@@ -411,20 +445,13 @@ def _combinations(moves: int) -> Matrix:
 
 
 def _first_best(scores: Matrix) -> int:
-    """The column that is least, row by row. A tie goes to the first, whatever the rounding."""
-    tied = np.arange(scores.shape[1])
-    for row in scores[:-1]:
+    """The column that is least, row by row. A tie goes to the first, whatever the noise."""
+    if scores.shape[1] == 1:
+        return 0
+    (tied,) = (scores[0] <= scores[0].min() + ROUNDING).nonzero()
+    for row in scores[1:_RISK]:
         values = row[tied]
         tied = tied[values <= values.min() + ROUNDING]
-    values = scores[-1, tied]
-    least = values.min()
-    return int(tied[np.argmax(values <= least + _TIE * abs(least) + ROUNDING**1.5)])
-
-
-def _better(score: Vector, other: Vector) -> bool:
-    *faults, risk = score.tolist()
-    *others, other_risk = other.tolist()
-    for fault, rival in zip(faults, others, strict=True):
-        if abs(fault - rival) > ROUNDING:
-            return bool(fault < rival)
-    return bool(risk < other_risk * (1 - _LEAST_GAIN) - FINE**2)
+    risks = scores[_RISK, tied]
+    least = risks.min()
+    return int(tied[(risks <= least + _TIE * (abs(least) + FINE**2)).argmax()])

@@ -172,7 +172,8 @@ def limit_price(
         return None
     limit = price * (1 + side.sign * sizing.price_band)
     places = 3 - limit.adjusted() if price < _SMALL_PRICE else 2 if limit >= 1 else 4
-    tick = instrument.tick or market_tick(limit, instrument) or Decimal(1).scaleb(-places)
+    stated = sizing.ticks.get(instrument.symbol) or instrument.tick
+    tick = stated or market_tick(limit, instrument) or Decimal(1).scaleb(-places)
     ticks = (limit / tick).to_integral_value(ROUND_DOWN if side.sign > 0 else ROUND_UP)
     return max(1, int(ticks)) * tick
 

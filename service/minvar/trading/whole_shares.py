@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from minvar.estimation.lots import FINE, ROUNDING, LotProblem, Lots, Mask
 from minvar.estimation.qp import GroupLimit, L1Limit, Region
-from minvar.estimation.rounding import FINE, ROUNDING, Lots, Rounding, round_to_lots
+from minvar.estimation.rounding import round_to_lots
 from minvar.estimation.types import Matrix, Vector
 from minvar.formats import name_some
 from minvar.trading.account import ZERO, Account
@@ -105,7 +106,8 @@ def order_can_mend_cash(
     problem, lots = book.problem, book.problem.lots
     if book.cash < -Decimal(_BUFFER_DRIFT) * equity * sizing.cash_buffer:
         return bool(np.isfinite(lots.snap(lots.start - 2 * ROUNDING, -1.0)).any())
-    return problem.cash >= max(problem.idle_from, problem.cheapest_purchase(lots.start)) - ROUNDING
+    (cheapest,) = problem.cheapest_purchase(lots.start[None])
+    return bool(problem.cash >= max(problem.idle_from, cheapest) - ROUNDING)
 
 
 class _Reach(NamedTuple):
@@ -167,7 +169,7 @@ class _Book:
         least = float(self.sizing.min_order_value / self.invested)
         steps = np.maximum(np.ceil((least - ROUNDING / 4) / step), 1)
         costs = (self._limit_costs(side) for side in (Side.BUY, Side.SELL))
-        return Lots(start, closed, base, step, steps, low, high, *costs)
+        return Lots(start, closed, base, low, high, step, steps, *costs)
 
     @cached_property
     def target(self) -> Vector:
@@ -176,7 +178,7 @@ class _Book:
         return np.asarray(np.clip(wanted, self.lots.low, self.lots.high))
 
     @cached_property
-    def resting(self) -> np.ndarray:
+    def resting(self) -> Mask:
         """On target, or too near to it for the band or the least order value."""
         sizing, lots = self.sizing, self.lots
         least = max(sizing.no_trade_band * self.equity, sizing.min_order_value) / self.invested
@@ -204,7 +206,7 @@ class _Book:
         return cash
 
     @cached_property
-    def problem(self) -> Rounding:
+    def problem(self) -> LotProblem:
         region, places, kept, lots = self.region, self.places, self.kept, self.lots
         inside, zeros = np.array(places) >= 0, np.zeros(len(places))
         groups = tuple(
@@ -220,7 +222,7 @@ class _Book:
             turnover = L1Limit(lots.start, cap)
         lower = np.where(inside, region.lower[places], -np.inf)
         upper = np.where(inside, region.upper[places], np.inf)
-        return Rounding(
+        return LotProblem(
             lots,
             Region(lower, upper, gross, turnover, groups),
             float(self.cash / self.invested),
@@ -253,7 +255,7 @@ class _Book:
         if outside := self._named(np.abs(weights - region.clip(weights)) > FINE):
             yield f"No orders of whole lots bring {outside} within the bounds."
 
-    def _named(self, chosen: np.ndarray) -> str:
+    def _named(self, chosen: Mask) -> str:
         return name_some(self.symbols[i] for i in np.flatnonzero(chosen))
 
     def _reach(self, symbol: str, instrument: Instrument) -> _Reach:
