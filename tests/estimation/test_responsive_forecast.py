@@ -95,3 +95,11 @@ def test_a_halt_or_a_gap_does_not_make_a_stock_look_safe(gap, value):
     whole = weights_of(returns)[10]
     returns[gap, 10] = value
     assert abs(weights_of(returns)[10] - whole) < 0.05
+
+
+@pytest.mark.parametrize("assets", [1, 20])
+def test_the_level_of_risk_follows_one_stormy_week(assets):
+    returns = factor_returns(1000, assets)
+    calm = covariance_of(returns).trace()
+    returns[-5:] = 4 * returns.std(axis=0) * np.random.default_rng(1).choice([-1, 1], (5, assets))
+    assert 3 * calm < covariance_of(returns).trace() < 16 * calm

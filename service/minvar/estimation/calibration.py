@@ -21,6 +21,8 @@ _PRIOR_MONTHS = 3.0
 _PRIOR_SPREAD = 0.3
 """Of the log of a month's ratio."""
 _LEAST_RATIO = 0.01
+_MOST_SURPRISE = log(2.5)
+"""A month counts for the band as at most so far from the mean: one crash would double its width."""
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,12 @@ class Calibration:
 
     def _with_month(self, ratio: float) -> "Calibration":
         months = self.months * _FADE + 1
+        clipped = min(
+            max(log(ratio), self.log_mean - _MOST_SURPRISE), self.log_mean + _MOST_SURPRISE
+        )
         means = zip(
             (self.scale, self.log_mean, self.log_square),
-            (ratio, log(ratio), log(ratio) ** 2),
+            (ratio, clipped, clipped**2),
             strict=True,
         )
         scale, log_mean, log_square = (mean + (new - mean) / months for mean, new in means)

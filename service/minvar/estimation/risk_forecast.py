@@ -29,6 +29,7 @@ _MEMORY = 1000
 _SLOW_HALF_LIFE = 500
 _FAST_HALF_LIFE = 42
 _LATEST_HALF_LIFE = 21
+_LEVEL_HALF_LIFE = 5
 HALT_DAYS = 5
 """A price that stands still for this many days on which others move is not a real price."""
 _UNKNOWN_DAY_WEIGHT = 0.05
@@ -161,12 +162,13 @@ def forecast(sample: Sample) -> Matrix:
     Decisions of method revision 1 replay with this, so its results must not change.
     """
     days = _ScaledDays(sample)
+    level = sample.present @ days.turbulence
     if days.returns.shape[1] == 1:
-        return np.array([days.level * sample.present @ days.returns**2])
+        return np.array([level * sample.present @ days.returns**2])
     betas = _betas(days, sample.slow, sample.fast)
     residuals = _Residuals(days, betas)
     common = sample.present @ days.market**2 * np.outer(betas, betas)
-    return days.restore(common, residuals.covariance(residuals.correlation()))
+    return days.restore(level, common, residuals.covariance(residuals.correlation()))
 
 
 def responsive_forecast(sample: Sample) -> Matrix:
@@ -174,10 +176,14 @@ def responsive_forecast(sample: Sample) -> Matrix:
 
     Days on which the market fell count for more in β and σ², and σ² follows the last weeks. R takes
     a share of those weeks' own covariance. Jumps, and an allowance for error, go on the diagonal.
+    The level, which moves no weight, follows the last days.
     """
     days = _ScaledDays(sample)
+    last_days = (sample.slow + sample.day_weights(_LEVEL_HALF_LIFE)) / 2
     if days.returns.shape[1] == 1:
-        return forecast(sample)
+        return np.array([last_days @ sample.returns**2])
+    # The scaled days still carry one of the two factors of turbulence in a variance.
+    level = last_days @ days.turbulence**2 / (sample.present @ days.turbulence)
     emphasis = np.where(days.market < 0, _FALLING_DAY_WEIGHT, 1.0)
     latest = emphasis * sample.day_weights(_LATEST_HALF_LIFE)
     latest /= latest.sum()
@@ -188,7 +194,8 @@ def responsive_forecast(sample: Sample) -> Matrix:
     correlation = (1 - _LATEST_SHARE) * residuals.correlation()
     correlation += _LATEST_SHARE * residuals.products(latest * days.turbulence)
     correlation += _ERROR_ALLOWANCE * np.eye(len(betas))
-    return days.restore(common, residuals.covariance(correlation) + np.diag(residuals.jumps))
+    residual = residuals.covariance(correlation) + np.diag(residuals.jumps)
+    return days.restore(level, common, residual)
 
 
 class _ScaledDays:
@@ -197,7 +204,6 @@ class _ScaledDays:
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
         self.turbulence = _turbulence(sample)
-        self.level = float(sample.present @ self.turbulence)
         self.returns: Matrix = sample.returns / np.sqrt(self.turbulence)[:, None]
         self.market = sample.over_assets(self.returns)
         self.variances = _variances(sample, self.returns)
@@ -208,12 +214,12 @@ class _ScaledDays:
         residuals[self.sample.halted] = 0
         return residuals
 
-    def restore(self, common: Matrix, residual: Matrix) -> Matrix:
+    def restore(self, level: float, common: Matrix, residual: Matrix) -> Matrix:
         """The covariance of real days, from the two parts of that of scaled ones."""
         covariance = common + residual
         if self.sample.incomplete.any():
             covariance += np.diag(_unseen_risk(self.sample, self.turbulence, covariance, residual))
-        return self.level * covariance
+        return level * covariance
 
 
 class _Residuals:
