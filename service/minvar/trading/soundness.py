@@ -131,7 +131,8 @@ class Soundness:
 
     def _remedy_for_overdraft(self) -> Remedy:
         if not self._targets:
-            return Remedy.REBALANCE if self.account.positions else Remedy.DEPOSIT
+            sellable = self.account.positions.keys() - {*self.mandate.constraints.do_not_trade}
+            return Remedy.REBALANCE if sellable else Remedy.DEPOSIT
         if not self._first_revision:
             return Remedy.REBALANCE if self._order_can_mend_cash() else Remedy.DEPOSIT
         if self.account.cash - cost_of(self._trades) >= -OVERDRAFT * self.equity - self._rounding:

@@ -57,7 +57,8 @@ class AccountCheck:
         self._unbooked = unbooked_entries(connection, snapshot)
         whole = load_account(connection, snapshot.portfolio.id).after(self._unbooked)
         self._account = managed_part(whole, snapshot.mandate, snapshot.symbols)
-        symbols = sorted({*self._account.positions, *snapshot.symbols})
+        self._plan = plan = self._last_plan()
+        symbols = sorted({*self._account.positions, *(plan.targets if plan else ())})
         dated = trusted_prices(connection, snapshot, symbols, whole.positions)
         self._prices = {symbol: price for symbol, (_, price) in dated.items()}
 
@@ -67,7 +68,7 @@ class AccountCheck:
         if self._account.positions.keys() - self._prices.keys():
             return None
         mandate, instruments = self._snapshot.mandate, self._snapshot.panel.instruments
-        return Soundness(self._account, self._prices, mandate, self._plan(), instruments)
+        return Soundness(self._account, self._prices, mandate, self._plan, instruments)
 
     @property
     def holds_up_rebalance(self) -> bool:
@@ -161,7 +162,7 @@ class AccountCheck:
     def _imported_since(self, ledger_id: int) -> bool:
         return last_import(self._connection, self._snapshot.portfolio.id)[0] > ledger_id
 
-    def _plan(self) -> Plan | None:
+    def _last_plan(self) -> Plan | None:
         """Of the last approved rebalance, or of a first one that was rejected."""
         connection, snapshot = self._connection, self._snapshot
         rejected = snapshot.latest and snapshot.latest.status is Status.REJECTED
