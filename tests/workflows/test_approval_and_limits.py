@@ -8,6 +8,7 @@ from minvar.workflows.portfolios import pause_portfolio, update_portfolio
 from minvar.workflows.rulings import Rulings
 from minvar.workflows.run import send_orders
 from minvar.workflows.statements import transfer
+from tests.desk import Desk
 
 
 @pytest.fixture
@@ -116,7 +117,10 @@ def test_pause_holds_approved_orders_until_they_are_stale(waiting):
         ("price_age", 0, "1 trading days old"),
     ],
 )
-def test_a_limit_blocks_until_it_is_raised_and_the_day_is_proposed_again(desk, limit, value, words):
+def test_a_limit_blocks_until_it_is_raised_and_the_day_is_proposed_again(
+    open_service, sqlite_url, clock, limit, value, words
+):
+    desk = Desk(open_service(sqlite_url), clock)
     desk.create({f"limits.{limit}": value, "data_lag": 1})
     desk.next_day(feed=False)
     assert words in desk.run().message

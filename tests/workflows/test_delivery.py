@@ -34,8 +34,8 @@ def at_alpaca(open_service, database_url, clock, alpaca):
 
 
 @pytest.fixture
-def at_webhook(open_service, database_url, clock, receiver):
-    desk = Desk(open_service(database_url, credentials={"webhook": receiver.credentials}), clock)
+def at_webhook(open_service, sqlite_url, clock, receiver):
+    desk = Desk(open_service(sqlite_url, credentials={"webhook": receiver.credentials}), clock)
     desk.create(UNATTENDED | {"broker": "webhook"})
     return desk
 

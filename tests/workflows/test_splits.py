@@ -21,13 +21,24 @@ from tests.workflows.scenes import (
 )
 
 
+@pytest.fixture
+def desk(open_service, sqlite_url, clock):
+    return Desk(open_service(sqlite_url), clock)
+
+
+@pytest.fixture
+def on_each_database(service, clock):
+    return Desk(service, clock)
+
+
 def split_tomorrow(desk):
     """AAA splits 2 for 1, and the vendor's next download has all its prices halved."""
     desk.prices["AAA"] /= 2
     desk.next_day()
 
 
-def test_a_split_and_a_dividend_are_booked_once(desk):
+def test_a_split_and_a_dividend_are_booked_once(on_each_database):
+    desk = on_each_database
     desk.create(HALVES | {"every": "10"})
     desk.run()
     before = desk.account()
@@ -66,7 +77,8 @@ def test_a_simulation_at_adjusted_prices_does_not_split_twice(desk):
     assert {entry.kind for entry in desk.ledger()} == {"deposit", "fill"}
 
 
-def test_an_open_order_is_planned_again_only_once_its_cancellation_is_confirmed(desk):
+def test_an_open_order_is_planned_again_only_once_its_cancellation_is_confirmed(on_each_database):
+    desk = on_each_database
     desk.create(FILED)
     desk.run()
     old = desk.orders()[0]
@@ -179,7 +191,10 @@ def test_a_recorded_split_that_the_prices_do_not_show_means_waiting_until_it_is_
 
 
 @pytest.mark.parametrize(("traded", "adjusted", "then"), [(99.6, 83, 82.65), (65, 78, 77.5)])
-def test_a_small_split_in_adjusted_prices_means_waiting(service, clock, traded, adjusted, then):
+def test_a_small_split_in_adjusted_prices_means_waiting(
+    open_service, sqlite_url, clock, traded, adjusted, then
+):
+    service = open_service(sqlite_url)
     prices = make_prices()
     prices["AAA"] = (prices["AAA"] * traded / prices["AAA"].iloc[30]).round(2)
     desk = Desk(service, clock, prices)

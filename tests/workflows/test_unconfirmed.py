@@ -94,14 +94,12 @@ def test_who_opts_out_gets_all_orders_at_once_and_is_never_held_up(desk):
     assert desk.statuses() == ["incomplete", "submitted"]
 
 
-def test_orders_from_before_the_wait_count_until_a_later_rebalance_is_reported(desk):
-    def wait(option):
-        update_portfolio(desk.service, "core", {"unreported_orders": option})
-
+def test_orders_from_before_the_wait_count_until_a_later_rebalance_is_reported(service, clock):
+    desk = Desk(service, clock)
     start(desk, FILED | OPTED_OUT)
     desk.next_day(5)
     desk.run()
-    wait("wait")
+    update_portfolio(service, "core", {"unreported_orders": "wait"})
     assert desk.status().concerns[0].kind == "unconfirmed"
     desk.fill_all()
     assert desk.status().state == "ok"
