@@ -16,7 +16,13 @@ from numpy.typing import NDArray
 
 from minvar.estimation.gmv import gmv_weights
 from minvar.estimation.qp import L1Limit, Problem, Region, minimise
-from minvar.estimation.risk_forecast import HALT_DAYS, Sample, forecast, recent_returns
+from minvar.estimation.risk_forecast import (
+    HALT_DAYS,
+    Sample,
+    forecast,
+    recent_returns,
+    responsive_forecast,
+)
 from minvar.estimation.spec import StrategySpec
 from minvar.estimation.types import Cache, Diagnostics, History, Matrix, State, Step, Vector
 from minvar.formats import name_some
@@ -26,7 +32,7 @@ LEAST_GAIN = 0.005
 
 _MONTHLY_PENALTY = 0.125
 """A unit of turnover must cut the variance by this share of the least, at the usual cost."""
-_AUTO_PENALTY = 0.2
+_AUTO_PENALTY = 0.21
 _USUAL_COST_BPS = 10.0
 _MONTH = 21
 _TRADE_LIFE = 63
@@ -47,7 +53,8 @@ class Forecast:
         returns = recent_returns(history, cache)
         sample = Sample.of(returns, symbols)
         notes = _notes(symbols, sample.standing, "as held")
-        return cls(forecast(sample), sample.standing, Diagnostics(len(returns), notes=notes))
+        diagnostics = Diagnostics(len(returns), notes=notes)
+        return cls(responsive_forecast(sample), sample.standing, diagnostics)
 
 
 @dataclass(frozen=True)
