@@ -32,7 +32,7 @@ from minvar.web.schemas import LONGEST_REASON, Before
 from minvar.workflows import approval
 from minvar.workflows.access import find_decision, take_snapshot
 from minvar.workflows.concerns import DOUBTS, Kind
-from minvar.workflows.explain import explain
+from minvar.workflows.explain import explain, weight_changes
 from minvar.workflows.holdings import Holdings, holdings_of
 from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.service import Service
@@ -248,7 +248,7 @@ def decision(
         tally=Counter(order.status for order in orders),
         bought=sum(o.quantity * o.price for o in orders if o.side.sign > 0 and not o.replaces),
         sold=sum(o.quantity * o.price for o in orders if o.side.sign < 0 and not o.replaces),
-        weights=sorted(weights, key=lambda row: -abs(row.delta)),
+        changes=weight_changes(weights, told.estimate.from_holdings),
         show=show,
     )
 

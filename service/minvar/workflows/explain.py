@@ -7,6 +7,7 @@ from datetime import date, datetime
 from decimal import Decimal
 from heapq import nlargest
 from math import fsum
+from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection
@@ -38,6 +39,7 @@ from minvar.workflows.service import Service
 
 _FEW = 3
 _VISIBLE = 0.0005
+_ROUNDING = 1e-12
 _ORDERS_NAMED = 5
 _RULES = {
     "non-overlapping": "blends its earlier weights with the least risky mix on the returns since "
@@ -149,6 +151,7 @@ class Explanation:
     equity: Decimal | None
     cash: Decimal
     largest_changes: list[WeightRow]
+    """From the previous target, or with `estimate.from_holdings` from the weight held."""
     binding: list[str]
     checks: list[Check]
     approval: str
@@ -202,6 +205,28 @@ class QuietDay:
         return [Section("Quiet day", list(_quiet_day(self)))]
 
 
+class WeightChange(NamedTuple):
+    """A symbol's move from `start` to its target weight."""
+
+    row: WeightRow
+    start: float
+
+    @property
+    def size(self) -> float:
+        return self.row.target_weight - self.start
+
+
+def weight_changes(rows: Sequence[WeightRow], from_holdings: bool) -> list[WeightChange]:
+    """Largest first. A decision that optimised over the weights held starts from those."""
+    changes = [
+        WeightChange(row, row.held_weight)
+        if from_holdings and row.held_weight is not None
+        else WeightChange(row, row.previous_weight)
+        for row in rows
+    ]
+    return sorted(changes, key=lambda change: -abs(change.size))
+
+
 def last_quiet_day(connection: Connection, name: str, through: date | None) -> QuietDay | None:
     """The newest up to that day, unless a decision was made on it or since."""
     portfolio_id = get_portfolio(connection, name).id
@@ -228,7 +253,8 @@ def last_quiet_day(connection: Connection, name: str, through: date | None) -> Q
 def explain(service: Service, connection: Connection, decision: Decision) -> Explanation:
     """From the record alone, but for the β of a `-reestimated` strategy, which are recomputed."""
     rows = weights_of(connection, decision.id)
-    moved, risky = [row for row in rows if row.delta], [row for row in rows if row.risk_share]
+    changes = weight_changes(rows, decision.mandate.decides_from_holdings)
+    risky = [row for row in rows if row.risk_share]
     orders, timeline = orders_of(connection, decision.id), _timeline(connection, decision)
     previous = get_decision(connection, decision.previous_id) if decision.previous_id else None
     return Explanation(
@@ -257,7 +283,9 @@ def explain(service: Service, connection: Connection, decision: Decision) -> Exp
         turnover=decision.turnover,
         equity=decision.equity,
         cash=decision.cash,
-        largest_changes=nlargest(_LARGEST_CHANGES, moved, key=lambda row: abs(row.delta)),
+        largest_changes=[
+            one.row for one in changes[:_LARGEST_CHANGES] if abs(one.size) > _ROUNDING
+        ],
         binding=list(decision.details["binding"]),
         checks=[Check(**check) for check in decision.details["checks"]],
         approval=_approval(connection, decision),
@@ -502,16 +530,17 @@ def _risk(told: Explanation) -> Iterator[str]:
 
 
 def _trading(told: Explanation) -> Iterator[str]:
-    yield f"All changes of weight, up and down, add up to {told.turnover:.2%} of the portfolio."
+    yield f"Turnover, the sum of all changes in target weights, is {told.turnover:.2%}."
     if told.value_traded is not None:
         yield f"The value traded is {told.value_traded:.2%} of equity{_still_open(told)}."
 
 
 def _changes(told: Explanation) -> Iterator[str]:
-    for row in told.largest_changes:
+    held = told.estimate.from_holdings and told.equity is not None
+    for change in weight_changes(told.largest_changes, held):
         yield (
-            f"{row.symbol}: from {row.previous_weight:z.2%} to {row.target_weight:z.2%} "
-            f"({row.delta:+z.2%})"
+            f"{change.row.symbol}: from {change.start:z.2%}{' held' * held} to "
+            f"{change.row.target_weight:z.2%} ({change.size:+z.2%})"
         )
 
 

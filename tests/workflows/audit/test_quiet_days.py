@@ -63,6 +63,8 @@ def test_a_trade_is_explained_with_its_cause_its_band_and_its_shares_of_risk(aut
     assert Cause.TRANSFER in told.verdict.causes
     assert "paid in or out" in said["Why now"]
     assert "from the weights held" in said["Estimate"]
+    assert {row.symbol for row in told.largest_changes} == {order.symbol for order in told.orders}
+    assert f"from {told.largest_changes[0].held_weight:.2%} held to" in said["Largest changes"]
     assert "group limit Energy" in said["Constraints"]
     assert told.volatility_low < told.volatility_after < told.volatility_high
     assert f"between {told.volatility_low:.2%} and {told.volatility_high:.2%}" in said["Risk"]
