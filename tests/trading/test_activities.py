@@ -41,7 +41,7 @@ def test_cash_of_the_whole_account_is_booked_as_far_as_the_balance_bears_it_out(
     reported, surplus, booked
 ):
     activities = [activity(kind, cash) for kind, cash in reported.items()]
-    result = sort_by_balance(activities, Decimal(surplus), Decimal(1000), alone=True)
+    result = sort_by_balance(activities, [], Decimal(surplus), Decimal(1000), alone=True)
     assert [entry.cash for entry in result.entries] == booked
     assert len(result.done) == len(activities)
     assert bool(result.notes) == (sum(booked) != sum(reported.values()))

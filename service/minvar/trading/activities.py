@@ -10,12 +10,13 @@ from minvar.formats import decimal_text, printable
 from minvar.trading.account import ZERO, Entry, EntryKind
 
 TRANSFERS = (EntryKind.DEPOSIT, EntryKind.WITHDRAWAL)
+ENTERED_WITHIN = timedelta(days=10)
+"""For so long, a person's entry of the same amount may repeat the broker's transfer."""
 
 _PREFIX = "activity "
 _CHARGES = (EntryKind.FEE, EntryKind.TAX)
 # Fills' prices and their cash are rounded apart, so two books differ by cents.
 _ROUNDING = Decimal(1)
-_ENTERED_WITHIN = timedelta(days=10)
 
 
 @dataclass(frozen=True)
@@ -125,26 +126,34 @@ def sort_by_holding(
 
 
 def sort_by_balance(
-    activities: Sequence[Activity], surplus: Decimal, leeway: Decimal, *, alone: bool
+    activities: Sequence[Activity],
+    recent: Sequence[Entry],
+    surplus: Decimal,
+    leeway: Decimal,
+    *,
+    alone: bool,
 ) -> Sorted:
     """Account-wide activities, given the `surplus` of the broker's cash over the portfolio's.
 
     What comes in is the portfolio's if it is `alone` in the account and has all its cash, to
     within the `leeway`. What goes out comes from the rest of the account first. Neither takes the
-    portfolio's cash beyond the broker's, so a transfer that was entered by hand counts once.
+    portfolio's cash beyond the broker's, so a transfer that was entered by hand counts once. So
+    does one among the `recent` entries that was entered by hand after it was booked.
     """
-    result = Sorted()
-    incoming = sum((one.cash for one in activities if one.cash > 0), ZERO)
-    shared = not alone or surplus - incoming > leeway
-    certain = [one for one in activities if one.kind not in TRANSFERS and not shared]
-    for one in certain:
-        result.book(one)
-        surplus -= one.cash
-    doubtful = [one for one in activities if one not in certain]
-    for one in doubtful if shared else ():
-        if one.cash > 0:
+    result = _entered_twice(recent, surplus - sum(one.cash for one in activities), leeway)
+    surplus -= sum(entry.cash for entry in result.entries)
+    shared = not alone or surplus - sum(max(one.cash, ZERO) for one in activities) > leeway
+    doubtful = []
+    for one in activities:
+        if shared and one.cash > 0:
             result.pass_over(one, "the portfolio has only part of the account")
-    doubtful = [one for one in doubtful if not (shared and one.cash > 0)]
+            if one.kind in TRANSFERS:
+                result.notes[-1] += " If it is the portfolio's, enter it with `minvar deposit`."
+        elif shared or one.kind in TRANSFERS:
+            doubtful.append(one)
+        else:
+            result.book(one)
+            surplus -= one.cash
     excess = sum((one.cash for one in doubtful), -surplus)
     for one in doubtful:
         spared = ZERO
@@ -153,23 +162,29 @@ def sort_by_balance(
         excess -= spared
         result.book(one, spared)
         if spared:
-            result.notes.append(
-                f"{abs(spared):,.2f} is on the books already, or is not the portfolio's: {one}."
+            part = (
+                "Not booked" if spared == one.cash else f"Only {one.cash - spared:,.2f} is booked"
             )
+            why = "the account's other cash covers it" if shared else "the books allow for it"
+            result.notes.append(f"{part}, as {why}: {one}.")
     return result
 
 
-def entered_twice(ledger: Sequence[Entry], surplus: Decimal, leeway: Decimal) -> list[Entry]:
+def _entered_twice(recent: Sequence[Entry], surplus: Decimal, leeway: Decimal) -> Sorted:
     """Takes back a broker's transfer that a person has since entered too, if the cash shows it."""
-    reversals = []
-    by_hand = [e for e in ledger if e.kind in TRANSFERS and not activity_id(e)]
-    for first, *corrections in _by_activity(e for e in ledger if e.kind in TRANSFERS).values():
-        if not corrections and abs(surplus + first.cash) < min(abs(surplus), leeway + _ROUNDING):
-            again = (e for e in by_hand if first.day <= e.day <= first.day + _ENTERED_WITHIN)
-            if any(entry.cash == first.cash for entry in again):
-                reversals += _reversal([first], "entered by hand as well")
-                surplus += first.cash
-    return reversals
+    result, transfers = Sorted(), [entry for entry in recent if entry.kind in TRANSFERS]
+    by_hand = [entry for entry in transfers if not activity_id(entry)]
+    for first, *corrections in _by_activity(transfers).values():
+        again = (e for e in by_hand if first.day <= e.day <= first.day + ENTERED_WITHIN)
+        explains = abs(surplus + first.cash) < min(abs(surplus), leeway + _ROUNDING)
+        if explains and not corrections and any(entry.cash == first.cash for entry in again):
+            result.entries += _reversal([first], "entered by hand as well")
+            result.notes.append(
+                f"The broker's {first.kind} of {abs(first.cash):,.2f} on {first.day} was entered "
+                "by hand as well, and counts once."
+            )
+            surplus += first.cash
+    return result
 
 
 def _entry(activity: Activity) -> Entry:

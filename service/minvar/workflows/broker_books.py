@@ -23,9 +23,9 @@ from minvar.store.portfolios import rewind_actions
 from minvar.store.transaction import Transaction
 from minvar.trading.account import ACTION_KINDS, ZERO, Account, Entry, EntryKind
 from minvar.trading.activities import (
+    ENTERED_WITHIN,
     Sorted,
     activity_id,
-    entered_twice,
     is_account_wide,
     sort_by_balance,
     sort_by_holding,
@@ -51,7 +51,6 @@ _DAY = timedelta(days=1)
 _OVERLAP = timedelta(days=30)
 # A dividend may be paid months after its shares were sold.
 _HELD_WITHIN = timedelta(days=180)
-_ENTERED_BY_HAND = timedelta(days=20)
 _SLOW_BROKER = timedelta(days=10)
 
 
@@ -293,11 +292,10 @@ def _book(
     if result.unknown or not positions.passed:
         return result
     leeway = equity * Decimal(str(mandate.limits.cash_gap))
-    cash = sort_by_balance(rest, surplus, leeway, alone=not others)
     import_id = last_import(connection, portfolio_id)[0]
-    recent = entries_since(connection, portfolio_id, snapshot.today - _ENTERED_BY_HAND, import_id)
-    twice = entered_twice(recent, surplus - sum(entry.cash for entry in cash.entries), leeway)
-    _post(transaction, portfolio_id, cash.entries + twice, cash.notes)
+    recent = entries_since(connection, portfolio_id, snapshot.today - 2 * ENTERED_WITHIN, import_id)
+    cash = sort_by_balance(rest, recent, surplus, leeway, alone=not others)
+    _post(transaction, portfolio_id, cash.entries, cash.notes)
     return replace(result, done=result.done + cash.done, notes=result.notes + cash.notes)
 
 
@@ -341,7 +339,14 @@ def _describe_gap(connection: Connection, snapshot: Snapshot, gap: _Gap) -> list
     """By today's settings and cash, so that following the advice shows at once."""
     cash = min(gap.ours.cash, load_account(connection, snapshot.portfolio.id).cash)
     now = gap.model_copy(update={"ours": replace(gap.ours, cash=cash)})
-    lines = [f"{c.name.capitalize()}: {c.detail}." for c in _checks(snapshot, now) if not c.passed]
+    said = snapshot.latest.reason if snapshot.latest and not snapshot.portfolio.paused else ""
+    lines = [
+        f"The {c.name} is still open."
+        if c.detail in said
+        else f"{c.name.capitalize()}: {c.detail}."
+        for c in _checks(snapshot, now)
+        if not c.passed
+    ]
     if not lines:
         return []
     ours, theirs = gap.ours.positions, gap.theirs.positions
