@@ -198,14 +198,13 @@ class FixServer(quickfix.Application):
 
     def _serve(self, client):
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        with suppress(OSError), self._secured(client) as client:
-            # The last client may have died a moment ago, with a message still to be read.
-            with self._vacant:
-                try:
-                    self._client = client
-                    self._converse(client)
-                finally:
-                    self.drop()
+        # It waits its turn: the last client may have died with a message still to be read.
+        with suppress(OSError), self._secured(client) as client, self._vacant:
+            try:
+                self._client = client
+                self._converse(client)
+            finally:
+                self.drop()
 
     def _secured(self, client):
         return self._tls.wrap_socket(client, server_side=True) if self._tls else client

@@ -18,7 +18,7 @@ from minvar.workflows.approval import cancel_rebalance
 from minvar.workflows.doctor import examine
 from minvar.workflows.fills import FillLine, import_fills
 from minvar.workflows.run import send_orders
-from tests.brokers.fix_samples import framed
+from tests.brokers.fix_samples import framed, report
 from tests.brokers.fix_server import AFTER, BEFORE, PASSWORD, FixServer, make_certificate
 from tests.brokers.samples import config
 from tests.desk import REAL_LIMITS, Desk, make_prices
@@ -41,13 +41,12 @@ def server(clock, certificate):
 
 @pytest.fixture
 def open_desk(open_service, sqlite_url, clock, server):
-    def open_desk(credentials=server.credentials, **options):
+    def open_desk(credentials=server.credentials, waits_for_cash=False, **options):
         desk = Desk(open_service(sqlite_url, credentials={"fix": credentials}), clock, PRICES)
         options = {key: value for key, value in (server.options | options).items() if value}
         mandate = {"broker": "fix", "broker_options": options, "approval": "auto"}
-        desk.create(
-            REAL_LIMITS | mandate | {"strategy.name": "sample", "sizing.wait_for_cash": False}
-        )
+        mandate |= {"strategy.name": "sample", "sizing.wait_for_cash": waits_for_cash}
+        desk.create(REAL_LIMITS | mandate)
         return desk
 
     return open_desk
@@ -128,12 +127,49 @@ def test_a_journal_that_another_host_has_overtaken_catches_up(desk, server, tmp_
 def test_an_order_of_yesterday_is_never_resent(desk, server):
     server.drops = [("D", BEFORE)]
     desk.run()
-    stale = names(desk)
     desk.next_day()
     send_orders(desk.service, desk.name)
     send_orders(desk.service, desk.name)
 
-    assert server.count("4") and not server.accepted.keys() & stale
+    assert server.count("4") and not server.accepted
+    assert {order.reason for order in desk.orders()} == {"never reached the broker"}
+
+
+def test_orders_that_waited_a_day_are_asked_about_and_sent_like_any_other(open_desk, server):
+    desk = open_desk(waits_for_cash=True)
+    server.fills_at_once = False
+    desk.run()
+    assert "planned" in statuses(desk)
+    server.new_day()
+    desk.next_day()
+    server.fill_all()
+    server.fills_at_once, server.drops = True, [("D", BEFORE)]
+    assert desk.run().result == "failed"
+    lose_journal(desk)
+    desk.run()
+    assert_traded_once(desk, server)
+
+
+def test_an_order_that_the_broker_drops_in_silence_after_its_day_has_expired(desk, server):
+    server.fills_at_once = False
+    desk.run()
+    server.orders.clear()
+    desk.next_day()
+    send_orders(desk.service, desk.name)
+    assert set(statuses(desk)) == {"expired"}
+
+
+def test_a_refused_cancel_is_shown(desk, server):
+    def refuse(request):
+        ids = {tag: request[tag] for tag in (11, 41)}
+        server.send({35: "9", 37: "NONE", **ids, 39: "0", 434: 1, 102: 2, 58: "in the auction"})
+
+    server.fills_at_once, server.answers["F"] = False, refuse
+    desk.run()
+    cancel_rebalance(desk.service, desk.name, "")
+    send_orders(desk.service, desk.name)
+    assert "refused to cancel it (in the auction)" in send_orders(desk.service, desk.name).message
+    assert set(statuses(desk)) == {"cancelling"} and server.count("F") == 4
 
 
 def test_an_order_that_the_broker_has_forgotten_waits_for_a_person(desk, server):
@@ -288,9 +324,16 @@ def test_repeating_groups_strange_tags_and_other_peoples_orders_lose_no_fill(des
     assert desk.account().cash == 100_000 - traded - 6
 
 
-def test_a_garbled_fill_is_resent(desk, server):
-    server.rewrite = lambda frame: frame.replace(b"150=F", b"150=0")
-    assert "checksum" in desk.run().message
+@pytest.mark.parametrize(
+    ("garble", "fault"),
+    [
+        (lambda frame: frame.replace(b"150=F", b"150=0"), "checksum"),
+        (lambda _: report({34: "1.5"}), "no sequence number"),
+    ],
+)
+def test_a_garbled_fill_is_resent(desk, server, garble, fault):
+    server.rewrite = lambda frame: garble(frame) if b"150=F" in frame else frame
+    assert fault in desk.run().message
     server.rewrite = lambda frame: frame
     desk.run()
     assert_traded_once(desk, server)

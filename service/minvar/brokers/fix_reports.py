@@ -41,6 +41,8 @@ class KnownOrder:
     """Where its instrument trades."""
     fills: Sequence[Fill] = ()
     tracked: TrackedOrder | None = None
+    released: date | None = None
+    """The newest closed trading day when it went into the outbox."""
 
 
 FindOrders = Callable[[Collection[str], Collection[str]], Sequence[KnownOrder]]

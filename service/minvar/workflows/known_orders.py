@@ -8,6 +8,7 @@ from minvar.brokers.fix_reports import KnownOrder
 from minvar.decision.snapshot import Snapshot
 from minvar.marketdata.calendar import PLAIN_WEEKS, Calendar, get_calendar
 from minvar.store.orders import fills_of, find_orders
+from minvar.store.outbox import sending_days
 from minvar.trading.tracking import TrackedOrder
 
 
@@ -26,9 +27,11 @@ def known_orders(
         )
     }
     fills = fills_of(connection, found.values())
+    days = sending_days(connection, {order.decision_id for order in found.values()})
+    named = {order.client_order_id: order for _, order in sorted(found.items())}
     return [
-        KnownOrder(one.client_order_id, _market(snapshot, one), fills[one.client_order_id], one)
-        for _, one in sorted(found.items())
+        KnownOrder(name, _market(snapshot, order), fills[name], order, days.get(name, order.day))
+        for name, order in named.items()
     ]
 
 

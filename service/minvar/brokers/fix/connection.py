@@ -142,7 +142,13 @@ class Connection:
         return next(read_messages(frame, self.settings.address))
 
     def _take(self, message: Message) -> None:
-        session, kind, number = self._engine.session, message.text(35), int(message.number(34))
+        session, kind, number = (
+            self._engine.session,
+            message.text(35),
+            _sequence_number(message, 34),
+        )
+        if kind == "4":
+            _sequence_number(message, 36)
         self._note_numbering(message, kind, number)
         expected = session.getExpectedTargetNum()
         self._waiting[number] = message
@@ -152,6 +158,9 @@ class Connection:
             session.setNextTargetMsgSeqNum(expected)
         for accepted in map(self._waiting.pop, self._engine.drain_accepted()):
             self._received.append(accepted)
+            if accepted.text(35) == "4":
+                # Some brokers fill gaps over their reports too.
+                self._numbering = self._numbering.broken(self.settings.clock())
             if self._awaited and accepted.get(112) == self._awaited:
                 self._in_step = True
         if kind in ("2", "4") and self._awaited and not self._in_step:
@@ -168,12 +177,11 @@ class Connection:
             # It has lost all of ours, so its own numbers have begun again too, unnoticed.
             self._renumber()
             self._engine.send({35: "2", 7: "1", 16: "0"})
-        elif kind in ("2", "4"):
-            self._numbering = self._numbering.broken(self.settings.clock())
         elif kind == "5":
             self._reason = self._reason or self._without_secrets(message.get(58) or "")
             found = _TOO_LOW.search(self._reason)
-            wanted = int(message.number(789) if message.get(789) else found[1] if found else 0)
+            wanted = int(found[1]) if found else 0
+            wanted = _sequence_number(message, 789) if message.get(789) else wanted
             if not session.isLoggedOn() and wanted >= session.getExpectedSenderNum():
                 # Numbers can be skipped without harm, as no order is ever resent by its number.
                 self._renumber(next_out=wanted)
@@ -334,6 +342,12 @@ class _Calls(quickfix.Application):  # type: ignore[misc]
     onLogout = _end  # noqa: N815
     toAdmin = toApp = _collect  # noqa: N815
     fromAdmin = fromApp = _accept  # noqa: N815
+
+
+def _sequence_number(message: Message, tag: int) -> int:
+    if not re.fullmatch(r"[0-9]{1,9}", text := message.text(tag)):
+        raise message.fault(tag, f"is {text!r}, which is no sequence number")
+    return int(text)
 
 
 def _set(message: Any, tag: int, value: str) -> None:

@@ -42,7 +42,7 @@ class Numbering:
     started: datetime
     """When the numbers last began at 1."""
     breaks: int
-    """Counts the resets and gap fills, at each of which a message may have been lost for good."""
+    """Counts resets and the broker's gap fills: at each, a report may have been lost for good."""
     unbroken_since: datetime
 
     def broken(self, now: datetime) -> Self:
@@ -153,14 +153,14 @@ def _trace(database: sqlite3.Connection, message: Message) -> tuple[str, str | N
     Notes each id by which a later message may name the order.
     """
     kind = message.text(35)
-    ids = {tag: message.fields.get(tag, [""])[0] for tag in (11, 34, 37, 41, 45, 379)}
+    ids = {tag: message.fields.get(tag, [""])[0] for tag in (11, 34, 37, 41, 45, 372, 379)}
     ids = {tag: text for tag, text in ids.items() if text.upper() not in ("", "NONE")}
     named = ids.get(41) or ids.get(11) or ids.get(379)
     key = (11, named) if named else (45, ids.get(45)) if kind in _REJECTS else (37, ids.get(37))
     query = "SELECT order_id, request FROM aliases WHERE tag = ? AND value = ?"
     order_id, request = database.execute(query, key).fetchone() or (named or "", None)
     if kind in _REJECTS:
-        return order_id, message.get(372) or (None if named else request)
+        return order_id, ids.get(372) or (None if named else request)
     aliases = {11: ids.get(11), 37: ids.get(37), 45: ids.get(34) if kind in _REQUESTS else None}
     database.executemany(
         "REPLACE INTO aliases VALUES (?, ?, ?, ?)",

@@ -5,7 +5,7 @@ arrived only on its own day, or if no message can have been lost since it was se
 """
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 
 from minvar.brokers.fix.journal import Entry, Numbering
@@ -16,6 +16,7 @@ from minvar.trading.orders import Fill, Order, OrderStatus, Report, StatusReport
 
 # CxlRejReason: a cancel is pending already, or this very request has been seen before.
 _STILL_CANCELLING = ("3", "6")
+_ASK_AGAIN_AFTER = timedelta(minutes=5)
 
 
 class OrderState:
@@ -62,12 +63,14 @@ class OrderState:
         if self.has_ended:
             return False
         latest = [e for e in self._history if e.kind in ("D", "H") or e in self._words]
+        is_unanswered = self._last("H") in latest[-1:] and self.answer is None
         return (
             self.is_unconfirmed
             or not latest
             or latest[-1].breaks != self._numbering.breaks
             or self._has_closed_since(latest[-1].at)
             or any(_is_rebuff(entry) for entry in self._after("H"))
+            or (is_unanswered and self._now - latest[-1].at > _ASK_AGAIN_AFTER)
         )
 
     @property
@@ -128,7 +131,7 @@ class OrderState:
         request, answer, sent = self._last("H"), self.answer, self._last("D")
         if request is None or sent in self._after("H"):
             return
-        is_over = self._has_closed_since(sent.at if sent else self._decided)
+        is_over = self._has_closed_since(sent.at if sent else self._released)
         if any(entry in self._words for entry in self._after("H")):
             refusals = [e for e in self._after("F") if _is_rebuff(e)] if self._last("F") else []
             if refusals and refusals[-1].message.get(102) not in _STILL_CANCELLING:
@@ -143,7 +146,9 @@ class OrderState:
     def _weigh_unknown(self, answer: Entry, *, is_over: bool) -> None:
         last = self._words[-1] if self._words else self._last("D")
         missed_nothing = (
-            last.breaks == answer.breaks if last else self._numbering.unbroken_since < self._decided
+            last.breaks == answer.breaks
+            if last
+            else self._numbering.unbroken_since < self._released
         )
         if self.is_unconfirmed and not self._is_duplicate and (missed_nothing or not is_over):
             self.is_absent = True
@@ -157,10 +162,10 @@ class OrderState:
         self.has_ended = True
 
     @property
-    def _decided(self) -> datetime:
-        """No order is sent before the close at which it was sized."""
-        market, tracked = self._known.market, self._known.tracked
-        return market.close(market.on_or_before(tracked.day)) if tracked else self._now
+    def _released(self) -> datetime:
+        """The last close before it was handed over for sending."""
+        market = self._known.market
+        return market.close(market.on_or_before(self._known.released or self._now.date()))
 
     def _has_closed_since(self, moment: datetime) -> bool:
         return self._known.market.next_close(moment) <= self._now

@@ -27,6 +27,7 @@ _LOOK_SECONDS = 0.25
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 1, 60
 _IDLE_SECONDS = 1
 """How long the session must have been unused before it is given to another process."""
+_STOP_SECONDS = 3
 _ACKNOWLEDGEMENTS = ("0", "A", "I")
 
 _log = structlog.get_logger()
@@ -66,7 +67,10 @@ class Session:
             if self._users:
                 return
             del _sessions[self._folder]
-        with self._turn:
+        if self._keeper:
+            # It logs out by itself, and may be stuck in a logon for longer than a stop may take.
+            self._keeper.join(_STOP_SECONDS)
+        else:
             self._disconnect(log_out=True)
 
     def listen(self, settings: SessionSettings, listener: Callable[[], None]) -> None:
@@ -93,10 +97,15 @@ class Session:
 
     def visit(self, settings: SessionSettings) -> None:
         """Log on for what has been sent meanwhile, unless somebody is there to hear it."""
-        if not self._listeners:
-            with self._turn, suppress(BrokerError):
+        if self._listeners:
+            return
+        with self._turn:
+            try:
                 if self._connection is None:
                     self._connect(settings, ask=False)
+            except BrokerUnreachedError as error:
+                # No order is open, so a broker that is closed for the weekend is no failure.
+                _log.info("did not look for late FIX reports", reason=str(error))
 
     def _connect(self, settings: SessionSettings, *, ask: bool) -> "Connection":
         if self._listeners and time.monotonic() < self._retry_at:
@@ -110,7 +119,7 @@ class Session:
             if isinstance(error, BrokerError):
                 raise BrokerUnreachedError(str(error)) from None
             raise
-        self._failure, self._failures = "", 0
+        self._failure = ""
         if self._listeners:
             _log.info("logged on", session=settings.address)
         self._wake()
@@ -168,6 +177,7 @@ class Session:
             # Another thread may close it meanwhile.
             with suppress(OSError, ValueError):
                 select.select(list(filter(None, [self._connection])), [], [], _LOOK_SECONDS)
+        self._disconnect(log_out=True)
 
     def _look(self) -> None:
         with self._turn:
@@ -187,8 +197,11 @@ class Session:
     def _lose(self, error: BaseException) -> None:
         self._disconnect(log_out=False)
         failure = str(error) if isinstance(error, BrokerError) else "The FIX session failed."
-        if failure != self._failure:
+        if self._listeners and failure != self._failure:
             _log.warning("no FIX session", reason=failure)
+        if time.monotonic() - self._retry_at > _LAST_RETRY_SECONDS:
+            # Only a session that has lasted starts afresh, not one that ends after each logon.
+            self._failures = 0
         pause = min(_FIRST_RETRY_SECONDS * 2 ** min(self._failures, 10), _LAST_RETRY_SECONDS)
         self._failure, self._failures = failure, self._failures + 1
         self._retry_at = time.monotonic() + pause
