@@ -3,6 +3,7 @@
 import re
 import shutil
 from contextlib import closing
+from datetime import timedelta
 from decimal import Decimal
 from unittest.mock import patch
 
@@ -124,7 +125,9 @@ def test_a_journal_that_another_host_has_overtaken_catches_up(desk, server, tmp_
     assert_traded_once(desk, server)
 
 
-def test_an_order_of_yesterday_is_never_resent(desk, server):
+def test_an_order_of_yesterday_is_never_resent(desk, server, clock):
+    # A journal that is older than the orders can tell that no report on them was missed.
+    list(examine(desk.service.settings, lambda: clock() - timedelta(days=1)))
     server.drops = [("D", BEFORE)]
     desk.run()
     desk.next_day()
