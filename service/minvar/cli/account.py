@@ -190,7 +190,7 @@ def import_fills(
         print_note(note)
     counts = f"{result.fills}. On record already: {result.repeats}."
     if dry_run:
-        typer.echo(f"Fills to record: {counts}")
+        typer.echo(f"Fills to record: {counts} Orders that change: {result.orders_changed}.")
         _print_dry_run(result.entries)
     else:
         typer.echo(f"Fills recorded: {counts}")

@@ -1,20 +1,22 @@
 """Which stored instrument a row of a statement means, by its ISIN or by its ticker."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 from minvar.errors import DataError
 from minvar.formats import name_some
 from minvar.marketdata import exchanges
 from minvar.marketdata.listings import MarketView
 from minvar.marketdata.spellings import SymbolMap, spelling_key
+from minvar.trading.mandate import Mandate
 
 
 class Identifiers:
     """A `SymbolMap` that knows ISINs too."""
 
-    def __init__(self, view: MarketView, brokers: Sequence[str], universe: Collection[str]) -> None:
-        self._spellings = SymbolMap(view, brokers, universe)
+    def __init__(self, view: MarketView, mandate: Mandate, universe: Collection[str]) -> None:
+        self._spellings = SymbolMap(view, mandate.broker_keys, universe)
+        self._others = {spelling_key(name): name for name in mandate.other_holdings}
         self._stored, self._universe = {*view.symbols, *view.listings.claims}, set(universe)
         self._by_isin = defaultdict[str, list[str]](list)
         for symbol, instrument in view.instruments.items():
@@ -27,7 +29,12 @@ class Identifiers:
                 self._by_stem[spelling_key(symbol.rpartition(".")[0])].append(symbol)
 
     def find(self, written: str, isin: str = "") -> str:
-        """The symbol as it is written, if nothing is known of it. Raises if it is ambiguous."""
+        """The symbol as it is written, if nothing is known of it. Raises if it is ambiguous.
+
+        One of the other holdings goes by the name under which it was declared.
+        """
+        if other := self._others.get(spelling_key(written)) or self._others.get(isin):
+            return other
         listings = self._by_isin.get(isin or written, [])
         listings = [symbol for symbol in listings if symbol in self._universe] or listings
         if len(listings) == 1:

@@ -291,13 +291,12 @@ def _matched(snapshot: Snapshot, statement: Statement) -> _Matched:
 
 def _symbols_of(snapshot: Snapshot, statement: Statement) -> tuple[dict[str, str], list[str]]:
     """The stored symbol of each holding that is the portfolio's, and the holdings that are not."""
-    identifiers = Identifiers(snapshot.panel, snapshot.mandate.broker_keys, snapshot.symbols)
-    declared = set(snapshot.mandate.other_holdings)
+    identifiers = Identifiers(snapshot.panel, snapshot.mandate, snapshot.symbols)
     written_as: dict[str, str] = {}
     others = []
     for written in statement.positions:
-        isin = statement.isins.get(written, "")
-        if {written, isin} & declared or (symbol := identifiers.find(written, isin)) in declared:
+        symbol = identifiers.find(written, statement.isins.get(written, ""))
+        if symbol in snapshot.mandate.other_holdings:
             others.append(written)
         elif (other := written_as.setdefault(symbol, written)) != written:
             raise DataError(f"{other} and {written} are both {symbol}. Give its total once.")

@@ -60,7 +60,7 @@ class History:
         held = load_account(self._connection, self._portfolio.id).positions
         ordered = (candidate.symbol for candidate in self._candidates)
         self._ours = {*snapshot.symbols, *held, *ordered}
-        self._identifiers = Identifiers(snapshot.panel, snapshot.mandate.broker_keys, self._ours)
+        self._identifiers = Identifiers(snapshot.panel, snapshot.mandate, self._ours)
         self._earlier = 0
         self._foreign: list[str] = []
         self._unbooked: list[str] = []
@@ -156,9 +156,6 @@ class History:
         return candidates
 
     def _symbol(self, row: Trade | Activity) -> str:
-        """Today's name. One of the other holdings keeps the name by which it was declared."""
-        if declared := {row.symbol, row.isin}.intersection(self._snapshot.mandate.other_holdings):
-            return declared.pop()
         return self._snapshot.panel.follow(self._identifiers.find(row.symbol, row.isin), row.day)
 
     @cached_property
@@ -193,9 +190,9 @@ class History:
         if trade.symbol != trade.isin or trade.symbol in self._snapshot.mandate.other_holdings:
             return
         for one in self._candidates:
-            waiting = one.room and one.order.side.sign == trade.sign
             in_time = max(one.decided, self._imported) <= trade.day <= one.superseded
-            if waiting and in_time and one.symbol not in self._identifiers.with_isin:
+            unnamed = one.symbol not in self._identifiers.with_isin
+            if in_time and unnamed and one.order.side.sign == trade.sign and one.room:
                 raise DataError(
                     f"{trade.place}: {trade} may fill the order for {one.symbol}. "
                     f"{ask_for_isins([trade.isin])} Nothing was recorded."

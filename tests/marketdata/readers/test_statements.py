@@ -6,7 +6,7 @@ import pytest
 
 from minvar.errors import DataError
 from minvar.marketdata.readers.positions import read_statement
-from minvar.marketdata.readers.trades import Activity, Note
+from minvar.marketdata.readers.trades import Activity, FillLine, Note
 from minvar.trading.matching import Trade
 from minvar.workflows.fills import read_fills
 from tests.marketdata.readers.statements import AAA, BBB, HISTORIES, POSITIONS, SCHWAB_ACCOUNTS
@@ -111,6 +111,22 @@ def test_shorts_lots_a_bought_money_fund_and_a_bank_called_cash_are_holdings():
 def test_what_cannot_be_positions_is_refused(text, cause):
     with pytest.raises(DataError, match=cause):
         read_statement(saved(text))
+
+
+def test_a_table_of_our_fills_may_have_any_other_columns():
+    text = "id,time,instrument,order_id,qty,price,fee,tax,2024\n1,09:30,Alpha Inc,mv-1,5,50,1,2,\n"
+    assert lines(text, FillLine) == [FillLine("statement.csv, line 2", "mv-1", 5, 50, fee=3)]
+
+
+def test_costs_beside_a_dividend_or_an_exchange_of_currency_are_rows_of_their_own():
+    rows = lines(
+        "Action,Time,Ticker,No. of shares,Price / share,Total,Withholding tax,Conversion fee\n"
+        "Dividend (Ordinary),2024-03-04 10:00:00,AAA,10,0.85,8.50,1.50,\n"
+        "Currency conversion,2024-03-04 10:00:00,,,,-0.30,,-0.30\n",
+        Activity,
+    )
+    found = [(row.kind, str(row.amount)) for row in rows]
+    assert found == [("dividend", "8.50"), ("tax", "-1.50"), ("fee", "-0.30")]
 
 
 def test_positions_are_no_history():

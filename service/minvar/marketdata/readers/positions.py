@@ -122,10 +122,11 @@ def _tables_of_holdings(file: StatementFile) -> list[Section]:
             )
         held.sort(key=lambda section: not section.has("price", "value"))
         tables = [section for section in held if section.keys == held[0].keys]
-    for section in tables or [file.likeliest()]:
-        if section.rows or not tables:
-            section.require("isin" if section.has("isin") else "symbol")
-            section.require("quantity", "shares")
+    for section in [one for one in tables if one.rows] if tables else [file.likeliest()]:
+        section.require("isin" if section.has("isin") else "symbol")
+        section.require("quantity", "shares")
+    if not tables:
+        raise DataError(f"{file.sheet.source} has no table of positions. Give symbol,shares rows.")
     return tables
 
 

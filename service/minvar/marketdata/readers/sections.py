@@ -101,6 +101,10 @@ class Section:
             found.setdefault("quantity", found["net amount"])  # DEGIRO's "Amount" counts shares.
         if "currency" in found and "(" in labels[found["currency"][0]]:
             del found["currency"]  # That of one other column.
+        if "order" in found and "product" not in found:
+            # In a table of our own fills, these may be anything.
+            vague = ("id", "time", "instrument", "transactiontype")
+            found = {name: at for name, at in found.items() if key(labels[at[0]]) not in vague}
         return found
 
     @cached_property
@@ -407,7 +411,8 @@ def _without_flex_marks(rows: Sequence[Row]) -> Iterator[tuple[str, Row]]:
 
 
 def _is_header(filled: Sequence[str], cells: list[str], above: Section | None) -> bool:
-    if any(is_number(cell) or written_date(cell) for cell in filled) or is_comment(cells):
+    # A first header may have a year among its names.
+    if is_comment(cells) or (above and any(is_number(c) or written_date(c) for c in filled)):
         return False
     if sum(not _KNOWN.isdisjoint((key(cell), key_without_unit(cell))) for cell in filled) > 1:
         return True

@@ -43,7 +43,7 @@ COLUMNS = _split(
         "lot": "open date, open date time, date acquired, acquired, basket name, lot id",
         "level": "level of detail, data discriminator",
         "codes": "notes/codes, code, notes",
-        "day": "trade date, date, run date, date/time, datum, fecha, data, time",
+        "day": "trade date, date, run date, date/time, datum, fecha, data, time, settle date",
         "time": "time, tijd, uhrzeit, heure, hora, ora, czas, čas",
         "report date": "report date, to date",
         "net amount": "net cash, net amount, amount, total, totaal, gesamt, montant négocié, "
@@ -126,7 +126,7 @@ ACTIVITY = re.compile(
             "buy": f"(you )?({BUY})",
             "sell": f"(you )?({SELL})",
             "internal": "sweep|fx (credit|debit|withdrawal)|valuta (credit|debit)ering|"
-            "währungswechsel|(cambio|crédito|levantamento) de divisa|overboeking|reservation|"
+            r"währungswechsel|(\w+ )?\w+ de divisa|overboeking|reservation|"
             "currency conversion|forex|money market fund|opération de change",
             "tax": r"(\w+ )?(tax|withholding)|\w*(belasting|steuer)|impôts?|retención|ritenuta|"
             "imposto|podatek|stamp duty",

@@ -44,6 +44,10 @@ _DESCRIBED = re.compile(
     re.I,
 )
 _PAYER = re.compile(r"(\S[^()]{0,20}?) ?\(([A-Z]{2}\w{9}\d)\)")
+_NOT_BOOKED = ("internal", "action", "buy", "sell")
+"""Kinds of row that are passed over. A purchase or sale here is half of a corporate action."""
+_INTERNAL = "sweeps, exchanges of currency and corporate actions"
+_REPEATS = "sums and repeats of other rows"
 _CENT = Decimal("0.01")
 _MOST_COSTS = Decimal("0.03")
 """Of a trade's value. A larger gap to its net amount is not taken for a fee."""
@@ -121,17 +125,17 @@ def _tables_of_activity(file: StatementFile) -> list[Section]:
     ]
     tables = [*file.having("trades"), *trades, *payments]
     tables += file.having("payments", "levies", "transfers")
-    if not tables:
-        section = file.likeliest()
-        if section.name or (section.has("symbol") and section.has("value")):
-            raise DataError(
-                f"{file.sheet.source} lists no trades. Export the account's trades or "
-                "transactions. Positions come in through `minvar positions import`."
-            )
+    if tables:
+        return tables
+    section = file.likeliest()
+    if not section.name and not section.has("value"):
         needed = ("day", "quantity", "price") if section.has("symbol", "isin") else ()
         for column in (*needed, "order"):
             section.require(column, "trade_date" if column == "day" else "")
-    return tables
+    raise DataError(
+        f"{file.sheet.source} lists no trades. Export the account's trades or transactions. "
+        "Positions come in through `minvar positions import`."
+    )
 
 
 def _is_history(section: Section) -> bool:
@@ -161,7 +165,7 @@ class _History:
             elif section.role == "levies":
                 self._read_levy(row)
             elif _ids(row) in above and section.role == "trades":
-                self.passed["sums and repeats of other rows"] += 1
+                self.passed[_REPEATS] += 1
             else:
                 self._read_row(section, row, costs)
 
@@ -175,7 +179,7 @@ class _History:
         single = [row for row in rows if not _SUMS.fullmatch(level(row))]
         executed = {subject(row) for row in single if level(row) != "order"}
         finest = [row for row in single if level(row) != "order" or subject(row) not in executed]
-        self.passed["sums and repeats of other rows"] += len(rows) - len(finest)
+        self.passed[_REPEATS] += len(rows) - len(finest)
         return finest
 
     def _read_row(self, section: Section, row: Record, costs: "_Costs") -> None:
@@ -186,20 +190,22 @@ class _History:
             kind = "buy" if quantity > 0 else "sell" if quantity else kind
         if status not in _FILLED:
             self.passed[f"orders that are {quoted(status)}"] += 1
-        elif kind in ("internal", "action") or _is_reorganisation(row):
-            self.passed["sweeps, exchanges of currency and corporate actions"] += 1
-        elif kind in ("buy", "sell") and _is_other_kind(row):
-            self.passed["trades in bonds, options, futures and currencies"] += 1
-        elif kind in ("buy", "sell"):
-            self.lines.append(self._trade(row, label, 1 if kind == "buy" else -1, costs))
-        elif (quantity and kind != "dividend") or (quantity and not row.cells.get("net amount")):
+            return
+        if kind in ("buy", "sell") and not _is_reorganisation(row):
+            if _is_other_kind(row):
+                self.passed["trades in bonds, options, futures and currencies"] += 1
+            else:
+                self.lines.append(self._trade(row, label, 1 if kind == "buy" else -1, costs))
+            return
+        if kind in _NOT_BOOKED or _is_in_money_fund(row, kind):
+            self.passed[_INTERNAL] += 1
+        elif quantity and (kind != "dividend" or is_missing(row.cells.get("net amount", ""))):
             self._add(row, "shares", label, quantity)
         else:
             self._add(row, kind, label, _net_amount(row, label), costs.currency(row, "net amount"))
-            # Trading 212 gives a dividend's tax, and the fee for a deposit, on the same row.
-            for column, cost, currency in costs.of(row):
-                if kind in ("dividend", "transfer"):
-                    self._add(row, "tax" if kind == "dividend" else "fee", column, -cost, currency)
+        # Trading 212 gives the tax on a dividend, and the fee for a deposit, in the same row.
+        for column, cost, currency in costs.of(row) if kind not in ("fee", "tax") else ():
+            self._add(row, "tax" if _kind(column) == "tax" else "fee", column, -cost, currency)
 
     def _trade(self, row: Record, label: str, sign: int, costs: "_Costs") -> Trade:
         quantity, price = amount_in(row, "quantity"), amount_in(row, "price")
@@ -233,9 +239,6 @@ class _History:
         if not symbol and (payer := _PAYER.match(description)):
             symbol, isin = payer[1].upper(), payer[2]
         if names.MONEY_FUND.search(description):
-            if kind == "shares":
-                self.passed["sweeps, exchanges of currency and corporate actions"] += 1
-                return
             kind, symbol, isin = "interest" if kind == "dividend" else kind, "", ""
         if not amount:
             return
@@ -247,7 +250,7 @@ class _History:
     def _read_levy(self, row: Record) -> None:
         """Most are part of a trade's Comm/Fee. Those charged on a whole day's trades are not."""
         if not (symbol := self._file.symbol_in(row)):
-            self.passed["sums and repeats of other rows"] += 1
+            self.passed[_REPEATS] += 1
             return
         amount, day = amount_in(row, "net amount"), row.day("day")
         trades = (line for line in self.lines if isinstance(line, Trade))
@@ -267,8 +270,8 @@ class _History:
                 trades.append((order, self._described_trade(row, described, kind)))
             elif kind == "fee" and order:
                 fees[order].append((row, kind, label, amount, currency))
-            elif kind in ("internal", "action", "buy", "sell"):
-                self.passed["sweeps, exchanges of currency and corporate actions"] += 1
+            elif kind in _NOT_BOOKED:
+                self.passed[_INTERNAL] += 1
             else:
                 self._add(row, kind, label, amount, currency)
         for order, trade in trades:
@@ -379,9 +382,15 @@ def _ids(row: Record) -> tuple[str, ...]:
 
 
 def _is_other_kind(row: Record) -> bool:
-    kind = key(row.cells.get("asset class", ""))
-    # Flex calls currencies CASH. Fidelity writes "Cash" for the part of the account.
-    return bool(names.NOT_SHARES.fullmatch(kind)) or row.cells.get("asset class") == "CASH"
+    kind = row.cells.get("asset class", "")
+    # Flex calls currencies CASH, and gives them no ISIN. Fidelity's "Cash" means no margin.
+    is_currency = kind == "CASH" or ("symbol" not in row.cells and row.cells.get("isin") == "")
+    return is_currency or bool(names.NOT_SHARES.fullmatch(key(kind)))
+
+
+def _is_in_money_fund(row: Record, kind: str) -> bool:
+    """Such as the reinvestment of its interest."""
+    return kind == "other" and bool(names.MONEY_FUND.search(row.cells.get("description", "")))
 
 
 def _is_reorganisation(row: Record) -> bool:
