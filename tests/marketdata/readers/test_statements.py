@@ -100,6 +100,7 @@ def test_shorts_lots_a_bought_money_fund_and_a_bank_called_cash_are_holdings():
         ("symbol,shares,price\nAAA,1,5\nBBB\n", "line 3 has 1 cells"),
         ("symbol,shares\nAAA,1\nAAA,1\n", "line 3: AAA is listed twice"),
         ("symbol,shares,currency,type\nAAA,1,USD,a\nAAA,1,EUR,b\n", "in another currency"),
+        (POSITIONS["schwab"].replace("$500.00", "five"), "'five' is not a number"),
         ("symbol,weight\nAAA,1\n", "line 1 has no column 'shares'"),
         (HISTORIES["schwab"], "lists trades"),
         (HISTORIES["degiro de"], "lists trades"),

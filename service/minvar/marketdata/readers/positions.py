@@ -10,7 +10,7 @@ from pathlib import Path
 from minvar.errors import DataError
 from minvar.formats import name_some, printable
 from minvar.marketdata.readers import statement_names as names
-from minvar.marketdata.readers.cells import is_number, key, read_symbol
+from minvar.marketdata.readers.cells import is_missing, is_number, key, read_symbol
 from minvar.marketdata.readers.currencies import currency_named
 from minvar.marketdata.readers.records import Record
 from minvar.marketdata.readers.sections import (
@@ -147,15 +147,16 @@ def _rows_of_cash(rows: Sequence[Record]) -> list[Record]:
     cash, funds = [], []
     for row in rows:
         label, counted = _label(row), is_number(row.cells["quantity"])
-        at_par = _figure(row, "price") == 1
+        figures = (_figure(row, "quantity"), _figure(row, "value"))
+        at_par = _figure(row, "price") == 1 or figures[0] == figures[1] > 0
+        if counted and not at_par and label.strip("*").isalpha():
+            continue  # CASH is a bank's ticker too.
         is_fund = names.MONEY_FUND.search(row.cells.get("description", ""))
-        if not counted or at_par or not label.isalpha():
-            # CASH is a bank's ticker too.
-            named = names.CASH.fullmatch(label) or key(row.cells["heading"]) == "coreaccount"
-            if named or (is_fund and (label == _SETTLEMENT_FUND or not counted)):
-                cash.append(row)
-            elif is_fund and at_par:
-                funds.append(row)
+        is_named = names.CASH.fullmatch(label) or key(row.cells["heading"]) == "coreaccount"
+        if is_named or (is_fund and (label == _SETTLEMENT_FUND or not counted)):
+            cash.append(row)
+        elif is_fund and at_par:
+            funds.append(row)
     return cash or funds
 
 
@@ -164,10 +165,10 @@ def _cash_in(rows: Sequence[Record]) -> dict[str, Decimal]:
     balances = defaultdict[str, Decimal](Decimal)
     for row in rows:
         # Fidelity has at times written pending activity one column too early.
-        columns = (
-            c for c in ("value", "quantity", "price change") if is_number(row.cells.get(c, ""))
-        )
-        if column := next(columns, None):
+        columns = ("value", "quantity", "price change")
+        given = [column for column in columns if not is_missing(row.cells.get(column, ""))]
+        if given or row.cells.get("value") == "--":
+            column = (given or columns)[0]
             balances[currency_of(row, column)] += amount_in(row, column)
     if len(balances) == 2 and "" in balances:
         balances[max(balances)] += balances.pop("")

@@ -28,6 +28,7 @@ from minvar.marketdata.readers.cells import (
     key,
     key_without_unit,
     parse_number,
+    plain,
     quoted,
     quoted_list,
     read_symbol,
@@ -87,7 +88,7 @@ class Section:
     def _labels(self) -> list[tuple[str, str]]:
         """Each column's name, and the currency with which that ends, as `Total (GBP)` does."""
         labels = []
-        for label in map(trim, self.header[1]):
+        for label in map(plain, self.header[1]):
             ending = re.fullmatch(r"(.+?) ?[ (]([A-Z]{3})\)?", label)
             known = ending and currency_named(ending[2])
             labels.append((ending[1], known) if ending and known else (label, ""))
@@ -123,6 +124,10 @@ class Section:
         """Whether it has any of them."""
         return any(column in self._found for column in columns)
 
+    def cell(self, cells: list[str], column: str) -> str:
+        """Of a row as it was written. Empty if there is no such column."""
+        return trim(cell_at(cells, self._found[column][0])) if column in self._found else ""
+
     def require(self, column: str, called: str = "") -> None:
         if not self.has(column):
             place, spellings = self.sheet.place(self.header[0]), names.COLUMNS[column][:5]
@@ -133,7 +138,7 @@ class Section:
         """Whether its rows say what happened, rather than what is held."""
         if self.name:
             return self.role == "trades"
-        sides = (cell_at(row[1], i) for row, *_ in self.rows for i in self._found.get("side", ()))
+        sides = (self.cell(row[1], "side") for row, *_ in self.rows)
         return (
             self.has("order", "order reference", "broker order", "cash change")
             or not self.keys.isdisjoint(("tradeprice", "buysell", "transactiontype", "rundate"))
@@ -176,11 +181,17 @@ class Section:
 
     def _is_total(self, cells: list[str]) -> bool:
         """A company may be called Total too."""
-        first = trim(next(filter(trim, cells), ""))
         if any(ISIN.fullmatch(trim(cell)) for cell in cells):
             return False
-        counts = any(is_number(cell_at(cells, i)) for i in self._found.get("quantity", ()))
-        return is_total(cells) or (bool(names.TOTAL.fullmatch(first)) and not counts)
+        if is_total(cells):
+            return True
+        labels = [
+            next(filter(trim, cells), ""),
+            self.cell(cells, "symbol"),
+            self.cell(cells, "day"),
+        ]
+        is_named = any(names.TOTAL.fullmatch(trim(label)) for label in labels)
+        return is_named and not is_number(self.cell(cells, "quantity"))
 
     def is_overflow(self, cells: list[str]) -> bool:
         """DEGIRO continues a long name or order id on a row of its own."""
@@ -402,7 +413,7 @@ def _without_flex_marks(rows: Sequence[Row]) -> Iterator[tuple[str, Row]]:
     name = ""
     for line, cells in rows:
         first = trim(cells[0]) if marked else ""
-        if first in ("HEADER", "DATA"):
+        if first in ("HEADER", "DATA") and not is_blank(cells[2:]):
             yield trim(cell_at(cells, 1)), (line, cells[2:])
         elif first == "BOS":
             name = trim(cell_at(cells, 1))
@@ -425,11 +436,14 @@ def _is_text(filled: list[str], cells: list[str], section: Section, file: Statem
     if is_comment(cells):
         # A whole row that starts with # may be a fill with a number.
         return len(cells) != len(section.header[1]) or len(filled) == 1
-    if len(filled) != 1:
-        return bool(filled) and len(filled[0].split()) > 7 and not any(map(is_number, filled))
     text = filled[0]
+    if len(filled) > 1:
+        is_prose = len(text.split()) > 7 and not any(map(is_number, filled))
+        return is_prose or bool(_DATED_TITLE.match(text))
+    is_name = text in (section.cell(cells, "symbol"), section.cell(cells, "order"))
     return bool(
         len(text.split()) > 2
+        or (text != text.upper() and not is_name)
         or _ACCOUNT_TITLE.fullmatch(text[:300])
         or (names.HEADINGS.fullmatch(key(text)) and not text.isupper())
         or _is_listed_account(text, file)

@@ -65,8 +65,8 @@ COLUMNS = _split(
 )
 
 COST = re.compile(
-    r"\b(fees?|comm|commissions?|tax|taxes|duty|levy|costs|charges|frais|costes|costi|custos?)\b|"
-    r"kosten|gebühr|comisi|commission[ei]|opłat|poplat|auto ?fx|transaction and/or",
+    r"\b(fees?|comm|tax|taxes|duty|levy|costs|charges|frais|costes|costi|custos?)\b|"
+    r"kosten|gebühr|comisi|commission|opłat|poplat|auto ?fx|transaction and/or",
     re.I,
 )
 """Any column with such a word is a cost of its row, so that a new levy is never left out."""

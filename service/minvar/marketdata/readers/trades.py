@@ -187,7 +187,8 @@ class _History:
         kind, quantity = _kind(label), amount_in(row, "quantity")
         status = row.cells.get("status", "").lower().replace(" ", "_")
         if kind == "other" and not row.cells.get("side") and section.role in ("", "trades"):
-            kind = "buy" if quantity > 0 else "sell" if quantity else kind
+            if quantity or amount_in(row, "price"):
+                kind = "sell" if quantity < 0 else "buy"
         if status not in _FILLED:
             self.passed[f"orders that are {quoted(status)}"] += 1
             return
