@@ -99,6 +99,12 @@ def test_a_fill_that_one_statement_corrects_is_still_known_to_another():
     assert after(reported(fill("x", 30)), [trade(30, fee=1)], with_id, with_id) == (30, 302)
 
 
+def test_an_execution_id_tells_a_misdated_fill_and_keeps_another_from_replacing_it():
+    assert after(reported(fill("7", 30, day=2)), [trade(30, ids=("7",))]) == (30, 300)
+    after(candidate := order(), [trade(60, ids=("1",))])
+    assert match_trades([trade(70, ids=("2",))], [candidate]).fills == []
+
+
 def test_a_cancellation_undoes_one_fill_once_whichever_statement_comes():
     first, cancel = [trade(30), trade(30)], trade(30, day=3, cancels=True)
     candidate = order()
@@ -126,10 +132,10 @@ def test_one_sale_through_zero_fills_both_legs():
     [
         ([order("a"), order("b", day=1)], trade(5, day=2), "may fill order a or b"),
         ([order()], trade(101), "is more than was ordered"),
-        ([order()], trade(5, sign=-1), "fills no order"),
-        ([order()], trade(5, day=-1), "fills no order"),
-        ([order(status="refused")], trade(5), "fills no order"),
-        ([reported(fill("x", 100))], trade(100, 11, day=2), "fills no order"),
+        ([order()], trade(5, sign=-1), "fills no open order"),
+        ([order()], trade(5, day=-1), "fills no open order"),
+        ([order(status="refused")], trade(5), "fills no open order"),
+        ([reported(fill("x", 100))], trade(100, 11, day=2), "fills no open order"),
         ([reported(fill("x", 30))], trade(50), "may include the 30 shares"),
         ([order()], trade(5, cancels=True), "takes back no fill"),
     ],

@@ -17,7 +17,7 @@ from minvar.workflows.statements import (
 )
 from minvar.workflows.verify import verify
 from tests.cli.invoking import minvar
-from tests.desk import Desk
+from tests.desk import Desk, make_prices
 from tests.marketdata.readers.statements import POSITIONS
 from tests.workflows.scenes import FILED
 
@@ -88,7 +88,7 @@ def test_flex_books_commission_and_taxes_and_its_table_of_fills_is_a_repeat(sent
 
 def test_a_trade_by_hand_is_refused_or_flagged_until_a_statement_covers_it(sent):
     rows = [SCHWAB, *buys(sent), f"{sent.day},Sell,AAA,,5,$100.00,,"]
-    with pytest.raises(DataError, match=r"line 4: the sale of 5 AAA .* fills no order"):
+    with pytest.raises(DataError, match=r"line 4: the sale of 5 AAA .* fills no open order"):
         history(sent, *rows)
     assert sent.account().positions == {}
     reinvested = f"{sent.day},Reinvest Shares,BBB,,0.5,$100.00,,-$50.00"
@@ -154,6 +154,23 @@ def test_other_currencies_are_never_taken_for_the_portfolios(new):
     notes = take_over(new, *rows, "Cash,,,7,EUR", "Cash,,,5,USD").notes
     assert (new.account().positions, new.account().cash) == ({"AAA": 1}, 5)
     assert "other-holdings: ZZZ" in notes[1] and "left out: 7.00 EUR" in notes[2]
+
+
+def test_a_london_history_in_pence_fills_orders_under_their_suffixes(
+    open_service, sqlite_url, clock
+):
+    desk = Desk(open_service(sqlite_url), clock, make_prices(symbols=("AAA.L", "BBB.L")) * 10)
+    desk.feed("symbol,currency\nAAA.L,GBX\nBBB.L,GBX\n")
+    desk.create(FILED | {"strategy.target": "equal", "symbols": ["AAA.L", "BBB.L"]})
+    desk.run()
+    desk.next_day(feed=False)
+    rows = [
+        "Action,Time,ISIN,Ticker,No. of shares,Price / share,Currency (Price / share),"
+        "Total (GBP),Stamp duty reserve tax (GBP)",
+        f"Market buy,{desk.day} 09:00:00,{ISINS['AAA']},AAA,100,1000,GBX,1005,5",
+    ]
+    assert (history(desk, *rows).fills, history(desk, *rows).fills) == (1, 0)
+    assert (desk.account().positions, desk.account().cash) == ({"AAA.L": 100}, 100_000 - 1005)
 
 
 def test_a_dry_run_shows_the_entries_and_stores_nothing(desk):

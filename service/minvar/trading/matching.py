@@ -113,18 +113,19 @@ class _Side:
             fill for one in candidates for fill in standing(one.fills) if fill.quantity
         ]
         self._withdrawn = [fill for one in candidates for fill in _withdrawn(one.fills)]
+        self._days: set[date] = set()
 
     def match(self, trades: Sequence[Trade]) -> None:
         live, cancels = self._net(trades)
         groups = defaultdict[tuple[bool, date, str], list[Trade]](list)
         for trade in live:
             groups[not trade.client_order_id, trade.day, trade.client_order_id].append(trade)
+        self._days = {trade.day for trade in live}
         left = [self._unrecorded(groups[group]) for group in sorted(groups)]
         for cancel, is_netted in cancels:
             self._cancel(cancel, is_netted=is_netted)
-        days = {trade.day for trade in live}
         for group in filter(None, left):
-            self._settle(group, days)
+            self._settle(group)
 
     def _net(self, trades: Sequence[Trade]) -> tuple[list[Trade], list[tuple[Trade, bool]]]:
         """The trades that stand, and each cancellation with whether the file has its trade."""
@@ -144,7 +145,8 @@ class _Side:
         left = list(trades)
         for same in (_has_id, _may_be):
             for trade in list(left):
-                found = (f for f in self._on_day(trade) if _alike(f, trade) and same(trade, f))
+                fills = self._on_day(trade) + (self._misdated(trade) if same is _has_id else [])
+                found = (fill for fill in fills if _alike(fill, trade) and same(trade, fill))
                 if fill := next(found, None):
                     left.remove(trade)
                     self._repeat([trade], [fill])
@@ -152,10 +154,8 @@ class _Side:
 
     def _cancel(self, cancel: Trade, *, is_netted: bool) -> None:
         def is_meant(fill: Fill) -> bool:
-            on_day = fill.trade_date == cancel.day or (
-                fill.trade_date < cancel.day and not is_netted
-            )
-            return on_day and _alike(fill, cancel)
+            earliest = cancel.day if is_netted else date.min
+            return earliest <= fill.trade_date <= cancel.day and _alike(fill, cancel)
 
         if _take(self._withdrawn, is_meant):
             self._matches.repeats += 1
@@ -165,35 +165,30 @@ class _Side:
         elif not is_netted and not any(is_meant(f) for o in self._orders.values() for f in o.fills):
             self._matches.unmatched.append((cancel, "takes back no fill that is on record"))
 
-    def _settle(self, trades: list[Trade], days: set[date]) -> None:
+    def _settle(self, trades: list[Trade]) -> None:
         """Book a day's trades that equal no single fill, unless they do so in sum."""
         recorded, room = self._on_day(trades[0]), self._room(trades[0])
-        if not recorded and _shares(trades) > room:
-            # A fill that was reported without a date is on record for the likeliest one.
-            orders = {one.order.client_order_id for one in self._open_on(trades[0], full=True)}
-            near = [
-                fill
-                for fill in self._recorded
-                if fill.client_order_id in orders and fill.trade_date not in days
-            ]
-            recorded = near if _same_in_sum(trades, near) else []
-        apart = not any(_may_be(trade, fill) for trade in trades for fill in recorded)
-        if _same_in_sum(trades, recorded) and not (apart and _shares(trades) <= room):
-            return self._repeat(trades, recorded)
+        fits = _shares(trades) <= room
+        if not recorded and not fits and _same_in_sum(trades, near := self._misdated(trades[0])):
+            recorded = near
+        may_overlap = any(_may_be(trade, fill) for trade in trades for fill in recorded)
+        if _same_in_sum(trades, recorded) and (may_overlap or not fits):
+            self._repeat(trades, recorded)
+            return
         trades = [trade for trade in trades if not self._was_withdrawn(trade)]
         shares, known = _shares(trades), _shares(recorded)
-        if not trades:
-            return None
-        if recorded and known <= shares and room < shares <= room + known:
+        reported = not all(map(is_from_statement, recorded))
+        if may_overlap and known <= shares and room < shares <= room + known:
+            # The order has no room for both, so the trades include what is on record.
             for fill in recorded:
                 self._recorded.remove(fill)
                 self._withdraw(fill)
             self._matches.corrected += trades
-        elif (known == shares or known < shares < room) and not all(
-            map(is_from_statement, recorded)
-        ):
-            return self._refuse(trades, f"may include the {known:f} shares on record for that day")
-        return self._book(trades)
+            self._book(trades)
+        elif reported and (known == shares or known < shares < room):
+            self._refuse(trades, f"may include the {known:f} shares on record for that day")
+        elif trades:
+            self._book(trades)
 
     def _was_withdrawn(self, trade: Trade) -> bool:
         """As with a statement from before its cancellation."""
@@ -204,13 +199,12 @@ class _Side:
     def _book(self, trades: list[Trade]) -> None:
         orders = self._open_on(trades[0])
         room, shares = self._room(trades[0]), _shares(trades)
-        if not orders:
-            return self._refuse(trades, "fills no order")
         if not _are_legs(orders):
             orders = [one for one in orders if one.room >= shares] or orders
-            if len(orders) > 1:
+            if len(orders) != 1:
                 named = " or ".join(one.order.client_order_id for one in orders)
-                return self._refuse(trades, f"may fill order {named}")
+                self._refuse(trades, f"may fill order {named}" if orders else "fills no open order")
+                return
         if shares > room and not trades[0].client_order_id:
             whole = [trade for trade in trades if trade.quantity == room]
             extra = [trade for trade in trades if len(whole) != 1 or trade is not whole[0]]
@@ -224,7 +218,6 @@ class _Side:
                     fill = Fill(one.order.client_order_id, "", trade.day, part, trade.price, fee)
                     self._add(fill, trade.ids)
                     left, fee = left - part, ZERO
-        return None
 
     def _repeat(self, trades: Sequence[Trade], fills: Sequence[Fill]) -> None:
         """A first report may have lacked the fees."""
@@ -259,6 +252,12 @@ class _Side:
             for fill in self._recorded
             if fill.trade_date == trade.day and trade.client_order_id in ("", fill.client_order_id)
         ]
+
+    def _misdated(self, trade: Trade) -> list[Fill]:
+        """Fills of its orders on days without trades: one reported undated got a likely day."""
+        orders = {one.order.client_order_id for one in self._open_on(trade, full=True)}
+        theirs = (fill for fill in self._recorded if fill.client_order_id in orders)
+        return [fill for fill in theirs if fill.trade_date not in self._days]
 
     def _room(self, trade: Trade) -> Decimal:
         return sum((one.room for one in self._open_on(trade)), ZERO)

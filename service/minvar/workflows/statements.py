@@ -250,14 +250,13 @@ def _matched(snapshot: Snapshot, statement: Statement) -> _Matched:
         value = statement.values.get(written)
         each = value / shares if value and shares else None
         close = quotes[symbol].price if symbol in quotes else None
-        if price and symbol in view.instruments and (unit := view.instruments[symbol].currency):
+        if symbol in view.instruments and (unit := view.instruments[symbol].currency):
             wanted = major_unit(unit) if snapshot.takes_major_unit else snapshot.currency
-            factor = unit_factor(unit, wanted)
-            price = in_nearer_unit(price, factor, close or each or price * factor)
-            each = each and in_nearer_unit(each, factor, price)
-        elif price:
-            factor = unit_factor(statement.currencies.get(written), currency)
-            price = in_nearer_unit(price, factor, close or price * factor)
+            factor, reference = unit_factor(unit, wanted), close or each
+        else:
+            factor, reference = unit_factor(statement.currencies.get(written), currency), close
+        if price:
+            price = in_nearer_unit(price, factor, reference or price * factor)
             each = each and in_nearer_unit(each, factor, price)
         if each and price and abs(each / price - 1) > Decimal("0.01"):
             if _are_apart(each, price) and (close is None or _are_apart(each, close)):

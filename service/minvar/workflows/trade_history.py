@@ -15,22 +15,13 @@ from minvar.formats import counted, listed, name_some
 from minvar.marketdata.identifiers import Identifiers, ask_for_isins
 from minvar.marketdata.readers.trades import Activity
 from minvar.store.decisions import decision_summaries, first_decision_day
-from minvar.store.ledger import (
-    entries_since,
-    last_import,
-    load_account,
-    post,
-)
+from minvar.store.ledger import entries_since, last_import, load_account, post
 from minvar.store.orders import fills_of, orders_of
 from minvar.store.outbox import sending_days
 from minvar.store.transaction import Transaction
 from minvar.trading.account import CHARGE_KINDS, TRANSFER_KINDS, Entry, EntryKind
 from minvar.trading.instruments import MINOR_UNITS, in_nearer_unit, same_currency, unit_factor
-from minvar.trading.matching import (
-    Candidate,
-    Trade,
-    match_trades,
-)
+from minvar.trading.matching import Candidate, Trade, match_trades
 from minvar.trading.orders import Fill
 from minvar.trading.states import ADOPTED
 
@@ -43,10 +34,7 @@ class History:
     """Sorts out a history's rows: the portfolio's own, those from before it, and other people's."""
 
     def __init__(
-        self,
-        transaction: Transaction,
-        snapshot: Snapshot,
-        trades: Sequence[Trade],
+        self, transaction: Transaction, snapshot: Snapshot, trades: Sequence[Trade]
     ) -> None:
         self._transaction, self._connection = transaction, transaction.connection
         self._snapshot, self._portfolio = snapshot, snapshot.portfolio
@@ -80,7 +68,8 @@ class History:
         if matches.fills and broker_class(self._snapshot.mandate.broker).can_poll:
             raise DataError(
                 f"The {self._snapshot.mandate.broker} broker reports its own fills, which would "
-                f"count twice. Fetch them with `minvar run {self._name}`. Nothing was recorded."
+                f"count twice. Nothing was recorded. Fetch them with `minvar run {self._name}`, or "
+                "if it cannot tell, import the account's positions."
             )
         return matches.fills
 
@@ -130,7 +119,7 @@ class History:
                 f"Bring the books up to date with `minvar positions import {self._name} FILE`."
             )
             self.warnings.append(reason)
-            payload = {"reason": reason}
+            payload = {"reason": reason, "unbooked": len(self._unbooked)}
             self._transaction.record("fills_flagged", payload, portfolio_id=self._portfolio.id)
 
     def _orders_since(self, day: date) -> list[Candidate]:
@@ -187,7 +176,8 @@ class History:
 
     def _require_known_isin(self, trade: Trade) -> None:
         """Without ISINs of our own, each trade would pass for somebody else's."""
-        if trade.symbol != trade.isin or trade.symbol in self._snapshot.mandate.other_holdings:
+        others = self._snapshot.mandate.other_holdings
+        if trade.symbol != trade.isin or trade.symbol in (*self._ours, *others):
             return
         for one in self._candidates:
             in_time = max(one.decided, self._imported) <= trade.day <= one.superseded
@@ -242,9 +232,8 @@ class History:
         since = min(row.day for row in rows) - _BOOKED_BY_HAND_WITHIN
         entries = defaultdict[tuple[str, Decimal], list[Entry]](list)
         for entry in entries_since(self._connection, self._portfolio.id, since, after=0):
-            entries["transfer" if entry.kind in TRANSFER_KINDS else entry.kind, entry.cash].append(
-                entry
-            )
+            kind = "transfer" if entry.kind in TRANSFER_KINDS else entry.kind
+            entries[kind, entry.cash].append(entry)
         left = list(rows)
         for within in (timedelta(0), _BOOKED_BY_HAND_WITHIN):
             for row in list(left):
@@ -275,9 +264,8 @@ def _in_sum(rows: Sequence[Activity]) -> str:
     """As in "fee -3.00 (2 rows), interest +1.50 (1 row)"."""
     amounts = defaultdict[tuple[str, str], list[Decimal]](list)
     for row in rows:
-        amounts[repr(row.label) if row.kind == "other" else row.kind, row.currency].append(
-            row.amount
-        )
+        what = repr(row.label) if row.kind == "other" else row.kind
+        amounts[what, row.currency].append(row.amount)
     sums = [
         f"{what} {sum(its):+,.2f} {currency}".strip() + f" ({counted(len(its), 'row')})"
         for (what, currency), its in amounts.items()

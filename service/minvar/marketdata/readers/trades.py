@@ -186,9 +186,9 @@ class _History:
         label = row.cells.get("side") or row.cells.get("type") or section.name
         kind, quantity = _kind(label), amount_in(row, "quantity")
         status = row.cells.get("status", "").lower().replace(" ", "_")
-        if kind == "other" and not row.cells.get("side") and section.role in ("", "trades"):
-            if quantity or amount_in(row, "price"):
-                kind = "sell" if quantity < 0 else "buy"
+        has_no_side = not row.cells.get("side") and section.role in ("", "trades")
+        if kind == "other" and has_no_side and (quantity or amount_in(row, "price")):
+            kind = "sell" if quantity < 0 else "buy"
         if status not in _FILLED:
             self.passed[f"orders that are {quoted(status)}"] += 1
             return
