@@ -33,7 +33,7 @@ YEARS = 4
 PRICE_FILE = "generated-prices.csv"
 WAITING = "long-only"
 AUTO = "auto"
-AUTO_DAYS = 63
+AUTO_DAYS = 126
 
 _WINDOW = 250
 _CASH = Decimal(1_000_000)
