@@ -13,6 +13,7 @@ from minvar.web.app import create_app
 
 OPERATOR, READER = "operator-secret-0123456789", "reader-secret-0123456789"
 MANUAL = {"approval": "manual"}
+_ROUTERS = {}
 
 
 def with_tokens(service, operator=OPERATOR):
@@ -29,7 +30,10 @@ def bearer(secret):
 
 
 def client_of(service, peer="127.0.0.1", **hooks):
-    return TestClient(create_app(service, **hooks), "http://localhost:8000", client=(peer, 1))
+    app = create_app(service, **hooks)
+    # Routes know no service, and preparing them anew would cost each test a tenth of a second.
+    app.router = _ROUTERS.setdefault("first", app.router)
+    return TestClient(app, "http://localhost:8000", client=(peer, 1))
 
 
 @contextmanager

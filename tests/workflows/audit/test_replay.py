@@ -39,7 +39,7 @@ def test_decisions_of_any_status_replay(told):
 
 def test_orders_that_were_still_working_count_as_they_did_then(open_service, sqlite_url, clock):
     desk = Desk(open_service(sqlite_url), clock)
-    desk.create(REAL_LIMITS | {"broker": "file"})
+    desk.create(REAL_LIMITS | {"broker": "file", "unreported_orders": "unfilled"})
     desk.run()
     cancel_rebalance(desk.service, desk.name, "")
     desk.next_day()

@@ -1,30 +1,34 @@
+import shutil
+from contextlib import closing
 from datetime import date
 from decimal import Decimal
 
 import pytest
 
 from minvar.errors import SettingsError
+from minvar.settings import Settings
 from minvar.store.audit import HISTORY
 from minvar.store.ledger import post
 from minvar.store.transaction import sealed_columns
 from minvar.trading.account import Entry, EntryKind
 from minvar.trading.instruments import Instrument
 from minvar.workflows.ingest import ingest
+from minvar.workflows.service import Service
 from minvar.workflows.statements import transfer
 from minvar.workflows.verify import MOST_PROBLEMS, verify
 from tests.desk import describing
+from tests.support import FakeClock
 from tests.workflows.audit.story import SPLIT_ROW, Market
 
 FIRST = "core, 2024-02-14"
 WEIGHT = "decision_id = 1 AND symbol = 'BBB'"
+STRAY = "'ZZZ', 0, 0, 0, NULL, NULL, 0, NULL, NULL"
 RETURN = "batch_id = 1 AND symbol = 'CCC' AND day = '2024-01-17'"
 
 ALTERATIONS = {
     f"DELETE FROM weights WHERE {WEIGHT}": f"The weight in decision 1 ({FIRST}, BBB) was removed",
-    "INSERT INTO weights VALUES (1, 'ZZZ', 0, 0, 0, NULL, NULL, 0, NULL)": (
-        f"({FIRST}, ZZZ) was inserted"
-    ),
-    "INSERT INTO weights VALUES (999, 'ZZZ', 0, 0, 0, NULL, NULL, 0, NULL)": "(ZZZ) was inserted",
+    f"INSERT INTO weights VALUES (1, {STRAY})": f"({FIRST}, ZZZ) was inserted",
+    f"INSERT INTO weights VALUES (999, {STRAY})": "(ZZZ) was inserted",
     f"DELETE FROM observations WHERE {RETURN}": "CCC on 2024-01-17 in batch 1",
     "INSERT INTO observations VALUES (99, 'AAA', '2024-01-17', 0.5, 1, true, 'good', 0)": (
         "The observation in batch 99 (2024-01-17, AAA) was inserted"
@@ -55,14 +59,23 @@ ALTERATIONS = {
 }
 
 
+@pytest.fixture(scope="module")
+def small_story(migrated_sqlite, tmp_path_factory):
+    """One rebalance, after a split, and a quiet day: a row in every table."""
+    url, clock = str(shutil.copy(migrated_sqlite, tmp_path_factory.mktemp("small"))), FakeClock()
+    with closing(Service.open(Settings(database_url=url), "tester", clock)) as service:
+        market = Market(service, clock, SPLIT_ROW)
+        ingest(service, describing(Instrument("AAA", sector="Energy")))
+        market.create({"strategy.name": "adaptive", "every": "auto"})
+        market.run()
+        market.next_day()
+        market.run()
+    return url
+
+
 @pytest.fixture
-def small(open_service, sqlite_url, clock):
-    """One rebalance, after a split: a row in every table."""
-    market = Market(open_service(sqlite_url), clock, SPLIT_ROW)
-    ingest(market.service, describing(Instrument("AAA", sector="Energy")))
-    market.create()
-    market.run()
-    return market.service
+def small(small_story, open_service, tmp_path):
+    return open_service(str(shutil.copy(small_story, tmp_path)))
 
 
 def test_an_untouched_record_passes(told):
