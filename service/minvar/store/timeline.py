@@ -6,7 +6,7 @@ from datetime import date
 from sqlalchemy import ColumnElement, Connection, Double, cast, func, literal, select
 
 from minvar.store.tables import decisions, ledger, weights
-from minvar.trading.account import EntryKind
+from minvar.trading.account import CHARGE_KINDS
 from minvar.trading.states import ADOPTED
 
 Dated = tuple[date, str, float]
@@ -14,7 +14,6 @@ Dated = tuple[date, str, float]
 
 CASH = ""
 """Stands where a symbol would, for an amount of cash."""
-CHARGES = (EntryKind.FEE, EntryKind.INTEREST, EntryKind.TAX)
 
 
 def share_changes(
@@ -40,7 +39,8 @@ def charges(
 ) -> Iterable[Dated]:
     """Each day's fees, interest and tax, by kind, over the same entries. A cost is negative."""
     query = select(ledger.c.day, ledger.c.kind, func.sum(cast(ledger.c.cash, Double)))
-    query = query.where(*_later_entries(portfolio_id, after, after_id), ledger.c.kind.in_(CHARGES))
+    query = query.where(*_later_entries(portfolio_id, after, after_id))
+    query = query.where(ledger.c.kind.in_(CHARGE_KINDS))
     return connection.execute(query.group_by(ledger.c.day, ledger.c.kind))
 
 
