@@ -10,7 +10,7 @@ from minvar.trading.instruments import Instrument
 from minvar.workflows.approval import reject
 from minvar.workflows.ingest import ingest
 from minvar.workflows.notices import digest, record_overdue
-from minvar.workflows.portfolios import close_portfolio, pause_portfolio
+from minvar.workflows.portfolios import close_portfolio, pause_portfolio, update_portfolio
 from minvar.workflows.service import Service
 from minvar.workflows.statements import Statement, import_positions, transfer
 from tests.cli.invoking import minvar
@@ -118,6 +118,17 @@ def test_a_gap_to_the_broker_raises_the_level(desk, monkeypatch):
     assert standing(desk) == ("mismatched", 1, ["mismatched"])
 
 
+def test_a_trade_that_could_not_be_booked_stands_until_the_next_statement(desk):
+    start(desk)
+    with desk.service.database.write("tester") as transaction:
+        payload = {"reason": "The account's shares changed.", "unbooked": 1}
+        transaction.record("fills_flagged", payload, portfolio_id=1)
+    assert standing(desk) == ("mismatched", 1, ["mismatched"])
+    account = desk.account()
+    import_positions(desk.service, "core", Statement("broker", account.positions, account.cash))
+    assert standing(desk) == ("ok", 0, [])
+
+
 def test_a_request_is_not_overdue_before_the_close_that_it_waits_for(desk):
     start(desk)
     desk.clock.advance(hours=18)
@@ -134,6 +145,15 @@ def test_a_closed_portfolio_rests_with_its_cash(desk):
     desk.run()
     desk.next_day(3)
     assert (*standing(desk), desk.status().next_rebalance) == ("closed", 0, [], None)
+
+
+def test_a_closed_portfolio_is_not_ok_while_it_holds_shares(desk):
+    start(desk)
+    update_portfolio(desk.service, "core", {"approval": "manual"})
+    close_portfolio(desk.service, "core")
+    desk.run()
+    reject(desk.service, "core", "not today")
+    assert standing(desk) == ("off-target", 1, ["off-target"])
 
 
 def test_a_quiet_day_says_how_near_a_trade_was(desk):

@@ -93,8 +93,10 @@ class Life:
         self.diary.append(f"  run: {outcome.message}")
         assert "unexpected" not in outcome.message
         if outcome.decision_id and self.desk.decision().status != "blocked":
+            kept = self.desk.portfolio().mandate.constraints.do_not_trade
             sized_from = {s: row.held_shares for s, row in self.desk.weights().items()}
-            assert {s: n for s, n in sized_from.items() if n} == self.venue.positions
+            for symbol in set(SYMBOLS).difference(kept):
+                assert sized_from.get(symbol, 0) == self.venue.shares[symbol]
 
     # What happens
 

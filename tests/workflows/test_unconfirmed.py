@@ -165,3 +165,19 @@ def test_what_went_at_once_with_a_refused_order_is_traded_back(desk, refused, si
     desk.fill_all()
     assert 0 <= desk.account().cash < 21_000 and "were traded back" in desk.decision().reason
     assert verify(desk.service).ok and not replay(desk.service).mismatches
+
+
+def test_a_buy_that_is_refused_every_day_is_told_of_and_costs_one_round_trip(desk, monkeypatch):
+    venue = Venue(100_000).plug_in(monkeypatch)
+    venue.refuses = {"BBB"}
+    start(desk, SHORTING | {"broker": "polled", "every": "daily"})
+    for _ in range(3):
+        while venue.live:
+            ticket = venue.live[0]
+            venue.fill(ticket, ticket.left, ticket.order.price, desk.day)
+            desk.run()
+        desk.next_day()
+        desk.run()
+        assert desk.status().level == 1 and "--do-not-trade BBB" in desk.status().message
+    covers = [t.order for t in venue.tickets.values() if t.order.side == "buy_to_cover"]
+    assert sum(order.quantity * order.price > 40_000 for order in covers) == 1

@@ -13,6 +13,7 @@ from math import fsum
 from typing import Literal, NamedTuple
 
 from minvar.estimation.constraints import list_rules, region_of
+from minvar.formats import name_some
 from minvar.trading.account import ZERO, Account
 from minvar.trading.instruments import Instrument
 from minvar.trading.mandate import Mandate
@@ -112,6 +113,9 @@ class Soundness:
 
     def departures(self) -> Iterator[Finding]:
         """What is wrong once the orders have ended, and an order could mend."""
+        if self.mandate.closed and self._sellable:
+            detail = f"It is closed, but holds {name_some(self._sellable)}."
+            yield Finding("off-target", detail, Remedy.REBALANCE)
         if self.plan is None or self.equity <= 0 or not self._targets:
             return
         if (
@@ -131,8 +135,7 @@ class Soundness:
 
     def _remedy_for_overdraft(self) -> Remedy:
         if not self._targets:
-            sellable = self.account.positions.keys() - {*self.mandate.constraints.do_not_trade}
-            return Remedy.REBALANCE if sellable else Remedy.DEPOSIT
+            return Remedy.REBALANCE if self._sellable else Remedy.DEPOSIT
         if not self._first_revision:
             return Remedy.REBALANCE if self._order_can_mend_cash() else Remedy.DEPOSIT
         if self.account.cash - cost_of(self._trades) >= -OVERDRAFT * self.equity - self._rounding:
@@ -205,6 +208,10 @@ class Soundness:
             symbols,
             region_of(rules, len(symbols)),
         )
+
+    @property
+    def _sellable(self) -> set[str]:
+        return self.account.positions.keys() - {*self.mandate.constraints.do_not_trade}
 
     @property
     def _first_revision(self) -> bool:

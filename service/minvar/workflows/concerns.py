@@ -1,11 +1,11 @@
 """What about an account needs a person, and the way out. `trading.soundness` is the judge."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, partial
 from shlex import quote
 from typing import Literal
 
@@ -15,14 +15,17 @@ from sqlalchemy import Connection
 from minvar.decision.inputs import managed_part
 from minvar.decision.snapshot import Decision, Snapshot
 from minvar.errors import ConflictError
-from minvar.formats import name_some
+from minvar.formats import LISTED, name_some
 from minvar.marketdata.history import StoredHistory
 from minvar.store.decisions import weights_of
+from minvar.store.events import read_events
 from minvar.store.ledger import entries_between, last_import, load_account, newest_entry_id
-from minvar.store.orders import orders_of
+from minvar.store.orders import count_orders, orders_of
 from minvar.trading.account import ACTION_KINDS, ZERO, EntryKind
+from minvar.trading.orders import OrderStatus, Side
 from minvar.trading.soundness import Finding, Plan, Remedy, Soundness
-from minvar.trading.states import EXECUTING, Status
+from minvar.trading.states import EXECUTING
+from minvar.trading.tracking import TrackedOrder
 from minvar.workflows.broker_books import broker_gap
 from minvar.workflows.corporate_actions import unbooked_entries
 from minvar.workflows.holdings import trusted_prices
@@ -30,7 +33,8 @@ from minvar.workflows.rebalance import require_units_as_bought
 from minvar.workflows.unconfirmed import unconfirmed_orders, why_unconfirmed
 
 Kind = Literal[
-    "unconfirmed", "mismatched", "unvalued", "overdrawn", "overexposed", "uninvested", "off-target"
+    "unconfirmed", "mismatched", "unvalued", "overdrawn", "overexposed", "uninvested",
+    "off-target", "refused-again",
 ]  # fmt: skip
 DOUBTS = ("unconfirmed", "mismatched", "unvalued")
 """While one of these stands the books may be wrong, and nothing else is judged."""
@@ -45,6 +49,20 @@ class Concern:
     kind: Kind
     message: str
     """With the way out."""
+
+
+def way_around_refusals(snapshot: Snapshot, orders: Sequence[TrackedOrder]) -> str | None:
+    """None if many were refused, as the cause then lies with the account and not the symbols."""
+    refused = [order for order in orders if order.status is OrderStatus.REFUSED]
+    kept = snapshot.mandate.constraints.do_not_trade
+    if not 0 < len(refused := [order for order in refused if order.symbol not in kept]) <= LISTED:
+        return None
+    shorts = sorted({order.symbol for order in refused if order.side is Side.SELL_SHORT})
+    options = [f"--bound {quote(f'{symbol}=0:')}" for symbol in shorts]
+    if others := {order.symbol for order in refused}.difference(shorts):
+        options.append(f"--do-not-trade {quote(','.join(sorted(others)))}")
+    update = f"minvar portfolio update {quote(snapshot.portfolio.name)} {' '.join(options)}"
+    return f"If the broker will go on refusing, plan without it: `{update}`."
 
 
 class AccountCheck:
@@ -86,10 +104,8 @@ class AccountCheck:
 
     def concerns(self) -> list[Concern]:
         """The gravest first."""
-        return self._doubts or [
-            Concern(finding.kind, f"{finding.detail} {self.way_out(finding.remedy)}")
-            for finding in self._findings
-        ]
+        found = [Concern(f.kind, f"{f.detail} {self.way_out(f.remedy)}") for f in self._findings]
+        return (self._doubts or found) + self._refusals
 
     def describe(self) -> str:
         """All the concerns, with each way out once."""
@@ -97,7 +113,7 @@ class AccountCheck:
         if not sentences:
             sentences += [finding.detail for finding in self._findings]
             sentences += dict.fromkeys(self.way_out(finding.remedy) for finding in self._findings)
-        return " ".join(sentences)
+        return " ".join([*sentences, *(refusal.message for refusal in self._refusals)])
 
     def way_out(self, remedy: Remedy) -> str:
         name, snapshot = self._name, self._snapshot
@@ -116,6 +132,8 @@ class AccountCheck:
         if remedy is Remedy.UPGRADE:
             steps.append(f"`minvar portfolio update {name} --upgrade`")
         if self._due_in > timedelta():
+            if snapshot.mandate.closed and not steps:
+                return "The sale is tried again at the next close."
             steps.append(f"`minvar run {name} --again`")
         why = "Method revision 1 would send no order for that. " * (remedy is Remedy.UPGRADE)
         if not steps:
@@ -128,10 +146,37 @@ class AccountCheck:
         unconfirmed = why_unconfirmed(self._connection, self._snapshot)
         found: dict[Kind, str | None] = {
             "unconfirmed": unconfirmed and unconfirmed[0].upper() + unconfirmed[1:],
-            "mismatched": broker_gap(self._connection, self._snapshot),
+            "mismatched": broker_gap(self._connection, self._snapshot) or self._unbooked_trades(),
             "unvalued": self._why_unvalued(),
         }
         return [Concern(kind, message) for kind, message in found.items() if message]
+
+    def _unbooked_trades(self) -> str | None:
+        """What a report of trades showed and could not book, unless a statement has come since."""
+        read = partial(read_events, self._connection, portfolio_id=self._snapshot.portfolio.id)
+        flagged = [event for event in read(kinds=["fills_flagged"]) if "unbooked" in event.payload]
+        if not flagged or read(kinds=["positions_imported"], after=flagged[-1].id, limit=1):
+            return None
+        return str(flagged[-1].payload["reason"])
+
+    @cached_property
+    def _refusals(self) -> list[Concern]:
+        """With a rebalance each day, the one under way would hide how the last one ended."""
+        connection, flying = self._connection, self._snapshot.in_flight
+        earlier = flying and flying.previous_id
+        if not (flying and earlier and count_orders(connection, earlier)[OrderStatus.REFUSED]):
+            return []
+        tried = {(order.symbol, order.side) for order in orders_of(connection, flying.id)}
+        again = [
+            order
+            for order in orders_of(connection, earlier)
+            if order.status is OrderStatus.REFUSED and (order.symbol, order.side) in tried
+        ]
+        detail = f"The broker refused the last orders in {name_some(o.symbol for o in again)}."
+        way_out = way_around_refusals(self._snapshot, again)
+        return (
+            [Concern("refused-again", " ".join(filter(None, [detail, way_out])))] if again else []
+        )
 
     def _why_unvalued(self) -> str | None:
         held = self._account.positions
@@ -163,11 +208,11 @@ class AccountCheck:
         return last_import(self._connection, self._snapshot.portfolio.id)[0] > ledger_id
 
     def _last_plan(self) -> Plan | None:
-        """Of the last approved rebalance, or of a first one that was rejected."""
+        """Of the last approved rebalance. If there is none to invest by, of a rejected one."""
         connection, snapshot = self._connection, self._snapshot
-        rejected = snapshot.latest and snapshot.latest.status is Status.REJECTED
-        decision = snapshot.adopted or (snapshot.latest if rejected else None)
-        if decision is None or decision.mandate.closed or snapshot.mandate.closed:
+        both = (snapshot.adopted, snapshot.answered)
+        decision = next((one for one in both if one and not one.mandate.closed), None)
+        if decision is None or snapshot.mandate.closed:
             return None
         targets, values, cash = self._planned(decision)
         newest = newest_entry_id(connection, decision.portfolio_id)

@@ -6,7 +6,7 @@ transaction. Talking to the broker is in `delivery`.
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
@@ -21,6 +21,7 @@ from minvar.store.orders import (
     count_open_orders,
     fills_of,
     move_orders,
+    orders_of,
     orders_to_change,
 )
 from minvar.store.outbox import Kind, Message, add_message, close_message, messages_of
@@ -42,6 +43,7 @@ from minvar.trading.states import EXECUTING, Status
 from minvar.trading.tracking import UNREPORTED, TrackedOrder, reversals_among, standing
 from minvar.workflows import lifecycle
 
+_WEEK = timedelta(days=7)
 _SPLIT = "the shares split"
 _RENAMED = "the ticker changed"
 _OVER_GROSS = "gross exposure would pass its bound"
@@ -306,9 +308,13 @@ class Execution:
             # Its prices went stale before delivery, so nothing more is sent at them.
             return
         replaced = {order.replaces for order in orders}
+        usable = [o for o in orders if o.client_order_id not in replaced and not actions.touches(o)]
+        if self._follows_a_reversal():
+            # A buy that is refused every day must not cost a round trip in the shorts every day.
+            usable = [order for order in usable if order.side is not Side.SELL_SHORT]
         reversals = choose_reversals(
             orders,
-            [o for o in orders if o.client_order_id not in replaced and not actions.touches(o)],
+            usable,
             self.decision.mandate.sizing,
             blotter.instrument,
             cash=self._spare_cash(),
@@ -317,6 +323,12 @@ class Execution:
         )
         if reversals:
             blotter.queue([blotter.reverse(order, quantity) for order, quantity in reversals])
+
+    def _follows_a_reversal(self) -> bool:
+        connection, earlier = self.blotter.transaction.connection, self.decision.previous_id
+        if not earlier or self.decision.day - get_decision(connection, earlier).day >= _WEEK:
+            return False
+        return bool(reversals_among(orders_of(connection, earlier)))
 
     def _spare_cash(self) -> Decimal:
         cash = load_cash(self.blotter.transaction.connection, self.decision.portfolio_id)

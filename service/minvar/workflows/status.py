@@ -14,10 +14,10 @@ from minvar.brokers.registry import broker_class
 from minvar.decision.decide import Universe, Waiting
 from minvar.decision.due import Due, next_rebalance, require_clean_data
 from minvar.decision.proposal import Draft, require_ready
-from minvar.decision.snapshot import Decision, Snapshot
+from minvar.decision.snapshot import Snapshot
 from minvar.decision.trigger import describe_quiet_day
 from minvar.errors import MinvarError
-from minvar.formats import LISTED, counted, name_some
+from minvar.formats import counted, name_some
 from minvar.marketdata.calendar import ending_notice
 from minvar.marketdata.wording import ask_for_ruling
 from minvar.store.decisions import latest_and_adopted
@@ -26,12 +26,12 @@ from minvar.store.orders import count_orders, orders_of
 from minvar.store.outbox import pending_messages
 from minvar.store.portfolios import get_portfolio, portfolio_names
 from minvar.store.value_traded import value_traded
-from minvar.trading.orders import OrderStatus, Side
+from minvar.trading.orders import OrderStatus
 from minvar.trading.soundness import Remedy
 from minvar.trading.states import Status
 from minvar.trading.tracking import describe_shortfall
 from minvar.workflows.access import snapshot_for_run
-from minvar.workflows.concerns import AccountCheck, Concern, Kind
+from minvar.workflows.concerns import AccountCheck, Concern, Kind, way_around_refusals
 from minvar.workflows.corporate_actions import unruled_actions
 from minvar.workflows.rebalance import describe_closed, due_now, gather_inputs, is_wound_up
 from minvar.workflows.service import Service
@@ -256,7 +256,10 @@ def describe_decision(connection: Connection, snapshot: Snapshot) -> str:
         case Status.BLOCKED:
             return f"{head} is blocked. {decision.reason} Once that is put right: {again}."
         case Status.INCOMPLETE:
-            return f"{head} is incomplete: {_shortfall(connection, decision, name)}"
+            # The stored reason knows nothing of late fills.
+            orders = orders_of(connection, decision.id)
+            told = f"{head} is incomplete: {describe_shortfall(orders) or decision.reason}."
+            return " ".join(filter(None, [told, way_around_refusals(snapshot, orders)]))
     return f"{head} is {decision.status}: {decision.reason}."
 
 
@@ -285,21 +288,6 @@ def describe_draft(draft: Draft) -> str:
         f"would rebalance on {draft.inputs.day} ({trading}, "
         f"{counted(len(proposal.orders), 'order')}). Nothing was stored or sent.{blocked}"
     )
-
-
-def _shortfall(connection: Connection, decision: Decision, name: str) -> str:
-    """As it is now: the stored reason knows nothing of late fills."""
-    orders = orders_of(connection, decision.id)
-    refused = [order for order in orders if order.status is OrderStatus.REFUSED]
-    shorts = sorted({order.symbol for order in refused if order.side is Side.SELL_SHORT})
-    options = [f"--bound {quote(f'{symbol}=0:')}" for symbol in shorts]
-    if others := {order.symbol for order in refused}.difference(shorts):
-        options.append(f"--do-not-trade {quote(','.join(sorted(others)))}")
-    hint = ""
-    if 0 < len(refused) <= LISTED:
-        update = f"minvar portfolio update {name} {' '.join(options)}"
-        hint = f" If the broker will go on refusing, plan without it: `{update}`."
-    return f"{describe_shortfall(orders) or decision.reason}.{hint}"
 
 
 def _awaited(connection: Connection, snapshot: Snapshot, counts: Counter[OrderStatus]) -> str:
