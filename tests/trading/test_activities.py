@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from minvar.trading.account import Entry, EntryKind
+from minvar.trading.account import EntryKind
 from minvar.trading.activities import Activity, sort_by_balance, sort_by_holding
 
 DAY = date(2024, 3, 1)
@@ -67,7 +67,6 @@ def test_new_shares_are_ours_only_if_they_come_from_our_holding(legs, others, at
 
 def test_a_dividend_is_ours_after_the_shares_are_sold_and_only_once():
     paid = [activity("dividend", 7, "AAA"), activity("dividend", 9, "ZZZ")]
-    ledger = [Entry(EntryKind.FILL, DAY, "AAA", Decimal(-10))]
-    first = sort_by_holding(paid, ledger, [], [], [])
+    first = sort_by_holding(paid, [], ["AAA"], [], [])
     assert [entry.cash for entry in first.entries] == [7] and "has not held" in first.notes[0]
-    assert not sort_by_holding(paid, ledger + first.entries, [], [], []).entries
+    assert not sort_by_holding(paid, first.entries, ["AAA"], [], []).entries

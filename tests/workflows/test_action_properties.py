@@ -1,5 +1,6 @@
 """Random runs of every kind of corporate action, at prices that reflect them."""
 
+import shutil
 from collections import defaultdict
 from decimal import Decimal as D
 from fractions import Fraction
@@ -10,6 +11,7 @@ from random import Random
 import pandas as pd
 import pytest
 
+from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.replay import replay
 from tests.desk import make_prices
 from tests.workflows.scenes import TradedDesk, announce
@@ -82,10 +84,11 @@ def sums(ledger):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_equity_never_jumps_and_the_order_of_arrival_does_not_matter(
-    open_service, tmp_path, clock, seed
+    open_service, sqlite_url, clock, seed
 ):
-    world = World(seed)
-    prompt = world.desk(open_service(f"sqlite:///{tmp_path}/prompt.db"), clock)
+    world, second = World(seed), shutil.copy(sqlite_url, "late.db")
+    prompt = world.desk(open_service(sqlite_url), clock)
+    pause_portfolio(prompt.service, prompt.name)
     before = prompt.holdings()
     for row in range(START + 1, START + DAYS + 1):
         prompt.next_day()
@@ -97,7 +100,7 @@ def test_equity_never_jumps_and_the_order_of_arrival_does_not_matter(
         assert float(after.equity - before.equity) == pytest.approx(earned, abs=0.05)
         before = after
 
-    late, arrivals = world.desk(open_service(f"sqlite:///{tmp_path}/late.db"), clock), []
+    late, arrivals = world.desk(open_service(second), clock), []
     for row, news in world.news.items():
         # Each comes twice. The first may be an announcement, on the eve.
         arrivals += [(row + world.random.randint(-1, 12), tell) for tell in news * 2]

@@ -35,9 +35,9 @@ def test_a_failing_source_is_recorded_and_does_not_stop_the_rest(open_service, d
         poll_sources(service, ["other"])
 
 
-def test_later_polls_take_a_short_overlap_but_all_of_a_new_symbol(open_service, database_url):
+def test_later_polls_take_a_short_overlap_but_all_of_a_new_symbol(open_service, sqlite_url):
     with serving(in_turn(page(40), page(41), page(41), page(42, "AB"))) as server:
-        service = open_service(database_url, sources={"feed": source(server)})
+        service = open_service(sqlite_url, sources={"feed": source(server)})
         first, daily, idle, wider = (poll_sources(service)[0].report for _ in range(4))
     assert (first.rows, daily.rows, idle.batch_id, wider.rows) == (40, 1, None, 43)
     assert day(30) < daily.first_day < day(39)

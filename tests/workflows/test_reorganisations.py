@@ -1,5 +1,6 @@
 """Renames, mergers and spin-offs in a live portfolio."""
 
+import shutil
 from decimal import Decimal as D
 from fractions import Fraction
 
@@ -24,10 +25,10 @@ def desk(open_service, sqlite_url, clock):
 
 
 @pytest.mark.parametrize("strategy", ["overlapping", "overlapping-reestimated", "adaptive"])
-def test_a_rename_changes_neither_weights_nor_orders(open_service, tmp_path, clock, strategy):
+def test_a_rename_changes_neither_weights_nor_orders(open_service, sqlite_url, clock, strategy):
     results = []
     for new in ("BBB", "ZZZ"):
-        desk = TradedDesk(open_service(f"sqlite:///{tmp_path}/{new}.db"), clock, row=70)
+        desk = TradedDesk(open_service(shutil.copy(sqlite_url, f"{new}.db")), clock, row=70)
         desk.create({"strategy.name": strategy, "constraints.bounds": {"BBB": (0.3, 0.5)}})
         desk.run()
         if new != "BBB":
@@ -43,7 +44,10 @@ def test_a_rename_changes_neither_weights_nor_orders(open_service, tmp_path, clo
     assert np.array(results[1], float) == pytest.approx(np.array(results[0], float), abs=1e-6)
 
 
-def test_plain_prices_that_begin_under_the_new_ticker_continue_the_old(service, clock):
+def test_plain_prices_that_begin_under_the_new_ticker_continue_the_old(
+    open_service, sqlite_url, clock
+):
+    service = open_service(sqlite_url)
     desk = Desk(service, clock)
     desk.create({"doubts": "wait"})
     desk.run()

@@ -7,9 +7,8 @@ from datetime import date, datetime, timedelta
 from decimal import Decimal
 
 from minvar.formats import decimal_text, printable
-from minvar.trading.account import ZERO, Entry, EntryKind
+from minvar.trading.account import TRANSFER_KINDS, ZERO, Entry, EntryKind
 
-TRANSFERS = (EntryKind.DEPOSIT, EntryKind.WITHDRAWAL)
 ENTERED_WITHIN = timedelta(days=10)
 """For so long, a person's entry of the same amount may repeat the broker's transfer."""
 
@@ -79,7 +78,7 @@ def is_account_wide(activity: Activity, others: Collection[str]) -> bool:
     """Whether it takes the account's cash to tell how much of it is the portfolio's."""
     if activity.kind is None or activity.cancelled:
         return False
-    if activity.kind in TRANSFERS:
+    if activity.kind in TRANSFER_KINDS:
         return True
     return not activity.symbol and (activity.kind not in _CHARGES or bool(others))
 
@@ -93,13 +92,13 @@ def sort_by_holding(
 ) -> Sorted:
     """All activities but the new account-wide ones, by whose holding they concern.
 
-    `ledger` reaches back beyond the activities and what they pay for. `held` are the portfolio's
-    symbols, `others` those declared none of its business, and `at_broker` all in the account.
+    `ledger` holds the entries that may have booked them. `held` are the symbols that are or lately
+    were the portfolio's, `others` those that are none of its business, and `at_broker` all that
+    the account holds.
     """
     result, booked = Sorted(), _by_activity(ledger)
     by_hand = {entry.reference for entry in ledger}
-    ours = {*held, *(entry.symbol for entry in ledger if entry.symbol)}
-    ours -= set(others).difference(held)
+    ours = set(held).difference(others)
     received, paid_to_others = _exchanged(activities, ours, others, at_broker)
     ours |= received
     for one in activities:
@@ -147,9 +146,9 @@ def sort_by_balance(
     for one in activities:
         if shared and one.cash > 0:
             result.pass_over(one, "the portfolio has only part of the account")
-            if one.kind in TRANSFERS:
+            if one.kind in TRANSFER_KINDS:
                 result.notes[-1] += " If it is the portfolio's, enter it with `minvar deposit`."
-        elif shared or one.kind in TRANSFERS:
+        elif shared or one.kind in TRANSFER_KINDS:
             doubtful.append(one)
         else:
             result.book(one)
@@ -172,7 +171,7 @@ def sort_by_balance(
 
 def _entered_twice(recent: Sequence[Entry], surplus: Decimal, leeway: Decimal) -> Sorted:
     """Takes back a broker's transfer that a person has since entered too, if the cash shows it."""
-    result, transfers = Sorted(), [entry for entry in recent if entry.kind in TRANSFERS]
+    result, transfers = Sorted(), [entry for entry in recent if entry.kind in TRANSFER_KINDS]
     by_hand = [entry for entry in transfers if not activity_id(entry)]
     for first, *corrections in _by_activity(transfers).values():
         again = (e for e in by_hand if first.day <= e.day <= first.day + ENTERED_WITHIN)
@@ -190,7 +189,7 @@ def _entered_twice(recent: Sequence[Entry], surplus: Decimal, leeway: Decimal) -
 def _entry(activity: Activity) -> Entry:
     assert activity.kind is not None
     reference = f"{_PREFIX}{activity.id} {printable(activity.description)}".strip()
-    symbol = None if activity.kind in TRANSFERS else activity.symbol
+    symbol = None if activity.kind in TRANSFER_KINDS else activity.symbol
     shares = activity.shares if symbol else ZERO
     return Entry(activity.kind, activity.day, symbol, shares, activity.cash, None, reference)
 

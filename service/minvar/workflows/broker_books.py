@@ -3,7 +3,7 @@
 A run calls `compare_with_broker`, which leaves what it found in a mark. `broker_gap` reads that.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
@@ -90,6 +90,7 @@ class _Reading:
     activities: Sequence[Activity] | None
     opened: datetime
     """Since when the account's activities are the portfolio's."""
+    seen: Mapping[str, bool]
 
 
 def compare_with_broker(service: Service, snapshot: Snapshot, *, fresh: bool = False) -> list[str]:
@@ -124,7 +125,7 @@ def compare_with_broker(service: Service, snapshot: Snapshot, *, fresh: bool = F
     with service.database.write(service.actor) as transaction:
         found, notes = _Comparison(account=account, at=transaction.now, opened=last.opened), []
         if reading:
-            notes = _book_and_compare(service, transaction, snapshot, reading, last, found)
+            notes = _book_and_compare(service, transaction, snapshot, reading, found)
         found.occasion = _occasion(transaction.connection, snapshot)
         gap = _record(transaction, snapshot, found)
     return [*notes, gap] if gap else notes
@@ -193,8 +194,15 @@ def _read(
     with service.database.read() as connection:
         held = load_account(connection, snapshot.portfolio.id).positions
         opened = max(filter(None, [_taken_over_at(connection, snapshot), last.opened]))
+        imported = last_import(connection, snapshot.portfolio.id)[0] != last.import_id
+    seen, read_from = last.seen, max(opened - _DAY, last.read_from or opened - _DAY)
+    if imported and last.at and last.at > opened:
+        # A statement of an earlier day has undone what was booked since.
+        seen, read_from = {}, opened - _DAY
+    elif imported:
+        seen = seen | {one.id: one.cancelled for one in last.unknown}
     # Activities first: the cash that is read after them includes them all.
-    activities = broker.activities(max(opened - _DAY, last.read_from or opened - _DAY))
+    activities = broker.activities(read_from)
     if (account := broker.account()) is None:
         return None
     names = snapshot.mandate.model_copy(update={"symbols": snapshot.symbols}), snapshot.panel, held
@@ -202,7 +210,7 @@ def _read(
         first_day = snapshot.calendar.local_date(opened)
         since = [a for a in activities if (a.at > opened if a.at else a.day > first_day)]
         activities = activities_in_our_symbols(since, *names)
-    return _Reading(in_our_symbols(account, *names), activities, opened)
+    return _Reading(in_our_symbols(account, *names), activities, opened, seen)
 
 
 def _taken_over_at(connection: Connection, snapshot: Snapshot) -> datetime:
@@ -229,17 +237,13 @@ def _book_and_compare(
     transaction: Transaction,
     snapshot: Snapshot,
     reading: _Reading,
-    last: _Comparison,
     found: _Comparison,
 ) -> list[str]:
     """Fills in what is `found`, and returns notes."""
     connection, portfolio_id = transaction.connection, snapshot.portfolio.id
     found.import_id, notes, early = last_import(connection, portfolio_id)[0], [], []
     if reading.activities is not None:
-        seen = last.seen
-        if found.import_id != last.import_id:
-            seen = seen | {one.id: one.cancelled for one in last.unknown}
-        news = [one for one in reading.activities if seen.get(one.id) != one.cancelled]
+        news = [one for one in reading.activities if reading.seen.get(one.id) != one.cancelled]
         early = [one for one in news if _is_ahead_of_prices(one, snapshot)]
         booked = _book(service, transaction, snapshot, reading, [a for a in news if a not in early])
         waiting = {one.id for one in news} - {one.id for one in booked.done}
@@ -269,12 +273,15 @@ def _book(
     connection, portfolio_id = transaction.connection, snapshot.portfolio.id
     mandate, theirs = snapshot.mandate, reading.account
     others, result = mandate.other_holdings, Sorted()
+    import_id = last_import(connection, portfolio_id)[0]
     leave_dividends_to_broker(transaction, snapshot, snapshot.calendar.local_date(reading.opened))
     if activities:
-        first = min(one.day for one in activities) - _HELD_WITHIN
-        ledger = entries_since(connection, portfolio_id, first, after=0)
-        held = load_account(connection, portfolio_id).positions
-        result = sort_by_holding(activities, ledger, held, others, theirs.positions)
+        first = min(one.day for one in activities)
+        lately = entries_since(connection, portfolio_id, first - _HELD_WITHIN, after=0)
+        held = load_account(connection, portfolio_id).positions.keys()
+        ever = {*held, *(entry.symbol for entry in lately if entry.symbol)}
+        ledger = entries_since(connection, portfolio_id, first - BOOKED_LATE, import_id)
+        result = sort_by_holding(activities, ledger, ever, set(others) - held, theirs.positions)
         _post(transaction, portfolio_id, result.entries, result.notes)
     if reorganised := [e.day for e in result.entries if is_brokers_reorganisation(e)]:
         rewind_actions(transaction, portfolio_id, min(reorganised) - BOOKED_LATE - _DAY)
@@ -292,7 +299,6 @@ def _book(
     if result.unknown or not positions.passed:
         return result
     leeway = equity * Decimal(str(mandate.limits.cash_gap))
-    import_id = last_import(connection, portfolio_id)[0]
     recent = entries_since(connection, portfolio_id, snapshot.today - 2 * ENTERED_WITHIN, import_id)
     cash = sort_by_balance(rest, recent, surplus, leeway, alone=not others)
     _post(transaction, portfolio_id, cash.entries, cash.notes)
