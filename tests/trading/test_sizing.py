@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from minvar.trading.account import Account
 from minvar.trading.mandate import Sizing
-from minvar.trading.sizing import size_trades
+from minvar.trading.sizing import band_notes, size_trades
 
 PRICES = {"A": D(100), "B": D(30)}
 
@@ -70,6 +70,15 @@ def test_small_trades_are_left_undone_but_an_exit_is_not(rule):
     assert trades({"A": 0.97}, 100, {"A": 99}, **rule) == []
     assert trades({"A": 0.9}, 100, {"A": 99}, **rule) == [("sell", "A", 9)]
     assert trades({"B": 0.0}, 9970, {"B": 1}, **rule) == [("sell", "B", 1)]
+
+
+def test_cash_that_a_band_leaves_idle_gets_a_note_but_that_of_rounding_none():
+    def notes(cash, **sizing):
+        return band_notes({"A": 0.5, "B": 0.5}, Account(D(cash)), PRICES, D(cash), Sizing(**sizing))
+
+    (note,) = notes(10_000, no_trade_band="0.6")
+    assert note.startswith("Because of the no-trade band, 10,000.00 (100.0% of equity) stays")
+    assert notes(10_000, no_trade_band="0.05") == notes(390, no_trade_band="0.05") == []
 
 
 def test_the_cash_buffer_stays_in_cash():

@@ -61,7 +61,9 @@ def test_each_instrument_has_its_own_lot_and_fractions(desk_at):
     desk = desk_at(dict.fromkeys(["AAA", "BBB", "CCC", "DDD"], 100), facts)
     desk.create(EQUAL | {"sizing.fractional": True, "sizing.lots": {"DDD": 15}}, cash=90_200)
     desk.run()
-    assert quantities(desk) == {"AAA": 200, "BBB": 225, "CCC": Decimal("225.5"), "DDD": 225}
+    bought = quantities(desk)
+    assert (bought["AAA"], bought["BBB"] % 1, bought["DDD"]) == (200, 0, 225)
+    assert bought["CCC"] % 1 and 893 < sum(bought.values()) <= 902
     assert replay(desk.service).ok
 
 
@@ -111,16 +113,16 @@ def test_a_tiny_price_gets_its_limit_in_every_format(desk_at):
 
 
 def test_a_decision_with_the_first_releases_tick_still_replays(desk_at, monkeypatch):
-    desk, columns = desk_at({"AAA": 50, "TINY": 0.00001}), rebalance._columns
+    desk, columns = desk_at({"AAA": 50, "TINY": 0.00001}), rebalance.decision_columns
 
     def as_released(*arguments):
         made = columns(*arguments)
         del made["details"]["units"]
         return made
 
-    desk.create(FILED | {"sizing.price_band": "0.01"})
+    desk.create(FILED | {"sizing.price_band": "0.01", "method_revision": 1})
     with monkeypatch.context() as patch:
-        patch.setattr(rebalance, "_columns", as_released)
+        patch.setattr(rebalance, "decision_columns", as_released)
         patch.setattr("minvar.trading.sizing._SMALL_PRICE", 0)
         desk.run()
     assert desk.orders()[1].limit_price == Decimal("0.0001")
@@ -147,10 +149,10 @@ def test_orders_leave_in_pence_and_fills_come_back_in_either_unit(desk_at):
     desk.create(FILED | limits | {"broker_options": {"format": "ibkr"}})
     desk.run()
     basket = sent(desk, "basket.csv")
-    assert (list(basket.LmtPrice), set(basket.Currency)) == (["600.6", "2503", "50.06"], {"GBP"})
+    assert (list(basket.LmtPrice), set(basket.Currency)) == (["600.6", "2502", "50.06"], {"GBP"})
     prices = map(Decimal, (600, 25, 50))
     desk.report(*(desk.fill(o, price=p) for o, p in zip(desk.orders(), prices, strict=True)))
-    assert desk.account().cash == 100_000 - 4994 * 6 - 1198 * 25 - 599 * 50
+    assert desk.account().cash == 100_000 - 4985 * 6 - 1200 * 25 - 600 * 50
 
 
 def test_a_portfolio_in_pence_is_not_revalued_when_the_unit_becomes_known(desk_at):

@@ -3,13 +3,13 @@
 Each limit caps a sum over the assets, so a portfolio is judged by adding up what each asset uses.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from minvar.estimation.qp import Region
+from minvar.estimation.qp import L1Limit, Region
 from minvar.estimation.types import Matrix, Vector
 
 ROUNDING = 1e-12
@@ -20,6 +20,8 @@ FINE = 1e-6
 CASH, TURNOVER, BOUNDS, GROSS, GROUPS = range(5)
 """The caps, in order. From GROUPS on come the groups' ceilings, and then their floors."""
 UP_AND_DOWN = np.array([[1.0], [-1.0]])
+
+_BOUND_WEIGHT = 4
 
 Assets = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -53,6 +55,9 @@ class Lots:
         """With no orders but those that close what is not wanted."""
         return np.where(self.low < self.high, self.start, self.closed)
 
+    def reaches(self, weights: Vector) -> bool:
+        return bool(np.abs(self.snap(weights, 1.0) - weights).max() < ROUNDING)
+
     def snap(self, wanted: Matrix, direction: Matrix | float) -> Matrix:
         """The first weight from `wanted` on, upward (1) or downward (-1). Infinite if none."""
         inside = np.minimum(np.maximum(wanted, self.low), self.high)
@@ -79,6 +84,10 @@ class LotProblem:
     """What orders may spend, net. Negative if they must raise some."""
     idle_from: float
     """So much cash must not be left while a purchase fits."""
+    leeway: float
+    """An account that needs no other order may lack so much cash."""
+    band: float
+    """An asset this near to its target trades only if cash or a limit needs it."""
 
     @cached_property
     def caps(self) -> Vector:
@@ -98,6 +107,16 @@ class LotProblem:
     def _sides(self) -> Matrix:
         members = self.region.memberships.astype(float)
         return np.vstack([members, -members])
+
+    def after(self, weights: Vector) -> "LotProblem":
+        """What is left to choose once the orders for these weights have filled."""
+        lots, region, used = self.lots, self.region, self.usage(weights).sum(axis=1)
+        lots = replace(
+            lots, start=weights, base=np.where(weights == lots.start, lots.base, weights)
+        )
+        if cap := region.turnover:
+            region = replace(region, turnover=L1Limit(weights, cap.radius - used[TURNOVER]))
+        return replace(self, lots=lots, region=region, cash=self.cash - used[CASH])
 
     def usage(self, weights: Matrix, assets: Assets | slice = slice(None)) -> Matrix:
         """What each weight uses of each cap. The caps are a new first axis, the assets the last."""
@@ -131,4 +150,6 @@ class LotProblem:
         """
         over, left = np.where(excess > ROUNDING, excess, 0), -excess[CASH]
         idle = np.where(left >= np.maximum(self.idle_from, cheapest) - ROUNDING, left, 0)
-        return np.array([over[CASH], over[BOUNDS:].sum(axis=0), over[TURNOVER], idle])
+        # A bound is never broken to come nearer to another limit.
+        breaches = _BOUND_WEIGHT * over[BOUNDS] + over[GROSS:].sum(axis=0)
+        return np.array([over[CASH], breaches, over[TURNOVER], idle])

@@ -50,6 +50,7 @@ _NARROWEST_BEAM = 4
 _SHORTLIST = 24
 _COMBINED = {1: _SHORTLIST, 2: _SHORTLIST, 3: 14, 4: 10, 5: 8, 6: 8}
 """How far down the shortlist the combinations of so many moves go."""
+_MOST_RUNS = 3
 _MOST_TRIES = 6
 _MOST_ROUNDS = 60
 _MOST_REFINEMENTS = 10
@@ -77,21 +78,32 @@ _USUAL = _Effort(reach=1, beam=800, stiffness=3, margin=0)
 _THOROUGH = _Effort(reach=3, beam=3200, stiffness=300, margin=0.5)
 
 
-def round_to_lots(
-    problem: LotProblem, target: Vector, covariance: Matrix, resting: Mask, leeway: float
-) -> Vector:
-    """Weights that orders can reach, shape (p,).
+def round_to_lots(problem: LotProblem, target: Vector, covariance: Matrix) -> Vector:
+    """Weights that orders can reach, shape (p,)."""
+    lots, risk = problem.lots, _with_ridge(covariance)
+    weights = _one_run(problem, target, risk)
+    # Bands change the aim once orders have filled, and fractions settle slowly. What a second run
+    # would then trade is better traded now.
+    for _ in range(_MOST_RUNS if problem.band or lots.step.min() < FINE / 100 else 0):
+        if np.array_equal(weights, lots.passive):
+            break
+        again = _one_run(problem.after(weights), target, risk)
+        if np.array_equal(again, weights) or not lots.reaches(again):
+            break
+        weights = lots.snap(again, 1.0)
+    return weights
 
-    `resting` assets trade only if cash or a limit needs it. An account that needs no other order
-    may be short of cash by `leeway`.
-    """
-    passive = problem.lots.passive
+
+def _one_run(problem: LotProblem, target: Vector, risk: Matrix) -> Vector:
+    lots, passive = problem.lots, problem.lots.passive
+    gaps = np.abs(target - passive)
+    resting = (gaps < max(problem.band - ROUNDING, ROUNDING)) & (lots.low < lots.high)
     aim, still_resting = _give_way(problem, target, resting)
-    search = _Search(problem, aim, _with_ridge(covariance), still_resting)
+    search = _Search(problem, aim, risk, still_resting)
     stay = search.best_of(passive[None])
-    if stay.score[_OVERSPENT] <= leeway:
+    if stay.score[_OVERSPENT] <= problem.leeway:
         stay.score[_OVERSPENT] = 0
-    if not stay.faulty and (resting | (passive == target)).all():
+    if not stay.faulty and (resting | (gaps < FINE)).all():
         return passive
     best = search.run()
     stay.score[_RISK] = (1 - _WORTHWHILE) * stay.variance
@@ -193,7 +205,8 @@ class _Search:
         for movable in (self.in_broken_groups(best), everyone):
             if best.excess[GROSS:].max() > FINE and movable.any():
                 other = self.descend_from(self.round_in_turn(movable, _THOROUGH, best))
-                best = other if best.yields_to(other.score) else best
+                mended = other.excess[GROSS:].max() <= FINE
+                best = other if mended and best.yields_to(other.score) else best
         return best
 
     def in_broken_groups(self, point: _Point) -> Mask:
@@ -236,7 +249,7 @@ class _Search:
         if not len(free):
             return weights[None]
         # An asset at a bound can make up for errors in one direction only, so it goes early.
-        bounded = (aim > highest) | (aim < lowest)
+        bounded = (aim > highest + ROUNDING) | (aim < lowest - ROUNDING)
         coarseness = (lots.step * lots.least) ** 2 * self.risk.diagonal()
         free = free[np.lexsort((np.log(coarseness[free]).round(6), bounded[free]))]
         weights[free] = aim[free]
@@ -272,7 +285,10 @@ class _Search:
         metric = self.risk[free].take(free, axis=1)
         metric += stiff @ slopes
         pull = (self.risk @ (weights - self.aim))[free]
-        pull += stiff @ np.maximum(excess + margins, 0)[binding]
+        correction = np.maximum(excess + margins, 0)
+        if -excess[CASH] >= problem.idle_from - ROUNDING:
+            correction[CASH] = excess[CASH]
+        pull += stiff @ correction[binding]
         factor = cholesky(metric.T, lower=True, overwrite_a=True, check_finite=False)
         return factor, solve_triangular(factor, pull, lower=True, check_finite=False)
 
@@ -284,10 +300,11 @@ class _Search:
         charge = self.charges[-1, free]
         inertia = np.where((lowest <= start) & (start <= highest), charge, -np.inf)
         inertia /= factor.diagonal() ** 2
+        lowest, highest = np.maximum(lowest, lots.low[free]), np.minimum(highest, lots.high[free])
         # Fractions are rounded down. The grain keeps the noise of floats out of their last digit.
         fine = step < FINE
         grain = np.where(fine, FINE, step / 1024)
-        centre = aim - base + ROUNDING / 4 + np.where(fine, 0, step / 2)
+        offset = np.where(fine, 0, step / 2) + ROUNDING / 4 - base
         branches = np.outer(np.arange(-effort.reach, effort.reach + 1), ~fine * step * least)
         ways = len(branches)
 
@@ -297,14 +314,15 @@ class _Search:
         for stop, first in pairwise(sorted(edges, reverse=True)):
             turn = slice(first, stop)
             shift = dtrsm(-1.0, factor[turn, turn], residuals[:, turn], side=1, lower=1)
-            shift = (np.rint(shift / grain[turn]) * grain[turn]).repeat(ways, axis=0)
-            shift.reshape(-1, ways, stop - first)[:, :, -1] += branches[:, stop - 1]
-            steps = np.floor((centre[turn] + shift) / step[turn])
+            wanted = aim[turn] + np.rint(shift / grain[turn]) * grain[turn]
+            wanted = np.minimum(np.maximum(wanted, lowest[turn]), highest[turn])
+            wanted = wanted.repeat(ways, axis=0)
+            wanted.reshape(-1, ways, stop - first)[:, :, -1] += branches[:, stop - 1]
+            steps = np.floor((wanted + offset[turn]) / step[turn])
             small = np.abs(steps) < least[turn]
             steps = np.where(small, np.rint(steps / least[turn]) * least[turn], steps)
             found = np.maximum(base[turn] + steps * step[turn], lowest[turn])
             found = np.minimum(found, highest[turn])
-            wanted = aim[turn] + shift
             stays = (start[turn] - wanted) ** 2 - (found - wanted) ** 2 <= inertia[turn]
             found = np.where(stays & ~fine[turn], start[turn], found)
 
