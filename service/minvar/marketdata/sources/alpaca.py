@@ -215,7 +215,7 @@ class _Feed:
             return {named[1]: said}
         if len(symbols) == 1:
             return {symbols[0]: said}
-        found = {}
+        found: dict[str, str] = {}
         for half in (symbols[: len(symbols) // 2], symbols[len(symbols) // 2 :]):
             try:
                 self._ask(path, query | {"limit": "1"}, half)
