@@ -10,37 +10,10 @@ import pytest
 from minvar.marketdata.cleaning import describe_action
 from minvar.workflows.ingest import poll_sources
 from minvar.workflows.rulings import Rulings
-from tests.desk import make_prices
-from tests.loopback import LoopbackServer
+from tests.brokers.alpaca_data import AlpacaData
 from tests.workflows.scenes import FILED, HALVES, TradedDesk, in_days
 
 KEYS = {"alpaca": {"key_id": "id-12345", "secret_key": "secret-67890"}}
-
-
-class Alpaca(LoopbackServer):
-    def __init__(self):
-        super().__init__()
-        self.prices, self.actions, self.invalid = make_prices(), {}, set()
-        self.assets = 200, [{"symbol": "AAA", "fractionable": True, "shortable": False}]
-
-    def answer(self, request):
-        if request.path == "/v2/assets":
-            return self.assets
-        symbols = request.query["symbols"].split(",")
-        for symbol in self.invalid.intersection(symbols):
-            return 400, {"message": f"invalid symbol: {symbol}"}
-        if request.path == "/v1/corporate-actions":
-            return 200, {"corporate_actions": self.actions}
-        prices = self.prices.loc[date.fromisoformat(request.query["start"]) :]
-        bars = {
-            symbol: [{"t": f"{day}T05:00:00Z", "c": c} for day, c in closes.dropna().items()]
-            for symbol, closes in prices.items()
-            if symbol in symbols
-        }
-        return 200, {"bars": bars}
-
-    def first_days(self):
-        return {r.query["start"] for r in self.requests if r.path == "/v2/stocks/bars"}
 
 
 class PollingDesk(TradedDesk):
@@ -55,7 +28,7 @@ class PollingDesk(TradedDesk):
 
 @pytest.fixture
 def alpaca():
-    with Alpaca() as server:
+    with AlpacaData() as server:
         yield server
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from minvar.errors import MissingExtraError
+from tests.brokers.alpaca_data import AlpacaData
 from tests.loopback import in_turn, serving
 from tests.marketdata.readers.reading import days, series
 from tests.marketdata.sources.polling import failure, poll
@@ -193,12 +194,17 @@ def test_alpacas_reason_is_shown_without_the_keys():
     assert "Alpaca says: subscription of *** does not permit SIP data" in message
 
 
-def test_alpacas_rate_limit_is_waited_out_until_its_reset(monkeypatch):
-    waits, limited = [], (429, "", {"X-RateLimit-Reset": int(MIDDAY().timestamp()) + 40})
+def test_alpacas_rate_limit_is_waited_out_and_a_page_may_span_symbols(monkeypatch):
+    waits = []
     monkeypatch.setattr("minvar.marketdata.sources.polling.time.sleep", waits.append)
-    with serving(lambda r: limited if len(server.requests) == 1 else alpaca(r)) as server:
-        poll("alpaca", url=server.url, symbols=["AAA"], credentials=KEYS, clock=MIDDAY)
+    with AlpacaData() as server:
+        server.adjusted, server.page_size = server.prices / 2, 100
+        server.resets = [int(MIDDAY().timestamp()) + 40]
+        asked = {"symbols": ["AAA", "BBB"], "credentials": KEYS, "clock": MIDDAY}
+        found = series(poll("alpaca", url=server.url, **asked))
     assert len(waits) == 1 and 20 < waits[0] <= 40
+    assert found["closes"]["BBB"] == server.prices.BBB.tolist()
+    assert found["prices"]["BBB"] == server.adjusted.BBB.tolist()
 
 
 def test_no_proxy_gets_the_keys_for_a_server_on_this_machine(monkeypatch):
