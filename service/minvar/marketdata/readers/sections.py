@@ -489,7 +489,9 @@ def _from_xml(content: bytes, source: str, options: ReadOptions) -> StatementFil
     parser.StartDoctypeDeclHandler = refuse_declarations
     try:
         parser.Parse(content.lstrip(), True)
-    except (expat.ExpatError, LookupError) as error:
+    except DataError:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:  # The last two: its encoding.
         raise DataError(f"{source} is cut off or damaged ({error}). Export it again.") from None
     for name, elements in lists.items():
         columns = list(dict.fromkeys(column for _, row in elements for column in row))
