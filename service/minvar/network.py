@@ -5,6 +5,7 @@ Nothing here words an error, as each side has its own kind and its own advice.
 
 import functools
 import ipaddress
+import json
 import logging
 import os
 import ssl
@@ -75,6 +76,14 @@ def alpaca_headers(credentials: Mapping[str, str]) -> dict[str, str]:
         key = credentials.get(name, "") if credentials else os.environ.get(variable, "")
         headers[variable.replace("_", "-")] = key.strip()
     return headers
+
+
+def alpaca_complaint(body: str) -> str:
+    """The message of an error in Alpaca's own form. A gateway's page has none."""
+    try:
+        return " ".join(json.loads(body)["message"].split())[:300]
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return ""
 
 
 def alpaca_root(url: str) -> str:
