@@ -10,8 +10,8 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.linalg import blas, cho_solve, lapack
 
 from minvar.errors import EstimationError
 from minvar.estimation.types import Cache, History, Matrix, Vector
@@ -46,7 +46,7 @@ class Moments:
     def of(cls, returns: Matrix) -> "Moments":
         """From returns of shape (n, p)."""
         mean = returns.mean(axis=0)
-        return cls(len(returns), mean, blas.dsyrk(1.0, (returns - mean).T, lower=1))
+        return cls(len(returns), mean, scipy.linalg.blas.dsyrk(1.0, (returns - mean).T, lower=1))
 
     def extended(self, returns: Matrix) -> "Moments":
         """With further rows, by the pairwise formula of Chan, Golub and LeVeque."""
@@ -56,7 +56,7 @@ class Moments:
         mean = returns.mean(axis=0)
         shift = mean - self.mean
         deviations = np.vstack([returns - mean, sqrt(self.rows * added / rows) * shift])
-        scatter = blas.dsyrk(1.0, deviations.T, beta=1.0, c=self.scatter, lower=1)
+        scatter = scipy.linalg.blas.dsyrk(1.0, deviations.T, beta=1.0, c=self.scatter, lower=1)
         return Moments(rows, self.mean + shift * (added / rows), scatter)
 
     def covariance(self) -> Matrix:
@@ -68,7 +68,7 @@ class Moments:
 
     def scatter_along(self, weights: Vector) -> float:
         """(n − 1) w'Sw."""
-        return float(weights @ blas.dsymv(1.0, self.scatter, weights, lower=1))
+        return float(weights @ scipy.linalg.blas.dsymv(1.0, self.scatter, weights, lower=1))
 
     def of_portfolio(self, weights: Vector) -> "Moments":
         """The moments of one asset, which is this mix of them all."""
@@ -110,7 +110,7 @@ def fit_sample(returns: Matrix, symbols: Sequence[str]) -> SampleFit:
 
 def gmv_weights(covariance: Matrix) -> Vector:
     """The weights, shape (p,), of a positive definite covariance, shape (p, p)."""
-    factor, failed_at = lapack.dpotrf(covariance, lower=1, clean=0)
+    factor, failed_at = scipy.linalg.lapack.dpotrf(covariance, lower=1, clean=0)
     if failed_at:
         raise EstimationError(
             f"The covariance is singular at asset {failed_at} of {len(covariance)}. "
@@ -172,7 +172,7 @@ class _UpdatedFactor:
         self.rows = anchor.rows
         self._anchor, self._mean = anchor, anchor.mean
         # Solves with L' packed by columns read memory in order, and are a fifth faster.
-        self._packed = lapack.dtrttp(checked_factor(anchor, symbols).T, uplo="U")[0]
+        self._packed = scipy.linalg.lapack.dtrttp(checked_factor(anchor, symbols).T, uplo="U")[0]
         self._absorbed = np.empty((_MOST_UPDATES, len(symbols)))
         self._corrections = np.empty((_MOST_UPDATES, len(symbols)))
         self._ones = self._solution = self._whiten(np.ones(len(symbols)))
@@ -197,12 +197,12 @@ class _UpdatedFactor:
         return self._anchor.extended(np.vstack([self._since_anchor(), new]))
 
     def fit(self) -> SampleFit:
-        direction = blas.dtpsv(len(self._mean), self._packed, self._solution)
+        direction = scipy.linalg.blas.dtpsv(len(self._mean), self._packed, self._solution)
         return SampleFit(self.rows, direction, self._covariance, self._scatter_along)
 
     def _whiten(self, vector: Vector) -> Vector:
         """L⁻¹ times the vector."""
-        return blas.dtpsv(len(vector), self._packed, vector, trans=1)
+        return scipy.linalg.blas.dtpsv(len(vector), self._packed, vector, trans=1)
 
     def _since_anchor(self) -> Matrix:
         return self._absorbed[: self.rows - self._anchor.rows]
@@ -219,7 +219,7 @@ def checked_factor(moments: Moments, symbols: Sequence[str]) -> Matrix:
     """The lower Cholesky factor of the scatter, shape (p, p). Refuses a singular sample."""
     _require_more_rows_than_assets(moments.rows, len(symbols))
     require_variation(moments, symbols)
-    factor, failed_at = lapack.dpotrf(moments.scatter, lower=1, clean=0)
+    factor, failed_at = scipy.linalg.lapack.dpotrf(moments.scatter, lower=1, clean=0)
     weak = factor.diagonal() ** 2 < _LEAST_OWN_SHARE * moments.scatter.diagonal()
     if failed_at:
         weak[failed_at - 1] = True
@@ -267,8 +267,8 @@ def _require_more_rows_than_assets(rows: int, assets: int) -> None:
 
 def _explaining(scatter: Matrix, column: int) -> list[int]:
     """The column, after those earlier ones of which it is a combination."""
-    factor, _ = lapack.dpotrf(scatter[:column, :column], lower=1)
-    loadings = cho_solve((factor, True), scatter[column, :column])
+    factor, _ = scipy.linalg.lapack.dpotrf(scatter[:column, :column], lower=1)
+    loadings = scipy.linalg.cho_solve((factor, True), scatter[column, :column])
     sizes = np.abs(loadings) * np.sqrt(scatter.diagonal()[:column])
     return [*np.flatnonzero(sizes > 1e-3 * sizes.max()).tolist(), column]
 
@@ -290,5 +290,5 @@ def _named(symbols: Sequence[str], chosen: ArrayLike) -> str:
 
 
 def _solve_for_ones(factor: Matrix) -> Vector:
-    solution, _ = lapack.dpotrs(factor, np.ones(len(factor)), lower=1)
+    solution, _ = scipy.linalg.lapack.dpotrs(factor, np.ones(len(factor)), lower=1)
     return np.asarray(solution)

@@ -16,8 +16,8 @@ from dataclasses import dataclass, replace
 
 import daqp
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.linalg import eigvalsh
 
 from minvar.errors import SolverError
 from minvar.estimation.types import Matrix, Vector
@@ -360,7 +360,7 @@ def _piecewise_charge(risk: Matrix, asset: NDArray[np.intp]) -> Vector:
     variances = np.diag(risk)
     scales = np.sqrt(variances[moving])
     correlation = risk[np.ix_(moving, moving)] / np.outer(scales, scales)
-    least = float(eigvalsh(correlation, subset_by_index=(0, 0))[0])
+    least = float(scipy.linalg.eigvalsh(correlation, subset_by_index=(0, 0))[0])
     return least / 2 * variances[asset]
 
 

@@ -10,7 +10,6 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (a controller sees only the libraries already loaded)
 from threadpoolctl import ThreadpoolController
 
 _THREADS_PAY_FROM_ASSETS = 1000
@@ -57,4 +56,6 @@ def one_blas_thread() -> Iterator[None]:
 
 @cache
 def _pools() -> Any:
+    import scipy.linalg  # noqa: F401  (a controller sees only the libraries already loaded)
+
     return ThreadpoolController().select(user_api="blas")
