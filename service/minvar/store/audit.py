@@ -41,6 +41,7 @@ from minvar.store.tables import (
     observations,
     orders,
     outbox,
+    packed_batches,
     portfolios,
     positions,
 )
@@ -52,7 +53,7 @@ Stored = dict[str, Any]
 
 UNREADABLE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 """What working on a value of the wrong kind can raise."""
-HISTORY = [table for table in metadata.tables.values() if table not in (marks, positions)]
+HISTORY = [t for t in metadata.tables.values() if t not in (marks, packed_batches, positions)]
 """The tables whose rows are sealed, and may be neither changed nor deleted."""
 
 _PAGE = 2_000

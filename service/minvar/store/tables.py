@@ -10,6 +10,7 @@ from sqlalchemy import (
     ForeignKey,
     Index,
     Integer,
+    LargeBinary,
     MetaData,
     PrimaryKeyConstraint,
     Table,
@@ -112,6 +113,15 @@ observations = Table(
     _required("rounding", Integer),
     PrimaryKeyConstraint("batch_id", "symbol", "day"),
     sqlite_with_rowid=False,
+)
+# Derived: a batch's observations in a form that is quick to read. Any row may be deleted.
+packed_batches = Table(
+    "packed_batches",
+    metadata,
+    Column("batch_id", Integer, ForeignKey("batches.id"), primary_key=True, autoincrement=False),
+    _required("digest", Text),
+    _required("symbols", Text),
+    _required("content", LargeBinary),
 )
 actions = Table(
     "actions",
