@@ -146,8 +146,9 @@ class OrderReader:
 
 def is_unknown(message: Message) -> bool:
     """Whether the report says only that the broker knows of no such order."""
-    nameless = message.get(150) == _STATUS and (message.id(37) or "0").upper() in ("0", "UNKNOWN")
-    return message.get(39) == "8" and (message.get(103) == "5" or nameless)
+    is_reply = message.get(150) == _STATUS or message.get(790) is not None
+    is_nameless = (message.id(37) or "0").upper() in ("0", "UNKNOWN")
+    return message.get(39) == "8" and (message.get(103) == "5" or (is_reply and is_nameless))
 
 
 class _ClientIds:

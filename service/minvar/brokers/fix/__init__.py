@@ -2,5 +2,5 @@
 
 `broker` sends orders and asks after them, and `order_state` judges what has become of each.
 `session` shares one `connection` between threads and processes, and `journal` is what outlives it.
-`settings` reads the options.
+`engine` is QuickFIX, and `settings` reads the options.
 """

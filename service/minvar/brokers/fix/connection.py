@@ -1,9 +1,7 @@
 """One FIX connection, from its logon to its logout.
 
-QuickFIX keeps the rules of the session: sequence numbers, heartbeats, resend requests and gap
-fills. It has neither the socket nor a store. Its official build lacks TLS, other builds do not
-check the server's name, and its file store is never synced and would hold the password. So this
-module hands it each message, and commits what it answers to the journal before sending that.
+The engine says what is accepted and what is to be sent. Both are committed to the journal, with
+the sequence numbers, before a byte leaves.
 """
 
 import re
@@ -14,23 +12,17 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
-
-import quickfix
 
 from minvar.brokers.base import BrokerError
+from minvar.brokers.fix.engine import Engine
 from minvar.brokers.fix.journal import Journal
 from minvar.brokers.fix.settings import SessionSettings
-from minvar.brokers.fix_messages import VERSION, Fields, Message, encode, read_messages
+from minvar.brokers.fix_messages import Fields, Message, read_messages
 from minvar.errors import DataError
 from minvar.formats import printable
 
 _HEAD = re.compile(rb"8=FIX\.4\.4\x019=(\d{1,7})\x01")
 _LONGEST_HEAD, _TRAILER_BYTES = 20, 7
-# QuickFIX sees only these. Without a dictionary it would reject every repeating group, and with
-# one every tag of the broker's own: either way a fill would be lost.
-_HEADER_TAGS = (35, 49, 56, 34, 43, 52, 122)
-_SESSION_TAGS = (7, 16, 36, 45, 98, 108, 112, 123, 141)
 _TOO_LOW = re.compile(r"expect(?:ed|ing)\D{0,20}(\d{1,9})", re.IGNORECASE)
 _LOGOUT_SECONDS = 2
 
@@ -47,7 +39,7 @@ class Connection:
     ) -> None:
         self.settings, self._journal, self._on_report = settings, journal, on_report
         self._numbering = self._committed = journal.numbering(settings.clock())
-        self._engine = _Engine(settings)
+        self._engine = Engine(settings)
         self._socket = _connect(settings)
         self._buffer = b""
         self._waiting: dict[int, Message] = {}
@@ -75,9 +67,9 @@ class Connection:
             self._renumber(next_out=1)
         self._engine.tick()
         self._flush()
-        self.require(session.isLoggedOn, "the logon")
+        self._require(session.isLoggedOn, "the logon")
         self._test()
-        self.require(lambda: self._in_step, "a test request")
+        self._require(lambda: self._in_step, "a test request")
 
     def send(self, messages: Sequence[Fields]) -> None:
         for fields in messages:
@@ -93,7 +85,7 @@ class Connection:
             self.receive(min(left, 1))
         return True
 
-    def require(self, condition: Callable[[], bool], subject: str) -> None:
+    def _require(self, condition: Callable[[], bool], subject: str) -> None:
         if not self.wait(condition):
             raise BrokerError(
                 f"{self.settings.address} did not answer {subject} within "
@@ -112,8 +104,8 @@ class Connection:
             while not self._engine.has_ended and (message := self._next_message()):
                 self._take(message)
         except DataError as error:
-            # It was not counted, so it will be sent again after the next logon.
-            raise BrokerError(f"{str(error).partition('. ')[0]}. Is it a FIX 4.4 server?") from None
+            # It was not counted, so it will be resent. The advice for a log does not apply.
+            raise BrokerError(f"{str(error).split('. ')[0].rstrip('.')}.") from None
         if not self._engine.has_ended:
             self._engine.tick()
         self._flush()
@@ -142,11 +134,8 @@ class Connection:
         return next(read_messages(frame, self.settings.address))
 
     def _take(self, message: Message) -> None:
-        session, kind, number = (
-            self._engine.session,
-            message.text(35),
-            _sequence_number(message, 34),
-        )
+        session = self._engine.session
+        kind, number = message.text(35), _sequence_number(message, 34)
         if kind == "4":
             _sequence_number(message, 36)
         self._note_numbering(message, kind, number)
@@ -253,106 +242,10 @@ class Connection:
             raise self._ended(f"dropped the connection ({_cause(error)})") from None
 
 
-class _Engine:
-    """A QuickFIX session that is given messages, and whose own are collected."""
-
-    def __init__(self, settings: SessionSettings) -> None:
-        # The qualifier keeps it apart from any earlier session that is not yet freed.
-        name = quickfix.SessionID(VERSION, settings.sender, settings.target, uuid.uuid4().hex)
-        options = quickfix.Dictionary()
-        for key, value in {
-            "ConnectionType": "initiator",
-            "NonStopSession": "Y",
-            "HeartBtInt": str(settings.heartbeat),
-            "LogonTimeout": str(int(settings.timeout) + 2),
-            "ResetOnLogon": "Y" if settings.reset_on_logon else "N",
-            "UseDataDictionary": "N",
-            # Every resend request gets a gap fill: an order is sent again only after asking.
-            "PersistMessages": "N",
-        }.items():
-            options.setString(key, value)
-        sessions = quickfix.SessionSettings()
-        sessions.set(name, options)
-        self._calls = _Calls(settings)
-        # It owns the session, and is never started.
-        self._owner = quickfix.SocketInitiator(self._calls, quickfix.MemoryStoreFactory(), sessions)
-        self.session = quickfix.Session.lookupSession(name)
-
-    @property
-    def has_ended(self) -> bool:
-        return self._calls.has_ended
-
-    def tick(self) -> None:
-        self.session.next(quickfix.UtcTimeStamp.now())
-
-    def take(self, message: Message) -> None:
-        known = (tag for tag in (*_HEADER_TAGS, *_SESSION_TAGS) if tag in message.fields)
-        envelope = encode({tag: message.fields[tag][0] for tag in known})
-        try:
-            self.session.next(envelope, quickfix.UtcTimeStamp.now())
-        except (quickfix.FIXException, RuntimeError):
-            raise DataError(f"{message.place} has a header that cannot be read") from None
-
-    def send(self, fields: Fields) -> None:
-        message = quickfix.Message()
-        for tag, value in fields.items():
-            if value:
-                _set(message, tag, value)
-        self.session.send(message)
-
-    def drain_accepted(self) -> list[int]:
-        """The numbers of the messages whose turn has come."""
-        numbers, self._calls.accepted = self._calls.accepted, []
-        return numbers
-
-    def drain_outgoing(self) -> bytes:
-        texts, self._calls.outgoing = self._calls.outgoing, []
-        return "".join(texts).encode()
-
-
-class _Calls(quickfix.Application):  # type: ignore[misc]
-    """What QuickFIX calls. An exception in here would end the process, so it only takes notes."""
-
-    def __init__(self, settings: SessionSettings) -> None:
-        super().__init__()
-        self._settings = settings
-        self.outgoing: list[str] = []
-        self.accepted: list[int] = []
-        self.has_ended = False
-
-    def _ignore(self, _session: Any) -> None:
-        pass
-
-    def _end(self, _session: Any) -> None:
-        self.has_ended = True
-
-    def _collect(self, message: Any, _session: Any) -> None:
-        extra, secrets = dict(self._settings.sub_ids), self._settings.credentials
-        if message.getHeader().getField(35) == "A":
-            extra |= {553: secrets.get("username", ""), 554: secrets.get("password", "")}
-        for tag, value in extra.items():
-            if value:
-                _set(message, tag, value)
-        self.outgoing.append(message.toString())
-
-    def _accept(self, message: Any, _session: Any) -> None:
-        self.accepted.append(int(message.getHeader().getField(34)))
-
-    onCreate = onLogon = _ignore  # noqa: N815
-    onLogout = _end  # noqa: N815
-    toAdmin = toApp = _collect  # noqa: N815
-    fromAdmin = fromApp = _accept  # noqa: N815
-
-
 def _sequence_number(message: Message, tag: int) -> int:
     if not re.fullmatch(r"[0-9]{1,9}", text := message.text(tag)):
         raise message.fault(tag, f"is {text!r}, which is no sequence number")
     return int(text)
-
-
-def _set(message: Any, tag: int, value: str) -> None:
-    part = message.getHeader() if quickfix.Message.isHeaderField(tag) else message
-    part.setField(tag, value)
 
 
 def _connect(settings: SessionSettings) -> socket.socket:

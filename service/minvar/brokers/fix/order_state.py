@@ -122,10 +122,8 @@ class OrderState:
             self.reports = [report for report in self.reports if isinstance(report, Fill)]
             self.doubt = f"the broker counts {traded} shares, and has reported {filled}"
         else:
-            endings = (
-                r for r in self.reports if isinstance(r, StatusReport) and not r.status.is_open
-            )
-            self.has_ended = filled >= self.order.quantity or any(endings)
+            statuses = (r.status for r in self.reports if isinstance(r, StatusReport))
+            self.has_ended = filled >= self.order.quantity or not all(s.is_open for s in statuses)
 
     def _weigh_answer(self) -> None:
         request, answer, sent = self._last("H"), self.answer, self._last("D")
@@ -184,7 +182,8 @@ def read_history(known: KnownOrder, history: Sequence[Entry]) -> tuple[list[Repo
     words, reader = list(filter(_tells_of_the_order, history)), OrderReader(known)
     on_record = reader.filled
     reports = [report for entry in words for report in reader.read(entry.message)]
-    if on_record and reader.filled > max(on_record, counted := max(_counts(words))):
+    counted = max(_counts(words))
+    if on_record and counted and reader.filled > max(on_record, counted):
         # As when a person has recorded them, under other ids, while the session was down.
         raise DataError(
             f"the broker counts {counted} shares, but its fills and the {on_record} on record "
