@@ -40,7 +40,7 @@ def test_a_file_dropped_in_the_inbox_becomes_orders_in_the_outbox(
     service = replace(open_service(sqlite_url), clock=system_clock)
     # A day's lag, in case the exchange closes during the test.
     settings = {"strategy.window": 20, "broker": "file", "approval": "auto", "data_lag": 1}
-    create_portfolio(service, "core", Decimal(100_000), settings)
+    create_portfolio(service, "core", Decimal(100_000), settings | {"sizing.wait_for_cash": False})
     with serving(tmp_path, env={"MINVAR_INBOX_QUIET_SECONDS": "0.2"}) as daemon:
         (tmp_path / "inbox" / "bad.csv").write_text("not a table\n")
         prices_up_to_today().to_csv(tmp_path / "inbox" / "prices.csv")

@@ -10,7 +10,7 @@ def test_three_daemons_share_60_portfolios_and_one_is_killed(postgres, make_site
     site.store_prices()
     for number in range(60):
         broker = "paper" if number % 10 else "webhook"
-        site.create(f"{broker}{number}", broker)
+        site.create(f"{broker}{number}", broker, {"sizing.wait_for_cash": False})
     victim = site.start(hurried=False, fuse=Fuse({"delivery": 300}))
     survivors = [site.start(hurried=False) for _ in range(2)]
     site.wait_until(lambda: site.statuses() == {"settled": 54, "submitted": 6})

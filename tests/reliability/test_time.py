@@ -107,15 +107,15 @@ def test_after_weeks_away_it_decides_once_and_sends_no_old_order(sqlite_url, mak
     site.receiver.down = True
     site.feed()
     daemon = site.start()
-    site.settle(3)
+    site.settle(len(BROKERS) - 1)
     site.wait_until(site.failures)
     daemon.kill()
     first, site.receiver.down = site.day, False
     for _ in range(25):
         site.next_day()
     site.start()
-    site.settle(4)
-    assert days_decided(site) == [first] * 4 + [site.day] * 4
+    site.settle(len(BROKERS))
+    assert days_decided(site) == [first] * len(BROKERS) + [site.day] * len(BROKERS)
     assert {m["data"]["day"] for m in site.receiver.messages.values()} == {str(site.day)}
     unsent = f"order mv-{first:%Y%m%d}"
     faults = faults_of(site)
