@@ -20,7 +20,6 @@ from minvar.brokers.alpaca_session import (
     NoAnswerError,
     Session,
     Sleep,
-    complaint,
     failure,
     parse,
     timestamp,
@@ -35,6 +34,7 @@ from minvar.brokers.base import (
     TradingTerms,
 )
 from minvar.formats import decimal_text
+from minvar.network import alpaca_complaint
 from minvar.trading.orders import Fill, Order, OrderStatus, Report, Side, StatusReport
 
 # Our clock and Alpaca's need not agree.
@@ -198,7 +198,7 @@ class AlpacaBroker(Broker):
         return _look_up(self._session, order) or self._refusal(order, response)
 
     def _refusal(self, order: Order, response: httpx.Response) -> StatusReport:
-        reason = complaint(response)
+        reason = alpaca_complaint(response.text)
         if response.status_code == httpx.codes.FORBIDDEN:
             alpaca_account.read(self._session).require_trading()
         not_about_the_order = ("must be unique", "forbidden", "not authorized to trade")

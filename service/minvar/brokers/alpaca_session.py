@@ -13,7 +13,13 @@ from minvar.brokers.base import BrokerConfig, BrokerError
 from minvar.brokers.options import read_flag, read_timeout
 from minvar.brokers.transport import Connection, secure_url
 from minvar.errors import SettingsError
-from minvar.network import alpaca_headers, alpaca_root, fits_header, seconds_to_wait
+from minvar.network import (
+    alpaca_complaint,
+    alpaca_headers,
+    alpaca_root,
+    fits_header,
+    seconds_to_wait,
+)
 
 NEW_YORK = ZoneInfo("America/New_York")
 Sleep = Callable[[float], None]
@@ -139,19 +145,11 @@ def _adapter(shape: type) -> TypeAdapter[Any]:
 
 
 def failure(response: httpx.Response) -> BrokerError:
-    said = complaint(response).rstrip(".") or response.reason_phrase
+    said = alpaca_complaint(response.text).rstrip(".") or response.reason_phrase
     advice = f" {_KEYS_ADVICE}" if response.status_code in (401, 403) else ""
     return BrokerError(
         f"Alpaca answered {_call(response)} with {response.status_code}: {said}.{advice}"
     )
-
-
-def complaint(response: httpx.Response) -> str:
-    """The message of an error in Alpaca's own form. A gateway's page has none."""
-    try:
-        return " ".join(response.json()["message"].split())[:300]
-    except (ValueError, LookupError, TypeError, AttributeError):
-        return ""
 
 
 def _call(response: httpx.Response) -> str:

@@ -1,6 +1,5 @@
 """The `alpaca` source: daily bars, raw and adjusted, corporate actions, and facts about assets."""
 
-import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -20,7 +19,13 @@ from minvar.marketdata.sources.alpaca_actions import Entries, Listed, read_entri
 from minvar.marketdata.sources.polling import Poll, described, last_finished_day
 from minvar.marketdata.sources.web import Downloader, RefusalError, connect, web_address
 from minvar.marketdata.table import MarketTable
-from minvar.network import ALPACA_KEY_VARIABLES, alpaca_headers, alpaca_root, is_secure
+from minvar.network import (
+    ALPACA_KEY_VARIABLES,
+    alpaca_complaint,
+    alpaca_headers,
+    alpaca_root,
+    is_secure,
+)
 from minvar.trading.actions import CorporateAction
 from minvar.trading.instruments import Instrument
 
@@ -190,7 +195,7 @@ class _Feed:
             except RefusalError as refusal:
                 invalid = self._invalid(path, query, wanted, refusal)
                 if not invalid:
-                    said = _complaint(refusal)
+                    said = printable(alpaca_complaint(refusal.body)).rstrip(".")
                     raise DataError(
                         f"{refusal} Alpaca says: {said}." if said else str(refusal)
                     ) from None
@@ -205,7 +210,7 @@ class _Feed:
         self, path: str, query: dict[str, str], symbols: Sequence[str], refusal: RefusalError
     ) -> dict[str, str]:
         """Those that the refusal names, with its words. If it names none, halving finds them."""
-        said = _complaint(refusal)
+        said = printable(alpaca_complaint(refusal.body)).rstrip(".")
         _, about_symbols, rest = said.upper().partition("SYMBOL")
         if refusal.status not in (400, 404, 422) or not about_symbols:
             return {}
@@ -222,14 +227,6 @@ class _Feed:
             except RefusalError as again:
                 found |= self._invalid(path, query, half, again)
         return found
-
-
-def _complaint(refusal: RefusalError) -> str:
-    """The message of an error in Alpaca's own form. A gateway's page has none."""
-    try:
-        return printable(json.loads(refusal.body)["message"]).rstrip(".")[:200]
-    except (ValueError, LookupError, TypeError):
-        return ""
 
 
 def _assets(poll: Poll, headers: Mapping[str, str]) -> dict[str, _Asset]:
