@@ -22,12 +22,12 @@ from minvar.marketdata.readers import read_options
 from minvar.marketdata.sources import fetch
 from minvar.settings import Settings
 from minvar.store import schema
+from minvar.store.audit import HISTORY
 from minvar.store.backup import damage
 from minvar.store.database import Database
 from minvar.store.events import set_mark
 from minvar.store.market_data import list_batches
 from minvar.store.portfolios import all_portfolios
-from minvar.store.tables import marks, metadata, positions
 from minvar.workflows.health import check_inbox
 from minvar.workflows.notices import open_senders
 from minvar.workflows.service import Service, open_broker
@@ -162,8 +162,7 @@ def _check_writing(database: Database) -> str:
 
 
 def _check_triggers(database: Database) -> str:
-    history = metadata.tables.keys() - {marks.name, positions.name}
-    expected = {f"{table}_no_{change}" for table in history for change in ("update", "delete")}
+    expected = {f"{table.name}_no_{change}" for table in HISTORY for change in ("update", "delete")}
     with database.read() as connection:
         query = _SQLITE_TRIGGERS if database.is_sqlite else _POSTGRESQL_TRIGGERS
         missing = expected - set(connection.scalars(text(query)))
