@@ -8,6 +8,7 @@ from sqlalchemy import select
 
 from minvar.marketdata.calendar import Calendar
 from minvar.store.tables import decisions
+from minvar.workflows.approval import confirm_cancellations
 from tests.brokers.alpaca_server import AlpacaServer
 from tests.desk import REAL_LIMITS, Desk
 from tests.reliability.books import faults_of
@@ -114,6 +115,9 @@ def test_after_weeks_away_it_decides_once_and_sends_no_old_order(sqlite_url, mak
     for _ in range(25):
         site.next_day()
     site.start()
+    site.settle(len(BROKERS) - 1)
+    # Nobody can be asked whether the webhook's orders arrived.
+    site.wait_until(lambda: confirm_cancellations(site.service, "webhook"))
     site.settle(len(BROKERS))
     assert days_decided(site) == [first] * len(BROKERS) + [site.day] * len(BROKERS)
     assert {m["data"]["day"] for m in site.receiver.messages.values()} == {str(site.day)}
