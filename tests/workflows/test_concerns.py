@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 
 from minvar.trading.instruments import Instrument
-from minvar.workflows.approval import reject
+from minvar.workflows.approval import approve, cancel_rebalance, reject
 from minvar.workflows.ingest import ingest
 from minvar.workflows.notices import digest, record_overdue
 from minvar.workflows.portfolios import close_portfolio, pause_portfolio, update_portfolio
@@ -178,3 +178,8 @@ def test_a_year_of_drift_is_ok_and_so_is_a_portfolio_without_prices(
     desk.name = "weights"
     start(desk, {"symbols": list(returns)})
     assert desk.decision().equity is None and standing(desk) == ("ok", 0, [])
+    desk.name = "undelivered"
+    start(desk, {"symbols": list(returns), "broker": "file", "approval": "manual"})
+    approve(desk.service, desk.name)
+    cancel_rebalance(desk.service, desk.name, "stop")
+    assert standing(desk) == ("incomplete", 1, [])

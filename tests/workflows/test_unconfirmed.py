@@ -11,6 +11,7 @@ from minvar.workflows.portfolios import update_portfolio
 from minvar.workflows.replay import replay
 from minvar.workflows.statements import Statement, import_positions
 from minvar.workflows.verify import verify
+from tests.cli.invoking import minvar
 from tests.desk import Desk
 from tests.workflows.scenes import FILED, start_with_one_sell_and_two_held_buys
 from tests.workflows.venue import Venue
@@ -114,6 +115,12 @@ def test_a_proposal_that_rests_on_unreported_orders_cannot_be_approved(desk, mon
         desk.run()
     with pytest.raises(ConflictError, match="fate of earlier orders"):
         approve(desk.service, "core")
+
+
+def test_cancelling_says_how_to_confirm(desk):
+    start(desk)
+    assert "`minvar cancel core --confirm`" in minvar("cancel core").stderr
+    assert "confirmed: 2" in minvar("cancel core --confirm").stdout
 
 
 def test_a_broker_that_is_gone_for_good_can_be_left(desk, monkeypatch):

@@ -138,15 +138,21 @@ def cancel(
     ] = False,
 ) -> None:
     """End the rebalance under way, and ask the broker to cancel its open orders."""
+    from minvar.workflows.access import take_snapshot
     from minvar.workflows.approval import cancel_rebalance, confirm_cancellations
     from minvar.workflows.run import send_orders
+    from minvar.workflows.unconfirmed import why_unconfirmed
 
     service = open_service(context)
     if confirm:
         typer.echo(f"Cancellations confirmed: {confirm_cancellations(service, name)}.")
     else:
         cancel_rebalance(service, name, reason)
-    report_outcomes([send_orders(service, name)])
+    outcome = send_orders(service, name)
+    with service.database.read() as connection:
+        if unconfirmed := why_unconfirmed(connection, take_snapshot(service, connection, name)):
+            print_note(f"Until the broker confirms, {unconfirmed}")
+    report_outcomes([outcome])
 
 
 def report_outcomes(outcomes: Iterable["Outcome"], as_json: bool = False) -> None:

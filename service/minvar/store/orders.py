@@ -36,6 +36,9 @@ _OF_DECISION = orders.c.decision_id == bindparam("decision")
 _OF_PORTFOLIO = orders.c.portfolio_id == bindparam("portfolio")
 _IS_OPEN = _OF_PORTFOLIO & orders.c.status.in_(OPEN_STATUSES)
 _ORDERS = _orders_where(_OF_DECISION)
+_PROPOSED = BulkQuery(
+    select(*orders.c["symbol", "side", "quantity"]).where(_OF_DECISION, orders.c.replaces.is_(None))
+)
 _OPEN_ORDERS = _orders_where(_IS_OPEN)
 _QUEUED_ORDERS = _orders_where(_OF_PORTFOLIO, orders.c.status == OrderStatus.QUEUED)
 _UNREPORTED_ORDERS = _orders_where(
@@ -60,6 +63,14 @@ _FILLS = fills.select().where(fills.c.order_id.in_(bindparam("ids", expanding=Tr
 def orders_of(connection: Connection, decision_id: int) -> list[TrackedOrder]:
     """In the order of sending."""
     return _select(connection, _ORDERS, decision=decision_id)
+
+
+def proposed_shares(connection: Connection, decision_id: int) -> dict[str, Decimal]:
+    """By symbol, the signed shares of the orders that the decision itself made."""
+    shares: dict[str, Decimal] = defaultdict(Decimal)
+    for symbol, side, quantity in _PROPOSED.rows(connection, decision=decision_id):
+        shares[symbol] += Side(side).sign * quantity
+    return shares
 
 
 def open_orders(connection: Connection, portfolio_id: int) -> list[TrackedOrder]:

@@ -20,7 +20,7 @@ from minvar.marketdata.history import StoredHistory
 from minvar.store.decisions import weights_of
 from minvar.store.events import read_events
 from minvar.store.ledger import entries_between, last_import, load_account, newest_entry_id
-from minvar.store.orders import count_orders, orders_of
+from minvar.store.orders import count_orders, orders_of, proposed_shares
 from minvar.trading.account import ACTION_KINDS, ZERO, EntryKind
 from minvar.trading.orders import OrderStatus, Side
 from minvar.trading.soundness import Finding, Plan, Remedy, Soundness
@@ -53,9 +53,9 @@ class Concern:
 
 def way_around_refusals(snapshot: Snapshot, orders: Sequence[TrackedOrder]) -> str | None:
     """None if many were refused, as the cause then lies with the account and not the symbols."""
-    refused = [order for order in orders if order.status is OrderStatus.REFUSED]
     kept = snapshot.mandate.constraints.do_not_trade
-    if not 0 < len(refused := [order for order in refused if order.symbol not in kept]) <= LISTED:
+    refused = [o for o in orders if o.status is OrderStatus.REFUSED and o.symbol not in kept]
+    if not 0 < len(refused) <= LISTED:
         return None
     shorts = sorted({order.symbol for order in refused if order.side is Side.SELL_SHORT})
     options = [f"--bound {quote(f'{symbol}=0:')}" for symbol in shorts]
@@ -95,10 +95,11 @@ class AccountCheck:
     @property
     def needs_finishing(self) -> bool:
         """After an incomplete rebalance: unless a statement or a quiet day has overtaken it."""
-        snapshot = self._snapshot
-        if self._doubts or self._findings:
+        latest, review = self._snapshot.latest, self._snapshot.review
+        # Without prices it is the weights that never arrived.
+        if self._doubts or self._findings or latest is None or latest.equity is None:
             return True
-        if snapshot.review or (snapshot.latest and self._imported_since(snapshot.latest.ledger_id)):
+        if review or self._imported_since(latest.ledger_id):
             return False
         return self.soundness is None or self.soundness.is_worth_trading
 
@@ -172,11 +173,14 @@ class AccountCheck:
             for order in orders_of(connection, earlier)
             if order.status is OrderStatus.REFUSED and (order.symbol, order.side) in tried
         ]
-        detail = f"The broker refused the last orders in {name_some(o.symbol for o in again)}."
-        way_out = way_around_refusals(self._snapshot, again)
-        return (
-            [Concern("refused-again", " ".join(filter(None, [detail, way_out])))] if again else []
+        if not again:
+            return []
+        symbols = name_some({order.symbol for order in again})
+        detail = (
+            f"The broker refused the last orders in {symbols}: {again[0].reason or 'no reason'}."
         )
+        way_out = way_around_refusals(self._snapshot, again)
+        return [Concern("refused-again", f"{detail} {way_out}" if way_out else detail)]
 
     def _why_unvalued(self) -> str | None:
         held = self._account.positions
@@ -239,12 +243,8 @@ class AccountCheck:
     def _planned(self, decision: Decision) -> tuple[dict[str, float], dict[str, Decimal], Decimal]:
         """Its target weights, and the values and the cash had all filled, under today's tickers."""
         view, rows = self._snapshot.panel, weights_of(self._connection, decision.id)
-        traded = defaultdict(
-            Decimal, {s: Decimal(n) for s, n in decision.details.get("working", {}).items()}
-        )
-        for order in orders_of(self._connection, decision.id):
-            if not order.replaces:
-                traded[order.symbol] += order.side.sign * order.quantity
+        ordered = proposed_shares(self._connection, decision.id)
+        working = decision.details.get("working", {})
         targets, values = defaultdict[str, float](float), defaultdict[str, Decimal](Decimal)
         gone, cash = view.delistings(self._snapshot.today), decision.cash
         for row in rows:
@@ -255,6 +255,7 @@ class AccountCheck:
                 # It had no prices, and so planned weights alone.
                 values[symbol] += Decimal(repr(row.target_weight))
             elif row.price:
-                values[symbol] += (row.held_shares + traded[row.symbol]) * row.price
-                cash -= traded[row.symbol] * row.price
+                traded = ordered.get(row.symbol, ZERO) + Decimal(working.get(row.symbol, 0))
+                values[symbol] += (row.held_shares + traded) * row.price
+                cash -= traded * row.price
         return dict(targets), dict(values), cash if decision.equity else ZERO

@@ -14,6 +14,7 @@ from functools import cached_property
 from minvar.brokers.registry import broker_class
 from minvar.decision.open_orders import ActionsInTheWay, name_in
 from minvar.decision.snapshot import Decision, Snapshot
+from minvar.formats import counted
 from minvar.store.decisions import get_decision, latest_decision, weights_of
 from minvar.store.ledger import load_cash
 from minvar.store.orders import (
@@ -244,18 +245,15 @@ class Execution:
         }
 
     def _give_up_old_orders(self) -> None:
-        blotter, days, recent = (
-            self.blotter,
-            self.snapshot.mandate.order_days,
-            self._recently_sent(),
-        )
+        blotter, recent = self.blotter, self._recently_sent()
+        days = counted(self.snapshot.mandate.order_days, "trading day")
         with_broker = blotter.having(OrderStatus.WORKING, OrderStatus.CANCELLING)
         old = [order for order in with_broker if order.client_order_id not in recent]
         if blotter.can_poll:
-            blotter.recall(old, f"not filled within {days} trading days")
+            blotter.recall(old, f"not filled within {days}")
         else:
             # Nobody will tell us, but day orders have lapsed by now.
-            blotter.move(old, OrderStatus.EXPIRED, f"{UNREPORTED} {days} trading days")
+            blotter.move(old, OrderStatus.EXPIRED, f"{UNREPORTED} {days}")
 
     def _is_waiting(self) -> bool:
         if self.blotter.pending() or self.blotter.having(OrderStatus.PLANNED):

@@ -302,4 +302,5 @@ def _awaited(connection: Connection, snapshot: Snapshot, counts: Counter[OrderSt
         hint = f" Report fills with `minvar fills import {name} FILE`."
         if counts[OrderStatus.CANCELLING]:
             hint += f" Confirm the cancellations with `minvar cancel {name} --confirm`."
-    return f"{tally}.{hint} What is unfilled after {mandate.order_days} trading days is given up."
+    days = counted(mandate.order_days, "trading day")
+    return f"{tally}.{hint} What is unfilled after {days} is given up."
