@@ -37,9 +37,12 @@ def add_history(path, days):
         for number, day in enumerate(days, start=2):
             dated = {"day": f"'{day}'", "id": f"id + {ASSETS * number}"}
             name, shares = f"client_order_id || '-{number}'", (-1) ** number
-            copy("decisions", "id = 1", **dated | {"id": number, "previous_id": number - 1})
+            links = {"id": number, "previous_id": number - 1, "ledger_id": ASSETS * number + 1}
+            copy("decisions", "id = 1", **dated | links)
             copy("weights", "decision_id = 1", decision_id=number)
             copy("orders", "decision_id = 1", decision_id=number, client_order_id=name, **dated)
+            of_order = {"id": dated["id"], "order_id": f"order_id + {ASSETS * number}"}
+            copy("fills", f"id <= {ASSETS}", **of_order)
             copy("ledger", f"id BETWEEN 2 AND {ASSETS + 1}", shares=shares, cash=0, **dated)
         database.execute("UPDATE portfolios SET as_of = NULL")
 
