@@ -45,7 +45,7 @@ def _trading(connection: Connection, decisions: _Rows, past: Performance) -> Cha
     rows = with_value_traded(connection, [row for row in decisions if row["day"] >= first])
     traded = Series("Value traded", _column(rows, "value_traded"), "bars")
     turnover = Series("Turnover", _column(rows, "turnover"), "dots", "second")
-    return draw(_days(rows), [traded, turnover], "percent")
+    return draw(_days(rows), [traded, turnover], "percent", past.days)
 
 
 def _gain(connection: Connection, decisions: _Rows, quiet_days: _Rows) -> Chart | None:

@@ -66,18 +66,24 @@ class Chart:
     unit: Unit
 
 
-def draw(days: Days, series: Sequence[Series], unit: Unit) -> Chart | None:
-    """None while there is no course to show. Only amounts have an axis that may leave out zero."""
+def draw(
+    days: Days, series: Sequence[Series], unit: Unit, span: Days | None = None
+) -> Chart | None:
+    """None while there is no course to show. Only amounts have an axis that may leave out zero.
+
+    The axis of time covers `span`, by default the `days`.
+    """
+    span = days if span is None else span
     known = [each for each in series if np.isfinite(each.values).any()]
-    if not known or days[0] == days[-1]:
+    if not known or span[0] == span[-1]:
         return None
     values = np.concatenate([part for each in known for part in (each.values, *(each.band or ()))])
     values = values[np.isfinite(values)]
     levels = _levels(values.min() if unit == "amount" else min(0, values.min()), values.max())
-    x = _across(days, days)
+    x = _across(days, span)
     traces = [_trace(each, x, levels) for each in known]
     y_ticks = list(zip(_down(levels, levels).tolist(), _labels(levels, unit), strict=True))
-    return Chart(traces, _date_ticks(days), y_ticks, unit)
+    return Chart(traces, _date_ticks(span), y_ticks, unit)
 
 
 def _across(days: Days, span: Days) -> Vector:

@@ -38,7 +38,6 @@ _LABELS = {
     "unvalued": "Value unknown",
     "overdrawn": "Negative cash",
     "uninvested": "Idle cash",
-    "off-target": "Off target",
     "portfolio_rebalance_requested": "Rebalance requested",
     "charges_booked": "Fees, interest or tax booked",
     "activities_booked": "Broker's activity booked",
@@ -136,7 +135,7 @@ def _tone(state: str) -> str:
 
 
 def _label(state: str) -> str:
-    return _LABELS.get(state) or _sentence(state.replace("_", " "))
+    return _LABELS.get(state) or _sentence(state.replace("_", " ").replace("-", " "))
 
 
 _templates = Environment(
