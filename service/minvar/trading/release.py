@@ -1,7 +1,7 @@
 """Which of a rebalance's orders may go now, so that no failure of the others breaks a bound.
 
-Whatever fails, each position ends between where it was and where it was approved to go, and no
-more is traded than was approved.
+Whatever fails, each position ends between where it was and where it was approved to go. The only
+trades beyond those approved are reversals, which take back some of the rebalance's own fills.
 """
 
 from collections.abc import Callable, Collection, Iterable, Sequence
