@@ -7,7 +7,7 @@ import pytest
 from minvar.daemon.loop import Daemon
 from minvar.errors import MissingExtraError, SettingsError
 from minvar.settings import Settings
-from minvar.workflows.notices import open_senders, send_news
+from minvar.workflows.notices import digest, open_senders, send_news
 from tests.brokers.webhook_server import WebhookReceiver
 from tests.daemon.driving import Receiver, eventually, logged, settle
 from tests.desk import REAL_LIMITS
@@ -22,6 +22,26 @@ class Phone(Receiver):
         return [json.loads(request.body)["message"] for request in self.requests]
 
 
+class Chat(Receiver):
+    """Stands in for Mattermost, which Apprise knows to take 4,000 characters."""
+
+    limit = 4000
+
+    def __init__(self):
+        super().__init__()
+        self.messages = []
+
+    def address(self):
+        return f"{self.url.replace('http', 'mmost')}/hunter2"
+
+    def answer(self, request):
+        text = json.loads(request.body)["text"]
+        if len(text) > self.limit:
+            return 400, b"too long"
+        self.messages.append(text)
+        return 200, b"ok"
+
+
 @pytest.fixture
 def phone():
     with Phone() as server:
@@ -33,10 +53,10 @@ def desk(make_desk, phone):
     return make_desk(notify_urls=[phone.address()])
 
 
-def reject_files(desk, *names):
+def reject_files(desk, *names, reason="It is junk."):
     with desk.service.database.write("tester") as transaction:
         for name in names:
-            transaction.record("file_rejected", {"file": name, "reason": "It is junk."})
+            transaction.record("file_rejected", {"file": name, "reason": reason})
 
 
 def test_the_running_daemon_asks_for_approval(desk, phone, start):
@@ -73,6 +93,42 @@ def test_what_happened_while_it_was_down_comes_as_one_short_message(desk, phone)
     (message,) = phone.messages
     assert message.startswith("49.csv: a file was rejected")
     assert "and 30 more" in message.splitlines()[20]
+
+
+def test_a_notice_past_the_limit_of_its_service_comes_in_parts(make_desk):
+    with Chat() as chat:
+        desk = make_desk(notify_urls=[chat.address()])
+        daemon, names = Daemon(desk.service), [f"{number}.csv" for number in range(8)]
+        reject_files(desk, *names, reason="It is junk. " * 60)
+        daemon.tick()
+    assert len(chat.messages) == 2
+    assert all(" ".join(chat.messages).count(name) == 1 for name in names)
+
+
+def test_a_service_with_little_room_gets_the_newest_news_and_a_count_of_the_rest(desk):
+    reject_files(desk, *"abcdefgh", reason="It is junk. " * 25)
+    with desk.service.database.read() as connection:
+        *two, rest = digest(connection, 0, room=800).splitlines()
+        cut, others = digest(connection, 0, room=100).splitlines()
+    assert [line[0] for line in two] == ["h", "g"] and "and 6 more" in rest
+    assert len(cut) == 100 and "and 7 more" in others
+
+
+def test_a_notice_that_is_always_refused_holds_up_no_later_one(make_desk, logs):
+    with Chat() as chat:
+        chat.limit = 150
+        desk = make_desk(notify_urls=[chat.address()])
+        daemon = Daemon(desk.service)
+        reject_files(desk, "long.csv", reason="It is junk. " * 20)
+        daemon.tick()
+        assert chat.messages == []
+        daemon.tick()
+        reject_files(desk, "later.csv")
+        daemon.tick()
+    short, later = chat.messages
+    assert "could not be sent" in short and "later.csv" in later
+    (entry,) = logged(logs, "notice refused, and a short one sent instead")
+    assert "long.csv" in entry["notice"]
 
 
 def test_an_address_that_is_down_catches_up_and_troubles_no_other(make_desk, phone, logs):

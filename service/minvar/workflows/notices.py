@@ -5,8 +5,11 @@ other hear anything twice.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
 from shlex import quote
 
+import structlog
 from sqlalchemy import Connection, select
 
 from minvar.errors import MissingExtraError, SettingsError
@@ -25,8 +28,8 @@ from minvar.workflows.corporate_actions import unruled_actions
 from minvar.workflows.service import Service
 from minvar.workflows.status import Level, PortfolioStatus, all_statuses, describe_trading
 
-Sender = Callable[[str], bool]
-"""Sends a text, and tells whether it was taken."""
+_log = structlog.get_logger()
+
 _HEADLINES = {
     "rebalance_proposed": "a rebalance needs approval",
     "rebalance_blocked": "a rebalance is blocked",
@@ -42,6 +45,21 @@ _HEADLINES = {
 }
 _MOST_LINES = 20
 _LONGEST_LINE = 800
+_MOST_PARTS = 5
+"""A notice is cut to this many times the service's limit: a backlog is not a hundred SMS."""
+_SHORTEST_NOTICE = "A notice could not be sent. See `minvar status`."
+
+
+@dataclass
+class Sender:
+    """One address of `notify_urls`."""
+
+    send: Callable[[str], bool]
+    """Sends a text, in parts if the service needs that, and tells whether all were taken."""
+    room: int
+    """How many characters of news it is sent at a time."""
+    failed: bool = False
+    """Whether the last notice was not taken."""
 
 
 def open_senders(settings: Settings) -> list[Sender]:
@@ -60,16 +78,16 @@ def start_listening(service: Service, senders: Sequence[Sender]) -> None:
                 set_mark(transaction, _cursor(number), newest_event_id(transaction.connection))
 
 
-def send_news(service: Service, number: int, send: Sender) -> bool:
-    """Send all that the address has not heard, as one message. False if it was not taken."""
+def send_news(service: Service, number: int, sender: Sender) -> bool:
+    """Send all that the address has not heard, as one notice. False if it was not taken."""
     with service.database.lock(_cursor(number), wait=False) as held:
         if not held:
             return True
         with service.database.read() as connection:
             heard = get_mark(connection, _cursor(number)) or 0
             newest = newest_event_id(connection)
-            text = digest(connection, heard)
-        if text and not send(text):
+            text = digest(connection, heard, sender.room)
+        if text and not _deliver(number, sender, text):
             return False
         if newest != heard:
             with service.database.write(service.actor) as transaction:
@@ -99,8 +117,11 @@ def record_overdue(service: Service) -> None:
                 )
 
 
-def digest(connection: Connection, after: int) -> str:
-    """A line for each piece of news after that event, newest first. Empty if there is none."""
+def digest(connection: Connection, after: int, room: int = _MOST_LINES * _LONGEST_LINE) -> str:
+    """A line for each piece of news after that event, newest first. Empty if there is none.
+
+    What does not fit in `room` characters is counted in a last line.
+    """
     events = read_events(connection, after=after, kinds=list(_HEADLINES))
     if not events:
         return ""
@@ -111,11 +132,26 @@ def digest(connection: Connection, after: int) -> str:
         if (detail := _detail(connection, event, subject)) is not None:
             line = f"{subject}: {_HEADLINES[event.kind]} ({event.at:%Y-%m-%d %H:%M} UTC). {detail}"
             # A failed delivery is also a failed run, and a fault that comes and goes is one fault.
-            news.setdefault((subject, detail), printable(line)[:_LONGEST_LINE])
+            news.setdefault((subject, detail), printable(line)[: min(room, _LONGEST_LINE)])
     lines = list(news.values())[:_MOST_LINES]
-    if len(news) > _MOST_LINES:
-        lines.append(f"... and {len(news) - _MOST_LINES} more. See `minvar status`.")
+    lines = lines[: sum(length <= room for length in accumulate(map(len, lines)))]
+    if len(news) > len(lines):
+        lines.append(f"... and {len(news) - len(lines)} more. See `minvar status`.")
     return "\n".join(lines)
+
+
+def _deliver(number: int, sender: Sender, text: str) -> bool:
+    """A text that is refused twice gives way to one short line, lest it hold up all later news.
+
+    Apprise does not know every limit, and does not tell a refusal from an outage. An address that
+    is down takes neither text, and so misses nothing.
+    """
+    taken = sender.send(text)
+    if not taken and sender.failed and sender.send(_SHORTEST_NOTICE):
+        _log.warning("notice refused, and a short one sent instead", address=number, notice=text)
+        taken = True
+    sender.failed = not taken
+    return taken
 
 
 def _record_concerns(service: Service, status: PortfolioStatus) -> None:
@@ -174,10 +210,18 @@ def _sender(number: int, url: str) -> Sender:
             f"Address {number} of notify_urls is not an Apprise URL. They look like "
             "mailtos://USER:PASSWORD@example.com or slack://TOKEN/CHANNEL."
         )
-    # Declared as text, it is escaped for services that take HTML.
-    return lambda text: bool(
-        target.notify(text, "minvar needs attention", notify_type="warning", body_format="text")
-    )
+    for server in target:
+        # By default Apprise passes a long text on whole, for the service to refuse.
+        if server.overflow_mode == "upstream":
+            server.overflow_mode = apprise.OverflowMode.SPLIT
+
+    def send(text: str) -> bool:
+        # Declared as text, it is escaped for services that take HTML.
+        return bool(
+            target.notify(text, "minvar needs attention", notify_type="warning", body_format="text")
+        )
+
+    return Sender(send, _MOST_PARTS * min(server.body_maxlen for server in target))
 
 
 def _cursor(number: int) -> str:
