@@ -20,16 +20,18 @@ from pydantic import (
 )
 from pydantic_settings import (
     BaseSettings,
+    InitSettingsSource,
     NoDecode,
     PydanticBaseSettingsSource,
     SettingsConfigDict,
-    TomlConfigSettingsSource,
 )
 from pydantic_settings import SettingsError as UnreadableSettingError
 
 from minvar.errors import SettingsError, describe_invalid
 
 _CONFIG_FILE = "minvar.toml"
+# Editors on Windows may begin UTF-8 with a byte order mark.
+_ENCODING = "utf-8-sig"
 
 
 class Token(BaseModel):
@@ -74,7 +76,7 @@ class Settings(BaseSettings):
         env_file=".env",
         env_nested_delimiter="__",
         env_ignore_empty=True,
-        toml_file=_CONFIG_FILE,
+        env_file_encoding=_ENCODING,
         # A .env file is shared with other programs; minvar.toml is checked in load_settings.
         extra="ignore",
         allow_inf_nan=False,
@@ -129,7 +131,9 @@ class Settings(BaseSettings):
         dotenv_settings: PydanticBaseSettingsSource,
         file_secret_settings: PydanticBaseSettingsSource,
     ) -> tuple[PydanticBaseSettingsSource, ...]:
-        return init_settings, env_settings, dotenv_settings, TomlConfigSettingsSource(settings_cls)
+        path = Path(_CONFIG_FILE)
+        in_file = InitSettingsSource(settings_cls, _read_toml(path) if path.is_file() else {})
+        return init_settings, env_settings, dotenv_settings, in_file
 
     def credentials_for(self, name: str) -> dict[str, str]:
         """The secrets stored under this name, in plain text. Empty if there are none."""
@@ -153,7 +157,7 @@ def load_settings(**flags: Any) -> Settings:
 def unknown_variables() -> list[str]:
     """MINVAR_* names that set nothing, and so are probably misspelt."""
     shared = Path(".env")
-    lines = shared.read_text("utf-8") if shared.is_file() else ""
+    lines = shared.read_text(_ENCODING) if shared.is_file() else ""
     names = {*os.environ, *re.findall(r"^\s*(?:export\s+)?(\w+)\s*=", lines, re.MULTILINE)}
     known = {f"minvar_{field}" for field in Settings.model_fields}
     ours = [name for name in names if name.lower().startswith("minvar_")]
@@ -172,7 +176,7 @@ def _refuse_unknown_keys(path: Path) -> None:
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text("utf-8"))
+        return tomllib.loads(path.read_text(_ENCODING))
     except UnicodeDecodeError:
         raise SettingsError(f"{path} cannot be read. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:

@@ -39,6 +39,6 @@ def user_name() -> str:
     """Who is logged in, as the event log names them."""
     try:
         return getpass.getuser()
-    except (KeyError, OSError):
-        # A container's user may have a number and no name.
-        return f"uid {os.getuid()}"
+    except (ImportError, KeyError, OSError):
+        # A container's user may have a number and no name. Windows has no numbers.
+        return f"uid {os.getuid()}" if hasattr(os, "getuid") else "unknown user"

@@ -3,6 +3,7 @@
 import os
 import re
 import stat
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -35,6 +36,7 @@ _TEMPORARY = re.compile(r".*(~|\.(te?mp|part|partial|filepart|crdownload|downloa
 # gzip, zip and xlsx, Parquet: their readers notice a missing end.
 _SELF_CHECKING = (b"\x1f\x8b", b"PK\x03\x04", b"PAR1")
 _QUIET_PERIODS_FOR_COMPANY = 5
+_WINDOWS_SHARING_VIOLATION = 32
 
 
 class _FileState(NamedTuple):
@@ -206,7 +208,7 @@ class _Arrivals:
     def _closed(self, arrivals: list[_Arrival]) -> list[_Arrival]:
         writing = _open_for_writing(self._settings.inbox.resolve()) if arrivals else set()
         for arrival in arrivals:
-            is_open = any(file.path.resolve() in writing for file in arrival.files)
+            is_open = any(f.path.resolve() in writing or _is_in_use(f.path) for f in arrival.files)
             if is_open and not arrival.seen_open:
                 _log.info("still open for writing", file=printable(arrival.path.name))
             arrival.seen_open = Stopwatch(self._clock) if is_open else None
@@ -240,6 +242,16 @@ def _ends_well(path: Path) -> bool:
             return file.read().endswith((b"\n", b"\r", b"\n\0"))
     except OSError:
         return False
+
+
+def _is_in_use(path: Path) -> bool:
+    """Windows refuses to rename a file that another program has open, even to its own name."""
+    if sys.platform == "win32":
+        try:
+            path.rename(path)
+        except OSError as error:
+            return error.winerror == _WINDOWS_SHARING_VIOLATION
+    return False
 
 
 def _open_for_writing(folder: Path) -> set[Path]:

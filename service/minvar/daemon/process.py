@@ -4,8 +4,8 @@ import signal
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from queue import SimpleQueue
+from contextlib import contextmanager, suppress
+from queue import Empty, SimpleQueue
 from threading import Thread
 
 import structlog
@@ -21,6 +21,12 @@ from minvar.web.guard import check_binding
 from minvar.workflows.service import Service
 
 _log = structlog.get_logger()
+
+# SIGBREAK is Ctrl-Break on Windows, where a supervisor has no SIGTERM to send.
+_STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGBREAK") if hasattr(signal, name)
+]
+_SIGNAL_LOOK_SECONDS = 0.5
 
 
 def serve(service: Service, *, web: bool = True) -> None:
@@ -42,7 +48,7 @@ def serve(service: Service, *, web: bool = True) -> None:
         )
         for thread in threads:
             thread.start()
-        _log.info("stopping", signal=signal.Signals(signals.get()).name)
+        _log.info("stopping", signal=_next_signal(signals).name)
     deadline = time.monotonic() + service.settings.stop_seconds
     daemon.stop()
     if server:
@@ -61,13 +67,20 @@ def _caught_signals() -> Iterator[SimpleQueue[int]]:
     caught: SimpleQueue[int] = SimpleQueue()
     former = {
         number: signal.signal(number, lambda received, _frame: caught.put(received))
-        for number in (signal.SIGTERM, signal.SIGINT)
+        for number in _STOP_SIGNALS
     }
     try:
         yield caught
     finally:
         for number, handler in former.items():
             signal.signal(number, handler)
+
+
+def _next_signal(caught: SimpleQueue[int]) -> signal.Signals:
+    """On Windows no signal interrupts a wait, and its handler runs only between two of them."""
+    while True:
+        with suppress(Empty):
+            return signal.Signals(caught.get(timeout=_SIGNAL_LOOK_SECONDS))
 
 
 def _web_server(service: Service, daemon: Daemon) -> tuple[uvicorn.Server, Thread, str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from minvar.errors import ConflictError, NotFoundError, StoreError
-from minvar.formats import sync_folder
+from minvar.formats import sync_folder, sync_to_disk
 
 # SQLite would apply a leftover log to whatever database takes the name.
 _COMPANIONS = ("", "-wal", "-shm", "-journal")
@@ -62,7 +62,7 @@ def _seal(draft: Path) -> None:
     with closing(sqlite3.connect(draft)) as copy:
         copy.execute("PRAGMA journal_mode = DELETE")
     with draft.open("rb+") as file:
-        os.fsync(file.fileno())
+        sync_to_disk(file.fileno())
 
 
 def _refuse_if_taken(target: Path) -> None:

@@ -67,6 +67,8 @@ def make_engine(url: URL, lock_timeout: float) -> Engine:
             with FileLock(_lock_folder(url) / "journal", timeout=lock_timeout):
                 connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
+        # Without it, a commit on macOS gets no further than the drive's cache.
+        connection.execute("PRAGMA fullfsync = ON")
         connection.execute("PRAGMA foreign_keys = ON")
 
     return engine

@@ -14,7 +14,7 @@ from sqlalchemy import Connection
 
 from minvar import __version__
 from minvar.errors import SettingsError, StoreError
-from minvar.formats import sync_folder, to_csv, to_json, write_atomically
+from minvar.formats import sync_folder, sync_to_disk, to_csv, to_json, write_atomically
 from minvar.store import schema
 from minvar.store.audit import UNREADABLE, Head, chain_head
 from minvar.store.bulk import AnySelect
@@ -104,7 +104,7 @@ def _write_file(connection: Connection, query: AnySelect, path: Path) -> Exporte
             digest.update(content)
             lines += len(rows)
         file.flush()
-        os.fsync(file.fileno())
+        sync_to_disk(file.fileno())
     return ExportedFile(lines - 1, digest.hexdigest())
 
 

@@ -18,6 +18,7 @@ from minvar.brokers.fix_messages import Message, read_messages
 _SCHEMA = """
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = FULL;
+PRAGMA fullfsync = ON;
 CREATE TABLE IF NOT EXISTS numbering (
     id INTEGER PRIMARY KEY CHECK (id = 1), next_out, next_in, started, breaks, unbroken_since
 );

@@ -174,9 +174,13 @@ class Session:
                 _log.exception("unexpected fault", session=str(self._folder))
                 with self._turn:
                     self._lose(error)
-            # Another thread may close it meanwhile.
-            with suppress(OSError, ValueError):
-                select.select(list(filter(None, [self._connection])), [], [], _LOOK_SECONDS)
+            if connection := self._connection:
+                # Another thread may close it meanwhile.
+                with suppress(OSError, ValueError):
+                    select.select([connection], [], [], _LOOK_SECONDS)
+            else:
+                # Windows refuses to select from nothing.
+                time.sleep(_LOOK_SECONDS)
         self._disconnect(log_out=True)
 
     def _look(self) -> None:
