@@ -2,8 +2,10 @@
 
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
+from typing import Self
 
 from sqlalchemy import Connection
 from sqlalchemy.exc import DatabaseError, DBAPIError, InterfaceError, OperationalError
@@ -34,6 +36,13 @@ class Database:
         self.is_sqlite = self.engine.dialect.name == "sqlite"
         # A password can also travel in the query string.
         self.label = str(parsed.database) if self.is_sqlite else str(parsed.set(query={}))
+        self._along_with_events: Callable[[Transaction], None] | None = None
+
+    def along_with_events(self, step: Callable[[Transaction], None]) -> Self:
+        """The same database, where `step` ends each transaction that has recorded an event."""
+        same = copy(self)
+        same._along_with_events = step
+        return same
 
     def prepare(self) -> None:
         """Create the tables of an empty database; refuse one of another version."""
@@ -62,6 +71,8 @@ class Database:
             begin_writing(connection, self.lock_timeout)
             transaction = Transaction(connection, self.clock(), actor)
             yield transaction
+            if self._along_with_events and transaction.has_events:
+                self._along_with_events(transaction)
             transaction.check_recorded()
             connection.commit()
 

@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from importlib import import_module
 from typing import Any
 
 from sqlalchemy import Connection, func, select
@@ -66,6 +67,15 @@ def set_mark(transaction: Transaction, name: str, value: Any) -> None:
     if value is not None:
         row = {"name": name, "value": value, "at": transaction.now}
         transaction.connection.execute(marks.insert(), row)
+
+
+def add_mark(transaction: Transaction, name: str, value: Any) -> Any:
+    """Set it unless it is set, and return the value that stands. Of two writers, one waits."""
+    connection = transaction.connection
+    dialect = import_module(f"sqlalchemy.dialects.{connection.dialect.name}")
+    row = {"name": name, "value": value, "at": transaction.now}
+    connection.execute(dialect.insert(marks).on_conflict_do_nothing(), row)
+    return get_mark(connection, name)
 
 
 def clear_marks(transaction: Transaction, prefix: str) -> None:

@@ -39,6 +39,7 @@ class Transaction:
         self.connection = connection
         self.now = now
         self.actor = actor
+        self.has_events = False
         self._unrecorded: dict[str, dict[str, Any]] = {}
         newest, digest = connection.execute(_HEAD).first() or (0, GENESIS)
         self._head: tuple[int, str] = newest, digest
@@ -98,7 +99,7 @@ class Transaction:
         digest = event_hash(previous, event)
         insert_columns(self.connection, events, as_columns([event | {"hash": digest}]))
         self._head = newest + 1, digest
-        self._unrecorded = {}
+        self._unrecorded, self.has_events = {}, True
         return newest + 1
 
     def check_recorded(self) -> None:

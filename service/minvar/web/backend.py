@@ -1,8 +1,8 @@
 """What a route works with: the service under the caller's name, and the daemon if there is one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 import structlog
 from fastapi import BackgroundTasks, Depends, HTTPException, Request
@@ -11,6 +11,7 @@ from starlette.requests import ClientDisconnect
 from minvar.decision.snapshot import Decision
 from minvar.errors import MinvarError
 from minvar.workflows import approval
+from minvar.workflows.once import Done, once
 from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.run import send_orders
 from minvar.workflows.service import Service
@@ -33,6 +34,10 @@ class Visit(Backend):
 
     afterwards: BackgroundTasks
 
+    def once(self, key: str, request: bytes, work: Callable[["Visit"], Any]) -> Done:
+        """Act once for this key. `work` must act through the visit that it is given."""
+        return once(self.service, key, request, lambda keyed: work(replace(self, service=keyed)))
+
     def approve(self, name: str, decision_id: int, reason: str) -> Decision:
         try:
             return approval.approve(self.service, name, reason, decision_id)
@@ -40,9 +45,24 @@ class Visit(Backend):
             # Also when the proposal turns out to have expired, so that the daemon makes another.
             self.deliver(name)
 
+    def cancel(self, name: str, reason: str, decision_id: int | None) -> Decision:
+        cancelled = approval.cancel_rebalance(self.service, name, reason, decision_id)
+        self.deliver(name)
+        return cancelled
+
+    def confirm_cancellations(self, name: str) -> int:
+        confirmed = approval.confirm_cancellations(self.service, name)
+        self.deliver(name)
+        return confirmed
+
     def resume(self, name: str, reason: str) -> None:
         pause_portfolio(self.service, name, False, reason)
         self.deliver(name)
+
+    def wake_daemon(self) -> None:
+        """After a change that may make a portfolio due."""
+        if self.wake:
+            self.wake()
 
     def deliver(self, name: str) -> None:
         """Have queued orders sent, without making the caller wait for a broker."""

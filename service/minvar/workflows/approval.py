@@ -88,9 +88,23 @@ def _require_waiting(decision: Decision, name: str) -> None:
         )
 
 
-def cancel_rebalance(service: Service, name: str, reason: str) -> Decision:
-    """End the rebalance that is under way. The next run asks the broker to cancel its orders."""
+def cancel_rebalance(
+    service: Service, name: str, reason: str, decision_id: int | None = None
+) -> Decision:
+    """End the rebalance that is under way. The next run asks the broker to cancel its orders.
+
+    With `decision_id`, no other is ever ended, and a repeat changes nothing.
+    """
     with changing(service, name) as (transaction, snapshot):
+        if decision_id is not None:
+            meant = find_decision(transaction.connection, name, decision_id=decision_id)
+            if meant.status is Status.INCOMPLETE:
+                return meant
+            if meant.status not in EXECUTING:
+                raise ConflictError(
+                    f"The rebalance of {name} on {meant.day} is not under way: it is "
+                    f"{meant.status}."
+                )
         if snapshot.latest is None or snapshot.latest.status not in EXECUTING:
             unconfirmed = why_unconfirmed(transaction.connection, snapshot)
             but = f" But {unconfirmed}" if unconfirmed else ""
