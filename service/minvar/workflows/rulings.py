@@ -7,10 +7,10 @@ from decimal import Decimal
 from fractions import Fraction
 from itertools import takewhile
 from shlex import quote as shell_word
-from typing import Any
+from typing import Any, Literal
 
 from minvar.errors import ConflictError, NotFoundError, SettingsError
-from minvar.formats import listed
+from minvar.formats import listed, printable
 from minvar.marketdata.calendar import Calendar
 from minvar.marketdata.cleaning import (
     Finding,
@@ -27,6 +27,7 @@ from minvar.marketdata.held_actions import plan_acceptance
 from minvar.marketdata.listings import is_another, view_on
 from minvar.marketdata.loading import with_update
 from minvar.marketdata.panel import Panel
+from minvar.marketdata.ratios import parse_exchange_ratio, parse_ratio
 from minvar.store.events import clear_marks
 from minvar.store.market_data import (
     Origin,
@@ -46,7 +47,84 @@ from minvar.workflows.service import Service
 Plan = Callable[[Panel, Calendar], Update]
 Batches = Mapping[int, Mapping[str, Any]]
 
+RulingKind = Literal[
+    "accept", "replace", "action", "delist", "rename", "merger", "spin-off", "revert"
+]
+
 _DAY = timedelta(days=1)
+_FIELDS: dict[RulingKind, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "accept": ((), ("symbol", "day")),
+    "replace": (("symbol", "day"), ("price", "simple_return")),
+    "action": (("symbol", "day"), ("ratio", "dividend")),
+    "delist": (("symbol", "day"), ("price",)),
+    "rename": (("symbol", "other", "day"), ()),
+    "merger": (("symbol", "other", "day", "ratio"), ("cash",)),
+    "spin-off": (("symbol", "other", "day", "ratio"), ()),
+    "revert": (("batch",), ()),
+}
+"""Those that each kind needs, and those that it may have."""
+
+
+@dataclass(frozen=True)
+class Ruling:
+    """One of the `minvar data` commands that rule, as a value. An `accept` of nothing is of all."""
+
+    kind: RulingKind
+    symbol: str | None = None
+    day: date | None = None
+    other: str | None = None
+    """The new ticker, the acquirer, or the child."""
+    price: Decimal | None = None
+    simple_return: Decimal | None = None
+    ratio: str | None = None
+    """NEW:OLD."""
+    dividend: Decimal | None = None
+    cash: Decimal | None = None
+    batch: int | None = None
+
+    def __post_init__(self) -> None:
+        needed, optional = _FIELDS[self.kind]
+        given = [name for name, value in vars(self).items() if value is not None and name != "kind"]
+        if lacking := [name for name in needed if name not in given]:
+            raise SettingsError(f"The ruling {self.kind} needs: {', '.join(lacking)}.")
+        if extra := [name for name in given if name not in (*needed, *optional)]:
+            raise SettingsError(f"The ruling {self.kind} takes no {' or '.join(extra)}.")
+        if self.kind == "replace" and (self.price is None) == (self.simple_return is None):
+            raise SettingsError("Give either a price or a return.")
+        if self.day and not 1900 <= self.day.year <= 2200:
+            raise SettingsError(f"{self.day} is not between 1900 and 2200.")
+        for name, value in vars(self).items():
+            if isinstance(value, Decimal) and (not value.is_finite() or abs(value.adjusted()) > 20):
+                raise SettingsError(f"The {name} {value} is not a number. Write it like 12.34.")
+
+
+def rule(
+    service: Service, ruling: Ruling, reason: str = "", dry_run: bool = False
+) -> list[IngestReport]:
+    """Store the ruling, or say what it would store. Only a revert can give several reports."""
+    if ruling.batch is not None:
+        return revert(service, ruling.batch, reason, dry_run=dry_run)
+    rulings, symbol, day = Rulings(service, reason, dry_run), ruling.symbol, ruling.day
+    if ruling.kind == "accept" or symbol is None or day is None:
+        return [rulings.accept(symbol, day)]
+    other, ratio = ruling.other or "", ruling.ratio or ""
+    match ruling:
+        case Ruling("replace", price=Decimal() as price):
+            report = rulings.replace_price(symbol, day, float(price))
+        case Ruling("replace", simple_return=Decimal() as value):
+            report = rulings.replace_return(symbol, day, float(value))
+        case Ruling("action"):
+            split = None if ruling.ratio is None else parse_ratio(ratio)
+            report = rulings.record_action(symbol, day, split, ruling.dividend)
+        case Ruling("delist"):
+            report = rulings.delist(symbol, day, ruling.price)
+        case Ruling("rename"):
+            report = rulings.rename(symbol, other, day)
+        case Ruling("merger"):
+            report = rulings.merger(symbol, other, day, parse_exchange_ratio(ratio), ruling.cash)
+        case _:
+            report = rulings.spin_off(symbol, other, day, parse_exchange_ratio(ratio))
+    return [report]
 
 
 @dataclass(frozen=True)
@@ -55,6 +133,7 @@ class Rulings:
 
     service: Service
     reason: str = ""
+    dry_run: bool = False
 
     def accept(self, symbol: str | None = None, day: date | None = None) -> IngestReport:
         """Take quarantined values and held actions as they are. None stands for all of them."""
@@ -187,7 +266,7 @@ class Rulings:
         return self._apply("data_replaced", f"{noun} {value} for {symbol} on {day}", symbol, plan)
 
     def _apply(self, event: str, title: str, symbol: str | None, plan: Plan) -> IngestReport:
-        service, reason = self.service, self.reason.strip() or "no reason given"
+        service, reason = self.service, printable(self.reason) or "no reason given"
         with service.database.write(service.actor) as transaction:
             panel = service.market.current(transaction.connection)
             view = view_on(panel, date.max)
@@ -198,9 +277,12 @@ class Rulings:
             details = "; ".join(f"{a.day}: {describe_action(a)}" for a in update.actions)
             if len(update.actions) == 1:
                 details = describe_action(update.actions[0])
-            report = IngestReport(f"{title} ({details})" if details else title, calendar.name)
+            source = f"{title} ({details})" if details else title
+            report = IngestReport(source, calendar.name, dry_run=self.dry_run)
             if update.is_empty():
                 return report
+            if self.dry_run:
+                return report.with_update(update)
             origin = Origin(report.source, calendar.name, reason=reason)
             batch_id = add_batch(transaction, origin, update.rows, update.actions)
             report = report.with_update(update, batch_id)
@@ -208,9 +290,11 @@ class Rulings:
         return report
 
 
-def revert(service: Service, batch_id: int, reason: str = "") -> list[IngestReport]:
+def revert(
+    service: Service, batch_id: int, reason: str = "", *, dry_run: bool = False
+) -> list[IngestReport]:
     """Undo a batch, and any others of the same file. Makes one batch for each calendar."""
-    reason, reports = reason.strip() or "no reason given", list[IngestReport]()
+    reason, reports = printable(reason) or "no reason given", list[IngestReport]()
     with service.database.write(service.actor) as transaction:
         connection = transaction.connection
         batches = {batch["id"]: batch for batch in list_batches(connection)}
@@ -238,13 +322,17 @@ def revert(service: Service, batch_id: int, reason: str = "") -> list[IngestRepo
             if not reports and (described := described_in(connection, reversal.toggled)):
                 facts = Finding("instruments", f"Reverted the facts about {listed(described)}.")
                 update = update.noting(facts)
+            if dry_run:
+                reports.append(IngestReport(title, name, dry_run=True).with_update(update))
+                continue
             origin = Origin(title, name, fingerprint=revert_fingerprint(group), reason=reason)
             stored = add_batch(transaction, origin, update.rows, update.actions)
             reports.append(IngestReport(title, name).with_update(update, stored))
             payload = reports[-1].event() | {"reverted": group, "reason": reason}
             transaction.record("data_reverted", payload)
-        # A file that added nothing before may add something now.
-        clear_marks(transaction, "seen:")
+        if not dry_run:
+            # A file that added nothing before may add something now.
+            clear_marks(transaction, "seen:")
     return reports
 
 
