@@ -80,6 +80,19 @@ def test_late_data_means_waiting_and_then_overdue(desk):
     assert desk.run().result == "decided"
 
 
+@pytest.mark.parametrize("comes", [True, False])
+def test_data_within_its_lag_is_not_late(desk, comes):
+    desk.create({"every": "daily", "data_lag": 1})
+    desk.run()
+    desk.next_day(feed=False)
+    desk.clock.advance(hours=13)
+    assert (desk.status().state, desk.status().level) == ("waiting", 0)
+    assert desk.run().message.endswith(f"the next decision needs that of {desk.day}.")
+    desk.next_day(0 if comes else 1, feed=comes)
+    desk.clock.advance(hours=13)
+    assert desk.status().state == "overdue"
+
+
 def test_too_little_history_names_the_day_when_there_is_enough(desk):
     desk.create({"strategy.window": 40})
     assert str(desk.prices.index[40]) in desk.run().message

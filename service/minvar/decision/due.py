@@ -117,7 +117,10 @@ def _decision_day(snapshot: Snapshot, earliest: date | None) -> date:
     _require_sound_clock(snapshot)
     if day is None:
         raise Waiting(f"there is no data up to {last_close}. Load some with `minvar ingest FILE`.")
-    if not snapshot.is_current(day, last_close) or (earliest and day < earliest):
+    is_current, is_lagging = snapshot.is_current(day, last_close), snapshot.mandate.data_lag > 0
+    if is_current and is_lagging and earliest and day < earliest:
+        raise Waiting(f"the data ends on {day}, and the next decision needs that of {earliest}.")
+    if not is_current or (earliest and day < earliest):
         behind = snapshot.calendar.sessions_between(day, last_close)
         raise LateData(
             f"the data is {'late' if behind == 1 else 'stale'}: it ends on {day}, and the last "

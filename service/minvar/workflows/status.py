@@ -230,7 +230,17 @@ def _is_overdue(
         asked = read_events(connection, portfolio_id=snapshot.portfolio.id, kinds=[kind])
         since = max([since, *(calendar.next_close(event.at) for event in asked[-1:])])
     grace = timedelta(hours=service.settings.overdue_after_hours)
-    return not snapshot.simulated and service.clock() > since + grace
+    if snapshot.simulated or service.clock() <= since + grace:
+        return False
+    if earliest and (lag := snapshot.mandate.data_lag):
+        # Data that may trail the close is not late until it trails by more.
+        due_on, closed = (
+            calendar.on_or_before(earliest),
+            calendar.last_closed(service.clock() - grace),
+        )
+        is_to_come = (snapshot.decision_day(snapshot.last_close) or date.min) < due_on
+        return not is_to_come or calendar.sessions_between(due_on, closed) >= lag
+    return True
 
 
 def describe_decision(connection: Connection, snapshot: Snapshot) -> str:
