@@ -97,10 +97,16 @@ def import_fills(
 
 
 def read_fills(
-    path: Path, options: ReadOptions = ReadOptions(), account: str | None = None
+    path: Path,
+    options: ReadOptions = ReadOptions(),
+    account: str | None = None,
+    content: bytes | None = None,
 ) -> Sequence[Fill | Line | FixLog]:
-    """A table of fills, a broker's history, or a log of FIX ExecutionReports."""
-    content = file_content(path)
+    """A table of fills, a broker's history, or a log of FIX ExecutionReports.
+
+    With `content`, the path only names it.
+    """
+    content = file_content(path) if content is None else content
     if looks_like_fix(content):
         return [FixLog(content, path.name)]
     return read_trades(path, content, options, account)

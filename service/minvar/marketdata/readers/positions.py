@@ -51,10 +51,13 @@ class Statement:
 
 
 def read_statement(
-    path: Path, options: ReadOptions = NO_OPTIONS, account: str | None = None
+    path: Path,
+    options: ReadOptions = NO_OPTIONS,
+    account: str | None = None,
+    content: bytes | None = None,
 ) -> Statement:
-    """`account` chooses among several in one file."""
-    file = open_statement(path, options)
+    """`account` chooses among several in one file. With `content`, the path only names it."""
+    file = open_statement(path, options, content)
     tables = _tables_of_holdings(file)
     reports = file.having("balances") or [s for s in file.having("") if s.has("ending cash")]
     accounts = file.of_accounts([*tables, *reports], account)
