@@ -6,7 +6,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from minvar.web import dashboard
+from minvar.web.pages import portfolio as portfolio_page
 from minvar.web.plots import Series, draw
 from minvar.web.rendering import _tone
 from minvar.workflows.notices import record_overdue
@@ -137,7 +137,7 @@ def test_forms_reject_pause_and_resume(waiting):
 def test_long_tables_are_folded_and_links_reach_all_of_them(
     open_service, sqlite_url, clock, monkeypatch
 ):
-    monkeypatch.setattr(dashboard, "_FIRST_HISTORY_PAGE", 2)
+    monkeypatch.setattr(portfolio_page, "_FIRST_HISTORY_PAGE", 2)
     symbols = [f"S{number}" for number in range(14)]
     desk = Desk(open_service(sqlite_url), clock, make_prices(symbols=symbols), name="a/b?%")
     desk.create()

@@ -1,0 +1,4 @@
+"""The dashboard's pages, a module for each, with `forms` and `standing` below them.
+
+They check nothing themselves: each form calls the workflow that its command calls.
+"""

@@ -1,0 +1,76 @@
+"""The front page: is all well, who waits for a person, and what happens next."""
+
+from collections.abc import Hashable
+from datetime import date
+
+from fastapi import APIRouter, Request, Response
+from sqlalchemy import Connection
+
+from minvar.store.events import Event, newest_event_id, read_events
+from minvar.store.portfolios import portfolio_names
+from minvar.trading.states import Status
+from minvar.web.backend import Visiting
+from minvar.web.pages.standing import Standing, standing_of
+from minvar.web.rendering import render
+from minvar.workflows.status import Level
+
+router = APIRouter()
+
+_NEWS = (
+    *(f"rebalance_{status}" for status in Status if status is not Status.SUBMITTED),
+    *(f"portfolio_{change}" for change in ("created", "updated", "paused", "resumed")),
+    *("portfolio_rebalance_requested", "cash_deposited", "cash_withdrawn", "positions_imported"),
+    *("charges_booked", "activities_booked", "data_ingested", "data_reverted"),
+    *("symbol_renamed", "merger_recorded", "spin_off_recorded", "symbol_delisted"),
+    *("run_failed", "run_recovered", "delivery_failed", "fills_flagged"),
+    *("concern_raised", "concern_cleared", "broker_gap_found", "broker_gap_closed"),
+)
+_EVENTS_SEARCHED = (200, 5_000)
+"""The second is for when quiet days, which are no news, fill the first."""
+_NEWS_SHOWN = 5
+
+
+@router.get("/")
+def overview(request: Request, visit: Visiting) -> Response:
+    service = visit.service
+    with service.database.read() as connection:
+        standings = [standing_of(service, connection, name) for name in portfolio_names(connection)]
+        data_through = service.market.current(connection).last_day
+        news = _news(connection)
+    waiting = [each for each in standings if each.needs_a_person]
+    ahead = [each for each in standings if each.goes_on]
+    problems = visit.problems()
+    return render(
+        request,
+        "overview.html",
+        standings=standings,
+        waiting=sorted(waiting, key=lambda each: -each.status.level),
+        ahead=sorted(ahead, key=_when_next),
+        problems=problems,
+        faults=len(problems) + sum(each.status.level is Level.CRITICAL for each in standings),
+        data_through=data_through,
+        next_close=service.calendar().next_close(service.clock()),
+        has_daemon=visit.wake is not None,
+        news=news,
+        names={each.portfolio.id: each.portfolio.name for each in standings},
+    )
+
+
+def _when_next(standing: Standing) -> date:
+    day = standing.status.next_rebalance
+    return day if day and standing.on_schedule else date.min
+
+
+def _news(connection: Connection) -> list[Event]:
+    """The latest about each decision, and other events of note, newest first."""
+    newest = newest_event_id(connection)
+    for depth in _EVENTS_SEARCHED:
+        events = read_events(connection, after=newest - depth, kinds=_NEWS)
+        latest = {_subject(event): event for event in events}
+        if len(latest) >= _NEWS_SHOWN:
+            break
+    return sorted(latest.values(), key=lambda event: -event.id)[:_NEWS_SHOWN]
+
+
+def _subject(event: Event) -> Hashable:
+    return event.decision_id or (event.kind, event.portfolio_id, event.payload.get("concern"))
