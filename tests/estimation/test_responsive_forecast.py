@@ -1,18 +1,28 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
+from minvar.estimation import adaptive, risk_forecast
+from minvar.estimation.adaptive import Forecast
+from minvar.estimation.memo import Memo
 from minvar.estimation.nonlinear_shrinkage import shrink_covariance
-from minvar.estimation.risk_forecast import Sample, forecast, responsive_forecast
+from minvar.estimation.risk_forecast import Sample, forecast
+from minvar.estimation.types import Cache
 from minvar.research.simulation import SCENARIOS, draw
 from tests.estimation.samples import factor_returns, plain_gmv, symbols_of
 
 
-def covariance_of(returns, estimator=responsive_forecast):
-    return estimator(Sample.of(returns, symbols_of(returns)))
+def covariance_of(returns):
+    return Forecast.of(symbols_of(returns), returns, Cache()).covariance
 
 
-def weights_of(returns, estimator=responsive_forecast):
-    return plain_gmv(covariance_of(returns, estimator))
+def first_revision(returns):
+    return forecast(Sample.of(returns, symbols_of(returns)))
+
+
+def weights_of(returns):
+    return plain_gmv(covariance_of(returns))
 
 
 @pytest.mark.parametrize(
@@ -45,9 +55,7 @@ def test_it_sees_a_new_common_risk_sooner_than_the_first_revision():
     returns, random = factor_returns(1000, 40), np.random.default_rng(1)
     loadings = np.resize([1, -1], 40)
     returns[-15:] += np.outer(random.normal(0, 0.02, 15), loadings)
-    ours, first = (
-        loadings @ covariance_of(returns, one) @ loadings for one in (responsive_forecast, forecast)
-    )
+    ours, first = (loadings @ one(returns) @ loadings for one in (covariance_of, first_revision))
     assert ours > 1.2 * first
 
 
@@ -63,10 +71,7 @@ def test_a_jump_counts_as_risk_although_it_is_clipped():
     calm = factor_returns(1000, 20)
     jumped = calm.copy()
     jumped[500, 0] = 0.5
-    ours, first = (
-        covariance_of(jumped, one)[0, 0] - covariance_of(calm, one)[0, 0]
-        for one in (responsive_forecast, forecast)
-    )
+    ours, first = (one(jumped)[0, 0] - one(calm)[0, 0] for one in (covariance_of, first_revision))
     assert ours > 2 * first > 0
 
 
@@ -103,3 +108,43 @@ def test_the_level_of_risk_follows_one_stormy_week(assets):
     calm = covariance_of(returns).trace()
     returns[-5:] = 4 * returns.std(axis=0) * np.random.default_rng(1).choice([-1, 1], (5, assets))
     assert 3 * calm < covariance_of(returns).trace() < 16 * calm
+
+
+def in_a_new_process(returns):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(adaptive, "_FORECASTS", Memo(0))
+        patch.setattr(risk_forecast, "_CORRELATIONS", Memo(0))
+        return covariance_of(returns)
+
+
+def test_nothing_that_was_kept_changes_a_forecast():
+    returns, cache = factor_returns(1060, 6), Cache()
+    returns[:400, 0] = returns[1020:1030, 1] = np.nan
+    for stop in (249, 250, 252, 253, 1000, 1008, 1009, 1028, 1029, 1060, 1010, 301):
+        warm = Forecast.of(symbols_of(returns), returns[:stop], cache).covariance
+        np.testing.assert_array_equal(warm, in_a_new_process(returns[:stop]))
+
+
+@pytest.mark.parametrize("row", [100, -1])
+def test_portfolios_share_a_forecast_until_a_return_is_corrected(row):
+    returns = factor_returns(300, 6)
+    returns[5, 0] = np.nan
+    first = covariance_of(returns)
+    assert covariance_of(returns.copy()) is first
+    returns[row, 2] += 0.01
+    assert not np.array_equal(covariance_of(returns), first)
+    np.testing.assert_array_equal(covariance_of(returns), in_a_new_process(returns))
+
+
+def test_the_same_last_days_of_a_longer_history_get_their_own_forecast():
+    returns = factor_returns(1030, 6)
+    for history in (returns, returns[5:]):
+        np.testing.assert_array_equal(covariance_of(history), in_a_new_process(history))
+
+
+def test_the_universe_that_was_used_longest_ago_makes_room():
+    returns, made = np.zeros((10, 2)), []
+    memo = Memo(most_bytes=2 * (returns.nbytes + 32))
+    for universe in "ABACAB":
+        memo.get(universe, returns, partial(made.append, universe))
+    assert made == list("ABCB")

@@ -15,11 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from minvar.estimation.gmv import gmv_weights
+from minvar.estimation.memo import Memo
 from minvar.estimation.qp import L1Limit, Problem, Region, minimise
 from minvar.estimation.risk_forecast import (
     HALT_DAYS,
     Sample,
+    correlation_age,
     forecast,
+    lasting_correlation,
     recent_returns,
     responsive_forecast,
 )
@@ -49,12 +52,25 @@ class Forecast:
 
     @classmethod
     def of(cls, symbols: Sequence[str], history: History, cache: Cache) -> "Forecast":
-        """`history` may have NaN, and fewer rows than assets."""
-        returns = recent_returns(history, cache)
-        sample = Sample.of(returns, symbols)
-        notes = _notes(symbols, sample.standing, "as held")
-        diagnostics = Diagnostics(len(returns), notes=notes)
-        return cls(responsive_forecast(sample), sample.standing, diagnostics)
+        """`history` may have NaN, and fewer rows than assets.
+
+        Portfolios on the same symbols and returns get the same object, so it is read-only.
+        """
+        returns, universe = recent_returns(history, cache), tuple(symbols)
+        age = correlation_age(len(history))
+
+        def estimate() -> Forecast:
+            sample = Sample.of(returns, symbols)
+            covariance = responsive_forecast(sample, lasting_correlation(returns, universe, age))
+            halted = sample.standing.copy()
+            covariance.flags.writeable = halted.flags.writeable = False
+            notes = _notes(symbols, halted, "as held")
+            return cls(covariance, halted, Diagnostics(len(returns), notes=notes))
+
+        return _FORECASTS.get(universe, returns, estimate, age)
+
+
+_FORECASTS = Memo[Forecast](most_bytes=32 * 2**20)
 
 
 @dataclass(frozen=True)
@@ -77,7 +93,7 @@ class TradeOff:
         if region.shortfall():
             region = replace(self.region, turnover=region.turnover)
         price = self.penalty * self._variance(self._safest) / 2
-        return minimise(Problem(self._unconstrained, self._risk, region, price))
+        return minimise(Problem(self._unconstrained, self._risk, region, price), self.held)
 
     def gain(self, weights: Vector) -> float:
         """By how much the weights beat h, net of the penalty, as a share of v.
@@ -115,7 +131,7 @@ class TradeOff:
     def _safest(self) -> Vector:
         if self._allowed.contains(self._unconstrained):
             return self._unconstrained
-        return minimise(Problem(self._unconstrained, self._risk, self._allowed))
+        return minimise(Problem(self._unconstrained, self._risk, self._allowed), self.held)
 
 
 def adaptive_step(

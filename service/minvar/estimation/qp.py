@@ -231,13 +231,16 @@ class Programme:
         return self.start + np.bincount(self.asset, solution, len(self.start))
 
 
-def minimise(problem: Problem) -> Vector:
-    """The optimal weights, shape (p,). The region must not be empty."""
+def minimise(problem: Problem, guess: Vector | None = None) -> Vector:
+    """The optimal weights, shape (p,). The region must not be empty.
+
+    A `guess` near them saves rounds, and changes only the rounding of the result.
+    """
     region = problem.region
     if (forced := region.only_point()) is not None:
         return forced
     rest = region.clip(region.turnover.centre if region.turnover else np.zeros(len(region.lower)))
-    released = _first_release(problem, rest)
+    released = _first_release(problem, rest, guess)
     while True:
         narrowed = replace(problem, region=_narrow(region, rest, released))
         programme = formulate(narrowed, rest)
@@ -312,12 +315,18 @@ def solve(programme: Programme) -> tuple[Vector, Vector]:
     raise _failure(f"stopped with status {status}")
 
 
-def _first_release(problem: Problem, rest: Vector) -> _Released:
+def _first_release(problem: Problem, rest: Vector, guess: Vector | None) -> _Released:
     """The most promising moves, and enough of them for the constraints to hold."""
     multipliers = np.zeros(1 + len(problem.region.l1_limits) + len(problem.region.groups))
-    multipliers[0] = -np.median(problem.gradient(rest))
-    gains = _gains(problem, rest, rest, multipliers)
-    released = _release(np.zeros(gains.shape, dtype=bool), gains, problem.region, _RELEASED_AT_ONCE)
+    near = rest if guess is None else problem.region.clip(guess)
+    free = (problem.region.lower < near) & (near < problem.region.upper)
+    slopes = problem.gradient(near)
+    multipliers[0] = -np.median(slopes[free] if guess is not None and free.any() else slopes)
+    gains = _gains(problem, rest, near, multipliers)
+    released = np.array([near < rest, near > rest])
+    released = _release(
+        released, np.where(released, -np.inf, gains), problem.region, _RELEASED_AT_ONCE
+    )
     while _narrow(problem.region, rest, released).shortfall():
         wider = _release(released, np.where(released, -np.inf, gains), problem.region, gains.size)
         if np.array_equal(wider, released):

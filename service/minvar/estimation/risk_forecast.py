@@ -13,19 +13,25 @@ This project's own estimator, for `adaptive`; docs/strategies.md has the evidenc
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import blas
 
 from minvar.errors import EstimationError
+from minvar.estimation.memo import Memo
 from minvar.estimation.nonlinear_shrinkage import spectrum
 from minvar.estimation.types import Cache, History, Matrix, Vector
 from minvar.formats import name_some
 
 _MEMORY = 1000
 """Days read, however long the history is."""
+_REFRESH_DAYS = 21
+"""Lasting correlations are most of the work and hardly move in a month, so they are kept."""
+_LEAST_DAYS_TO_KEEP = 250
+_CORRELATIONS = Memo[Matrix](most_bytes=32 * 2**20)
 _SLOW_HALF_LIFE = 500
 _FAST_HALF_LIFE = 42
 _LATEST_HALF_LIFE = 21
@@ -77,13 +83,14 @@ class Sample:
     @classmethod
     def of(cls, returns: Matrix, symbols: Sequence[str]) -> "Sample":
         """NaN is a return that is not known."""
-        if (broken := np.asarray(np.isinf(returns).any(axis=0))).any():
+        complete = bool(np.isfinite(returns).all())
+        if not complete and (broken := np.asarray(np.isinf(returns).any(axis=0))).any():
             raise EstimationError(
                 f"The returns of {name_some(list(compress(symbols, broken)))} have "
                 "infinite values. Correct them, or leave the asset out with --symbols."
             )
-        unknown = np.isnan(returns)
-        still = unknown | (np.abs(returns) < _ROUNDING)
+        still = _still(returns)
+        unknown = np.zeros_like(still) if complete else np.isnan(returns)
         open_days = ~still.all(axis=1)
         if not open_days.any():
             raise EstimationError(
@@ -112,31 +119,50 @@ class Sample:
 
     def day_weights(self, half_life: float) -> Vector:
         """Shape (n,), summing to 1, and halving with every `half_life` days of age."""
-        weights = 0.5 ** (np.arange(len(self.returns))[::-1] / half_life)
-        return np.asarray(weights / weights.sum())
+        return _fading(len(self.returns), half_life)
 
     def over_days(self, weights: Vector, total: Vector, typical: Vector | float) -> Vector:
         """Each asset's mean over the days that it traded, from its weighted total over them."""
-        unknown = weights @ self._halted
+        unknown = self.lacking(weights)
         prior = _UNKNOWN_DAY_WEIGHT * unknown
         return np.asarray((total + prior * typical) / (weights.sum() - unknown + prior))
 
     def share_seen(self, weights: Vector) -> Vector:
         """The part of the days' weights that falls on an incomplete asset's known days; else 1."""
-        seen = 1 - (1 - _UNKNOWN_DAY_WEIGHT) * (weights @ self._halted) / weights.sum()
+        seen = 1 - (1 - _UNKNOWN_DAY_WEIGHT) * self.lacking(weights) / weights.sum()
         return np.where(self.incomplete, seen, 1)
 
-    def over_assets(self, values: Matrix) -> Vector:
-        """Each day's mean over the assets that traded. `values` is 0 for the others."""
-        return np.asarray(values.sum(axis=1) / self._trading)
+    def over_assets(self, totals: Vector) -> Vector:
+        """Each day's mean over the assets that traded, from its total over them."""
+        return np.asarray(totals / (self.halted.shape[1] - self._halts[1].sum(axis=1)))
+
+    def lacking(self, weights: Vector) -> Vector:
+        """Each asset's total of the days' weights, over the days that say nothing about it."""
+        assets, days = self._halts
+        totals = np.zeros(len(assets))
+        totals[assets] = weights @ days
+        return totals
+
+    def clear_halts(self, values: Matrix) -> None:
+        """Set to 0 the days that say nothing about an asset."""
+        assets, days = self._halts
+        values[:, assets] *= 1 - days
+
+    def variances(self, totals: Vector) -> Vector:
+        """From each asset's squares, summed with the slow weights."""
+        # It stands in for unknown days, so most samples have no use for it.
+        typical = float(np.median(totals[self._seen])) if self._halts[0].any() else 0.0
+        return self.over_days(self.slow, totals, typical)
 
     @cached_property
-    def _halted(self) -> Matrix:
-        return self.halted.astype(float)
+    def _halts(self) -> tuple[NDArray[np.bool_], Matrix]:
+        """The assets that were ever halted, and their columns of `halted`. Usually few."""
+        assets = np.asarray(self.halted.any(axis=0))
+        return assets, self.halted[:, assets].astype(float)
 
     @cached_property
-    def _trading(self) -> Vector:
-        return np.asarray(self.halted.shape[1] - self._halted.sum(axis=1))
+    def _seen(self) -> NDArray[np.bool_]:
+        return np.asarray(~self.halted.all(axis=0))
 
 
 def recent_returns(history: History, cache: Cache) -> Matrix:
@@ -148,8 +174,32 @@ def recent_returns(history: History, cache: Cache) -> Matrix:
         rows = np.concatenate([rows[start - seen :], history[seen:stop]])
     else:
         rows = np.array(history[start:stop], dtype=float)
+    rows = np.ascontiguousarray(rows)
+    rows.flags.writeable = False
     cache["adaptive rows"] = stop, rows
-    return np.ascontiguousarray(rows)
+    return rows
+
+
+def correlation_age(rows: int) -> int:
+    """How many days old the lasting correlations are, for a history of so many rows.
+
+    The history alone sets it, so a process that has kept nothing gets the same forecast.
+    """
+    return rows % _REFRESH_DAYS if rows >= _LEAST_DAYS_TO_KEEP else 0
+
+
+def lasting_correlation(returns: Matrix, symbols: tuple[str, ...], age: int) -> Matrix:
+    """Of the residuals, by the slow weights, `age` days before the end of `recent_returns`."""
+    # Those days that are still among the last _MEMORY on the eve of the next refresh.
+    settled = returns[: len(returns) - age][_REFRESH_DAYS - _MEMORY :]
+
+    def estimate() -> Matrix:
+        if len(symbols) == 1 or _still(settled).all():
+            return np.eye(len(symbols))
+        days = _ScaledDays(Sample.of(settled, symbols))
+        return _Residuals(days, _downside_betas(days)).lasting_correlation()
+
+    return _CORRELATIONS.get(symbols, settled, estimate)
 
 
 def forecast(sample: Sample) -> Matrix:
@@ -163,39 +213,39 @@ def forecast(sample: Sample) -> Matrix:
     """
     days = _ScaledDays(sample)
     level = sample.present @ days.turbulence
-    if days.returns.shape[1] == 1:
-        return np.array([level * sample.present @ days.returns**2])
+    if len(days.variances) == 1:
+        return np.array([level * days.squares(sample.present)])
     betas = _betas(days, sample.slow, sample.fast)
     residuals = _Residuals(days, betas)
-    common = sample.present @ days.market**2 * np.outer(betas, betas)
-    return days.restore(level, common, residuals.covariance(residuals.correlation()))
+    common = sample.present @ days.market**2 * _square(betas)
+    correlation = residuals.lasting_correlation() + residuals.trend()
+    return days.restore(level, common, residuals.covariance(correlation))
 
 
-def responsive_forecast(sample: Sample) -> Matrix:
+def responsive_forecast(sample: Sample, lasting: Matrix) -> Matrix:
     """`forecast`, made quicker to see a change in what moves together. For method revision 2.
 
     Days on which the market fell count for more in β and σ², and σ² follows the last weeks. R takes
     a share of those weeks' own covariance. Jumps, and an allowance for error, go on the diagonal.
-    The level, which moves no weight, follows the last days.
+    The level, which moves no weight, follows the last days. `lasting` is a `lasting_correlation`,
+    of these days or of slightly older ones.
     """
     days = _ScaledDays(sample)
     last_days = (sample.slow + sample.day_weights(_LEVEL_HALF_LIFE)) / 2
-    if days.returns.shape[1] == 1:
+    if len(days.variances) == 1:
         return np.array([last_days @ sample.returns**2])
     # The scaled days still carry one of the two factors of turbulence in a variance.
     level = last_days @ days.turbulence**2 / (sample.present @ days.turbulence)
-    emphasis = np.where(days.market < 0, _FALLING_DAY_WEIGHT, 1.0)
-    latest = emphasis * sample.day_weights(_LATEST_HALF_LIFE)
+    latest = days.emphasis * sample.day_weights(_LATEST_HALF_LIFE)
     latest /= latest.sum()
-    betas = _betas(days, emphasis * sample.slow, emphasis * sample.fast)
-    common = (sample.slow + latest) / 2 @ days.market**2 * np.outer(betas, betas)
+    betas = _downside_betas(days)
+    common = (sample.slow + latest) / 2 @ days.market**2 * _square(betas)
 
     residuals = _Residuals(days, betas)
-    correlation = (1 - _LATEST_SHARE) * residuals.correlation()
+    correlation = (1 - _LATEST_SHARE) * (lasting + residuals.trend())
     correlation += _LATEST_SHARE * residuals.products(latest * days.turbulence)
-    correlation += _ERROR_ALLOWANCE * np.eye(len(betas))
-    residual = residuals.covariance(correlation) + np.diag(residuals.jumps)
-    return days.restore(level, common, residual)
+    residual = residuals.covariance(_add_to_diagonal(correlation, _ERROR_ALLOWANCE))
+    return days.restore(level, common, _add_to_diagonal(residual, residuals.jumps))
 
 
 class _ScaledDays:
@@ -203,15 +253,39 @@ class _ScaledDays:
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
-        self.turbulence = _turbulence(sample)
-        self.returns: Matrix = sample.returns / np.sqrt(self.turbulence)[:, None]
-        self.market = sample.over_assets(self.returns)
-        self.variances = _variances(sample, self.returns)
+        self._squares = squares = sample.returns**2
+        own = sample.variances(sample.slow @ squares)
+        self.turbulence: Vector = np.sqrt(sample.over_assets(squares @ (1 / own)))
+        """The size of each day's moves, in units of each asset's own volatility."""
+        self._scales = 1 / np.sqrt(self.turbulence)
+        self.market = self._scales * sample.over_assets(sample.returns @ np.ones(len(own)))
+        self.variances = sample.variances(self.squares(sample.slow))
 
-    def residuals(self, betas: Vector) -> Matrix:
-        residuals = np.outer(self.market, -betas)
-        residuals += self.returns
-        residuals[self.sample.halted] = 0
+    @property
+    def emphasis(self) -> Vector:
+        return np.where(self.market < 0, _FALLING_DAY_WEIGHT, 1.0)
+
+    def totals(self, weights: Vector) -> Vector:
+        """Each asset's weighted sum of returns."""
+        return np.asarray((weights * self._scales) @ self.sample.returns)
+
+    def squares(self, weights: Vector) -> Vector:
+        """Each asset's weighted sum of squared returns."""
+        return np.asarray((weights / self.turbulence) @ self._squares)
+
+    def residual_squares(self, weights: Vector, betas: Vector) -> Vector:
+        """The same of what the market leaves unexplained, which need not be formed for it."""
+        market = weights * self.market**2
+        explained = betas * (market.sum() - self.sample.lacking(market))
+        total = self.squares(weights) + betas * (explained - 2 * self.totals(weights * self.market))
+        return np.maximum(total, 0)
+
+    def residuals(self, betas: Vector, units: Vector) -> Matrix:
+        """What the market leaves unexplained, in each asset's own units."""
+        residuals: Matrix = np.einsum("t,i->ti", self._scales, 1 / units)
+        residuals *= self.sample.returns
+        residuals = blas.dger(-1.0, betas / units, self.market, a=residuals.T, overwrite_a=1).T
+        self.sample.clear_halts(residuals)
         return residuals
 
     def restore(self, level: float, common: Matrix, residual: Matrix) -> Matrix:
@@ -227,33 +301,51 @@ class _Residuals:
 
     def __init__(self, days: _ScaledDays, betas: Vector) -> None:
         self._sample = sample = days.sample
-        residuals, floor = days.residuals(betas), _LEAST_OWN_VARIANCE * days.variances
-        variances = np.maximum(_variances(sample, residuals), floor)
-        scores = np.clip(residuals / np.sqrt(variances), -_CLIP, _CLIP)
+        floor = _LEAST_OWN_VARIANCE * days.variances
+        variances = np.maximum(sample.variances(days.residual_squares(sample.slow, betas)), floor)
+        scores = days.residuals(betas, np.sqrt(variances))
+        np.clip(scores, -_CLIP, _CLIP, out=scores)
         squares = scores**2
         total = sample.slow @ squares
         kept = sample.over_days(sample.slow, total, 1.0)
         ratios = _variance_ratios(sample, squares, kept)
         self._deviations = np.sqrt(np.maximum(variances * ratios, floor))
-        scores /= np.sqrt(np.maximum(total, _LEAST_OWN_VARIANCE))
-        self._scores = scores
+        self._scores, self._sizes = scores, np.sqrt(np.maximum(total, _LEAST_OWN_VARIANCE))
         self.jumps: Vector = variances * np.maximum(1 - kept, 0)
         """The variance that clipping took away."""
 
-    def correlation(self) -> Matrix:
-        trend = _trend(self._sample, self._scores)
-        lasting = _forecast_correlation(self._scores, self._sample.slow)
-        return lasting + _TREND_SHARE * np.outer(trend, trend)
+    def lasting_correlation(self) -> Matrix:
+        return _forecast_correlation(self._scores / self._sizes, self._sample.slow)
+
+    def trend(self) -> Matrix:
+        """What recent winners and losers add to it."""
+        days = self._sample.day_weights(_TREND_HALF_LIFE)
+        # Each asset's recent residual return as a t-statistic, with a mean square of at most 1.
+        trend = days @ self._scores / self._sizes / np.sqrt(days @ days)
+        return _square(trend * np.sqrt(_TREND_SHARE / max(1.0, np.mean(trend**2))))
 
     def products(self, weights: Vector) -> Matrix:
         """The weighted sum of the days' outer products. A day that is lacking adds variance."""
         first = -10 * _LATEST_HALF_LIFE  # Older days have a thousandth of the weight.
-        weighted = self._scores[first:] * np.sqrt(weights[first:])[:, None]
-        lacking = weights[first:] @ self._sample.halted[first:]
-        return np.asarray(weighted.T @ weighted + np.diag(lacking))
+        weighted = np.einsum("t,i->ti", np.sqrt(weights[first:]), 1 / self._sizes)
+        weighted *= self._scores[first:]
+        return _add_to_diagonal(weighted.T @ weighted, self._sample.lacking(weights))
 
     def covariance(self, correlation: Matrix) -> Matrix:
-        return np.asarray(correlation * np.outer(self._deviations, self._deviations))
+        return correlation * _square(self._deviations)
+
+
+@lru_cache(maxsize=32)
+def _fading(days: int, half_life: float) -> Vector:
+    weights: Vector = 0.5 ** (np.arange(days)[::-1] / half_life)
+    weights /= weights.sum()
+    weights.flags.writeable = False
+    return weights
+
+
+def _still(returns: Matrix) -> NDArray[np.bool_]:
+    """Where a price did not move, or is not known to have."""
+    return ~((returns >= _ROUNDING) | (returns <= -_ROUNDING))
 
 
 def _long_runs(still: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -268,17 +360,8 @@ def _long_runs(still: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return halted
 
 
-def _turbulence(sample: Sample) -> Vector:
-    """The size of each day's moves, in units of each asset's own volatility."""
-    squares = sample.returns**2
-    squares /= _variances(sample, sample.returns)
-    return np.sqrt(sample.over_assets(squares))
-
-
-def _variances(sample: Sample, values: Matrix) -> Vector:
-    total = np.einsum("t,ti,ti->i", sample.slow, values, values)
-    typical = float(np.median(total[~sample.halted.all(axis=0)]))
-    return sample.over_days(sample.slow, total, typical)
+def _downside_betas(days: _ScaledDays) -> Vector:
+    return _betas(days, days.emphasis * days.sample.slow, days.emphasis * days.sample.fast)
 
 
 def _betas(days: _ScaledDays, slow: Vector, fast: Vector) -> Vector:
@@ -292,11 +375,10 @@ def _betas(days: _ScaledDays, slow: Vector, fast: Vector) -> Vector:
 
     def fit(weights: Vector, prior: Vector | float) -> Vector:
         pull = influence(weights)
-        return days.sample.over_days(pull * market, pull @ days.returns, prior)
+        return days.sample.over_days(pull * market, days.totals(pull), prior)
 
     lasting = fit(slow, 1.0)
-    noise = (influence(fast) - influence(slow)) ** 2
-    noise = noise @ days.residuals(lasting) ** 2
+    noise = days.residual_squares((influence(fast) - influence(slow)) ** 2, lasting)
     share = _real_share((fit(fast, lasting) - lasting) ** 2 / variances, noise / variances)
     return fit(share * fast + (1 - share) * slow, lasting)
 
@@ -311,25 +393,30 @@ def _real_share(squared_changes: Vector, noise: Vector) -> float:
 
 
 def _variance_ratios(sample: Sample, squares: Matrix, lasting: Vector) -> Vector:
-    """Each asset's present residual variance over its lasting one."""
+    """Each asset's present residual variance over its lasting one. Overwrites `squares`."""
     slow, fast = sample.slow, sample.fast
     recent = sample.over_days(fast, fast @ squares, lasting)
     if recent.mean() < _LEAST_OWN_VARIANCE:  # The market explains all; the rest is rounding.
         return np.ones(len(recent))
     level = (1 + recent.mean() / lasting.mean()) / 2
-    surprises = squares - lasting
-    surprises[sample.halted] = 0
-    noise = (fast - slow) ** 2 @ surprises**2 / recent.mean() ** 2
+    gaps = (fast - slow) ** 2
+    # The sum of gaps × (squares − lasting)² over the known days, multiplied out.
+    noise = lasting * (lasting * (gaps.sum() - sample.lacking(gaps)) - 2 * gaps @ squares)
+    noise = np.maximum(noise + gaps @ np.square(squares, out=squares), 0) / recent.mean() ** 2
     lasting, recent = lasting / lasting.mean(), recent / recent.mean()
     change = recent - lasting
     return np.asarray(level * (lasting + _real_share(change**2, noise) * change))
 
 
-def _trend(sample: Sample, scores: Matrix) -> Vector:
-    """Each asset's recent residual return as a t-statistic, with a mean square of at most 1."""
-    days = sample.day_weights(_TREND_HALF_LIFE)
-    trend = days @ scores / np.sqrt(days @ days)
-    return np.asarray(trend / max(1.0, np.sqrt(np.mean(trend**2))))
+def _add_to_diagonal(matrix: Matrix, values: Vector | float) -> Matrix:
+    """In place."""
+    matrix.flat[:: len(matrix) + 1] += values
+    return matrix
+
+
+def _square(vector: Vector) -> Matrix:
+    """vv', in half the time of `np.outer`."""
+    return np.asarray(np.einsum("i,j->ij", vector, vector))
 
 
 def _forecast_correlation(scores: Matrix, weights: Vector) -> Matrix:
