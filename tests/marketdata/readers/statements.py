@@ -180,6 +180,10 @@ Subtotal of Core Account,,,,,500.00,,,,,
     "degiro nl": "Product,Symbool/ISIN,Aantal,Slotkoers,Lokale waarde,,Waarde in EUR"
     + _DEGIRO_HOLDINGS,
     "degiro de": "Produkt,Symbol/ISIN,Anzahl,Schlusskurs,Wert,,Wert in EUR" + _DEGIRO_HOLDINGS,
+    "degiro pl": "Produkt,Symbol/ISIN,Suma,Kurs,Lokalna wartość,,Wartość w EUR" + _DEGIRO_HOLDINGS,
+    "degiro cs": "Produkt,Symbol/ISIN,Množství,Uzavírací,Hodnota,,Hodnota v EUR" + _DEGIRO_HOLDINGS,
+    "degiro es": "Producto,Symbol/ISIN,Cantidad,Precio de,Valor local,,Valor en EUR"
+    + _DEGIRO_HOLDINGS,
     "degiro fr, older": f"""\
 Produit,Ticker/ISIN,Quantité,Clôture,Devise,Montant en EUR
 CASH & CASH FUND (USD),,,,USD 500.00,"460,00"
@@ -205,6 +209,21 @@ Processing,03/07/2024
 
 "A paragraph of legal text."
 Date downloaded 03/06/2024 3:00 pm
+""",
+    "fidelity, half quoted": """
+Brokerage
+
+Run Date,Account,Action,Symbol,Security Description,Security Type,Quantity,Price ($),\
+Commission ($),Fees ($),Accrued Interest ($),Amount ($),Settlement Date
+ 03/05/2024,"Joint" Z1," YOU SOLD BETA (BBB) (Cash)", BBB," BETA",Cash,-20,80,,1,,1599,03/07/2024
+ 03/04/2024,"Joint" Z1," YOU BOUGHT ALPHA (AAA) (Cash)", AAA," ALPHA",Cash,100,50,1.5,,,-5001.5,
+""",
+    "trading 212, gross and net": f"""\
+Action,Time (UTC),ISIN,Ticker,ID,No. of shares,Price / share,Currency (Price / share),Gross Total,\
+Currency (Gross Total),Currency conversion fee,Currency (Currency conversion fee),Taxes,\
+Currency (Taxes),Net Total,Currency (Net Total)
+Market buy,2024-03-04 14:30:03+00:00,{AAA},AAA,EOF1,100,50.00,USD,4001.20,EUR,1.20,EUR,,,,EUR
+Market sell,2024-03-05 14:30:05+00:00,{BBB},BBB,EOF2,20,80.00,USD,1280.00,EUR,,,0.80,EUR,1279.20,EUR
 """,
     "trading 212": f"""\
 Action,Time,ISIN,Ticker,Name,ID,No. of shares,Price / share,Currency (Price / share),\
@@ -267,6 +286,13 @@ Datum,Tijd,Valutadatum,Product,ISIN,Omschrijving,FX,Mutatie,,Saldo,,Order Id
 04-03-2024,15:30,04-03-2024,ALPHA,{AAA},DEGIRO Transactiekosten,,USD,"-1,50",USD,"9,00",a1
 04-03-2024,15:30,04-03-2024,ALPHA,{AAA},"Koop 100 @ 50,0 USD",,USD,"-5000,00",USD,"9,00",a1
 """,
+    "degiro account statement, de": f"""\
+Datum,Uhrze,Valutadatum,Produkt,ISIN,Beschreibung,FX,Änderung,,Saldo,,Order-ID
+05-03-2024,15:30,05-03-2024,BETA,{BBB},DEGIRO Transaktionsgebühren,,USD,"-1,00",USD,"9,00",a2
+05-03-2024,15:30,05-03-2024,BETA,{BBB},Verkauf 20 zu je 80 USD ({BBB}),,USD,"1600,00",USD,"9,00",a2
+04-03-2024,15:30,04-03-2024,ALPHA,{AAA},DEGIRO Transaktionsgebühren,,USD,"-1,50",USD,"9,00",a1
+04-03-2024,15:30,04-03-2024,ALPHA,{AAA},Kauf 100 zu je 50 USD ({AAA}),,USD,"-5000,00",USD,"9,00",a1
+""",
     "ibkr transaction history": """\
 Statement,Header,Field Name,Field Value
 Statement,Data,Title,Transaction History
@@ -278,3 +304,6 @@ Transaction History,Data,2024-03-05,U***1,BETA,Sell,BBB,-20.0,80.0,USD,1280.0,-0
 Transaction History,Data,2024-03-04,U***1,ALPHA,Buy,AAA,100.0,50.0,USD,-4000.0,-1.2,-4001.2
 """,
 }
+HISTORIES["ibkr transaction history, older"] = (
+    HISTORIES["ibkr transaction history"].replace("Price Currency,", "").replace(",USD", "")
+)

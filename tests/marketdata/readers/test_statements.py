@@ -130,6 +130,32 @@ def test_costs_beside_a_dividend_or_an_exchange_of_currency_are_rows_of_their_ow
     assert found == [("dividend", "8.50"), ("tax", "-1.50"), ("fee", "-0.30")]
 
 
+def test_a_trade_in_words_is_read_or_refused_and_never_passed_over():
+    statement = HISTORIES["degiro account statement, de"]
+    _, bought = lines(statement.replace("Kauf 100 zu je 50", "Kauf 1 000 zu je 5"))
+    assert (bought.quantity, bought.price) == (1000, 5)
+    with pytest.raises(DataError, match=r"line 3: .*Verkauf 20 Stück.* export of transactions"):
+        lines(statement.replace("20 zu je", "20 Stück zu"))
+
+
+def test_rows_whose_amount_is_in_no_known_column_are_counted():
+    text = SCHWAB.replace("Amount", "Sum") + "03/04/2024,Advisor Fee,,,,,,-$9.00\n"
+    assert lines(text, Note) == [Note("Passed over: rows without an amount (1).")]
+
+
+def test_a_fee_is_not_taken_to_be_in_a_currency_that_cannot_be_read():
+    with pytest.raises(DataError, match="line 2: 'Dollars US' is not a currency"):
+        lines(HISTORIES["trading 212"].replace("50.00,USD", "50.00,Dollars US"))
+
+
+def test_a_price_is_in_the_currency_of_the_value_that_it_makes():
+    (trade,) = lines(
+        "Date,Side,Symbol,Quantity,Price,Value USD,Fee EUR,Total EUR\n"
+        "2024-03-04,Buy,AAA,100,50,-5000,-1.20,-4001.20\n"
+    )
+    assert (trade.currency, trade.fee, trade.remark) == ("USD", 1.5, "")
+
+
 def test_positions_are_no_history():
     with pytest.raises(DataError, match="lists no trades"):
         read_fills(saved(POSITIONS["schwab"]))

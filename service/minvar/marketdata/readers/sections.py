@@ -51,7 +51,7 @@ from minvar.trading.account import LARGEST, ZERO
 ISIN = re.compile(r"[A-Z]{2}[A-Z0-9]{9}\d")
 
 _ONCE = ("symbol", "quantity", "price", "value", "side", "order", "execution")
-_AMOUNTS = ("price", "value", "net amount", "cash change")
+_AMOUNTS = ("price", "value", "net amount", "after tax", "cash change")
 _KNOWN = {key(spelling) for spellings in names.COLUMNS.values() for spelling in spellings}
 _FLEX_MARKS = ("BOF", "BOA", "BOS", "EOS", "EOA", "EOF", "MSG")
 _ACCOUNT_TITLE = re.compile(
@@ -61,6 +61,8 @@ _ACCOUNT_TITLE = re.compile(
 _DATE = r"\d{4}[-/]\d\d[-/]\d\d|\d\d?/\d\d?/\d{4}|[A-Z][a-z]+[- ]\d\d?[-,] ?\d{4}"
 _DATED_TITLE = re.compile(rf"(?:Positions for .* as of|Date downloaded) .*?({_DATE})")
 _AS_OF = re.compile(r"\bas of (\d[-/\d]{7,9}|[a-z]{3}-\d\d-\d{4})", re.I)
+# For years Fidelity put quotes around only half of a cell: "Individual" X123.
+_HALF_QUOTED = re.compile(rb'(?m)^( ?[\d/]{10},"[^"\n]*)"( \w+),')
 _TIME = re.compile(r"(?<=\d)(;.*|,? ?\d\d:\d\d:\d\d.*|(?<=\d{8})[ ,]?\d{6}( [A-Z]{3})?)$")
 
 
@@ -98,7 +100,10 @@ class Section:
     def _found(self) -> dict[str, list[int]]:
         labels = [label for label, _ in self._labels]
         found = find_columns(labels, names.COLUMNS)
-        if "product" in found and "symbol" in found and "net amount" in found:
+        is_narrow = len(labels) in (6, 7) and "day" not in found
+        if found.get("product") == [0] and is_narrow and self._labels[-1][1]:
+            found = {name: [at] for at, name in enumerate(names.DEGIRO_PORTFOLIO)} | found
+        elif "product" in found and "symbol" in found and "net amount" in found:
             found.setdefault("quantity", found["net amount"])  # DEGIRO's "Amount" counts shares.
         if "currency" in found and "(" in labels[found["currency"][0]]:
             del found["currency"]  # That of one other column.
@@ -162,7 +167,7 @@ class Section:
             named = {"account": account, "heading": heading}
             named |= {column: trim(cells[index]) for column, index in columns.items()}
             for name, index in amounts.items():
-                named[name], named[f"{name} currency"] = self._amount(cells, index)
+                named[name], named[f"{name} currency"] = self._amount(row[0], cells, index)
             if "day" in named:
                 texts = (named.get(column, "") for column in ("day", "side", "description"))
                 as_of = _AS_OF.search(" ".join(texts))
@@ -211,7 +216,7 @@ class Section:
             return self.sheet.fitted((line, cells), width + 1)
         return [*self.sheet.fitted((line, cells), width), ""]
 
-    def _amount(self, cells: list[str], index: int) -> tuple[str, str]:
+    def _amount(self, line: int, cells: list[str], index: int) -> tuple[str, str]:
         """An amount and its currency, which brokers write in several places."""
         cell, (label, in_label) = trim(cells[index]), self._labels[index]
         if not trim(cell_at(self.header[1], index + 1)):
@@ -221,6 +226,12 @@ class Section:
             if currency := currency_named(beside):
                 return cell, currency
         own = self._currency_columns.get(key(label))
+        unit = "" if own is None or is_missing(cell) else cells[own]
+        if not (is_missing(unit) or currency_named(unit)):
+            raise DataError(
+                f"{self.sheet.place(line)}: {quoted(unit)} is not a currency. Give the code of "
+                f"the currency of {quoted(label)}, such as USD."
+            )
         if own is None and index and not trim(self.header[1][index - 1]):
             own = index - 1 if "exchange" in self.keys else None  # DEGIRO's oldest layout.
         number = parse_number(cell, "point") or parse_number(cell, "comma")
@@ -336,6 +347,8 @@ def open_statement(path: Path, options: ReadOptions, content: bytes | None = Non
     content, source = file_content(path) if content is None else content, file_name(path)
     if b"<FlexQueryResponse" in content[:4000].replace(b"\0", b""):
         return _from_xml(content, source, options)
+    if b"Run Date,Account," in content[:4000]:
+        content = _HALF_QUOTED.sub(rb'\1\2",', content)
     file = StatementFile(open_sheet(content, source, options), options)
     rows = [row for row in file.sheet.rows() if not is_blank(row[1])]
     if any(trim(cell_at(cells, 1)) == "Header" for _, cells in rows[:20]):

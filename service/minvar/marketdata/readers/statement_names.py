@@ -46,8 +46,9 @@ COLUMNS = _split(
         "day": "trade date, date, run date, date/time, datum, fecha, data, time, settle date",
         "time": "time, tijd, uhrzeit, heure, hora, ora, czas, čas",
         "report date": "report date, to date",
-        "net amount": "net cash, net amount, amount, total, totaal, gesamt, montant négocié, "
-        "totale, razem, celkem",
+        "net amount": "net cash, net amount, amount, total, gross total, totaal, gesamt, "
+        "montant négocié, totale, razem, celkem",
+        "after tax": "net total",
         "cash change": "change, mutatie, änderung, mouvements, variación, variazioni, mudança, "
         "zmiana, pohyb",
         "ending cash": "ending cash",
@@ -63,6 +64,9 @@ COLUMNS = _split(
         "reason": "reason",
     }
 )
+
+DEGIRO_PORTFOLIO = ("product", "symbol", "quantity", "price", "value")
+"""Its first columns, which stand in this order in every language."""
 
 COST = re.compile(
     r"\b(fees?|comm|tax|taxes|duty|levy|costs|charges|frais|costes|costi|custos?)\b|"
@@ -131,7 +135,7 @@ ACTIVITY = re.compile(
             "tax": r"(\w+ )?(tax|withholding)|\w*(belasting|steuer)|impôts?|retención|ritenuta|"
             "imposto|podatek|stamp duty",
             "fee": r"(\w+ )?(fees?|commissions?)|\w*(kosten|gebühr(en)?)|frais|costes|costi|"
-            r"custos?|comis+(ión|ões)|opłata|degiro transaction",
+            r"custos?|comis+(ión|ões)|opłata|degiro transaction|handelsmodalitäten",
             "interest": r"interest|int|rente|zinsen|intérêts|interés|interessi|juros",
             "dividend": r"div|dividend\w*|dywidenda|cap gain|capital gain|distribution",
             "action": "split|merger|spin-?off|name change|cusip change|corp action",

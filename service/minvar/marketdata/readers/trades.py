@@ -11,7 +11,14 @@ from pathlib import Path
 from minvar.errors import DataError
 from minvar.formats import printable
 from minvar.marketdata.readers import statement_names as names
-from minvar.marketdata.readers.cells import is_missing, key, parse_number, quoted, read_symbol
+from minvar.marketdata.readers.cells import (
+    is_missing,
+    is_number,
+    key,
+    parse_number,
+    quoted,
+    read_symbol,
+)
 from minvar.marketdata.readers.currencies import currency_named
 from minvar.marketdata.readers.records import Record
 from minvar.marketdata.readers.sections import (
@@ -39,8 +46,10 @@ _ENDINGS = {
 }
 # Interactive Brokers may list the same shares as executions, as orders, as lots and in sums.
 _SUMS = re.compile(r".*summary|(closed)?lot|washsale")
+_FIGURE = r"[\d.,]+(?:['\u2019\s]\d{3}\b[\d.,]*)*"
 _DESCRIBED = re.compile(
-    rf"(?:{names.BUY}|{names.SELL}) (?P<quantity>[\d.,]+) [^@]*@ ?(?P<price>[\d.,]+) (?P<unit>\w+)",
+    rf"(?:{names.BUY}|{names.SELL}) (?P<quantity>{_FIGURE}) ([^@]*@|zu je) ?"
+    rf"(?P<price>{_FIGURE}) (?P<unit>\w+)",
     re.I,
 )
 _PAYER = re.compile(r"(\S[^()]{0,20}?) ?\(([A-Z]{2}\w{9}\d)\)")
@@ -226,7 +235,7 @@ class _History:
             -sign if cancels and not has_side else sign,
             abs(quantity),
             price,
-            currency=currency_of(row, "price"),
+            currency=_currency_of_price(row, abs(quantity) * price),
             isin=self._file.isin_in(row),
             ids=_ids(row),
             client_order_id=next(filter(_OUR_ID.fullmatch, references), ""),
@@ -242,6 +251,7 @@ class _History:
         if names.MONEY_FUND.search(description):
             kind, symbol, isin = "interest" if kind == "dividend" else kind, "", ""
         if not amount:
+            self.passed["rows without an amount"] += 1
             return
         if not (day := row.day("day") or row.day("report date")):
             raise DataError(f"{row.place}: the date is missing. Add it, or remove the row.")
@@ -269,6 +279,8 @@ class _History:
             kind = _kind(label)
             if described := _DESCRIBED.match(label):
                 trades.append((order, self._described_trade(row, described, kind)))
+            elif kind in ("buy", "sell") and order and amount:
+                raise _not_borne_out(row, label)
             elif kind == "fee" and order:
                 fees[order].append((row, kind, label, amount, currency))
             elif kind in _NOT_BOOKED:
@@ -292,10 +304,7 @@ class _History:
             if day and quantity and abs(quantity * price - paid) <= 1 + paid / 1000:
                 isin, sign = self._file.isin_in(row), 1 if kind == "buy" else -1
                 return Trade(row.place, day, isin, sign, quantity, price, currency=unit, isin=isin)
-        raise DataError(
-            f"{row.place}: {quoted(described[0])} does not come to the row's amount. Import the "
-            "export of transactions, in place of the account statement."
-        )
+        raise _not_borne_out(row, described[0])
 
 
 class _Costs:
@@ -324,14 +333,22 @@ class _Costs:
         """The trade with its costs, held against the cash that it moved."""
         unit = major_unit(trade.currency)
         gross = trade.quantity * trade.price * unit_factor(trade.currency, unit)
-        net, paid_in = abs(amount_in(row, "net amount")), self.currency(row, "net amount")
+        paid = "after tax" if amount_in(row, "after tax") else "net amount"
+        net, paid_in = abs(amount_in(row, paid)), self.currency(row, paid)
+        costs = sum((cost for _, cost, _ in self.of(row)), ZERO)
+
+        def is_own(currency: str) -> bool:
+            if not unit and currency and currency == self._base_currency:
+                return not (net and _is_converted(net - trade.sign * costs, gross))
+            return not (currency and unit) or same_currency(currency, unit)
+
         fee, foreign = ZERO, defaultdict[str, Decimal](Decimal)
         for _, cost, currency in self.of(row):
-            if not (currency and unit) or same_currency(currency, unit):
+            if is_own(currency):
                 fee += cost * unit_factor(currency, unit)
             else:
                 foreign[currency] += cost
-        if not (paid_in and unit) or same_currency(paid_in, unit):
+        if is_own(paid_in):
             trade = _by_net_amount(replace(trade, fee=fee), gross, net)
         else:
             # The net amount shows the rate at which the broker changed this very trade.
@@ -346,6 +363,25 @@ class _Costs:
             )
             trade = replace(trade, remark=remark)
         return trade
+
+
+def _is_converted(paid: Decimal, gross: Decimal) -> bool:
+    """Whether more lies between the two than a levy, or pence for pounds, would explain."""
+    return all(abs(paid * scale - gross) > gross * _MOST_COSTS for scale in (1, 100))
+
+
+def _currency_of_price(row: Record, gross: Decimal) -> str:
+    """Its own, or that of a value which equals quantity × price."""
+    if is_number(row.cells.get("value", "")) and abs(amount_in(row, "value")) == gross:
+        return currency_of(row, "price", "value")
+    return currency_of(row, "price")
+
+
+def _not_borne_out(row: Record, words: str) -> DataError:
+    return DataError(
+        f"{row.place}: {quoted(words)} gives no quantity and price that come to the row's amount. "
+        "Import the export of transactions, in place of the account statement."
+    )
 
 
 def _by_net_amount(trade: Trade, gross: Decimal, net: Decimal) -> Trade:
