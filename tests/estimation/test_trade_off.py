@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+import minvar
 from minvar.estimation.adaptive import Forecast, TradeOff
 from minvar.estimation.calibration import Calibration
 from minvar.estimation.qp import GroupLimit, Region
@@ -80,3 +81,38 @@ def test_the_scale_goes_to_the_true_ratio_however_the_days_are_split():
     assert parts == whole.after(returns)
     assert parts.scale == pytest.approx(1.3, rel=0.06)
     assert parts.band[0] < 1.2 < 1.4 < parts.band[1]
+
+
+@pytest.mark.parametrize("region", [FREE, CAPPED])
+def test_no_trade_gains_more_than_the_bound_which_is_exact_where_none_pays(region):
+    random = np.random.default_rng(2)
+    best = trade_off(np.full(SIZE, 1 / SIZE), region).best()
+    for size in np.geomspace(1e-3, 1, 40):
+        problem = trade_off(
+            best * random.normal(1, size, SIZE) + random.normal(0, size / 50), region
+        )
+        assert problem.most_gain() >= problem.gain(problem.best()) - 1e-12
+    box = Region(region.lower, region.upper)
+    safest = TradeOff(problem.forecast, best, 0, box).best()
+    assert trade_off(safest, box).most_gain() == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("limits", "share"),
+    [
+        ({}, 0.5),
+        ({"long_only": True, "max_weight": 0.2}, 0.5),
+        ({"max_gross": 1.2, "max_turnover": 0.05}, 1),
+    ],
+)
+def test_the_bound_spares_searches_in_a_backtest_and_changes_no_trade(monkeypatch, limits, share):
+    returns = factor_returns(340, 12)
+    returns[300:, 0] *= 3
+    options = {"every": "auto", "delay": 1, "constraints": minvar.Constraints(**limits)}
+    best, searches = TradeOff.best, []
+    monkeypatch.setattr(TradeOff, "best", lambda *given: searches.append(1) or best(*given))
+    bounded, spared = minvar.backtest(returns, "adaptive", **options).weights, len(searches)
+    monkeypatch.setattr(TradeOff, "most_gain", lambda self: np.inf)
+    searches.clear()
+    assert minvar.backtest(returns, "adaptive", **options).weights.equals(bounded)
+    assert 2 < len(bounded) <= spared < share * len(searches)

@@ -145,10 +145,26 @@ def decide(
     `holdings` may be None if nothing is frozen and the universe does not need them.
     """
     if holdings is not None and universe.mandate.decides_from_holdings:
-        made = _optimise(universe, history, memory.state, holdings, cache)
+        posed = _pose(universe, history, memory.state, holdings, cache)
+        made = _optimise(*posed, len(history))
     else:
         made = _step_and_constrain(universe, history, memory, holdings, cache)
     return _noting_concentration(made, universe.mandate)
+
+
+def decide_unless_quiet(
+    universe: Universe, history: History, memory: Memory, holdings: HeldWeights, cache: Cache
+) -> Allocation | None:
+    """`decide` for `--every auto`, or None if the trigger would find no cause to trade.
+
+    It spares the search on most quiet days, for a caller that keeps no record of them.
+    """
+    trigger, rules = _pose(universe, history, memory.state, holdings, cache)
+    if trigger.surely_quiet():
+        return None
+    made = _optimise(trigger, rules, len(history))
+    after = dict(zip(universe.mandate.symbols, made.weights.tolist(), strict=True))
+    return _noting_concentration(made, universe.mandate) if trigger.verdict(after).causes else None
 
 
 def why_too_frozen(
@@ -173,9 +189,10 @@ def why_too_frozen(
     return None
 
 
-def _optimise(
+def _pose(
     universe: Universe, history: History, state: State | None, holdings: HeldWeights, cache: Cache
-) -> Allocation:
+) -> tuple[Trigger, list[Rule]]:
+    """The one problem of `adaptive`, and the rules behind its region."""
     mandate, symbols = universe.mandate, universe.mandate.symbols
     require_history(mandate.strategy, history)
     forecast = Forecast.of(symbols, history, cache)
@@ -192,21 +209,28 @@ def _optimise(
     penalty = turnover_penalty(gap, mandate.strategy.trading_cost_bps, auto=auto)
     # From cash everything has to be bought, so there is no trade to spare.
     trade_off = TradeOff(forecast, held, penalty * held.any(), region)
+    return Trigger(trade_off, mandate, holdings.held), rules
+
+
+def _optimise(trigger: Trigger, rules: list[Rule], rows: int) -> Allocation:
+    trade_off, mandate, symbols = trigger.trade_off, trigger.mandate, trigger.mandate.symbols
+    forecast, held, region = trade_off.forecast, trade_off.held, trade_off.region
     most, forced = np.inf, tuple[str, ...]()
-    if (cap := mandate.constraints.max_turnover) is not None and any(holdings.held.values()):
-        sold = _outside(holdings.held, symbols)
+    if (cap := mandate.constraints.max_turnover) is not None and any(trigger.held.values()):
+        sold = _outside(trigger.held, symbols)
         least = region.least_turnover(held)
         most, forced = _turnover_allowed(cap, sold, least)
         most = max(most, least)
-        rules.append(Cap(f"max turnover {cap:.6g}", L1Limit(held, most), on_turnover=True))
+        rules = [*rules, Cap(f"max turnover {cap:.6g}", L1Limit(held, most), on_turnover=True)]
+        region = region_of(rules, len(symbols))
     weights = trade_off.best(most)
     return Allocation(
-        Step(State(len(history), weights), forecast.diagnostics, lambda: forecast.covariance),
+        Step(State(rows, weights), forecast.diagnostics, lambda: forecast.covariance),
         weights,
         (*binding_on(rules, weights), *forced),
         lambda: forecast.covariance,
-        region_of(rules, len(symbols)),
-        trigger=Trigger(trade_off, mandate, holdings.held) if auto else None,
+        region,
+        trigger=trigger if Schedule.parse(mandate.every).is_auto else None,
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from enum import StrEnum
+from functools import cached_property
 from math import fsum
 
 import numpy as np
@@ -23,6 +24,8 @@ _GROSS_DRIFT = 0.01
 _CASH_DRIFT = 0.01
 _OVERDRAFT = 0.001
 """Fees and slippage can take the cash this far below zero, as a fraction of equity."""
+_SURELY_BELOW = 0.999 * LEAST_GAIN
+"""Leaves room for rounding."""
 
 
 class Cause(StrEnum):
@@ -69,10 +72,18 @@ class Trigger:
         """
         if Cause.FIRST in given:
             return Verdict(0.0, LEAST_GAIN, (Cause.FIRST,))
-        then, now = self._faults(self.held), self._faults(after)
-        mended = [cause for cause, size in then.items() if now[cause] < size / 2]
+        faults = ((cause, size) for cause, size in self._held_faults.items() if size)
+        mended = [cause for cause, size in faults if self._faults(after)[cause] < size / 2]
         gain = self.trade_off.gain(as_vector(after, self.mandate.symbols))
         return Verdict(gain, LEAST_GAIN, (*given, *mended, *[Cause.GAIN] * (gain > LEAST_GAIN)))
+
+    def surely_quiet(self) -> bool:
+        """Whether no weights in the region could give a `verdict` with a cause of its own."""
+        return not any(self._held_faults.values()) and self.trade_off.most_gain() < _SURELY_BELOW
+
+    @cached_property
+    def _held_faults(self) -> dict[Cause, float]:
+        return self._faults(self.held)
 
     def _faults(self, weights: Mapping[str, float]) -> dict[Cause, float]:
         """How far the weights are off, if by more than drift."""

@@ -13,8 +13,9 @@ from math import sqrt
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import blas
 
-from minvar.estimation.gmv import gmv_weights
+from minvar.estimation.gmv import cholesky_factor, fully_invested, gmv_weights, solve_for_ones
 from minvar.estimation.memo import Memo
 from minvar.estimation.qp import L1Limit, Problem, Region, minimise
 from minvar.estimation.risk_forecast import (
@@ -107,6 +108,40 @@ class TradeOff:
         traded = np.abs(weights - held).sum() - abs(invested[1] - invested[0])
         return float(saved / self._variance(self._safest) - self.penalty * traded)
 
+    def most_gain(self) -> float:
+        """A bound on the `gain` of all weights in the region, which takes no search.
+
+        For any y, w'Sw ≥ 2y'w − y'S⁻¹y, and with that floor each asset can be minimised alone.
+        Here y is Sh, with each entry brought within λv/2 of a common price, unless the asset would
+        trade to a bound. Limits on groups and on gross exposure only make the bound slack.
+        """
+        held, region = self.held, self.region
+        start = region.clip(held)
+        free = (region.lower < start) & (start < region.upper)
+        if (invested := float(held.sum())) <= 0 or not free.any():
+            return np.inf
+        least, slopes = self._variance(self._safest), self._risk @ start
+        margin, own_variances = self.penalty * least / 2, self._factor.diagonal() ** 2
+
+        def trades_alone(price: Vector | float) -> Vector:
+            excess = slopes - price
+            return region.clip(start - (excess - np.clip(excess, -margin, margin)) / own_variances)
+
+        # Any price gives a true bound. One at which those trades cancel gives a close one.
+        prices = np.median(slopes[free]) + margin * np.linspace(-2, 2, 33)
+        price = float(np.interp(1, trades_alone(prices[:, None]).sum(axis=1), prices))
+        trial = trades_alone(price)
+        excess = np.clip(
+            slopes - price,
+            np.where(trial == region.upper, -np.inf, -margin),
+            np.where(trial == region.lower, np.inf, margin),
+        )
+        ends = np.where(np.abs(excess) > margin, trial, start)
+        whitened = blas.dtrsv(self._factor, price + excess, lower=1)
+        floor = 2 * (price + excess @ ends) - whitened @ whitened
+        traded = np.abs(ends - held).sum() - abs(1 - invested)
+        return float((self._variance(held / invested) - floor) / least - self.penalty * traded)
+
     def _variance(self, weights: Vector) -> float:
         return float(weights @ self._risk @ weights)
 
@@ -119,13 +154,19 @@ class TradeOff:
     def _allowed(self) -> Region:
         """With the halted assets left alone, as far as the constraints permit."""
         region, halted = self.region, self.forecast.halted
+        if not halted.any():
+            return region
         lower, upper = np.where(halted, region.clip(self.held), [region.lower, region.upper])
         narrowed = replace(region, lower=lower, upper=upper)
-        return narrowed if halted.any() and not narrowed.shortfall() else region
+        return region if narrowed.shortfall() else narrowed
+
+    @cached_property
+    def _factor(self) -> Matrix:
+        return cholesky_factor(self._risk)
 
     @cached_property
     def _unconstrained(self) -> Vector:
-        return gmv_weights(self._risk)
+        return fully_invested(solve_for_ones(self._factor))
 
     @cached_property
     def _safest(self) -> Vector:

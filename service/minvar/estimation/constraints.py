@@ -245,11 +245,15 @@ def _check_finite(name: str, value: float | None) -> None:
 
 def _weight_bounds(constraints: Constraints, traded: dict[int, str]) -> Iterator[Bound]:
     """A side that a symbol's own bounds leave open keeps the general limit."""
-    own = {i: constraints.bounds.get(symbol, (None, None)) for i, symbol in traded.items()}
+    own = {i: constraints.bounds[s] for i, s in traded.items() if s in constraints.bounds}
+
+    def open_on(side: int) -> list[int]:
+        return [i for i in traded if i not in own or own[i][side] is None]
+
     if (least := constraints.min_weight) is not None:
-        yield Bound(f"min weight {least:.6g}", [i for i in own if own[i][0] is None], low=least)
+        yield Bound(f"min weight {least:.6g}", open_on(0), low=least)
     if (most := constraints.max_weight) is not None:
-        yield Bound(f"max weight {most:.6g}", [i for i in own if own[i][1] is None], high=most)
+        yield Bound(f"max weight {most:.6g}", open_on(1), high=most)
     for i, (low, high) in own.items():
         if low is not None:
             yield Bound(f"min weight {low:.6g} of {traded[i]}", [i], low=low)

@@ -104,19 +104,30 @@ def fit_sample(returns: Matrix, symbols: Sequence[str]) -> SampleFit:
     """Fit returns of shape (n, p), or refuse them with the reason."""
     _require_more_rows_than_assets(len(returns), len(symbols))
     moments = Moments.of(returns)
-    direction = _solve_for_ones(checked_factor(moments, symbols))
+    direction = solve_for_ones(checked_factor(moments, symbols))
     return SampleFit(moments.rows, direction, moments.covariance, moments.scatter_along)
 
 
 def gmv_weights(covariance: Matrix) -> Vector:
     """The weights, shape (p,), of a positive definite covariance, shape (p, p)."""
+    return fully_invested(solve_for_ones(cholesky_factor(covariance)))
+
+
+def cholesky_factor(covariance: Matrix) -> Matrix:
+    """L, with LL' the covariance. Only the lower triangle is meant."""
     factor, failed_at = scipy.linalg.lapack.dpotrf(covariance, lower=1, clean=0)
     if failed_at:
         raise EstimationError(
             f"The covariance is singular at asset {failed_at} of {len(covariance)}. "
             "Use a longer --window or fewer --symbols."
         )
-    return fully_invested(_solve_for_ones(factor))
+    return np.asarray(factor)
+
+
+def solve_for_ones(factor: Matrix) -> Vector:
+    """S⁻¹1, from the lower Cholesky factor of S."""
+    solution, _ = scipy.linalg.lapack.dpotrs(factor, np.ones(len(factor)), lower=1)
+    return np.asarray(solution)
 
 
 def fully_invested(direction: Vector) -> Vector:
@@ -287,8 +298,3 @@ def _redundant(symbols: Sequence[str], rows: int) -> EstimationError:
 
 def _named(symbols: Sequence[str], chosen: ArrayLike) -> str:
     return name_some([symbols[index] for index in np.flatnonzero(chosen).tolist()])
-
-
-def _solve_for_ones(factor: Matrix) -> Vector:
-    solution, _ = scipy.linalg.lapack.dpotrs(factor, np.ones(len(factor)), lower=1)
-    return np.asarray(solution)

@@ -13,6 +13,7 @@ moving one would pay. When none would, the optimality conditions of the whole pr
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import daqp
 import numpy as np
@@ -96,13 +97,13 @@ class Region:
     def l1_limits(self) -> list[L1Limit]:
         return [limit for limit in (self.gross, self.turnover) if limit is not None]
 
-    @property
+    @cached_property
     def memberships(self) -> NDArray[np.bool_]:
         """Shape (groups, p)."""
         return np.array([g.members for g in self.groups], bool).reshape(-1, len(self.lower))
 
     def clip(self, weights: Vector) -> Vector:
-        return np.clip(weights, self.lower, self.upper)
+        return np.minimum(np.maximum(weights, self.lower), self.upper)
 
     def contains(self, weights: Vector, tolerance: float = _ROUNDING) -> bool:
         """Whether the bounds hold exactly and the limits within `tolerance`. Ignores the sum."""
@@ -147,7 +148,7 @@ class Region:
 
     def _sum_within_groups(self, weights: Vector) -> float:
         """The sum of the weights, once each group's total is brought within its limit."""
-        alone = ~np.logical_or.reduce([np.zeros(len(weights), bool), *self.memberships])
+        alone = ~self.memberships.any(axis=0)
         totals = (min(max(g.total(weights), g.low), g.high) for g in self.groups)
         return float(weights[alone].sum()) + sum(totals)
 
@@ -338,7 +339,8 @@ def _first_release(problem: Problem, rest: Vector, guess: Vector | None) -> _Rel
 def _gains(problem: Problem, rest: Vector, weights: Vector, multipliers: Vector) -> Matrix:
     """How fast the Lagrangian drops as each asset falls, or rises, from rest. Shape (2, p)."""
     region = problem.region
-    of_sum, of_limits, of_groups = np.split(multipliers, [1, 1 + len(region.l1_limits)])
+    end = 1 + len(region.l1_limits)
+    of_sum, of_limits, of_groups = multipliers[0], multipliers[1:end], multipliers[end:]
     slope = problem.gradient(weights) + of_sum + of_groups @ region.memberships
     gains = np.array([slope, -slope])
     for limit, price in zip(region.l1_limits, of_limits + problem.penalties, strict=True):

@@ -17,9 +17,10 @@ from minvar.decision.decide import (
     Universe,
     Waiting,
     decide,
+    decide_unless_quiet,
     why_too_frozen,
 )
-from minvar.decision.trigger import Cause, check_auto
+from minvar.decision.trigger import check_auto
 from minvar.decision.universe import (
     estimable,
     fewest_symbols,
@@ -134,6 +135,7 @@ class Walker:
         self._mandate = dataset.mandate.model_copy(update={"strategy": spec})
         check_auto(self._mandate)
         self._listed = self._mandate.universe == "listed"
+        self._auto = Schedule.parse(self._mandate.every).is_auto
         self._gone = dataset.gone
         self._ragged = self._listed or bool(self._gone) or not self._market.complete
         self._walk = Walk(spec, delay)
@@ -183,12 +185,14 @@ class Walker:
         holdings = (
             self._holdings(universe, stop) if self._ragged or universe.needs_holdings else None
         )
-        made = decide(universe, now.returns[: stop - now.start], now.memory, holdings, now.cache)
-        if made.trigger and self._recursion:
-            changed = self._recursion.universe.mandate.symbols != universe.mandate.symbols
-            after = dict(zip(universe.mandate.symbols, made.weights.tolist(), strict=True))
-            if not made.trigger.verdict(after, [Cause.UNIVERSE] * changed).causes:
-                return
+        history, before = now.returns[: stop - now.start], self._recursion
+        same_universe = before and before.universe.mandate.symbols == universe.mandate.symbols
+        if self._auto and holdings and same_universe:
+            made = decide_unless_quiet(universe, history, now.memory, holdings, now.cache)
+        else:
+            made = decide(universe, history, now.memory, holdings, now.cache)
+        if made is None:
+            return
         now.memory, self._recursion = Memory(made.step.state), now
         weights = made.weights
         if len(weights) < len(self._market.symbols):
