@@ -5,6 +5,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import gc
 import shutil
+from tempfile import TemporaryDirectory
 
 import pytest
 from hypothesis import settings as hypothesis_settings
@@ -24,6 +25,14 @@ hypothesis_settings.load_profile("seeded")
 collect_garbage_rarely()
 if in_memory := folder_in_memory():
     os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(in_memory))
+
+
+def pytest_configure(config):
+    """The commands that tests run share their calendars, and leave the user's own alone."""
+    if not hasattr(config, "workerinput"):
+        folder = TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["CACHE_DIRECTORY"] = folder.name
 
 
 def pytest_collection_finish():

@@ -13,6 +13,7 @@ import typer
 
 from minvar import __version__
 from minvar.errors import MinvarError
+from minvar.marketdata import calendar_cache
 
 # Each module has a Typer `app`. Help lists the commands in this order.
 _COMMAND_MODULES = (
@@ -45,18 +46,33 @@ for _name in _COMMAND_MODULES:
 
 def main() -> None:
     """Run a command. A fault that the user can mend is one line and exit code 1, no traceback."""
-    collect_garbage_rarely()
+    _collect_no_garbage_during_imports()
     _protect_streams()
+    calendar_cache.use_folder(calendar_cache.usual_folder())
     try:
         app(prog_name="minvar")
     except (MinvarError, OSError) as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(1)
+    finally:
+        # Python would look through every object for cycles, several times, on its way out.
+        gc.freeze()
 
 
 def collect_garbage_rarely() -> None:
     """Imports and rebalances make many objects and few cycles. Python's default costs them 10%."""
     gc.set_threshold(50_000)
+
+
+def _collect_no_garbage_during_imports() -> None:
+    """The first collection waits for more objects than they make. A short command needs none."""
+
+    def after_first(*_: object) -> None:
+        gc.callbacks.remove(after_first)
+        collect_garbage_rarely()
+
+    gc.set_threshold(400_000)
+    gc.callbacks.append(after_first)
 
 
 def _show_version(wanted: bool) -> None:

@@ -5,7 +5,8 @@ and `exchanges`) and has `cleaning` plan what the table adds to the `panel`, who
 `cells`. `history`, `problems` and `coverage` say what a panel holds and lacks, in the phrases of
 `wording`. `action_checks` judges splits and dividends by their prices, and `held_actions` reports
 and confirms those that it holds. `schedule` says when rebalances fall due, `ratios` reads split
-factors, and `generated` invents prices for the demo.
+factors, and `generated` invents prices for the demo. `calendar_cache` spares the command the
+building of calendars.
 
 May import trading and estimation.
 """

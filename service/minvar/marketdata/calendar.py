@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from functools import cached_property, lru_cache
 from threading import Lock
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -17,6 +16,8 @@ from minvar.marketdata import exchanges
 Days = NDArray[np.datetime64]
 Closure = date | str
 """A day on which every calendar is closed, or only one, written as XSHG:2027-01-01."""
+_Closes = tuple[Days, NDArray[np.datetime64]]
+"""The sessions before any extra closures, and when each ends by the local clock."""
 
 WEEKDAYS = "weekdays"
 ALWAYS_OPEN = "24/7"
@@ -51,9 +52,10 @@ class Calendar:
     def __init__(self, name: str = "XNYS", closures: Iterable[Closure] = ()) -> None:
         self.name = _canonical(name)
         self.closure_setting = tuple(closures)
-        self._built: tuple[range, Days, Any] | None = None
+        self._built: tuple[range, Days, _Closes] | None = None
         if self.name not in PLAIN_WEEKS:
-            self.known_from, self.known_through = exchanges.known_span(self.name)
+            rules = exchanges.rules(self.name)
+            self.known_from, self.known_through = rules.known_from, rules.known_through
 
     @property
     def members(self) -> tuple["Calendar", ...]:
@@ -105,13 +107,14 @@ class Calendar:
 
     def close(self, session: date) -> datetime:
         """The closing time in UTC, early closes and clock changes included."""
-        _, exchange = self._covering(session, session)
-        if exchange is None:
+        if self.name in PLAIN_WEEKS:
             return datetime.combine(session + _DAY, time(), UTC)
         if self.known_through and session > self.known_through:
-            _, usual = exchange.close_times[-1]
-            return datetime.combine(session, usual, self.zone).astimezone(UTC)
-        return _closing_time(exchange, session)
+            local = datetime.combine(session, exchanges.rules(self.name).close)
+        else:
+            _, (days, closes) = self._covering(session, session)
+            local = closes[days == np.datetime64(session)].item()
+        return local.replace(tzinfo=self.zone).astimezone(UTC)
 
     def last_closed(self, now: datetime) -> date:
         """The newest trading day whose close is not after `now`."""
@@ -134,7 +137,7 @@ class Calendar:
             "calendar and list the holidays in the `closures` setting."
         )
 
-    def _covering(self, first: date, last: date) -> tuple[Days, Any]:
+    def _covering(self, first: date, last: date) -> tuple[Days, _Closes]:
         with _BUILDING:
             built = self._built
             if built is None or first.year not in built[0] or last.year not in built[0]:
@@ -145,18 +148,17 @@ class Calendar:
                 built = self._built = (years, *self._build(years))
         return built[1], built[2]
 
-    def _build(self, years: range) -> tuple[Days, Any]:
+    def _build(self, years: range) -> tuple[Days, _Closes]:
         start, end = date(years[0], 1, 1), date(years[-1], 12, 31)
-        exchange = None
         if self.name in PLAIN_WEEKS:
             days = _plain_days(PLAIN_WEEKS[self.name], start, end)
+            closes = days, (days + 1).astype("datetime64[s]")
         else:
-            exchange = exchanges.schedule(self.name, start, end)
-            days = exchange.sessions.to_numpy().astype("datetime64[D]")
+            days, _ = closes = exchanges.schedule(self.name, start, end)
             if self.known_through:
-                assumed = _plain_days(exchange.weekmask, self.known_through + _DAY, end)
-                days = np.concatenate([days, assumed])
-        return days[~np.isin(days, np.array(self.closures, dtype="datetime64[D]"))], exchange
+                week = exchanges.rules(self.name).week
+                days = np.concatenate([days, _plain_days(week, self.known_through + _DAY, end)])
+        return days[~np.isin(days, np.array(self.closures, dtype="datetime64[D]"))], closes
 
 
 class JointCalendar(Calendar):
@@ -249,7 +251,7 @@ def joint_name(names: Iterable[str]) -> str:
 
 def time_zone(name: str) -> tzinfo:
     """Of an exchange by its ISO code. UTC for a plain week."""
-    return UTC if name in PLAIN_WEEKS else ZoneInfo(str(exchanges.rules(name).tz))
+    return UTC if name in PLAIN_WEEKS else ZoneInfo(exchanges.rules(name).zone)
 
 
 def ending_notice(calendar: Calendar, now: datetime) -> str | None:
@@ -289,13 +291,6 @@ def _from_to(days: Days, first: date, last: date) -> Days:
 def _plain_days(week: str, start: date, end: date) -> Days:
     days = np.arange(np.datetime64(start), np.datetime64(end) + 1)
     return days[np.is_busday(days, weekmask=week)]
-
-
-@lru_cache(maxsize=64)
-def _closing_time(exchange: Any, session: date) -> datetime:
-    """Every look at a portfolio asks for the same few, and pandas is slow to find one."""
-    closing: datetime = exchange.session_close(session.isoformat()).to_pydatetime()
-    return closing.astimezone(UTC)
 
 
 def _read_closure(closure: Closure) -> tuple[str | None, date]:

@@ -201,7 +201,7 @@ def _calendar_notes(part: Part) -> Iterator[str]:
     if not len(days):
         return
     if early := int((days < np.datetime64(calendar.known_from or date.min)).sum()):
-        week = exchanges.rules(calendar.name).weekmask
+        week = exchanges.rules(calendar.name).week
         plain = next(name for name, days in PLAIN_WEEKS.items() if days == week)
         yield (
             f"Left out {counted(early, 'row')} before {calendar.known_from}, the first day of the "
