@@ -67,11 +67,14 @@ def upgrade(context: typer.Context) -> None:
     """Migrate to this version's schema, in one transaction. Stop daemons and back up first."""
     from minvar.store import schema
     from minvar.store.database import Database
+    from minvar.store.packed_batches import pack_batches
 
     settings = settings_for(context)
     url = settings.database_url.get_secret_value()
     with closing(Database(url, lock_timeout=settings.lock_timeout_seconds)) as database:
         former, now = database.upgrade(), schema.head()
+        with database.write(user_name()) as transaction:
+            pack_batches(transaction.connection)
     if former == now:
         typer.echo(f"{database.label} has the current schema, {now}.")
     else:

@@ -1,6 +1,6 @@
 """What is known of one symbol on one day, and arrays of such cells."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -106,6 +106,13 @@ def usable_closes(cells: Cells) -> NDArray[np.float64]:
     return np.where(sound & (cells["close"] > 0), cells["close"], np.nan)
 
 
+def runs(numbers: NDArray[Any]) -> Iterator[tuple[int, slice]]:
+    """Each stretch of equal numbers, and where it lies."""
+    edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist()] if len(numbers) else []
+    for start, stop in zip(edges, [*edges[1:], len(numbers)], strict=False):
+        yield int(numbers[start]), slice(start, stop)
+
+
 @dataclass(frozen=True)
 class Rows:
     """Cells in a flat list. Of two for the same symbol and day, the later one holds."""
@@ -120,7 +127,8 @@ class Rows:
         return len(self.cells)
 
     def __getitem__(self, chosen: Mask | Positions | slice) -> "Rows":
-        return Rows(self.symbols, self.columns[chosen], self.days[chosen], self.cells[chosen])
+        cells = as_bytes(self.cells)[chosen].view(CELL)
+        return Rows(self.symbols, self.columns[chosen], self.days[chosen], cells)
 
     @classmethod
     def of(cls, cells: Cells, chosen: Mask, symbols: tuple[str, ...], days: Days) -> "Rows":
@@ -133,22 +141,43 @@ class Rows:
         """For a batch without observations."""
         return cls((), np.zeros(0, np.intp), np.zeros(0, "datetime64[D]"), blank_cells(0))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        """The lists one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        lists = {part.symbols for part in parts}
+        symbols = tuple(sorted(set().union(*lists)))
+        places = {its: np.searchsorted(symbols, its) for its in lists}
+        return cls(
+            symbols,
+            np.concatenate([places[part.symbols][part.columns] for part in parts]),
+            np.concatenate([part.days for part in parts]),
+            np.concatenate([as_bytes(part.cells) for part in parts]).view(CELL),
+        )
+
+    def by_symbol_and_day(self) -> "Rows":
+        """In that order, as they mostly are already, and with `symbols` sorted too."""
+        rows, symbols = self, tuple(sorted(self.symbols))
+        if symbols != self.symbols:
+            ranks = np.argsort(np.argsort(np.array(self.symbols, object)))
+            rows = Rows(symbols, ranks[self.columns], self.days, self.cells)
+        keys = (rows.columns << 32) + rows.days.view(np.int64)
+        return rows if (keys[:-1] <= keys[1:]).all() else rows[np.argsort(keys, kind="stable")]
+
     def by_newest_batch(
         self, batch_ids: NDArray[np.int64], values: Mapping[int, str]
     ) -> dict[str, str]:
         """For each symbol, the value of the newest batch among `values` that has a row of it."""
         newest = np.zeros(len(self.symbols), np.int64)
-        np.maximum.at(newest, self.columns, batch_ids * np.isin(batch_ids, list(values)))
+        # Rows of one symbol and batch mostly lie together, so look only at the first of each run.
+        changes = (self.columns[1:] != self.columns[:-1]) | (batch_ids[1:] != batch_ids[:-1])
+        starts = np.flatnonzero(np.append(True, changes)[: len(self)])
+        ids = batch_ids[starts]
+        np.maximum.at(newest, self.columns[starts], ids * np.isin(ids, list(values)))
         by_symbol = zip(self.symbols, newest.tolist(), strict=True)
         return {symbol: values[batch] for symbol, batch in by_symbol if batch}
 
     def followed_by(self, others: "Rows") -> "Rows":
         """Both lists as one, in which the `others` hold."""
-        symbols = tuple(sorted({*self.symbols, *others.symbols}))
-        places = [np.searchsorted(symbols, rows.symbols)[rows.columns] for rows in (self, others)]
-        return Rows(
-            symbols,
-            np.concatenate(places),
-            np.concatenate([self.days, others.days]),
-            np.concatenate([self.cells, others.cells]),
-        )
+        return Rows.joined([self, others])

@@ -4,11 +4,11 @@ A panel never changes. A later batch gives a new one, which shares what the batc
 """
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, repeat
 from typing import Any
 
@@ -28,6 +28,7 @@ from minvar.marketdata.cells import (
     has_row,
     is_ruled,
     is_usable,
+    runs,
     usable_closes,
 )
 from minvar.trading.actions import CorporateAction
@@ -35,6 +36,9 @@ from minvar.trading.instruments import Instrument
 
 _BLOCK_DAYS = 64
 _NEVER = np.iinfo(np.int64).max
+
+ReadBlock = Callable[[Days], Rows]
+"""Gives a batch's rows on the days of one block."""
 
 
 @dataclass(frozen=True)
@@ -150,6 +154,24 @@ class ActionLog:
         return {action.symbol: action for action in ends if action.day <= through}
 
 
+class _Unread:
+    """A block whose newest rows are read when it is first looked at."""
+
+    def __init__(self, below: "Cells | _Unread | None", write: Callable[[Cells], None], width: int):
+        self._below: Cells | None = below._below if isinstance(below, _Unread) else below
+        earlier = below._writes if isinstance(below, _Unread) else ()
+        self._writes: tuple[Callable[[Cells], None], ...] = (*earlier, write)
+        self._width = width
+
+    @cached_property
+    def cells(self) -> Cells:
+        block = _widened(self._below, self._width)
+        for write in self._writes:
+            write(block)
+        block.flags.writeable = False
+        return block
+
+
 @dataclass(frozen=True)
 class _Blocks:
     """Blocks of 64 calendar days. A change copies the blocks it touches and shares the rest.
@@ -157,17 +179,22 @@ class _Blocks:
     A block is as wide as the list of symbols was when it was last written.
     """
 
-    blocks: Mapping[int, Cells] = field(default_factory=dict)
+    blocks: Mapping[int, Cells | _Unread] = field(default_factory=dict)
     scale: Vector | None = None
     """For each column, what its closes are multiplied by when they are read."""
+
+    def get(self, number: int) -> Cells | None:
+        """None for a block without rows."""
+        block = self.blocks.get(number)
+        return block.cells if isinstance(block, _Unread) else block
 
     def take(self, days: Days, columns: Positions, part: str | None = None) -> NDArray[Any]:
         """A copy of the cells, or of one field, on ascending days. Column −1 is blank."""
         blank = as_bytes(blank_cells(1)) if part is None else blank_cells(1)[part]
         taken = np.empty((len(days), len(columns)), blank.dtype)
         numbers, offsets = np.divmod(days.astype(np.int64), _BLOCK_DAYS)
-        for number, rows in _runs(numbers):
-            block = self.blocks.get(number)
+        for number, rows in runs(numbers) if len(columns) else ():
+            block = self.get(number)
             if block is None:
                 taken[rows] = blank
                 continue
@@ -182,25 +209,33 @@ class _Blocks:
 
     def put(self, days: Days, columns: Positions, cells: Cells, width: int) -> "_Blocks":
         """A copy with these cells set. `width` is the number of symbols by now."""
-        numbers, offsets = np.divmod(days.astype(np.int32), _BLOCK_DAYS)
-        order = np.argsort(numbers.astype(np.int16), kind="stable")
-        blocks = dict(self.blocks)
-        for number, rows in _runs(numbers[order]):
-            block = blank_cells(_BLOCK_DAYS, width)
-            if number in blocks:
-                as_bytes(block)[:, : blocks[number].shape[1]] = as_bytes(blocks[number])
-            chosen = order[rows]
+        offsets = days.view(np.int64) % _BLOCK_DAYS
+        blocks, (order, touched) = dict(self.blocks), _by_block(days)
+        for number, rows in touched:
+            block, chosen = _widened(self.get(number), width), order[rows]
             block.put(offsets[chosen] * width + columns[chosen], cells.take(chosen))
             block.flags.writeable = False
             blocks[number] = block
         return _Blocks(blocks)
 
+    def put_later(self, days: Days, read: ReadBlock, places: Mapping[str, int]) -> "_Blocks":
+        """A copy in which `read` will give more cells of the blocks that have these days."""
+
+        def write(number: int, block: Cells) -> None:
+            span = _days_of(number)
+            rows = read(span)
+            columns = np.fromiter(map(places.__getitem__, rows.symbols), np.intp)[rows.columns]
+            as_bytes(block)[(rows.days - span[0]).astype(np.intp), columns] = as_bytes(rows.cells)
+
+        blocks = dict(self.blocks)
+        for number in set((days.astype(np.int64) // _BLOCK_DAYS).tolist()):
+            blocks[number] = _Unread(blocks.get(number), partial(write, number), len(places))
+        return _Blocks(blocks)
+
     def spans_back_from(self, through: np.datetime64) -> Iterator[Days]:
         """The days of each block up to `through`, newest block first."""
         for number in sorted(self.blocks, reverse=True):
-            days = np.arange(number * _BLOCK_DAYS, (number + 1) * _BLOCK_DAYS).astype(
-                "datetime64[D]"
-            )
+            days = _days_of(number)
             if days[0] <= through:
                 yield days[days <= through]
 
@@ -363,8 +398,13 @@ class Panel:
         """With these symbols on the calendars of these names."""
         return replace(self, calendars={**self.calendars, **calendars})
 
-    def with_rows(self, rows: Rows, batch_ids: NDArray[np.int64]) -> "Panel":
-        """A later snapshot, from the rows of later batches in their order. This one stays."""
+    def with_rows(
+        self, rows: Rows, batch_ids: NDArray[np.int64], unread: ReadBlock | None = None
+    ) -> "Panel":
+        """A later snapshot, from the rows of later batches in their order. This one stays.
+
+        With `unread`, they are the `outline` of one batch, and it gives all rows when needed.
+        """
         if not len(rows):
             return self
         known = dict(self._columns)
@@ -376,7 +416,9 @@ class Panel:
             self,
             batch_id=max(self.batch_id, int(batch_ids[-1])),
             overruled=self._overruled_after(rows),
-            _blocks=self._blocks.put(rows.days, places[rows.columns], rows.cells, len(known)),
+            _blocks=self._blocks.put_later(rows.days, unread, known)
+            if unread
+            else self._blocks.put(rows.days, places[rows.columns], rows.cells, len(known)),
             _columns=known,
             _emptied=self._emptied.difference(rows.symbols[c] for c in np.unique(rows.columns))
             if self._emptied
@@ -386,6 +428,14 @@ class Panel:
             _last_traded=np.hstack([self._last_traded, _last_traded(rows, starts, places)]),
         )
         return later._without_removed(rows)
+
+    def fully_read(self) -> "Panel":
+        """The same, with nothing left to be read later."""
+        blocks = {
+            number: block.cells if isinstance(block, _Unread) else block
+            for number, block in self._blocks.blocks.items()
+        }
+        return replace(self, _blocks=replace(self._blocks, blocks=blocks))
 
     def with_next_rows(self, rows: Rows) -> "Panel":
         """As if the rows had been stored as the next batch."""
@@ -443,6 +493,30 @@ class Panel:
         return overruled
 
 
+def outline(rows: Rows) -> Rows:
+    """Those of a batch's rows from which `with_rows` learns all that it keeps beside the cells.
+
+    The rows come by symbol and day. Outlines are stored, so this is a stored format.
+    """
+    cells = rows.cells
+    blank = np.isnan(cells["simple_return"])
+    kept = blank | is_ruled(cells["quality"])
+    every, counted = np.arange(len(rows)), np.flatnonzero(has_row(cells["quality"]) & ~blank)
+    # Of each symbol: its first row, its first return and its last traded close.
+    for places in (every, counted, np.flatnonzero(cells["traded"])[::-1]):
+        kept[places[np.flatnonzero(np.diff(rows.columns[places], prepend=-1))]] = True
+    # And a row of each block.
+    order, blocks = _by_block(rows.days)
+    kept[[order[run.start] for _, run in blocks]] = True
+    return rows[np.flatnonzero(kept)]
+
+
+def split_by_block(rows: Rows) -> Iterator[tuple[Days, Rows]]:
+    """The days of each block that has any of the rows, and these in their order."""
+    order, blocks = _by_block(rows.days)
+    return ((_days_of(number), rows[order[run]]) for number, run in blocks)
+
+
 def rescale(amounts: Matrix, factors: Vector) -> Matrix:
     """Each column times its factor. Rounded, as 601.66 × 0.01 is not 6.0166 in floating point."""
     return np.where(factors == 1, amounts, np.round(amounts * factors, 10))
@@ -460,8 +534,21 @@ def _last_traded(rows: Rows, starts: Positions, places: Positions) -> NDArray[np
     return np.array([places[found % len(places)], lasts[found]], np.int32)
 
 
-def _runs(numbers: NDArray[Any]) -> Iterator[tuple[int, slice]]:
-    """Each stretch of equal numbers, and where it lies."""
-    edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist()] if len(numbers) else []
-    for start, stop in zip(edges, [*edges[1:], len(numbers)], strict=False):
-        yield int(numbers[start]), slice(start, stop)
+def _days_of(block: int) -> Days:
+    return np.arange(block * _BLOCK_DAYS, (block + 1) * _BLOCK_DAYS).astype("datetime64[D]")
+
+
+def _by_block(days: Days) -> tuple[Positions, Iterator[tuple[int, slice]]]:
+    """The order that brings the days of a block together, and where each block lies in it."""
+    numbers = days.astype(np.int32) // _BLOCK_DAYS
+    # numpy sorts short integers in linear time.
+    order = np.argsort(numbers.astype(np.int16), kind="stable")
+    return order, runs(numbers[order])
+
+
+def _widened(block: Cells | None, width: int) -> Cells:
+    """A copy that can be written."""
+    wider = blank_cells(_BLOCK_DAYS, width)
+    if block is not None:
+        as_bytes(wider)[:, : block.shape[1]] = as_bytes(block)
+    return wider

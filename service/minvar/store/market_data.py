@@ -1,13 +1,15 @@
 """Batches of market data: writing them, listing them, and reading them into a panel."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, replace
 from datetime import date, datetime
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, cast
+from functools import partial
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,39 +18,23 @@ from sqlalchemy import Connection, bindparam, func, select
 from minvar.decision.snapshot import Decision
 from minvar.errors import StoreError
 from minvar.formats import to_json
-from minvar.marketdata.cells import CELL, Quality, Rows
+from minvar.marketdata.calendar import Days
+from minvar.marketdata.cells import Rows
 from minvar.marketdata.panel import ActionVersion, Panel
 from minvar.progress import Progress
 from minvar.store.market_seal import seal_observations
+from minvar.store.observations import fetch_observations, insert_observations
+from minvar.store.packed_batches import pack_batches, read_block, read_outlines
 from minvar.store.tables import actions, batches, instruments, observations
 from minvar.store.transaction import Transaction
 from minvar.trading.actions import CorporateAction
 from minvar.trading.instruments import Instrument
 
-_ROWS_PER_INSERT = 500
-_CHUNK = 50_000
-_COLUMNS = "batch_id, symbol, day, simple_return, close, traded, quality, rounding"
-_LABELS = np.array([quality.label for quality in Quality], object)
+Connect = Callable[[], AbstractContextManager[Connection]]
+
 # The fingerprint of a revert is this, and the ids of the batches that it undoes. A stored format.
 _REVERT = "revert:"
 _DAMAGED = "The stored market data was altered outside minvar. Run `minvar audit verify`."
-
-# Drivers spend their time per value fetched, so the small columns travel as one integer:
-# rounding (30 bits), days since 0001-01-01 (22), traded (1) and quality (4).
-_DAY_NUMBER = {
-    "sqlite": "CAST(julianday(day) - 1721425.5 AS INTEGER)",
-    "postgresql": "(day - DATE '0001-01-01')",
-}
-_QUALITY = " ".join(
-    f"WHEN '{quality.label}' THEN {quality.value}"
-    for quality in sorted(Quality, key=lambda quality: quality != Quality.GOOD)
-)
-_OBSERVATIONS = (
-    "SELECT symbol, simple_return, close, (CAST(rounding AS BIGINT) * 4194304 + {day}) * 32 "
-    "+ CASE WHEN traded THEN 16 ELSE 0 END + CASE quality {quality} END "
-    "FROM observations WHERE batch_id > {after:d} AND batch_id <= {through:d} ORDER BY batch_id"
-)
-_FETCHED = np.dtype([("symbol", "O"), ("simple_return", "f8"), ("close", "f8"), ("packed", "i8")])
 
 _NEWEST = select(func.max(batches.c.id))
 _BETWEEN = (batches.c.id > bindparam("after"), batches.c.id <= bindparam("through"))
@@ -107,11 +93,9 @@ def add_batch(
     batch_id: int = transaction.append(batches, [header])[0]["id"]
     transaction.append(actions, [_action_row(batch_id, action) for action in new_actions])
     transaction.append(instruments, [_instrument_row(batch_id, *dated) for dated in facts])
-    for start in range(0, len(rows), _CHUNK):
-        _insert(transaction.connection, batch_id, _values(rows[start : start + _CHUNK]))
-        if progress:
-            progress(min(start + _CHUNK, len(rows)), len(rows))
+    insert_observations(transaction.connection, batch_id, rows, progress)
     transaction.seal(observations, seal_observations(batch_id, rows))
+    pack_batches(transaction.connection, {batch_id: rows})
     return batch_id
 
 
@@ -122,29 +106,49 @@ def newest_batch(connection: Connection) -> int:
 
 def load_panel(connection: Connection, batch_id: int | None = None) -> Panel:
     """The data as it was known at a batch; by default the newest."""
-    return advance_panel(connection, Panel(), batch_id)
+    return advance_panel(connection, Panel(), batch_id, packed=True)
 
 
-def advance_panel(connection: Connection, panel: Panel, batch_id: int | None = None) -> Panel:
-    """The panel of another batch. Going forward reads only the batches in between."""
+def advance_panel(
+    connection: Connection,
+    panel: Panel,
+    batch_id: int | None = None,
+    *,
+    packed: bool = False,
+    later: Connect | None = None,
+) -> Panel:
+    """The panel of another batch. Going forward reads only the batches in between.
+
+    With `packed`, a batch's copy stands in for its rows, which a replay must not allow. With
+    `later` too, the days of a large batch are read through it when they are first looked at.
+    """
     through = newest_batch(connection) if batch_id is None else batch_id
     if through == panel.batch_id:
         return panel
     if through < panel.batch_id:
         panel = Panel()
-    try:
-        rows, batch_ids = _read_rows(connection, panel.batch_id, through)
-        versions = _read_actions(connection, panel.batch_id, through)
+    after, connect = panel.batch_id, later or partial(nullcontext, connection)
+    with _as_damage():
+        sizes = _sizes(connection, after, through)
+        outlines = read_outlines(connection, after, through) if packed else {}
+        versions = _read_actions(connection, after, through)
         panel = _with_instruments(connection, panel, through)
-    except (TypeError, ValueError, ArithmeticError) as error:
-        raise StoreError(_DAMAGED) from error
-    panel = panel.with_calendars(_calendars(connection, rows, batch_ids))
-    return panel.with_rows(rows, batch_ids).with_actions(through, versions)
+    large = {batch for batch, outline in outlines.items() if len(outline) < sizes[batch]}
+    for large_id, run in groupby(sizes, key=lambda batch: batch if batch in large else None):
+        unread = None
+        if large_id is None:
+            rows, batch_ids = _read_rows(connection, {b: sizes[b] for b in run}, outlines)
+        else:
+            rows, unread = outlines[large_id], partial(_read_block, connect, large_id)
+            batch_ids = np.full(len(rows), large_id)
+        panel = panel.with_calendars(_calendars(connection, rows, batch_ids))
+        panel = panel.with_rows(rows, batch_ids, unread)
+    return (panel if later or not large else panel.fully_read()).with_actions(through, versions)
 
 
 def all_rows(connection: Connection) -> tuple[Rows, NDArray[np.int64]]:
     """Every observation ever stored, and the batch of each."""
-    return _read_rows(connection, 0, newest_batch(connection))
+    return _read_rows(connection, _sizes(connection, 0, newest_batch(connection)), {})
 
 
 def list_batches(connection: Connection, limit: int | None = None) -> list[dict[str, Any]]:
@@ -242,69 +246,43 @@ def _instrument_row(batch_id: int, day: date, instrument: Instrument) -> dict[st
     return {"batch_id": batch_id, "symbol": instrument.symbol, "day": day, "facts": plain}
 
 
-def _values(rows: Rows) -> NDArray[np.object_]:
-    """As Python objects, shape (rows, columns), without the batch's id."""
-    days, places = np.unique(rows.days, return_inverse=True)
-    figures = (rows.cells[name] for name in ("simple_return", "close"))
-    columns = [
-        np.array(rows.symbols, object)[rows.columns],
-        days.astype(str).astype(object)[places],
-        *(np.where(np.isnan(values), np.array(None), values) for values in figures),
-        rows.cells["traded"].astype(np.uint8),
-        _LABELS[rows.cells["quality"]],
-        rows.cells["rounding"],
-    ]
-    table = np.empty((len(rows), len(columns)), object)
-    for place, column in enumerate(columns):
-        table[:, place] = column
-    return table
-
-
-def _insert(connection: Connection, batch_id: int, values: NDArray[np.object_]) -> None:
-    if connection.dialect.name == "sqlite":
-        # Many rows to a statement take 40% less time than a statement for each.
-        row = f"({batch_id:d}{', ?' * values.shape[1]})"
-        for start in range(0, len(values), _ROWS_PER_INSERT):
-            part = values[start : start + _ROWS_PER_INSERT]
-            statement = (
-                f"INSERT INTO observations ({_COLUMNS}) VALUES {', '.join([row] * len(part))}"
-            )
-            connection.exec_driver_sql(statement, tuple(part.ravel().tolist()))
-        return
-    import psycopg
-
-    driver: Any = connection.connection.driver_connection
+@contextmanager
+def _as_damage() -> Iterator[None]:
     try:
-        with driver.cursor().copy(f"COPY observations ({_COLUMNS}) FROM STDIN") as copy:
-            for fields in values.tolist():
-                copy.write_row([batch_id, *fields])
-    except psycopg.Error as error:
-        reason = str(error).partition("\n")[0]
-        raise StoreError(f"The database refused the market data: {reason}.") from error
+        yield
+    except (TypeError, ValueError, ArithmeticError) as error:
+        raise StoreError(_DAMAGED) from error
 
 
-def _read_rows(connection: Connection, after: int, through: int) -> tuple[Rows, NDArray[np.int64]]:
-    query = _OBSERVATIONS.format(
-        day=_DAY_NUMBER[connection.dialect.name], quality=_QUALITY, after=after, through=through
-    )
-    with closing(connection.exec_driver_sql(query)) as result:
-        fetched = np.fromiter(cast("Iterable[Any]", result.cursor), _FETCHED)
-    counts = connection.execute(_SIZES, {"after": after, "through": through}).all()
-    batch_ids = np.repeat([row[0] for row in counts], [row[1] for row in counts])
-    if len(batch_ids) != len(fetched):
+def _sizes(connection: Connection, after: int, through: int) -> dict[int, int]:
+    found = connection.execute(_SIZES, {"after": after, "through": through})
+    return {row.id: row.observations for row in found}
+
+
+def _read_rows(
+    connection: Connection, sizes: Mapping[int, int], copies: Mapping[int, Rows]
+) -> tuple[Rows, NDArray[np.int64]]:
+    """Those of consecutive batches, from the table where a batch has no whole copy."""
+    parts = []
+    with _as_damage():
+        for copied, run in groupby(sizes, key=copies.__contains__):
+            ids = list(run)
+            if copied:
+                parts += [copies[batch] for batch in ids]
+            else:
+                parts.append(fetch_observations(connection, ids[0] - 1, ids[-1]))
+        rows = Rows.joined(parts or [Rows.none()])
+        batch_ids = np.repeat(np.array(list(sizes), np.int64), list(sizes.values()))
+    if len(batch_ids) != len(rows):
         raise StoreError(_DAMAGED)
-    packed = fetched["packed"].copy()
-    cells = np.empty(len(fetched), CELL)
-    cells["simple_return"], cells["close"] = fetched["simple_return"], fetched["close"]
-    cells["quality"], cells["traded"], cells["rounding"] = packed & 15, packed & 16, packed >> 27
-    days = np.datetime64("0001-01-01") + (packed >> 5 & 4194303)
-    # Rows of one symbol mostly lie together, so look up only the first of each run.
-    names = fetched["symbol"]
-    starts = np.flatnonzero(np.append(True, names[1:] != names[:-1])[: len(names)])
-    places = {name: place for place, name in enumerate(dict.fromkeys(names[starts]))}
-    columns = np.fromiter(map(places.__getitem__, names[starts]), np.intp)
-    columns = np.repeat(columns, np.diff(starts, append=len(names)))
-    return Rows(tuple(places), columns, days, cells), batch_ids
+    return rows, batch_ids
+
+
+def _read_block(connect: Connect, batch_id: int, days: Days) -> Rows:
+    """A batch never changes, so any later transaction reads the same."""
+    with connect() as connection, _as_damage():
+        copy = read_block(connection, batch_id, days)
+        return copy or fetch_observations(connection, batch_id - 1, batch_id, days)
 
 
 def _calendars(connection: Connection, rows: Rows, batch_ids: NDArray[np.int64]) -> dict[str, str]:

@@ -4,11 +4,14 @@ A batch has one digest per symbol, which proves its rows, and a short one per da
 where a change lies. This is a stored format.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from datetime import date
 from functools import lru_cache
 from hashlib import sha256
+from itertools import count
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -16,7 +19,8 @@ from numpy.typing import NDArray
 from sqlalchemy import Connection
 
 from minvar.formats import listed
-from minvar.marketdata.cells import CELL, Quality, Rows
+from minvar.marketdata.cells import CELL, Quality, Rows, as_bytes, runs
+from minvar.store.packed_batches import check_copy
 
 _RECORD = np.dtype(
     [
@@ -30,6 +34,7 @@ _RECORD = np.dtype(
     ]
 )
 _SEALED_LABELS = np.array([quality.label for quality in Quality], "S13")
+_PAGE = 2_000
 _QUALITIES = {quality.label: quality.value for quality in Quality}
 _STORED = (
     "SELECT symbol, CAST(day AS TEXT), simple_return, close, rounding, quality, traded "
@@ -39,19 +44,26 @@ _STORED = (
 
 def seal_observations(batch_id: int, rows: Rows) -> dict[str, Any]:
     """What the batch's event holds: its id, and the digests by symbol and by day."""
-    records = np.empty(len(rows), _RECORD)
+    rows = rows.by_symbol_and_day()
     names = np.array([sha256(symbol.encode()).digest() for symbol in rows.symbols], "S8")
-    records["symbol"], records["day"] = names[rows.columns], rows.days.astype(np.int32)
-    for name in ("simple_return", "close"):
-        # SQLite gives back −0.0 as 0.0, and NaN has many spellings.
-        records[name] = np.where(np.isnan(rows.cells[name]), np.nan, rows.cells[name] + 0.0)
-    records["rounding"], records["traded"] = rows.cells["rounding"], rows.cells["traded"]
-    records["quality"] = _SEALED_LABELS[rows.cells["quality"]]
-    ranks = np.argsort(np.argsort(np.array(rows.symbols, object)))[rows.columns]
-    by_symbol = np.lexsort((records["day"], ranks))
-    by_day = by_symbol[np.argsort(records["day"][by_symbol], kind="stable")]
-    symbols = _digests(records, by_symbol, rows.columns)
-    days = _digests(records, by_day, rows.days)
+    records = np.empty(len(rows), _RECORD)
+    # A piece at a time, which stays in the processor's cache while its fields are filled.
+    for start in range(0, len(rows), _PAGE):
+        part, its = records[start : start + _PAGE], rows[start : start + _PAGE]
+        part["symbol"], part["day"] = names[its.columns], its.days.astype(np.int32)
+        for name in ("simple_return", "close"):
+            # SQLite gives back −0.0 as 0.0, and NaN has many spellings.
+            part[name] = np.where(np.isnan(its.cells[name]), np.nan, its.cells[name] + 0.0)
+        part["rounding"], part["traded"] = its.cells["rounding"], its.cells["traded"]
+        part["quality"] = _SEALED_LABELS[its.cells["quality"]]
+    offsets = rows.days.view(np.int64) - rows.days.view(np.int64).min(initial=2**31)
+    # numpy sorts short integers in linear time.
+    by_day = np.argsort(offsets.astype(np.min_scalar_type(offsets.max(initial=0))), kind="stable")
+    symbols = [(key, _digest(records[run])) for key, run in runs(rows.columns)]
+    days = [
+        (np.datetime64(day, "D"), _digest(records.take(by_day[run])))
+        for day, run in runs(rows.days.view(np.int64)[by_day])
+    ]
     return {
         "batch": batch_id,
         "symbols": {rows.symbols[column]: digest[:32] for column, digest in symbols},
@@ -60,7 +72,7 @@ def seal_observations(batch_id: int, rows: Rows) -> dict[str, Any]:
 
 
 def check_observations(connection: Connection, seal: Mapping[str, Any]) -> str | None:
-    """Where the batch's rows differ from those that were sealed, or None."""
+    """Where the batch's rows, or their packed copy, differ from those that were sealed, or None."""
     batch_id = seal["batch"]
     with closing(connection.exec_driver_sql(_STORED.format(batch_id))) as result:
         rows = _parse(result.cursor)
@@ -70,7 +82,7 @@ def check_observations(connection: Connection, seal: Mapping[str, Any]) -> str |
     else:
         symbols, days = [rows[0]], [rows[1]]
     if not symbols and not days:
-        return None
+        return check_copy(connection, batch_id, rows) if isinstance(rows, Rows) else None
     if len(symbols) > 1 and len(days) > 1:
         return (
             f"Observations in batch {batch_id} were changed, removed or inserted: those of "
@@ -82,53 +94,53 @@ def check_observations(connection: Connection, seal: Mapping[str, Any]) -> str |
     )
 
 
-def _digests(
-    records: NDArray[Any], order: NDArray[Any], keys: NDArray[Any]
-) -> list[tuple[Any, str]]:
-    keys = keys[order]
-    groups = np.split(order, np.flatnonzero(keys[1:] != keys[:-1]) + 1) if len(order) else []
-    firsts = np.cumsum([0, *map(len, groups)])
-    return [
-        (keys[first], sha256(records.take(group).tobytes()).hexdigest())
-        for first, group in zip(firsts, groups, strict=False)
-    ]
+def _digest(records: NDArray[Any]) -> str:
+    return sha256(records.view(np.uint8).data).hexdigest()
 
 
 def _differing(sealed: Mapping[str, str], found: Mapping[str, str]) -> list[str]:
     return sorted(key for key in {*sealed, *found} if sealed.get(key) != found.get(key))
 
 
-def _parse(stored: Any) -> Rows | tuple[str, str]:
+def _parse(cursor: Any) -> Rows | tuple[str, str]:
     """The rows, or the symbol and day of one that minvar cannot have written."""
-    places: dict[str, int] = {}
-    malformed = []
-
-    def parsed(row: Sequence[Any]) -> tuple[Any, ...]:
-        symbol, day, simple_return, close, rounding, quality, traded = row
-        number = _day_number(day)
-        if (
-            type(symbol) is str
-            and number is not None
-            and _is_figure(simple_return)
-            and _is_figure(close)
-            and type(rounding) is int
-            and 0 <= rounding < 2**31
-            and quality in _QUALITIES
-            and traded in (0, 1)
-        ):
-            cell = simple_return, close, rounding, _QUALITIES[quality], traded
-            return places.setdefault(symbol, len(places)), number, cell
-        malformed.append((str(symbol), str(day)))
-        return 0, 0, (0, 0, 0, 0, 0)
-
-    found = np.fromiter(map(parsed, stored), [("column", "i8"), ("day", "i8"), ("cell", CELL)])
-    if malformed:
-        return min(malformed)
-    return Rows(tuple(places), found["column"], found["day"].astype("datetime64[D]"), found["cell"])
+    places: dict[str, int] = defaultdict(count().__next__)
+    parts = []
+    while stored := cursor.fetchmany(_PAGE):
+        if (part := _arrays(stored, places)) is None:
+            return min((str(row[0]), str(row[1])) for row in stored if not _arrays([row], places))
+        parts.append(part)
+    if not parts:
+        return Rows.none()
+    columns, days, cells = map(np.concatenate, zip(*parts, strict=True))
+    return Rows(tuple(places), columns, days.view("datetime64[D]"), cells.view(CELL))
 
 
-def _is_figure(value: Any) -> bool:
-    return value is None or (type(value) is float and value == value)
+def _arrays(stored: Sequence[Any], places: Mapping[str, int]) -> tuple[NDArray[Any], ...] | None:
+    """Columns, days and cells. None if any value is of a kind that minvar does not write."""
+    symbols, days, returns, closes, rounding, quality, traded = zip(*stored, strict=True)
+    numbers = list(map(_day_number, days))
+    if (
+        {type(symbol) for symbol in set(symbols)} != {str}
+        or None in numbers
+        or set(map(type, rounding)) != {int}
+        or not 0 <= min(rounding) <= max(rounding) < 2**31
+        or not _QUALITIES.keys() >= set(quality)
+        or not {0, 1} >= set(traded)
+    ):
+        return None
+    cells = np.zeros(len(stored), CELL)
+    for name, figures in (("simple_return", returns), ("close", closes)):
+        if not {float, NoneType} >= set(map(type, figures)):
+            return None
+        cells[name] = figures
+        # PostgreSQL has a NaN beside its NULL.
+        if any(figures[at] is not None for at in np.flatnonzero(np.isnan(cells[name])).tolist()):
+            return None
+    cells["rounding"], cells["traded"] = rounding, traded
+    cells["quality"] = list(map(_QUALITIES.__getitem__, quality))
+    columns = np.fromiter(map(places.__getitem__, symbols), np.intp, len(symbols))
+    return columns, np.array(numbers, np.int64), as_bytes(cells)
 
 
 @lru_cache(maxsize=1 << 16)

@@ -118,10 +118,13 @@ observations = Table(
 packed_batches = Table(
     "packed_batches",
     metadata,
-    Column("batch_id", Integer, ForeignKey("batches.id"), primary_key=True, autoincrement=False),
-    _required("digest", Text),
-    _required("symbols", Text),
+    _reference("batch_id", "batches.id"),
+    # "outline", or the first day of a block.
+    _required("part", Text),
+    _required("digest", LargeBinary),
+    _required("symbols", LargeBinary),
     _required("content", LargeBinary),
+    PrimaryKeyConstraint("part", "batch_id"),
 )
 actions = Table(
     "actions",

@@ -17,7 +17,7 @@ from minvar.marketdata.calendar import Calendar, get_calendar
 from minvar.marketdata.panel import Panel
 from minvar.settings import Settings
 from minvar.store.database import Database
-from minvar.store.market_data import advance_panel, newest_batch
+from minvar.store.market_data import Connect, advance_panel, newest_batch
 from minvar.trading.mandate import Mandate
 
 _SNAPSHOTS_KEPT = 4
@@ -28,7 +28,9 @@ _MOST_CELLS = 20_000_000
 class MarketCache:
     """One copy of the stored market data for all portfolios in a process."""
 
-    def __init__(self) -> None:
+    def __init__(self, later: Connect | None = None) -> None:
+        """With `later`, days are read through it when first looked at, as suits a short command."""
+        self._later = later
         self._lock = Lock()
         # A reader whose transaction began before the last ingest needs an older snapshot.
         self._snapshots = [Panel()]
@@ -38,7 +40,8 @@ class MarketCache:
         batch_id = newest_batch(connection)
         with self._lock:
             earlier = [panel for panel in self._snapshots if panel.batch_id <= batch_id]
-            panel = advance_panel(connection, earlier[-1] if earlier else Panel(), batch_id)
+            start = earlier[-1] if earlier else Panel()
+            panel = advance_panel(connection, start, batch_id, packed=True, later=self._later)
             if batch_id > self._snapshots[-1].batch_id:
                 self._snapshots = [*self._snapshots, panel][-_SNAPSHOTS_KEPT:]
             return panel
@@ -105,6 +108,10 @@ class Service:
     def acting_as(self, actor: str) -> Self:
         """The same database and caches, under another name."""
         return replace(self, actor=actor)
+
+    def reading_lazily(self) -> Self:
+        """For one short command, which will look at only some of the stored days."""
+        return replace(self, market=MarketCache(self.database.read))
 
     def calendar(self, name: str | None = None) -> Calendar:
         return get_calendar(name or self.settings.calendar, self.settings.closures)

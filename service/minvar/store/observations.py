@@ -1,0 +1,130 @@
+"""Moving a batch's observations into and out of their table, by the million."""
+
+from collections.abc import Iterable
+from contextlib import closing
+from functools import lru_cache
+from itertools import repeat
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+from sqlalchemy import Connection
+
+from minvar.errors import StoreError
+from minvar.marketdata.calendar import Days
+from minvar.marketdata.cells import CELL, Quality, Rows
+from minvar.progress import Progress
+
+_ROWS_PER_INSERT = 500
+_CHUNK = 50_000
+_LABELS = np.array([quality.label for quality in Quality], object)
+
+# Drivers spend their time per value fetched, so the small columns travel as one integer:
+# rounding (30 bits), days since 0001-01-01 (22), traded (1) and quality (4).
+_DAY_NUMBER = {
+    "sqlite": "CAST(julianday(day) - 1721425.5 AS INTEGER)",
+    "postgresql": "(day - DATE '0001-01-01')",
+}
+_QUALITY = " ".join(
+    f"WHEN '{quality.label}' THEN {quality.value}"
+    for quality in sorted(Quality, key=lambda quality: quality != Quality.GOOD)
+)
+_OBSERVATIONS = (
+    "SELECT symbol, simple_return, close, (CAST(rounding AS BIGINT) * 4194304 + {day}) * 32 "
+    "+ CASE WHEN traded THEN 16 ELSE 0 END + CASE quality {quality} END "
+    "FROM observations WHERE batch_id > {after:d} AND batch_id <= {through:d} {only}"
+    "ORDER BY batch_id"
+)
+_FETCHED = np.dtype([("symbol", "O"), ("simple_return", "f8"), ("close", "f8"), ("packed", "i8")])
+
+
+def insert_observations(
+    connection: Connection, batch_id: int, rows: Rows, progress: Progress | None = None
+) -> None:
+    """The caller seals them."""
+    insert = _insert_rows if connection.dialect.name == "sqlite" else _copy_rows
+    for start in range(0, len(rows), _CHUNK):
+        insert(connection, batch_id, rows[start : start + _CHUNK])
+        if progress:
+            progress(min(start + _CHUNK, len(rows)), len(rows))
+
+
+def fetch_observations(
+    connection: Connection, after: int, through: int, days: Days | None = None
+) -> Rows:
+    """Those of the batches in (`after`, `through`], by batch. `days` are consecutive."""
+    only = "" if days is None else f"AND day BETWEEN '{days[0]}' AND '{days[-1]}' "
+    day = _DAY_NUMBER[connection.dialect.name]
+    query = _OBSERVATIONS.format(day=day, quality=_QUALITY, after=after, through=through, only=only)
+    with closing(connection.exec_driver_sql(query)) as result:
+        fetched = np.fromiter(cast("Iterable[Any]", result.cursor), _FETCHED)
+    packed = fetched["packed"].copy()
+    cells = np.empty(len(fetched), CELL)
+    cells["simple_return"], cells["close"] = fetched["simple_return"], fetched["close"]
+    cells["quality"], cells["traded"], cells["rounding"] = packed & 15, packed & 16, packed >> 27
+    days = np.datetime64("0001-01-01") + (packed >> 5 & 4194303)
+    # Rows of one symbol mostly lie together, so look up only the first of each run.
+    names = fetched["symbol"]
+    starts = np.flatnonzero(np.append(True, names[1:] != names[:-1])[: len(names)])
+    places = {name: place for place, name in enumerate(dict.fromkeys(names[starts]))}
+    columns = np.fromiter(map(places.__getitem__, names[starts]), np.intp)
+    columns = np.repeat(columns, np.diff(starts, append=len(names)))
+    return Rows(tuple(places), columns, days, cells)
+
+
+def _insert_rows(connection: Connection, batch_id: int, rows: Rows) -> None:
+    """For SQLite: many rows to a statement, and what they all share bound only once."""
+    columns = _columns(rows)
+    keys = {"symbol": rows.columns, "traded": columns["traded"], "quality": rows.cells["quality"]}
+    for start in range(0, len(rows), _ROWS_PER_INSERT):
+        part = slice(start, start + _ROWS_PER_INSERT)
+        shared = [name for name, key in keys.items() if (key[part] == key[start]).all()]
+        own = [name for name in columns if name not in shared]
+        values = [None] * (len(rows.days[part]) * len(own))
+        for place, name in enumerate(own):
+            values[place :: len(own)] = columns[name][part].tolist()
+        connection.exec_driver_sql(
+            _insert_statement(tuple(shared), tuple(own), len(values) // len(own)),
+            (batch_id, *(columns[name].item(start) for name in shared), *values),
+        )
+
+
+@lru_cache(maxsize=32)
+def _insert_statement(shared: tuple[str, ...], own: tuple[str, ...], count: int) -> str:
+    row = f"({', '.join('?' * len(own))})"
+    return (
+        f"INSERT INTO observations (batch_id, {', '.join(shared + own)}) "
+        f"SELECT ?, {'?, ' * len(shared)}* FROM (VALUES {', '.join([row] * count)})"
+    )
+
+
+def _copy_rows(connection: Connection, batch_id: int, rows: Rows) -> None:
+    """For PostgreSQL."""
+    import psycopg
+
+    columns = _columns(rows)
+    for name in ("simple_return", "close"):
+        columns[name] = np.where(np.isnan(columns[name]), np.array(None), columns[name])
+    driver: Any = connection.connection.driver_connection
+    statement = f"COPY observations (batch_id, {', '.join(columns)}) FROM STDIN"
+    try:
+        with driver.cursor().copy(statement) as copy:
+            for fields in zip(repeat(batch_id), *(values.tolist() for values in columns.values())):
+                copy.write_row(fields)
+    except psycopg.Error as error:
+        reason = str(error).partition("\n")[0]
+        raise StoreError(f"The database refused the market data: {reason}.") from error
+
+
+def _columns(rows: Rows) -> dict[str, NDArray[Any]]:
+    """As the drivers take them. A missing figure is NaN, which SQLite stores as NULL."""
+    days, places = np.unique(rows.days, return_inverse=True)
+    return {
+        "symbol": np.array(rows.symbols, object)[rows.columns],
+        "day": days.astype(str).astype(object)[places],
+        "simple_return": rows.cells["simple_return"],
+        "close": rows.cells["close"],
+        "traded": rows.cells["traded"].astype(np.uint8),
+        "quality": _LABELS[rows.cells["quality"]],
+        "rounding": rows.cells["rounding"],
+    }
