@@ -13,7 +13,7 @@ from typer.core import TyperGroup
 from minvar.cli.options import Name, date_option, parse_amount, takes_read_options
 from minvar.cli.output import PRICE, Csv, Json, print_json, print_note, print_rows
 from minvar.cli.rebalance import report_outcomes
-from minvar.cli.wiring import open_service
+from minvar.cli.wiring import open_quietly, open_service
 from minvar.errors import SettingsError
 from minvar.trading.account import Entry, EntryKind
 
@@ -73,7 +73,7 @@ def show(context: typer.Context, name: Name, as_json: Json = False, as_csv: Csv 
     """Show shares and cash at the newest prices, and their distance from the target."""
     from minvar.workflows.holdings import holdings_of
 
-    service = open_service(context)
+    service = open_quietly(context)
     with service.database.read() as connection:
         held = holdings_of(service, connection, name)
     if as_json and not as_csv:
@@ -255,7 +255,7 @@ def ledger(context: typer.Context, name: Name, as_json: Json = False, as_csv: Cs
     from minvar.store.ledger import all_entries
     from minvar.store.portfolios import get_portfolio
 
-    with open_service(context).database.read() as connection:
+    with open_quietly(context).database.read() as connection:
         entries = all_entries(connection, get_portfolio(connection, name).id)
     print_rows([vars(entry) for entry in entries], _LEDGER_COLUMNS, as_json=as_json, as_csv=as_csv)
 

@@ -10,7 +10,7 @@ import typer
 from minvar.cli.decisions import Day, DecisionId
 from minvar.cli.options import Name, date_option
 from minvar.cli.output import Json, print_json, print_note, progress_bar
-from minvar.cli.wiring import open_service
+from minvar.cli.wiring import open_quietly
 from minvar.errors import NotFoundError
 from minvar.formats import counted, printable
 
@@ -40,7 +40,7 @@ def explain(
     from minvar.workflows import explain as workflow
     from minvar.workflows.access import find_decision
 
-    service = open_service(context)
+    service = open_quietly(context)
     with service.database.read() as connection:
         quiet = None if decision_id is not None else workflow.last_quiet_day(connection, name, day)
         explanation: workflow.Explanation | workflow.QuietDay
@@ -74,7 +74,7 @@ def verify(
     """Check that no stored row was changed, removed or inserted. Exits with 1 if one was."""
     from minvar.workflows import verify as workflow
 
-    service = open_service(context)
+    service = open_quietly(context)
     with progress_bar("Verifying") as progress:
         report = workflow.verify(service, head, progress)
     if report.ok and report.head and not report.head.event_id:
@@ -93,7 +93,7 @@ def replay(context: typer.Context, name: _AnyName = None, as_json: Json = False)
     """Recompute each decision from what was known then. Exits with 1 if one differs."""
     from minvar.workflows import replay as workflow
 
-    service = open_service(context)
+    service = open_quietly(context)
     with progress_bar("Replaying") as progress:
         report = workflow.replay(service, name, progress)
     (print_json if as_json else _print_replay)(report)
@@ -115,7 +115,7 @@ def export(
     """Write a period's record as CSV files. A manifest lists their hashes."""
     from minvar.workflows import export as workflow
 
-    service = open_service(context)
+    service = open_quietly(context)
     folder = out or Path(f"minvar-audit-{service.clock():%Y%m%d-%H%M%S}")
     with progress_bar("Exporting"):
         manifest = workflow.export(service, folder, name, first, last)
@@ -126,7 +126,7 @@ def export(
         return
     typer.echo(f"Wrote {folder}, with manifest.json and these rows:")
     for file, written in manifest.files.items():
-        typer.echo(f"  {file:<14}{written.rows:>12,}")
+        typer.echo(f"  {file:<16}{written.rows:>12,}")
     typer.echo(f"Head: {manifest.head.hash}")
 
 

@@ -15,7 +15,7 @@ from minvar.cli.options import (
     takes_read_options,
 )
 from minvar.cli.output import Csv, Json, print_csv, print_json, print_note, print_rows, progress_bar
-from minvar.cli.wiring import open_service
+from minvar.cli.wiring import open_quietly, open_service
 from minvar.errors import DataError, MinvarError, NotFoundError, SettingsError
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ def ingest(
     from minvar.workflows import ingest as workflow
 
     options = read_options(reading)
-    service = open_service(context)
+    service = open_quietly(context)
     reports: list[workflow.IngestReport] = []
     try:
         for path in paths:
@@ -175,7 +175,7 @@ def batches(
     """List each file, download and ruling that changed the data."""
     from minvar.store.market_data import list_batches
 
-    with open_service(context).database.read() as connection:
+    with open_quietly(context).database.read() as connection:
         rows = list_batches(connection, last)
     columns = _BATCHES | {"digest": ""} if as_csv else _BATCHES
     print_rows(rows, columns, as_json=as_json, as_csv=as_csv)
@@ -366,7 +366,7 @@ def revert(
 def _current_panel(context: typer.Context) -> "MarketView":
     from minvar.marketdata.listings import view_on
 
-    service = open_service(context)
+    service = open_quietly(context)
     with service.database.read() as connection:
         return view_on(service.market.current(connection), date.max)
 

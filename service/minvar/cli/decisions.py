@@ -7,7 +7,7 @@ import typer
 
 from minvar.cli.options import Name, date_option
 from minvar.cli.output import PRICE, Csv, Json, print_note, print_rows
-from minvar.cli.wiring import open_service
+from minvar.cli.wiring import open_quietly
 
 if TYPE_CHECKING:
     from sqlalchemy import Connection
@@ -78,7 +78,7 @@ def history(
     from minvar.store.reviews import review_summaries
     from minvar.store.value_traded import with_value_traded
 
-    with open_service(context).database.read() as connection:
+    with open_quietly(context).database.read() as connection:
         portfolio_id = get_portfolio(connection, name).id
         if quiet:
             rows = review_summaries(connection, portfolio_id)
@@ -106,7 +106,7 @@ def weights(
     from minvar.store.decisions import weights_of
     from minvar.workflows.access import find_decision
 
-    with open_service(context).database.read() as connection:
+    with open_quietly(context).database.read() as connection:
         decision = find_decision(connection, name, day, decision_id)
         rows = [vars(row) for row in weights_of(connection, decision.id)]
         which = _say_which(connection, decision)
@@ -127,7 +127,7 @@ def orders(
     from minvar.store.orders import orders_of
     from minvar.workflows.access import find_decision
 
-    with open_service(context).database.read() as connection:
+    with open_quietly(context).database.read() as connection:
         decision = find_decision(connection, name, day, decision_id)
         tracked = orders_of(connection, decision.id)
         which = _say_which(connection, decision)

@@ -13,7 +13,7 @@ from minvar.cli.mandate_options import (
 from minvar.cli.options import Name, parse_amount, split_symbols
 from minvar.cli.output import Csv, Json, print_json, print_note, print_rows
 from minvar.cli.rebalance import report_outcomes
-from minvar.cli.wiring import open_service
+from minvar.cli.wiring import open_quietly, open_service
 from minvar.errors import SettingsError
 from minvar.formats import counted, name_some
 
@@ -142,7 +142,7 @@ def list_portfolios(context: typer.Context, as_json: Json = False, as_csv: Csv =
     """List the portfolios."""
     from minvar.store.portfolios import all_portfolios
 
-    with open_service(context).database.read() as connection:
+    with open_quietly(context).database.read() as connection:
         rows = [
             {
                 "name": portfolio.name,
@@ -163,7 +163,7 @@ def show(context: typer.Context, name: Name, as_json: Json = False) -> None:
     """Show a portfolio's settings."""
     from minvar.workflows.access import take_snapshot
 
-    service = open_service(context)
+    service = open_quietly(context)
     with service.database.read() as connection:
         snapshot = take_snapshot(service, connection, name)
     described = _described(snapshot.portfolio) | dict[str, Any](universe=snapshot.symbols)

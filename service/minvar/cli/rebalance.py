@@ -10,7 +10,7 @@ import typer
 from minvar.cli.decisions import DRAFT_ORDER_COLUMNS
 from minvar.cli.options import Name, date_option
 from minvar.cli.output import Csv, Json, print_json, print_note, print_rows
-from minvar.cli.wiring import open_service
+from minvar.cli.wiring import open_quietly, open_service
 from minvar.errors import MinvarError
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def status(
     from minvar.workflows.status import PortfolioStatus, all_statuses, status_of
 
     try:
-        service = open_service(context)
+        service = open_quietly(context)
         if name is None:
             statuses = all_statuses(service)
         else:

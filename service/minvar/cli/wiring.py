@@ -35,6 +35,16 @@ def open_service(
     return service
 
 
+def open_quietly(context: typer.Context) -> "Service":
+    """For a short command that logs nothing: it loads no logger, and only the days it needs."""
+    from minvar.settings import load_settings
+    from minvar.workflows.service import Service
+
+    service = Service.open(load_settings(**context.ensure_object(dict)), user_name())
+    context.call_on_close(service.close)
+    return service.reading_lazily()
+
+
 def user_name() -> str:
     """Who is logged in, as the event log names them."""
     try:

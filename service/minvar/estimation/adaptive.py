@@ -12,8 +12,8 @@ from itertools import compress
 from math import sqrt
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.linalg import blas
 
 from minvar.estimation.gmv import cholesky_factor, fully_invested, gmv_weights, solve_for_ones
 from minvar.estimation.memo import Memo
@@ -137,7 +137,7 @@ class TradeOff:
             np.where(trial == region.lower, np.inf, margin),
         )
         ends = np.where(np.abs(excess) > margin, trial, start)
-        whitened = blas.dtrsv(self._factor, price + excess, lower=1)
+        whitened = scipy.linalg.blas.dtrsv(self._factor, price + excess, lower=1)
         floor = 2 * (price + excess @ ends) - whitened @ whitened
         traded = np.abs(ends - held).sum() - abs(1 - invested)
         return float((self._variance(held / invested) - floor) / least - self.penalty * traded)

@@ -16,7 +16,7 @@ Source: Ledoit and Wolf, "Quadratic shrinkage for large covariance matrices", Be
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import blas, eigh
+import scipy
 
 from minvar.estimation.gmv import (
     Moments,
@@ -65,7 +65,7 @@ def shrink_covariance(sample: Matrix, degrees: float) -> Matrix:
 
 def spectrum(sample: Matrix) -> tuple[Vector, Matrix]:
     """Ascending eigenvalues, and the eigenvectors as columns."""
-    eigenvalues, eigenvectors = eigh(sample, driver="evd", check_finite=False)
+    eigenvalues, eigenvectors = scipy.linalg.eigh(sample, driver="evd", check_finite=False)
     return np.asarray(eigenvalues, np.float64), np.asarray(eigenvectors, np.float64)
 
 
@@ -107,5 +107,5 @@ def _smoothed_stein_shrinker(inverse: Vector, fineness: float) -> tuple[Vector, 
 
 
 def _from_spectrum(eigenvalues: Vector, eigenvectors: Matrix) -> Matrix:
-    lower = blas.dsyrk(1.0, eigenvectors * np.sqrt(eigenvalues), lower=1)
+    lower = scipy.linalg.blas.dsyrk(1.0, eigenvectors * np.sqrt(eigenvalues), lower=1)
     return lower + np.tril(lower, -1).T

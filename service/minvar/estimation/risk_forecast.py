@@ -17,8 +17,8 @@ from functools import cached_property, lru_cache
 from itertools import compress
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.linalg import blas
 
 from minvar.errors import EstimationError
 from minvar.estimation.memo import Memo
@@ -284,7 +284,9 @@ class _ScaledDays:
         """What the market leaves unexplained, in each asset's own units."""
         residuals: Matrix = np.einsum("t,i->ti", self._scales, 1 / units)
         residuals *= self.sample.returns
-        residuals = blas.dger(-1.0, betas / units, self.market, a=residuals.T, overwrite_a=1).T
+        residuals = scipy.linalg.blas.dger(
+            -1.0, betas / units, self.market, a=residuals.T, overwrite_a=1
+        ).T
         self.sample.clear_halts(residuals)
         return residuals
 

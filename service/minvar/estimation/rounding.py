@@ -18,8 +18,7 @@ from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
-from scipy.linalg.blas import dtrsm
+import scipy
 
 from minvar.estimation.lots import (
     BOUNDS,
@@ -289,8 +288,8 @@ class _Search:
         if -excess[CASH] >= problem.idle_from - ROUNDING:
             correction[CASH] = excess[CASH]
         pull += stiff @ correction[binding]
-        factor = cholesky(metric.T, lower=True, overwrite_a=True, check_finite=False)
-        return factor, solve_triangular(factor, pull, lower=True, check_finite=False)
+        factor = scipy.linalg.cholesky(metric.T, lower=True, overwrite_a=True, check_finite=False)
+        return factor, scipy.linalg.solve_triangular(factor, pull, lower=True, check_finite=False)
 
     def beam(self, free: Assets, effort: _Effort, factor: Matrix, residual: Vector) -> Matrix:
         """Weights for the free assets, which are rounded from the last to the first."""
@@ -313,7 +312,9 @@ class _Search:
         edges = {round(len(free) * (turn / _TURNS) ** 1.5) for turn in range(_TURNS + 1)}
         for stop, first in pairwise(sorted(edges, reverse=True)):
             turn = slice(first, stop)
-            shift = dtrsm(-1.0, factor[turn, turn], residuals[:, turn], side=1, lower=1)
+            shift = scipy.linalg.blas.dtrsm(
+                -1.0, factor[turn, turn], residuals[:, turn], side=1, lower=1
+            )
             wanted = aim[turn] + np.rint(shift / grain[turn]) * grain[turn]
             wanted = np.minimum(np.maximum(wanted, lowest[turn]), highest[turn])
             wanted = wanted.repeat(ways, axis=0)

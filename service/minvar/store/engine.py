@@ -8,7 +8,6 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
 from sqlalchemy.exc import ArgumentError, DBAPIError
 
@@ -63,6 +62,8 @@ def make_engine(url: URL, lock_timeout: float) -> Engine:
         # The driver's own transactions leave out SELECT and DDL, so we begin them ourselves.
         connection.isolation_level = None
         if connection.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
+            from filelock import FileLock
+
             # Two processes that switch at once fail without waiting.
             with FileLock(_lock_folder(url) / "journal", timeout=lock_timeout):
                 connection.execute("PRAGMA journal_mode = WAL")
@@ -150,6 +151,8 @@ def _lock_folder(url: URL) -> Path:
 
 @contextmanager
 def _file_lock(engine: Engine, key: int) -> Iterator[bool]:
+    from filelock import FileLock, Timeout
+
     lock = FileLock(_lock_folder(engine.url) / f"{key:x}")
     with suppress(Timeout):
         lock.acquire(blocking=False)

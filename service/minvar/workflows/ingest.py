@@ -18,7 +18,6 @@ from minvar.marketdata.facts import stated_calendars
 from minvar.marketdata.held_actions import noting_held
 from minvar.marketdata.loading import Part, plan_parts, split_by_calendar
 from minvar.marketdata.panel import Panel
-from minvar.marketdata.sources import Watchlist, fetch
 from minvar.marketdata.table import MarketTable
 from minvar.progress import Progress
 from minvar.store.events import get_mark, set_mark
@@ -309,6 +308,8 @@ def _fetch_news(
 
     It is asked again if the reply names a successor, or has a symbol that needs earlier days.
     """
+    from minvar.marketdata.sources import Watchlist, fetch  # Files need no HTTP client.
+
     source = service.settings.sources[name]
     credentials = service.settings.credentials_for(source.type)
     watchlist = Watchlist(panel, source.symbols, mark["symbols"], service.clock().date())

@@ -2,7 +2,6 @@
 
 from shlex import quote
 
-import structlog
 from sqlalchemy import Connection
 
 from minvar.decision.inputs import managed_part
@@ -14,7 +13,6 @@ from minvar.store.portfolios import all_portfolios, get_portfolio, portfolio_nam
 from minvar.trading.mandate import Mandate
 from minvar.workflows.service import Service, open_broker
 
-_log = structlog.get_logger()
 _MARK = "accounts"
 
 
@@ -86,7 +84,9 @@ def _identity(service: Service, name: str, mandate: Mandate) -> str | None:
         with open_broker(service, mandate) as broker:
             return broker.identity() or ""
     except MinvarError as error:
-        _log.warning("account not identified", portfolio=name, detail=str(error))
+        import structlog  # Slow to load, and `status` imports this module.
+
+        structlog.get_logger().warning("account not identified", portfolio=name, detail=str(error))
         return None
 
 

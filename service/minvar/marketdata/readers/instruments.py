@@ -48,6 +48,7 @@ _PLUG_IN_COLUMN = re.compile(r"broker[ :._]+([\w-]+)|([\w-]+)[ _](?:symbol|ticke
 _BROKER_ALIASES = {"ib": "ibkr", "interactivebrokers": "ibkr"}
 _MARKET_COLUMN = re.compile(r".*(close|return|dividend|split)s?|(last)?price|last|ret|prc|nav")
 _HARMLESS_DATE = re.compile("added|list|ipo|founded|inception|updated")
+_NOT_A_FIGURE = re.compile(r"[^-+.,/:0-9 ]")
 _FLAGS = {
     **dict.fromkeys(["yes", "y", "true", "t", "1", "1.0", "x", "ja", "wahr", "oui", "vrai"], True),
     **dict.fromkeys(["no", "n", "false", "f", "0", "0.0", "nein", "falsch", "non", "faux"], False),
@@ -101,9 +102,12 @@ def read_currency(text: str, place: str) -> str:
 
 
 def _is_header(row: Row) -> bool:
-    keys = set(map(key_without_unit, row[1]))
-    described = keys & _FACT_KEYS or any(map(_broker_of, row[1]))
-    return bool(described) and not keys.isdisjoint(map(key, _SYMBOL))
+    # Most rows are dates and numbers, of which a wide file has thousands.
+    words = list(filter(_NOT_A_FIGURE.search, row[1]))
+    keys = set(map(key_without_unit, words))
+    if keys.isdisjoint(map(key, _SYMBOL)):
+        return False
+    return bool(keys & _FACT_KEYS) or any(map(_broker_of, words))
 
 
 def _has_market_data(sheet: Sheet, header: Row) -> bool:
