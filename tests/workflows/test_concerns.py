@@ -6,6 +6,7 @@ from functools import partial
 
 import pytest
 
+from minvar.errors import ConflictError
 from minvar.trading.instruments import Instrument
 from minvar.workflows.approval import approve, cancel_rebalance, reject
 from minvar.workflows.ingest import ingest
@@ -145,6 +146,18 @@ def test_a_closed_portfolio_rests_with_its_cash(desk):
     desk.run()
     desk.next_day(3)
     assert (*standing(desk), desk.status().next_rebalance) == ("closed", 0, [], None)
+
+
+def test_the_way_to_take_all_out_is_to_close(desk):
+    start(desk)
+    with pytest.raises(ConflictError, match="`minvar portfolio close core`"):
+        transfer(desk.service, "core", Decimal(100_000), withdraw=True)
+    close_portfolio(desk.service, "core")
+    desk.run()
+    with pytest.raises(ConflictError, match=r"worth 100,000\.00\. Withdraw no more"):
+        transfer(desk.service, "core", Decimal(100_001), withdraw=True)
+    assert transfer(desk.service, "core", Decimal(100_000), withdraw=True) == 0
+    assert standing(desk) == ("closed", 0, [])
 
 
 def test_a_closed_portfolio_is_not_ok_while_it_holds_shares(desk):

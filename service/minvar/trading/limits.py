@@ -17,7 +17,8 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Check:
-    # One limit against the figure that it bounds. `detail` says it in words.
+    """One limit against the figure that it bounds. `detail` says it in words."""
+
     name: str
     value: float
     limit: float
@@ -86,9 +87,14 @@ def check_against_broker(
         f"If the portfolio is to leave {name_some(strangers)} alone, run `minvar portfolio update "
         f"{name} --other-holdings {quote(','.join(sorted({*strangers, *other_holdings})))}`. "
     )
+    effect = (
+        "makes all else in the account the portfolio's to keep or sell"
+        if strangers
+        else "takes the account as it is"
+    )
     take_over = (
-        f"`minvar positions import {name} --from-broker` makes all else in the account the "
-        "portfolio's to keep or sell, with all its cash unless you give --cash"
+        f"`minvar positions import {name} --from-broker` {effect}, with all its cash unless you "
+        "give --cash"
     )
     clear = "Cancel the orders that were placed outside minvar, or let them fill"
 

@@ -1,7 +1,9 @@
 """Which of a rebalance's orders may go now, so that no failure of the others breaks a bound.
 
-Whatever fails, each position ends between where it was and where it was approved to go. The only
-trades beyond those approved are reversals, which take back some of the rebalance's own fills.
+`choose_release` holds an order back until there is cash and room in gross exposure for it, and cuts
+it down once no more is coming. When all have ended, `choose_reversals` trades back what a failure
+has left exposed. Those are the only trades beyond the approved ones, so each position ends between
+where it was and where it was approved to go.
 """
 
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -149,12 +151,8 @@ class _Budget:
         gross_room: Decimal | None,
         release: Release,
     ) -> None:
-        self.orders, self.sizing, self.instrument, self.release = (
-            orders,
-            sizing,
-            instrument,
-            release,
-        )
+        self.orders, self.release = orders, release
+        self.sizing, self.instrument = sizing, instrument
         self.long_only = gross_room is None
         self.sent = sent = [order for order in orders if order.is_sent]
         self.cash = cash - _total(o.remaining * o.worst_price for o in sent if o.side.sign > 0)

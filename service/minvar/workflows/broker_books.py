@@ -14,7 +14,7 @@ from sqlalchemy import Connection
 
 from minvar.brokers.base import Activity, Broker, BrokerError
 from minvar.brokers.registry import broker_class
-from minvar.decision.snapshot import Snapshot
+from minvar.decision.snapshot import Decision, Snapshot
 from minvar.errors import DataError, SettingsError
 from minvar.formats import listed, printable, to_json
 from minvar.store.events import get_mark, read_events, set_mark
@@ -140,6 +140,19 @@ def broker_gap(connection: Connection, snapshot: Snapshot) -> str | None:
             lines += _describe_gap(connection, snapshot, last.gap)
         lines += _describe_unknown(connection, snapshot, last.unknown)
     return " ".join(lines) or None
+
+
+def why_blocked(connection: Connection, snapshot: Snapshot, decision: Decision) -> str:
+    """Its reason, less the figures of a gap that `broker_gap` gives as they are by now."""
+    last = _last_comparison(connection, snapshot)
+    if last.import_id != last_import(connection, snapshot.portfolio.id)[0] or not last.gap:
+        return decision.reason
+    reason = decision.reason
+    still_open = {check.name for check in _failed_now(connection, snapshot, last.gap)}
+    for check in decision.details["checks"]:
+        if check["name"] in still_open:
+            reason = reason.replace(f": {check['detail']}", "")
+    return reason
 
 
 def comparison_failed(connection: Connection, snapshot: Snapshot) -> bool:
@@ -341,18 +354,15 @@ def _checks(snapshot: Snapshot, gap: _Gap) -> list[Check]:
     )
 
 
-def _describe_gap(connection: Connection, snapshot: Snapshot, gap: _Gap) -> list[str]:
+def _failed_now(connection: Connection, snapshot: Snapshot, gap: _Gap) -> list[Check]:
     """By today's settings and cash, so that following the advice shows at once."""
     cash = min(gap.ours.cash, load_account(connection, snapshot.portfolio.id).cash)
     now = gap.model_copy(update={"ours": replace(gap.ours, cash=cash)})
-    said = snapshot.latest.reason if snapshot.latest and not snapshot.portfolio.paused else ""
-    lines = [
-        f"The {c.name} is still open."
-        if c.detail in said
-        else f"{c.name.capitalize()}: {c.detail}."
-        for c in _checks(snapshot, now)
-        if not c.passed
-    ]
+    return [check for check in _checks(snapshot, now) if not check.passed]
+
+
+def _describe_gap(connection: Connection, snapshot: Snapshot, gap: _Gap) -> list[str]:
+    lines = [f"{c.name.capitalize()}: {c.detail}." for c in _failed_now(connection, snapshot, gap)]
     if not lines:
         return []
     ours, theirs = gap.ours.positions, gap.theirs.positions

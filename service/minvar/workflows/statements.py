@@ -177,10 +177,12 @@ def transfer(
         # More than the cash is allowed: that is how one asks the next rebalance to sell.
         equity = holdings_of(service, transaction.connection, name).equity if withdraw else None
         if equity is not None and amount >= equity and amount > portfolio.cash:
-            raise ConflictError(
-                f"{name} is worth {equity:,.2f}. To take all out, first sell everything: "
-                "`minvar portfolio update --cash-buffer 1`, then `minvar run --again`."
+            way_out = (
+                f"To take all out, first sell everything: `minvar portfolio close {quote(name)}`."
+                if equity != portfolio.cash
+                else "Withdraw no more than that."
             )
+            raise ConflictError(f"{name} is worth {equity:,.2f}. {way_out}")
         kind = EntryKind.WITHDRAWAL if withdraw else EntryKind.DEPOSIT
         entry = Entry(kind, snapshot.booking_day(service.clock()), cash=change, reference=reference)
         post(transaction, portfolio.id, [entry])

@@ -31,6 +31,7 @@ from minvar.trading.soundness import Remedy
 from minvar.trading.states import Status
 from minvar.trading.tracking import describe_shortfall
 from minvar.workflows.access import snapshot_for_run
+from minvar.workflows.broker_books import why_blocked
 from minvar.workflows.concerns import AccountCheck, Concern, Kind, way_around_refusals
 from minvar.workflows.corporate_actions import unruled_actions
 from minvar.workflows.rebalance import describe_closed, due_now, gather_inputs, is_wound_up
@@ -264,7 +265,8 @@ def describe_decision(connection: Connection, snapshot: Snapshot) -> str:
         case Status.SETTLED:
             return f"{head} is settled ({size})."
         case Status.BLOCKED:
-            return f"{head} is blocked. {decision.reason} Once that is put right: {again}."
+            reason = why_blocked(connection, snapshot, decision)
+            return f"{head} is blocked. {reason} Once that is put right: {again}."
         case Status.INCOMPLETE:
             # The stored reason knows nothing of late fills.
             orders = orders_of(connection, decision.id)

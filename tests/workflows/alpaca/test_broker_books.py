@@ -206,6 +206,17 @@ def test_a_gap_reaches_status_and_an_import_closes_it(invested, alpaca):
     assert invested.gap() is None
 
 
+def test_a_gap_that_blocks_a_rebalance_is_told_once_and_as_it_is_by_now(invested, alpaca):
+    held = alpaca.positions["AAA"]
+    for gone, request in enumerate([{"again": True}, {}], start=1):
+        alpaca.positions["AAA"] -= 1
+        outcome, status = invested.run(**request), invested.status()
+        for told in (" ".join([outcome.message, *outcome.notes]), status.message):
+            assert "blocked. Over the position gap limit" in told
+            assert re.findall(r"\d+ there", told) == [f"{held - gone} there"]
+        assert "--from-broker" in status.concerns[0].message
+
+
 def test_other_holdings_are_declared_once_and_are_none_of_its_business(invested, alpaca):
     alpaca.positions["ZZZ"] = Decimal(30)
     alpaca.place({"client_order_id": "x", "symbol": "YYY", "side": "buy", "qty": "1"})
