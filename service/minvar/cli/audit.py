@@ -104,8 +104,12 @@ def replay(context: typer.Context, name: _AnyName = None, as_json: Json = False)
 def export(
     context: typer.Context,
     name: _AnyName = None,
-    first: Annotated[date | None, date_option("--from", help="[default: the beginning]")] = None,
-    last: Annotated[date | None, date_option("--to", help="Included. [default: the end]")] = None,
+    first: Annotated[
+        date | None, date_option("--from", help="The first day. [default: the beginning]")
+    ] = None,
+    last: Annotated[
+        date | None, date_option("--to", help="The last day, included. [default: the end]")
+    ] = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="PATH", help="A new folder. [default: minvar-audit-DATE-TIME]"),

@@ -128,8 +128,10 @@ def ingest(
 @_data.command()
 def export(
     context: typer.Context,
-    symbols: Annotated[str | None, typer.Option(metavar="A,B", help="[default: all]")] = None,
-    _as_csv: Annotated[bool, typer.Option("--csv", help="The only format, so optional.")] = False,
+    symbols: Annotated[str | None, typer.Option(metavar="A,B", help="Only these symbols.")] = None,
+    _as_csv: Annotated[
+        bool, typer.Option("--csv", help="Changes nothing: CSV is the only format.")
+    ] = False,
 ) -> None:
     """Print the stored returns as wide CSV. Missing and quarantined cells are empty."""
     from minvar.marketdata.coverage import return_rows
@@ -168,7 +170,9 @@ def list_symbols(context: typer.Context, as_json: Json = False, as_csv: Csv = Fa
 @_data.command()
 def batches(
     context: typer.Context,
-    last: Annotated[int | None, typer.Option(min=1, max=10**9, help="Only the newest.")] = None,
+    last: Annotated[
+        int | None, typer.Option(min=1, max=10**9, help="Only so many of the newest.")
+    ] = None,
     as_json: Json = False,
     as_csv: Csv = False,
 ) -> None:
@@ -211,7 +215,9 @@ def quarantine(
 @_data.command()
 def fetch(
     context: typer.Context,
-    source: Annotated[str | None, typer.Argument(help="[default: all]")] = None,
+    source: Annotated[
+        str | None, typer.Argument(help="Its name in the settings. [default: all]")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Poll the configured sources now."""

@@ -45,13 +45,16 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
     ),
     "window": (
         "strategy.window",
-        _option(int, "Least history, and the length of a rolling sample. [default: 250]"),
+        _option(int, "Returns needed to start, and in a rolling sample. [default: 250]"),
     ),
     "history_from": (
         "history_from",
         Annotated[date | None, date_option(help="Ignore returns before this date.")],
     ),
-    "symbols": ("symbols", _text("A,B", "[default: all with full history]")),
+    "symbols": (
+        "symbols",
+        _text("A,B", "The symbols that it may hold. [default: all with full history]"),
+    ),
     "universe": (
         "universe",
         _text(
@@ -71,16 +74,26 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
     ),
     "method_revision": (
         "method_revision",
-        _option(int, "1 is the first release's. [default: the newest]", metavar="N"),
+        _option(
+            int,
+            "The version of the method. 1 is the first release's. [default: the newest]",
+            metavar="N",
+        ),
     ),
     "target": (
         "strategy.target",
-        _option(str, "equal, sample:N0, or a file of weights. [default: equal]"),
+        _option(
+            str,
+            "The weights that shrinkage starts from: equal, sample:N0, or a file. [default: equal]",
+        ),
     ),
     "calendar": ("calendar", CalendarName),
     "currency": (
         "currency",
-        _text("CODE", "Of the cash, such as USD. GBX is pence. [default: that of the instruments]"),
+        _text(
+            "CODE",
+            "The currency of the cash, such as USD. GBX is pence. [default: the instruments']",
+        ),
     ),
     "formula": ("strategy.formula", Formula),
     "assumed_cost_bps": (
@@ -94,7 +107,9 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
     ),
     "long_only": (
         "constraints.long_only",
-        _option(bool, "No short sales.", "--long-only/--long-short"),
+        _option(
+            bool, "Forbid short sales, or allow them. [default: allow]", "--long-only/--long-short"
+        ),
     ),
     "min_weight": (
         "constraints.min_weight",
@@ -135,7 +150,11 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
     ),
     "fractional": (
         "sizing.fractional",
-        _option(bool, "Hold fractions of shares, long only.", "--fractional/--whole-shares"),
+        _option(
+            bool,
+            "Allow fractions of a share in long positions. [default: whole]",
+            "--fractional/--whole-shares",
+        ),
     ),
     "min_order_value": ("sizing.min_order_value", _text("AMOUNT", "Send no smaller order.")),
     "no_trade_band": (
@@ -159,23 +178,33 @@ _OPTIONS: dict[str, tuple[str, Any]] = {
         ),
     ),
     # Limits, which block a rebalance.
-    "limit_order_value": ("limits.order_value", _text("AMOUNT", "Greatest value of one order.")),
+    "limit_order_value": (
+        "limits.order_value",
+        _text("AMOUNT", "Block a rebalance with an order worth more."),
+    ),
     "limit_turnover": (
         "limits.turnover",
-        _option(float, "Greatest value traded, over equity. The first purchase counts."),
+        _option(
+            float, "Block a rebalance that trades more, over equity. The first purchase counts."
+        ),
     ),
-    "limit_gross": ("limits.gross", _option(float, "Greatest value held, over equity.")),
+    "limit_gross": (
+        "limits.gross",
+        _option(float, "Block a rebalance that would hold more, long and short, over equity."),
+    ),
     "limit_price_age": (
         "limits.price_age",
-        _option(int, "Greatest age of a price, in trading days."),
+        _option(int, "Block a rebalance with a price that is more trading days old."),
     ),
     "limit_position_gap": (
         "limits.position_gap",
-        _text("SHARES", "Greatest difference from a broker's position. [default: 0]"),
+        _text("SHARES", "Block a rebalance if the broker's position differs by more. [default: 0]"),
     ),
     "limit_cash_gap": (
         "limits.cash_gap",
-        _option(float, "Most cash that the broker may lack, over equity. [default: 0.01]"),
+        _option(
+            float, "Block a rebalance if the broker lacks more cash, over equity. [default: 0.01]"
+        ),
     ),
     # Execution.
     "broker": (

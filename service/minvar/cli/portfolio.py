@@ -23,12 +23,11 @@ if TYPE_CHECKING:
 
 
 app = typer.Typer()
-_group = typer.Typer(help="Create, list, show, update, pause and close.", no_args_is_help=True)
+_group = typer.Typer(help="Create, change, pause and close portfolios.", no_args_is_help=True)
 app.add_typer(_group, name="portfolio")
 
 _MOST_SHOWN = 40
 _Reason = Annotated[str, typer.Option(help="Goes on record.")]
-_SymbolLists = Annotated[list[str] | None, typer.Option(metavar="A,B", help="Change the universe.")]
 
 
 @_group.command()
@@ -67,8 +66,12 @@ def create(
 def update(
     context: typer.Context,
     name: Name,
-    add: _SymbolLists = None,
-    remove: _SymbolLists = None,
+    add: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="Add symbols to the universe.")
+    ] = None,
+    remove: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="Take symbols out, and sell them.")
+    ] = None,
     reset: Annotated[
         list[str] | None, typer.Option(metavar="OPTION", help="Put an option back to its default.")
     ] = None,

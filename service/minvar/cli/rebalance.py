@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-_AnyName = Annotated[str | None, typer.Argument(metavar="[NAME]", help="[default: all portfolios]")]
+_AnyName = Annotated[
+    str | None, typer.Argument(metavar="[NAME]", help="The portfolio. [default: all]")
+]
 _By = Annotated[str | None, typer.Option(help="On whose word; recorded beside your user name.")]
 _Exactly = Annotated[
     int | None, typer.Option("--decision", metavar="ID", help="Act on this decision and no other.")
@@ -42,7 +44,7 @@ def run(
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Do whatever is due, once."""
+    """Rebalance the portfolios that are due, follow up their orders, and stop."""
     from minvar.workflows.run import Request, run_all, run_portfolio
 
     service, request = open_service(context), Request(as_of, again, dry_run)

@@ -38,7 +38,9 @@ _Ratios = Annotated[
 ]
 _Window = Annotated[int, typer.Option(help="Returns in each sample, and between rebalances.")]
 _Target = Annotated[str | None, typer.Option(help="equal or sample:N0. [default: equal]")]
-_Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="[default: one for each core]")]
+_Workers = Annotated[
+    int | None, typer.Option(min=1, max=1024, help="Processes to use. [default: one for each core]")
+]
 _Dask = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask scheduler at this address.")
 ]
