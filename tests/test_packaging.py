@@ -7,32 +7,26 @@ from tests.support import ROOT, run_minvar, unavailable
 
 
 def pip(*arguments):
-    command = [
-        sys.executable,
-        "-m",
-        "pip",
-        *map(str, arguments),
-        "--no-deps",
-        "--no-build-isolation",
-    ]
+    options = ["--no-deps", "--no-build-isolation", "--no-compile", "--disable-pip-version-check"]
+    command = [sys.executable, "-m", "pip", *map(str, arguments), *options]
     subprocess.run(command, check=True, capture_output=True)
 
 
-def from_wheel(folder):
-    pip("wheel", ROOT, "--wheel-dir", folder)
-    return next(folder.glob("minvar-*.whl"))
-
-
-def from_git(folder):
+def test_an_install_from_git_has_every_committed_file(tmp_path):
     if not (ROOT / ".git").exists():
         unavailable("this is not a git checkout")
-    return f"git+{ROOT.as_uri()}"
+    pip("install", f"git+{ROOT.as_uri()}", "--target", tmp_path)
+    listing = ["git", "ls-tree", "-r", "--name-only", "HEAD", "service", "migrations"]
+    committed = subprocess.check_output(listing, cwd=ROOT, text=True).splitlines()
+    package = tmp_path / "minvar"
+    installed = {p.relative_to(package).as_posix() for p in package.rglob("*") if p.is_file()}
+    assert installed == {name.removeprefix("service/minvar/") for name in committed}
+    assert (tmp_path / "bin" / "minvar").exists()
 
 
-@pytest.mark.parametrize("source", [from_wheel, from_git])
-def test_the_demo_runs_from_an_install_outside_the_checkout(source, tmp_path):
+def test_the_demo_runs_from_an_install_outside_the_checkout(tmp_path):
     site = tmp_path / "site"
-    pip("install", source(tmp_path), "--target", site)
+    pip("install", ROOT, "--target", site)
     installed = {"PYTHONPATH": str(site), "MINVAR_DATABASE_URL": str(tmp_path / "mine.db")}
     where = [sys.executable, "-c", "import minvar; print(minvar.__file__)"]
     assert subprocess.check_output(where, env=installed, text=True).startswith(str(site))

@@ -1,8 +1,13 @@
 import shlex
+from functools import cache
 
+import typer.testing
 from typer.testing import CliRunner
 
 from minvar.cli.app import app
+
+# Typer would build the whole tree of commands again for each call.
+typer.testing._get_command = cache(typer.main.get_command)
 
 
 def minvar(command, exit_code=0):
