@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
 
-.PHONY: demo install test lint bench postgres
+.PHONY: demo install test lint lowest docs bench postgres
 
 demo: install
 	@$(BIN)/minvar demo
@@ -20,6 +20,14 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Installs the lowest versions that pyproject.toml allows, apart from $(VENV), and uses them.
+lowest:
+	$(PYTHON) .ci/lowest.py
+
+# docs/commands.md, from the program's help. A test fails while it is out of date.
+docs: $(VENV)/.installed-test
+	$(BIN)/python -m tests.commands_page
 
 # make bench NAME=live ARGS="--data path/to/prices"
 bench: $(VENV)/.installed-bench postgres
