@@ -1,4 +1,4 @@
-"""The manual's commands work, in the order in which each page gives them."""
+"""The manual's commands work, in the order in which each page gives them, and its links hold."""
 
 import re
 from datetime import timedelta
@@ -11,6 +11,7 @@ from markdown_it import MarkdownIt
 from minvar.clock import system_clock
 from minvar.marketdata.calendar import get_calendar
 from minvar.marketdata.generated import generate_prices
+from tests import commands_page
 from tests.cli.invoking import minvar
 from tests.support import ROOT
 
@@ -29,12 +30,18 @@ def commands_in(page):
     ]
 
 
+def anchors_in(page):
+    """As GitHub makes them of the headings."""
+    headings = re.findall(r"^#+ (.+)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def write_a_readers_files():
     calendar = get_calendar()
     last = calendar.last_closed(system_clock())
-    days = pd.Index(calendar.sessions(last - timedelta(days=600), last)[-320:], name="date")
+    days = pd.Index(calendar.sessions(last - timedelta(days=600), last)[-280:], name="date")
     named = ["AAPL", "KO", "FB", "XLNX", "AMD", "GE", "TWTR"]
-    symbols = [*named, *(f"S{number:02}" for number in range(18))]
+    symbols = [*named, *(f"S{number:02}" for number in range(14))]
     prices = pd.DataFrame(generate_prices(len(days), len(symbols), seed=2), days, symbols)
     prices.to_csv("prices.csv")
     prices[:-1].to_csv("history.csv")
@@ -47,7 +54,7 @@ def write_a_readers_files():
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if commands_in(p)], ids=lambda page: page.name)
-def test_the_commands_on_a_page_work(page):
+def test_the_commands_on_a_page_work(page, sqlite_url):
     write_a_readers_files()
     commands = commands_in(page)
     if not any(command.startswith("ingest") for command in commands):
@@ -66,5 +73,24 @@ def test_the_commands_on_a_page_work(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    broken = []
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        if not target.exists() or (anchor and anchor not in anchors_in(target)):
+            broken.append(f"{file}#{anchor}")
+    assert broken == []
+
+
+def test_the_readme_leads_to_every_page():
+    linked = set(re.findall(r"\]\(docs/(\w+\.md)", PAGES[0].read_text()))
+    assert {page.name for page in PAGES[1:]} - linked == set()
+
+
+def test_the_page_of_commands_is_current():
+    assert commands_page.PAGE.read_text() == commands_page.render(), "Run `make docs`."
+
+
+def test_every_option_has_help():
+    commands = commands_page.all_commands()
+    options = ((name, option) for name, c in commands for option in commands_page.options_of(c))
+    assert [(name, option.opts) for name, option in options if not option.help] == []

@@ -40,6 +40,6 @@ def test_the_alert_rules_and_the_manual_name_the_metrics_that_exist(open_service
     exposed = set(re.findall(r"# TYPE (\w+)", render_metrics(open_service(sqlite_url)).decode()))
     alerts, manual = (
         set(re.findall(r"\bminvar_\w+", (ROOT / name).read_text()))
-        for name in ("deploy/alerts.yml", "docs/operations.md")
+        for name in ("deploy/alerts.yml", "docs/monitoring.md")
     )
     assert set() < alerts <= exposed == manual
