@@ -1,8 +1,6 @@
 import subprocess
 import sys
 
-import pytest
-
 from tests.support import ROOT, run_minvar, unavailable
 
 
