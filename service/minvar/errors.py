@@ -46,6 +46,10 @@ class ConflictError(MinvarError):
     """The request is well formed, but the present state does not allow it."""
 
 
+class ForbiddenError(MinvarError):
+    """The settings do not let a request over the network do this."""
+
+
 class StoreError(MinvarError):
     """The database cannot be used just now, or not by this version."""
 

@@ -10,8 +10,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
+    IPvAnyNetwork,
     PlainValidator,
     SecretStr,
     TypeAdapter,
@@ -34,6 +36,11 @@ _CONFIG_FILE = "minvar.toml"
 _ENCODING = "utf-8-sig"
 
 
+def option_text(value: Any) -> Any:
+    """A broker's options are text, but a port or a flag may be written without quotes."""
+    return json.dumps(value) if isinstance(value, int | float) else value
+
+
 class Token(BaseModel):
     """What a caller of the API or the dashboard signs in with. Only an operator may act."""
 
@@ -41,6 +48,15 @@ class Token(BaseModel):
 
     secret: SecretStr = Field(min_length=16)
     role: Literal["read-only", "operator"] = "read-only"
+
+
+class AllowedBroker(BaseModel):
+    """A broker and its options, which a request to the API may give a portfolio together."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    broker: str
+    options: dict[str, Annotated[str, BeforeValidator(option_text)]] = {}
 
 
 class SourceSettings(BaseModel):
@@ -106,7 +122,9 @@ class Settings(BaseSettings):
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=0, le=65535)
     allowed_hosts: list[str] = []
+    trusted_proxies: list[IPvAnyNetwork] = []
     tokens: dict[str, Token] = {}
+    allowed_brokers: dict[str, AllowedBroker] = {}
 
     @field_validator("closures", mode="before")
     @classmethod

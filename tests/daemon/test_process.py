@@ -51,7 +51,10 @@ def test_a_file_dropped_in_the_inbox_becomes_orders_in_the_outbox(
         with httpx.Client(base_url=daemon.address, trust_env=False) as client:
             assert client.get("/healthz").status_code == client.get("/readyz").status_code == 200
             assert 'minvar_failures_total{kind="file_rejected"} 1.0' in client.get("/metrics").text
-        daemon.send_signal(signal.SIGTERM)
+            with client.stream("GET", "/v1/events/stream", timeout=30) as stream:
+                daemon.send_signal(signal.SIGTERM)
+                # This raises if the stream is cut off, and not ended.
+                assert b"rebalance_approved" in stream.read()
         assert daemon.wait(30) == 0
     assert (tmp_path / "inbox/processed/prices.csv").exists()
     assert "header" in (tmp_path / "inbox/rejected/bad.csv.reason.txt").read_text()

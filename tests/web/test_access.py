@@ -1,12 +1,15 @@
 import re
+from ipaddress import ip_address
 
 import httpx
 import pytest
+from fastapi.testclient import TestClient
 
 from minvar.errors import SettingsError
 from minvar.settings import Settings
 from minvar.web.app import create_app
-from minvar.web.guard import BODY_LIMITS, check_binding
+from minvar.web.guard import BODY_LIMITS, check_binding, open_session
+from minvar.web.throttle import Throttle
 from tests.web.serving import (
     OPERATOR,
     READER,
@@ -47,7 +50,7 @@ def test_without_tokens_another_machine_is_refused(lite):
 
 
 def test_every_route_needs_a_token_and_every_change_an_operator(waiting):
-    client = client_of(with_tokens(waiting.service))
+    client = client_of(with_tokens(waiting.service), stopping=lambda: True)
     routes = [*api_routes(waiting.service), *(("GET", p) for p in PAGES)]
     for method, path in [*routes, *(("POST", path) for path in FORMS)]:
         for headers in ({}, bearer(OPERATOR[:-1]), bearer(""), {"Authorization": b"Bearer \xff"}):
@@ -148,3 +151,54 @@ def test_bodies_are_limited_whether_or_not_they_declare_a_length(lite, monkeypat
             assert client.post(path, content=b" " * 1_001).status_code == 413
             assert client.post(path, content=iter([b" " * 600] * 2)).status_code == 413
             assert client.post(path, content=iter([b" " * 500] * 2)).status_code != 413
+
+
+def guess(client, count, start=0):
+    numbers = range(start, start + count)
+    return [client.get("/v1/status", headers=bearer(f"guess-{n}")).status_code for n in numbers]
+
+
+def test_guesses_are_throttled_at_every_door_until_the_clock_moves_on(lite, clock):
+    service = with_tokens(lite.service)
+    client = client_of(service)
+    session = open_session(service.settings, "ops", clock())
+    for number in range(3):
+        assert client.post("/sign-in", data={"token": f"form-{number}"}).status_code == 403
+        forged = {"Cookie": f"minvar_8000={session}{number}"}
+        assert client.get("/", headers=forged).status_code == 401
+        client.get("/healthz", headers=bearer(f"probe-{number}"))
+    clock.advance(seconds=20)
+    assert guess(client, 2) == [401, 429]
+    # The right one too, or the answer would tell a guesser that it is right.
+    refused = client.get("/v1/status", headers=bearer(OPERATOR))
+    assert (refused.status_code, refused.headers["Retry-After"]) == (429, "40")
+    assert client.post("/sign-in", data={"token": OPERATOR}).status_code == 429
+    assert client.get("/", headers={"Cookie": f"minvar_8000={session}"}).status_code == 429
+    assert client.get("/healthz", headers=bearer(OPERATOR)).json() == {"status": "ok"}
+    clock.advance(seconds=40)
+    assert client.get("/v1/status", headers=bearer(OPERATOR)).status_code == 200
+
+
+def test_a_strangers_guesses_shut_out_no_other_client(lite):
+    client = client_of(with_tokens(lite.service))
+    elsewhere = TestClient(client.app, client.base_url, client=("192.0.2.1", 1))
+    assert client.get("/v1/status", headers=bearer(READER)).status_code == 200
+    assert {guess(client, 1)[0] for _ in range(12)} == {401}
+    assert guess(client, 11)[-2:] == [401, 429]
+    assert client.get("/v1/status", headers=bearer(READER)).status_code == 200
+    assert guess(client, 1, start=99) == [429]
+    assert elsewhere.get("/v1/status", headers=bearer(OPERATOR)).status_code == 200
+
+
+def test_the_throttle_takes_a_network_of_ipv6_for_one_client_and_forgets_the_oldest(
+    clock, monkeypatch
+):
+    monkeypatch.setattr("minvar.web.throttle.MOST_ADDRESSES", 3)
+    throttle = Throttle(clock)
+
+    def wait(address, number=0):
+        return throttle.seconds_to_wait(ip_address(address), b"%d" % number, None)
+
+    assert [wait(f"2001:db8::{number}", number) for number in range(11)] == [0] * 10 + [60]
+    assert [wait(f"2001:db8:{number}::") for number in (1, 2, 3)] == [0] * 3
+    assert wait("2001:db8::") == 0

@@ -8,8 +8,8 @@ from schemathesis.specs.openapi.checks import response_schema_conformance, statu
 
 from minvar.cli.options import READ_OPTIONS
 from minvar.marketdata.table import ReadOptions
+from minvar.web.api.data import FileHandling, Handling
 from minvar.web.app import create_app
-from minvar.web.schemas import FileHandling, Handling
 from tests.desk import REAL_LIMITS, Desk
 from tests.web.serving import listening
 
@@ -25,7 +25,7 @@ def test_generated_requests_get_documented_answers_and_no_server_error(
     desk.create(REAL_LIMITS | {"broker": "file"})
     desk.run()
     desk.report(desk.fill(desk.orders()[0], 1))
-    with listening(create_app(desk.service)) as address:
+    with listening(create_app(desk.service, stopping=lambda: True)) as address:
         schema = schemathesis.openapi.from_url(f"{address}/openapi.json")
         operations = [result.ok() for result in schema.get_all_operations()]
         statuses = {op.label: explore(op, desk.orders()[0].client_order_id) for op in operations}

@@ -85,19 +85,17 @@ def update(
     --bound, --group-limit, --lot and --broker-option are merged by name. To take one out, give it
     no value: --bound AAPL=: or --broker-option account=
     """
-    from minvar.trading.mandate import METHOD_REVISION
     from minvar.workflows.portfolios import update_portfolio
 
     changes, resets = changes_from(given), [place_of(option) for option in reset or ()]
     resets += ["sizing.lots"] * ("sizing.lot" in resets)
-    if upgrade and changes.setdefault("method_revision", METHOD_REVISION) != METHOD_REVISION:
-        raise SettingsError("Give --upgrade or --method-revision, not both.")
     added, removed = (split_symbols(",".join(lists or ())) for lists in (add, remove))
-    if not (changes or resets or added or removed):
+    if not (changes or resets or added or removed or upgrade):
         raise SettingsError(
             "Give an option to change. `minvar portfolio update --help` lists them."
         )
-    done = update_portfolio(open_service(context), name, changes, added, removed, resets)
+    service = open_service(context)
+    done = update_portfolio(service, name, changes, added, removed, resets, upgrade=upgrade)
     old, new = _by_option(done.old), _by_option(done.new)
     typer.echo(f"Updated {name}, from its next decision on. `minvar status` says when.")
     lines = [
@@ -110,13 +108,8 @@ def update(
         typer.echo(
             f"Its next rebalance needs approval, as this takes away: {', '.join(done.lost)}."
         )
-    if unit := changes.get("currency"):
-        print_note(
-            f"Its cash of {done.portfolio.cash:,.2f} is not converted, and counts as {unit}. If "
-            "that is wrong, restate the account with `minvar positions import --cash`."
-        )
-    if upgrade and done.new.doubts == "wait":
-        print_note("It still waits for a ruling on every doubt. `--doubts set-aside` changes that.")
+    for note in done.notes:
+        print_note(note)
 
 
 @_group.command()

@@ -86,15 +86,19 @@ def _next_signal(caught: SimpleQueue[int]) -> signal.Signals:
 def _web_server(service: Service, daemon: Daemon) -> tuple[uvicorn.Server, Thread, str]:
     """Bind the port. Returns the server, the thread that will run it, and its address."""
     check_binding(service.settings)
-    app = create_app(service, wake=daemon.wake, problems=daemon.problems)
+    app = create_app(
+        service, wake=daemon.wake, problems=daemon.problems, stopping=lambda: server.should_exit
+    )
     config = uvicorn.Config(
         app,
         log_config=None,
         access_log=False,
         server_header=False,
+        forwarded_allow_ips=[*map(str, service.settings.trusted_proxies)] or None,
         timeout_graceful_shutdown=int(service.settings.stop_seconds / 2) or 1,
     )
-    server, bound = uvicorn.Server(config), _bind(service.settings)
+    server: uvicorn.Server = uvicorn.Server(config)
+    bound = _bind(service.settings)
     host, port = bound.getsockname()[:2]
     address = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
     return server, Thread(target=server.run, args=([bound],), name="web", daemon=True), address

@@ -98,6 +98,14 @@ def entries_between(
     return map(_entry, connection.execute(query, {"portfolio": portfolio_id}))
 
 
+def entries_after(
+    connection: Connection, portfolio_id: int, after: int, limit: int
+) -> dict[int, Entry]:
+    """A page of those whose ids are above `after`, in order and by id."""
+    query = _ENTRIES.add_columns(ledger.c.id).where(ledger.c.id > after).limit(limit)
+    return {row.id: _entry(row) for row in connection.execute(query, {"portfolio": portfolio_id})}
+
+
 def action_entries(
     connection: Connection, portfolio_id: int, after: int, through: int | None = None
 ) -> list[Entry]:

@@ -12,8 +12,10 @@ from minvar import __version__
 from minvar.formats import printable
 from minvar.web import api, dashboard
 from minvar.web.backend import Backend, Visiting, backend_of
+from minvar.web.feed import Feed
 from minvar.web.guard import Guard
 from minvar.web.rendering import explain_faults
+from minvar.web.throttle import Throttle
 from minvar.workflows.health import readiness
 from minvar.workflows.metrics import render_metrics
 from minvar.workflows.service import Service
@@ -26,16 +28,20 @@ def create_app(
     *,
     wake: Callable[[], None] | None = None,
     problems: Callable[[], list[str]] | None = None,
+    stopping: Callable[[], bool] = lambda: False,
 ) -> FastAPI:
     """`wake` tells the daemon of new work, and `problems` asks for its faults. Neither may block.
 
-    Without a daemon, orders are sent after the response to an approval or a fill.
+    Without a daemon, orders are sent after the response to an approval or a fill. Streams of
+    events end once `stopping` is true, which a server that waits for its responses needs.
     """
     # FastAPI's own documentation pages load scripts from a CDN.
     app = _App(
         title="minvar", version=__version__, docs_url=None, redoc_url=None, redirect_slashes=False
     )
     app.state.backend = Backend(service, wake, problems or list)
+    app.state.feed = Feed(service.database, stopping)
+    app.state.throttle = Throttle(service.clock)
     app.include_router(api.router)
     for part in (_probes, dashboard.router):
         app.include_router(part, include_in_schema=False)

@@ -23,7 +23,7 @@ def sign_in_page() -> Response:
 @router.post(SIGN_IN)
 def sign_in(request: Request, form: Form) -> Response:
     service, destination = backend_of(request).service, form.get("destination", "/")
-    caller = holder_of(service.settings, form.get("token", "").strip().encode())
+    caller = holder_of(request, form.get("token", "").strip().encode())
     if caller is None or caller.token_name is None:
         return render(request, "sign_in.html", 403, destination=destination)
     response = redirect(page_link(destination))

@@ -6,7 +6,8 @@ They cover its host and origin, its token or session cookie, and its size.
 import hmac
 import re
 from base64 import urlsafe_b64encode
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from hashlib import sha256
 from ipaddress import IPv4Address, IPv6Address, ip_address
@@ -18,8 +19,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from minvar.errors import SettingsError
 from minvar.formats import name_some, printable
 from minvar.settings import Settings, Token
+from minvar.web.backend import backend_of
 from minvar.web.links import SIGN_IN, SIGN_OUT, is_for_programs, routable_path
 from minvar.web.rendering import refusal
+from minvar.web.throttle import Throttle
 from minvar.workflows.service import Service
 
 SESSION_LENGTH = timedelta(hours=12)
@@ -51,6 +54,8 @@ class Caller:
     token_name: str | None
     """None when no token is configured."""
     may_act: bool
+    ends: datetime | None = None
+    """Of a session, so that no stream outlives it."""
 
     @property
     def actor(self) -> str:
@@ -87,10 +92,13 @@ class Guard:
     def _admit(self, request: Request) -> None:
         _check_host(request, self._service.settings)
         _check_origin(request)
-        caller = request.state.caller = self._identify(request)
         path = request.scope["path"]
         if path in _OPEN or path.startswith("/static/"):
+            # These tell a known caller more, so a throttled one must count as unknown.
+            with suppress(HTTPException):
+                request.state.caller = self._identify(request)
             return
+        caller = request.state.caller = self._identify(request)
         if caller is None and not self._service.settings.tokens:
             raise HTTPException(
                 403, "Without a token in its settings, minvar is for loopback only."
@@ -104,15 +112,14 @@ class Guard:
     def _identify(self, request: Request) -> Caller | None:
         settings = self._service.settings
         if not settings.tokens:
-            peer = _as_address(request.client.host) if request.client else None
+            peer = _peer(request)
             return Caller(None, may_act=True) if peer is None or peer.is_loopback else None
         scheme, _, secret = request.headers.get("authorization", "").partition(" ")
         if scheme.lower() == "bearer":
-            return holder_of(settings, secret.strip().encode("latin-1"))
+            return holder_of(request, secret.strip().encode("latin-1"))
         if is_for_programs(request) and request.method != "GET":
             return None
-        cookie = request.cookies.get(cookie_name(request), "")
-        return _session_holder(settings, cookie, self._service.clock())
+        return _session_holder(request, settings, self._service.clock())
 
 
 def check_binding(settings: Settings) -> None:
@@ -131,15 +138,18 @@ def check_binding(settings: Settings) -> None:
         )
 
 
-def holder_of(settings: Settings, secret: bytes) -> Caller | None:
-    """Compares digests with every token, so the time tells neither a length nor a position."""
-    offered = sha256(secret).digest()
+def holder_of(request: Request, secret: bytes) -> Caller | None:
+    """Compares digests with every token, so the time tells neither a length nor a position.
+
+    Raises a 429 if too many wrong secrets have come from the request's address.
+    """
+    settings, offered = backend_of(request).service.settings, sha256(secret).digest()
     matches = [
         _caller(name, token)
         for name, token in settings.tokens.items()
         if hmac.compare_digest(offered, sha256(_key(token)).digest())
     ]
-    return matches[0] if matches else None
+    return _throttled(request, secret, matches)
 
 
 def open_session(settings: Settings, token_name: str, now: datetime) -> str:
@@ -194,16 +204,34 @@ def _is_loopback(host: str) -> bool:
     return address.is_loopback if address else host.lower() == "localhost"
 
 
-def _session_holder(settings: Settings, cookie: str, now: datetime) -> Caller | None:
+def _peer(request: Request) -> IPv4Address | IPv6Address | None:
+    return _as_address(request.client.host) if request.client else None
+
+
+def _throttled(request: Request, secret: bytes, matches: list[Caller]) -> Caller | None:
+    caller = matches[0] if matches else None
+    throttle: Throttle = request.app.state.throttle
+    if wait := throttle.seconds_to_wait(
+        _peer(request), secret, caller.token_name if caller else None
+    ):
+        advice = f"Too many wrong tokens have come from this address. Try again in {wait} s."
+        raise HTTPException(429, advice, {"Retry-After": str(wait)})
+    return caller
+
+
+def _session_holder(request: Request, settings: Settings, now: datetime) -> Caller | None:
+    """A cookie can be made from a guess at a token, so a wrong one is throttled too."""
+    cookie = request.cookies.get(cookie_name(request), "")
     ends = cookie.partition(".")[0]
     if not (cookie.isascii() and ends.isdigit() and len(ends) < 13 and int(ends) > _seconds(now)):
         return None
+    left = timedelta(seconds=int(ends) - _seconds(now))
     matches = [
-        _caller(name, token)
+        replace(_caller(name, token), ends=now + min(left, SESSION_LENGTH))
         for name, token in settings.tokens.items()
         if hmac.compare_digest(cookie, _session(name, token, ends))
     ]
-    return matches[0] if matches else None
+    return _throttled(request, cookie.encode(), matches)
 
 
 def _session(name: str, token: Token, ends: str) -> str:

@@ -13,7 +13,7 @@ from markupsafe import Markup, escape
 from starlette.exceptions import HTTPException
 
 from minvar import __version__
-from minvar.errors import ConflictError, MinvarError, NotFoundError, StoreError
+from minvar.errors import ConflictError, ForbiddenError, MinvarError, NotFoundError, StoreError
 from minvar.estimation.calibration import BAND
 from minvar.formats import counted, decimal_text, name_some, price_text, printable
 from minvar.web import links
@@ -42,7 +42,7 @@ _LABELS = {
     "charges_booked": "Fees, interest or tax booked",
     "activities_booked": "Broker's activity booked",
 }
-_STATUSES = {NotFoundError: 404, ConflictError: 409, StoreError: 503}
+_STATUSES = {ForbiddenError: 403, NotFoundError: 404, ConflictError: 409, StoreError: 503}
 _FAULTS_NAMED = 10
 _LONGEST_MESSAGE = 2_000
 

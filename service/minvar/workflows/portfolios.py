@@ -43,6 +43,7 @@ from minvar.trading.mandate import METHOD_REVISION, Mandate
 from minvar.trading.states import EXECUTING, Status
 from minvar.workflows import lifecycle
 from minvar.workflows.access import changing
+from minvar.workflows.allowed_brokers import require_allowed_broker
 from minvar.workflows.delivery import has_unfinished_orders
 from minvar.workflows.execution import Execution
 from minvar.workflows.rebalance import request_rebalance
@@ -66,12 +67,23 @@ class Update:
     lost: Sequence[str]
     """The protections that it took away, so that the next rebalance needs approval."""
     portfolio: Portfolio
+    notes: Sequence[str]
 
 
 def create_portfolio(
-    service: Service, name: str, cash: Decimal, settings: Mapping[str, Any] | None = None
+    service: Service,
+    name: str,
+    cash: Decimal,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    paused: bool = False,
+    remote: bool = False,
+    dry_run: bool = False,
 ) -> Portfolio:
-    """`settings` holds those that differ from the defaults, by dotted path."""
+    """`settings` holds those that differ from the defaults, by dotted path.
+
+    A `remote` caller may send orders only where the settings of the process allow.
+    """
     if not 0 < len(name) <= _LONGEST_NAME or printable(name) != name or not name.strip("."):
         raise SettingsError(
             f"{name[:_LONGEST_NAME]!r} cannot name a portfolio. Use 1 to {_LONGEST_NAME} printable "
@@ -81,6 +93,8 @@ def create_portfolio(
     given = settings or {}
     basis = {"calendar": service.settings.calendar, "method_revision": METHOD_REVISION}
     mandate = _amend(Mandate.new({key: given.get(key, basis[key]) for key in basis}), given)
+    if remote:
+        require_allowed_broker(service.settings, None, mandate)
     with service.database.read() as connection:
         panel = view_on(service.market.current(connection), date.max)
     mandate = _under_todays_tickers(mandate, panel)
@@ -97,7 +111,12 @@ def create_portfolio(
         portfolio = add_portfolio(transaction, name, mandate)
         post(transaction, portfolio.id, [Entry(EntryKind.DEPOSIT, today, cash=cash)])
         transaction.record("cash_deposited", {"amount": cash}, portfolio_id=portfolio.id)
-        return get_portfolio(transaction.connection, name)
+        if paused:
+            set_paused(transaction, portfolio.id, True, "created paused")
+        portfolio = get_portfolio(transaction.connection, name)
+        if dry_run:
+            transaction.connection.rollback()
+        return portfolio
 
 
 def update_portfolio(
@@ -107,20 +126,45 @@ def update_portfolio(
     add: Collection[str] = (),
     remove: Collection[str] = (),
     reset: Collection[str] = (),
+    *,
+    upgrade: bool = False,
+    remote: bool = False,
+    dry_run: bool = False,
 ) -> Update:
-    """Takes effect at the next decision. Past ones keep the settings that they were made with."""
+    """Takes effect at the next decision. Past ones keep the settings that they were made with.
+
+    `upgrade` moves to the newest method revision. `remote` is as for `create_portfolio`.
+    """
+    if upgrade:
+        changes = {"method_revision": METHOD_REVISION, **changes}
+        if changes["method_revision"] != METHOD_REVISION:
+            raise SettingsError("Give --upgrade or --method-revision, not both.")
     if {"broker", "broker_options"} & {*changes, *reset}:
-        _require_free_account_after(service, name, changes, reset)
+        _require_free_account_after(service, name, changes, reset, remote=remote)
     with changing(service, name) as (transaction, snapshot):
         old, view = snapshot.mandate, snapshot.panel
         add, remove = ([view.follow(s, snapshot.today) for s in some] for some in (add, remove))
         new = _under_todays_tickers(_amend(old, changes, reset), view)
+        if remote:
+            require_allowed_broker(service.settings, old, new)
         lost = lost_protections(old, new)
         new = _with_universe(service, snapshot, new, add, remove)
         if new != old:
             _check_change(service, transaction.connection, snapshot, new)
             _store_settings(transaction, snapshot, new, lost)
-        return Update(old, new, lost, get_portfolio(transaction.connection, name))
+        portfolio, notes = get_portfolio(transaction.connection, name), []
+        if dry_run:
+            transaction.connection.rollback()
+    if changes.get("currency") and new.currency != old.currency:
+        notes.append(
+            f"Its cash of {portfolio.cash:,.2f} is not converted, and counts as {new.currency}. If "
+            "that is wrong, restate the account with `minvar positions import --cash`."
+        )
+    if upgrade and new.doubts == "wait":
+        notes.append(
+            "It still waits for a ruling on every doubt. `--doubts set-aside` changes that."
+        )
+    return Update(old, new, lost, portfolio, notes)
 
 
 def close_portfolio(service: Service, name: str) -> Portfolio:
@@ -150,12 +194,20 @@ def reopen_portfolio(service: Service, name: str) -> None:
 
 
 def _require_free_account_after(
-    service: Service, name: str, changes: Mapping[str, Any], reset: Collection[str] = ()
+    service: Service,
+    name: str,
+    changes: Mapping[str, Any],
+    reset: Collection[str] = (),
+    *,
+    remote: bool = False,
 ) -> None:
     """Before the transaction, as it may call brokers. Each run checks again."""
     with service.database.read() as connection:
-        mandate = get_portfolio(connection, name).mandate
-    require_free_account(service, name, _amend(mandate, changes, reset))
+        old = get_portfolio(connection, name).mandate
+    new = _amend(old, changes, reset)
+    if remote:
+        require_allowed_broker(service.settings, old, new)
+    require_free_account(service, name, new)
 
 
 def _store_settings(
