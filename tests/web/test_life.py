@@ -4,6 +4,8 @@ from datetime import timedelta
 from decimal import Decimal
 from uuid import uuid4
 
+import schemathesis
+
 from minvar.marketdata.calendar import get_calendar
 from tests.desk import make_prices
 from tests.web.serving import OPERATOR, bearer, client_of, with_tokens
@@ -12,22 +14,28 @@ CORE = "/v1/portfolios/core"
 
 
 class ExecutionSystem:
-    """It sends every write twice, as if the first answer had been lost."""
+    """It sends every write twice, as if an answer were lost, and holds replies to the schema."""
 
     def __init__(self, service, clock):
         self.client, self.clock = client_of(with_tokens(service)), clock
         self.client.headers.update(bearer(OPERATOR))
+        self.schema = schemathesis.openapi.from_dict(self.client.get("/openapi.json").json())
         self.prices, self.row = make_prices(), 0
 
     def get(self, path):
-        return self.client.get(path).raise_for_status().json()
+        return self.checked(self.client.get(path))
+
+    def checked(self, reply):
+        assert reply.is_success, reply.text
+        operation = self.schema.find_operation_by_path(reply.request.method, reply.url.path)
+        operation.validate_response(reply)
+        return reply.json()
 
     def send(self, method, path, body=None, **request):
         request |= {"json": body, "headers": {"Idempotency-Key": str(uuid4())}}
         first, second = (self.client.request(method, path, **request) for _ in range(2))
-        assert first.is_success, first.text
         assert second.status_code == first.status_code
-        return first.json()
+        return self.checked(first)
 
     def close_of(self, days, **wrong):
         table = self.prices.iloc[self.row : self.row + days + 1].copy()

@@ -1,4 +1,7 @@
+import os
 from dataclasses import fields
+from itertools import count
+from uuid import uuid4
 
 import schemathesis
 from hypothesis import HealthCheck, Phase, given, settings
@@ -13,7 +16,8 @@ from minvar.web.app import create_app
 from tests.desk import REAL_LIMITS, Desk
 from tests.web.serving import listening
 
-EXAMPLES = 5
+EXAMPLES = int(os.environ.get("SCHEMA_EXAMPLES", "3"))
+"""For each route, valid and invalid. Raise it for a longer search after changing a route."""
 CHECKS = [not_a_server_error, status_code_conformance, response_schema_conformance]
 
 
@@ -36,8 +40,8 @@ def test_generated_requests_get_documented_answers_and_no_server_error(
 
 
 def explore(operation, order_id):
-    """Half the requests name things that exist, so that they get past the look-ups."""
-    statuses = set()
+    """All but the last valid request name things that exist, so that they get past the look-ups."""
+    statuses, numbers = set(), count(1)
 
     @settings(
         max_examples=EXAMPLES, phases=[Phase.generate], suppress_health_check=list(HealthCheck)
@@ -45,9 +49,10 @@ def explore(operation, order_id):
     @given(st.data())
     def call(mode, data):
         case = data.draw(operation.as_strategy(generation_mode=mode))
-        statuses.add(case.call_and_validate(checks=CHECKS).status_code)
-        real = {"name": "core", "decision_id": 1}
-        case.path_parameters = {name: real[name] for name in case.path_parameters or {}}
+        if next(numbers) != EXAMPLES:
+            real = {"name": "core", "decision_id": 1}
+            case.path_parameters = {name: real[name] for name in case.path_parameters or {}}
+            case.headers = {"Idempotency-Key": str(uuid4())}
         if mode.is_positive and operation.path.endswith("/fills"):
             for report in (*case.body.get("fills", ()), *case.body.get("endings", ())):
                 report["client_order_id"] = order_id

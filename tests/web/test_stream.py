@@ -36,7 +36,7 @@ def following(client, query="", **headers):
     with client.stream("GET", STREAM + query, headers=headers) as reply:
         assert reply.headers["content-type"].startswith("text/event-stream")
         lines = reply.iter_lines()
-        assert [next(lines)[:3] for _ in range(3)] == ["ret", "id:", ""]
+        assert [next(lines)[:3] for _ in range(2)] == ["id:" if "now" in query else ": h", ""]
         yield lines
 
 

@@ -228,7 +228,7 @@ def test_each_corporate_action_is_recorded_once_and_can_be_reverted(lite):
     a, b, c, d = before.positions.values()
     assert lite.account().positions == {"AAA": a + 2 * c, "KID": a, "NEW": b}
     assert lite.account().cash == before.cash + 3 * c + 7 * d
-    newest = client.get("/v1/data/batches?limit=1").json()[0]
+    newest = client.get("/v1/data/batches?limit=2").json()[1]
     assert (newest["reason"], newest["actor"]) == ("notice", "local web user")
     revert = {"kind": "revert", "batch_id": newest["id"]}
     assert [client.post(RULINGS, json=revert).status_code for _ in range(2)] == [200, 409]

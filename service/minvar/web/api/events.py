@@ -20,6 +20,12 @@ MOST_STREAMS = 200
 
 _EVENT = TypeAdapter(Event)
 _STREAM = "text/event-stream"
+_HEARTBEAT = b": heartbeat\n\n"
+_DATA = {
+    "contentMediaType": "application/json",
+    "contentSchema": {"$ref": "#/components/schemas/Event"},
+}
+_MESSAGE = {"type": "object", "properties": {"id": {"type": "string"}, "data": _DATA}}
 _Cursor = Annotated[int, Field(ge=0, le=LARGEST_ID)]
 
 router = APIRouter(prefix="/events", tags=["events"])
@@ -42,7 +48,11 @@ def events(
     return EventPage(events=page, next_after=page[-1].id if page else after)
 
 
-@router.get("/stream", responses={200: {"content": {_STREAM: {"schema": {"type": "string"}}}}})
+@router.get(
+    "/stream",
+    response_class=StreamingResponse,
+    responses={200: {"content": {_STREAM: {"schema": _MESSAGE}}}},
+)
 def stream_events(
     visit: Visiting,
     request: Request,
@@ -63,7 +73,9 @@ def stream_events(
             "restored from a backup? Read the present state, and follow from an earlier id."
         )
     feed: Feed = request.app.state.feed
-    return _Stream(feed, _messages(request, feed, start, portfolio_id))
+    # An id without data lets a client resume from "now", although it has had no event yet.
+    opening = b"id: %d\n\n" % start if resumed is None and after == "now" else _HEARTBEAT
+    return _Stream(feed, _messages(request, opening, feed.follow(start, portfolio_id)))
 
 
 class _Stream(StreamingResponse):
@@ -84,13 +96,12 @@ class _Stream(StreamingResponse):
 
 
 async def _messages(
-    request: Request, feed: Feed, after: int, portfolio_id: int | None
+    request: Request, opening: bytes, pages: AsyncIterator[list[Event]]
 ) -> AsyncIterator[bytes]:
-    # The id lets a client resume from "now" although it has had no event yet.
-    yield b"retry: 2000\nid: %d\n\n" % after
+    yield opening
     clock, ends = request.app.state.backend.service.clock, request.state.caller.ends
-    async for page in feed.follow(after, portfolio_id):
+    async for page in pages:
         if ends and clock() >= ends:
             return
         messages = (b"id: %d\ndata: %s\n\n" % (e.id, _EVENT.dump_json(e)) for e in page)
-        yield b"".join(messages) or b": heartbeat\n\n"
+        yield b"".join(messages) or _HEARTBEAT
