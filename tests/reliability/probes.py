@@ -23,6 +23,7 @@ from minvar.brokers.registry import broker_class, broker_names
 from minvar.cli.app import collect_garbage_rarely
 from minvar.clock import system_clock
 from minvar.daemon import inbox, loop, process
+from minvar.estimation.threads import one_blas_thread
 from minvar.logs import configure_logs
 from minvar.marketdata import exchanges
 from minvar.marketdata.calendar import get_calendar
@@ -44,7 +45,10 @@ _PLACES = (
     ("session", session.Session, "_look"),
 )
 
-get_calendar().last_closed(system_clock())
+# What each daemon would work out or import at its first use. The arguments are the cache's key.
+get_calendar("XNYS", ()).last_closed(system_clock())
+with one_blas_thread():
+    np.unique(np.random.default_rng().random(2))
 schema.head()
 open_client().close()
 for name in broker_names():
