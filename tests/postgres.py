@@ -26,7 +26,11 @@ _END_OTHER_SESSIONS = """
 """
 # A replica's session runs no triggers, neither ours nor those of the foreign keys.
 _EMPTY_ALL_TABLES = "; ".join(
-    ["SET session_replication_role = replica", *(f"DELETE FROM {name}" for name in metadata.tables)]
+    [
+        "SET session_replication_role = replica",
+        *(f"DELETE FROM {name}" for name in metadata.tables),
+        "SELECT setval(oid, 1, false) FROM pg_class WHERE relkind = 'S'",
+    ]
 )
 
 

@@ -62,7 +62,7 @@ class Gauges(ctypes.Structure):
     """Shared with the parent, so it outlives a kill.
 
     How many threads are in each phase or `sending`; totals of queries and write transactions;
-    and the seconds spent `writing`, that is, holding the database's write lock.
+    and the seconds spent `writing`, that is, in those transactions.
     """
 
     _fields_ = (
@@ -127,8 +127,8 @@ class Probes:
 
     def _timed(self, write):
         @contextmanager
-        def timed(database, actor):
-            with write(database, actor) as transaction:
+        def timed(database, *arguments):
+            with write(database, *arguments) as transaction:
                 started = time.perf_counter()
                 yield transaction
             self._count("writes", 1)

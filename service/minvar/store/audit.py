@@ -32,6 +32,7 @@ from sqlalchemy.types import NullType
 from minvar.store.bulk import AnyRow, AnySelect
 from minvar.store.columns import Document, Exact, Instant
 from minvar.store.tables import (
+    agenda,
     decisions,
     events,
     fills,
@@ -53,7 +54,8 @@ Stored = dict[str, Any]
 
 UNREADABLE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 """What working on a value of the wrong kind can raise."""
-HISTORY = [t for t in metadata.tables.values() if t not in (marks, packed_batches, positions)]
+_DERIVED = (agenda, marks, packed_batches, positions)
+HISTORY = [table for table in metadata.tables.values() if table not in _DERIVED]
 """The tables whose rows are sealed, and may be neither changed nor deleted."""
 
 _PAGE = 2_000

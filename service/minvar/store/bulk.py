@@ -8,7 +8,18 @@ from itertools import repeat
 from operator import attrgetter, is_
 from typing import Any
 
-from sqlalchemy import Connection, Date, Dialect, Row, Select, Table, Text, type_coerce
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Date,
+    Dialect,
+    Row,
+    Select,
+    Table,
+    Text,
+    literal_column,
+    type_coerce,
+)
 from sqlalchemy.types import NullType, TypeEngine
 
 from minvar.formats import decimal_text
@@ -66,6 +77,11 @@ def is_constant(values: Sequence[Any]) -> bool:
     return all(map(is_, values, repeat(values[0])))
 
 
+def is_among(column: ColumnElement[Any], words: Iterable[str]) -> ColumnElement[bool]:
+    """`IN` for constants of ours. SQLAlchemy's own rewrites the statement at each use."""
+    return column.bool_op("IN")(literal_column(f"({', '.join(repr(str(w)) for w in words)})"))
+
+
 def in_parts(keys: Iterable[Any]) -> Iterator[list[Any]]:
     """Lists short enough for a statement's `IN`."""
     listed = list(keys)
@@ -75,14 +91,28 @@ def in_parts(keys: Iterable[Any]) -> Iterator[list[Any]]:
 
 def insert_columns(connection: Connection, table: Table, columns: Columns) -> None:
     """Insert without sealing. History goes through `Transaction.append_columns`."""
+    names = ", ".join(f'"{name}"' for name in columns)
+    if _takes_arrays(connection, table, columns):
+        source, arrays = _as_arrays(connection, table, columns)
+        connection.exec_driver_sql(
+            f"INSERT INTO {table.name} ({names}) SELECT * FROM {source}", arrays
+        )
+        return
     marks, values = _bind(connection, table, columns)
-    names = ", ".join(f'"{name}"' for name in marks)
     statement = f"INSERT INTO {table.name} ({names}) VALUES ({', '.join(marks.values())})"
     connection.exec_driver_sql(statement, list(zip(*values, strict=True)))
 
 
 def update_columns(connection: Connection, table: Table, ids: Sequence[int], new: Columns) -> None:
     """Give the row with each of `ids` the values at its place in `new`."""
+    if _takes_arrays(connection, table, new):
+        source, arrays = _as_arrays(connection, table, {"id": ids, **new})
+        changes = ", ".join(f'"{name}" = given."{name}"' for name in new)
+        statement = (
+            f"UPDATE {table.name} SET {changes} FROM {source} WHERE {table.name}.id = given.id"
+        )
+        connection.exec_driver_sql(statement, arrays)
+        return
     marks, values = _bind(connection, table, new)
     changes = ", ".join(f'"{name}" = {mark}' for name, mark in marks.items())
     statement = f"UPDATE {table.name} SET {changes} WHERE id = {_mark(connection)}"
@@ -91,6 +121,47 @@ def update_columns(connection: Connection, table: Table, ids: Sequence[int], new
 
 def update_row(connection: Connection, table: Table, row_id: int, new: Mapping[str, Any]) -> None:
     update_columns(connection, table, [row_id], as_columns([new]))
+
+
+def _takes_arrays(connection: Connection, table: Table, columns: Columns) -> bool:
+    """PostgreSQL runs one statement on arrays several times as fast as one for each row."""
+    if connection.dialect.name == "sqlite" or len(next(iter(columns.values()))) < 2:
+        return False
+    return _array_types(table, connection.dialect).keys() >= columns.keys()
+
+
+def _as_arrays(
+    connection: Connection, table: Table, columns: Columns
+) -> tuple[str, tuple[str, ...]]:
+    """A row source named `given`, and its parameters."""
+    if len(set(map(len, columns.values()))) != 1:
+        raise ValueError(f"the columns for {table.name} differ in length")
+    types, convert = _array_types(table, connection.dialect), _converters(table, connection.dialect)
+    marks = ", ".join(f"%s::{types[name]}[]" for name in columns)
+    names = ", ".join(f'"{name}"' for name in columns)
+    arrays = tuple(
+        _array(
+            values if types[name] == "NUMERIC" else _converted(convert[name], values), types[name]
+        )
+        for name, values in columns.items()
+    )
+    return f"unnest({marks}) AS given ({names})", arrays
+
+
+def _array(values: Sequence[Any], kind: str) -> str:
+    """In PostgreSQL's notation. The driver would write it cell by cell, at five times the cost."""
+    cells = _converted(_quoted if kind == "TEXT" else str, values)
+    return "{" + ",".join([cell or "NULL" for cell in cells]) + "}"
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+@lru_cache(maxsize=128)
+def _array_types(table: Table, dialect: Dialect) -> dict[str, str]:
+    types = {column.name: column.type.compile(dialect) for column in table.columns}
+    return {name: kind for name, kind in types.items() if kind != "BYTEA"}
 
 
 def _mark(connection: Connection) -> str:

@@ -14,14 +14,7 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from minvar.clock import Clock, system_clock
 from minvar.errors import StoreError
 from minvar.store import schema
-from minvar.store.engine import (
-    begin_writing,
-    connect_to_write,
-    make_engine,
-    parse_url,
-    reading,
-    try_lock,
-)
+from minvar.store.engine import make_engine, parse_url, reading, try_lock, writing
 from minvar.store.transaction import Transaction
 
 
@@ -61,20 +54,24 @@ class Database:
     @contextmanager
     def read(self) -> Iterator[Connection]:
         """A connection that sees one state of the database throughout the block."""
-        with self._explained(), self.engine.connect() as connection, reading(connection):
+        with self._explained(), reading(self.engine) as connection:
             yield connection
 
     @contextmanager
-    def write(self, actor: str) -> Iterator[Transaction]:
-        """Commit if the block ends normally; otherwise nothing was written."""
-        with self._explained(), connect_to_write(self.engine) as connection:
-            begin_writing(connection, self.lock_timeout)
-            transaction = Transaction(connection, self.clock(), actor)
+    def write(self, actor: str, portfolio_id: int | None = None) -> Iterator[Transaction]:
+        """Commit if the block ends normally; otherwise nothing was written.
+
+        No other writer is at work meanwhile. With `portfolio_id`, those of other portfolios may
+        be, so the block must change only what is that portfolio's, and rely on no other's rows.
+        """
+        with self._explained(), writing(self.engine, self.lock_timeout, portfolio_id) as connection:
+            transaction = Transaction(connection, self.clock(), actor, portfolio_id)
             yield transaction
+            if transaction.is_rolled_back:
+                return
             if self._along_with_events and transaction.has_events:
                 self._along_with_events(transaction)
-            transaction.check_recorded()
-            connection.commit()
+            transaction.commit()
 
     @contextmanager
     def lock(self, name: str, *, wait: bool = True) -> Iterator[bool]:

@@ -13,6 +13,7 @@ from sqlalchemy import Connection, Executable, bindparam, func, select
 from minvar.decision.snapshot import BULKY, ChosenWeights, Decision, WeightRow
 from minvar.errors import ConflictError, NotFoundError
 from minvar.store.bulk import BulkQuery, fields_of
+from minvar.store.engine import asked_once
 from minvar.store.tables import decisions, weights
 from minvar.store.transaction import Transaction
 from minvar.trading.states import ADOPTED, Status
@@ -29,6 +30,9 @@ _CHOSEN = BulkQuery(
     _OF_DECISION.with_only_columns(*weights.c["symbol", "target_weight", "model_weight"])
 )
 _BY_ID = decisions.select().where(decisions.c.id == bindparam("id"))
+_FIRST_DAY = select(func.min(decisions.c.day)).where(
+    decisions.c.portfolio_id == bindparam("portfolio")
+)
 _MOVE = decisions.update().where(
     decisions.c.id == bindparam("key"), decisions.c.status == bindparam("former")
 )
@@ -50,6 +54,7 @@ def add_decision(
     """Insert a proposal. The caller adds its orders and records the event."""
     fresh = {"created_at": transaction.now, "status": Status.PROPOSED, "reason": ""}
     (stored,) = transaction.append(decisions, [{**values, **fresh}])
+    transaction.orders[stored["id"]] = {}
     transaction.append_columns(weights, fields_of(rows, _WEIGHT_FIELDS), decision_id=stored["id"])
     return Decision(**stored)
 
@@ -150,6 +155,7 @@ def weight_changes(connection: Connection, decision_id: int) -> list[tuple[Any, 
     return sorted(_CHANGES.rows(connection, decision=decision_id))
 
 
+@asked_once
 def chosen_weights(connection: Connection, decision_id: int) -> ChosenWeights:
     """The decision's target and model weights, without the rest of its rows."""
     rows = sorted(_CHOSEN.rows(connection, decision=decision_id))
@@ -176,8 +182,8 @@ def _first(connection: Connection, query: Executable, **values: Any) -> Decision
     return Decision(status=Status(fields.pop("status")), **fields)
 
 
+@asked_once
 def first_decision_day(connection: Connection, portfolio_id: int) -> date | None:
     """Of any status."""
-    query = select(func.min(decisions.c.day)).where(decisions.c.portfolio_id == portfolio_id)
-    day: date | None = connection.scalar(query)
+    day: date | None = connection.scalar(_FIRST_DAY, {"portfolio": portfolio_id})
     return day

@@ -2,21 +2,23 @@
 
 import sqlite3
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import wraps
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
+from weakref import WeakKeyDictionary
 
-from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url, text
+from sqlalchemy import URL, Connection, CursorResult, Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError
 
 from minvar.errors import SettingsError, StoreError
 
 _WRITE_LOCK = int.from_bytes(b"minvar")
+_PORTFOLIO_LOCKS = int.from_bytes(b"minv")
 _KEEPALIVES = {"keepalives_idle": 30, "keepalives_interval": 10, "keepalives_count": 3}
-_TRY = text("SELECT pg_try_advisory_lock(:key)")
-_UNLOCK = text("SELECT pg_advisory_unlock(:key)")
+_AS_IT_IS = {"no_parameters": True}
 
 
 class _Holder(threading.local):
@@ -25,6 +27,9 @@ class _Holder(threading.local):
 
 
 _holder = _Holder()
+_answers: WeakKeyDictionary[Connection, dict[object, Any]] = WeakKeyDictionary()
+_MOST_ANSWERS = 64
+_Query = TypeVar("_Query", bound=Callable[..., Any])
 
 
 def parse_url(given: str) -> URL:
@@ -49,7 +54,7 @@ def parse_url(given: str) -> URL:
 
 
 def make_engine(url: URL, lock_timeout: float) -> Engine:
-    """An engine that begins no transaction by itself: see `reading` and `begin_writing`."""
+    """An engine that begins no transaction by itself: see `reading` and `writing`."""
     if url.get_backend_name() != "sqlite":
         return _postgres_engine(url)
     # The connection that wrote last still has its pages; any other must read them again.
@@ -76,28 +81,74 @@ def make_engine(url: URL, lock_timeout: float) -> Engine:
 
 
 @contextmanager
-def reading(connection: Connection) -> Iterator[None]:
+def reading(engine: Engine) -> Iterator[Connection]:
     """All in the block sees one state of the database."""
-    if connection.dialect.name == "sqlite":
-        connection.exec_driver_sql("BEGIN")
-        yield
-    else:
-        connection.exec_driver_sql("BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY")
-        yield
+    if engine.dialect.name == "sqlite":
+        with engine.connect() as connection:
+            connection.exec_driver_sql("BEGIN")
+            _answers[connection] = {}
+            yield connection
+        return
+    with _opened(engine, "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY")[0] as connection:
+        _answers[connection] = {}
+        yield connection
         # After a rollback the driver forgets its prepared statements, and all are planned again.
         connection.commit()
 
 
+def asked_once(query: _Query) -> _Query:
+    """Within `reading` a query has one answer, so keep it. Nobody may change what it returns."""
+
+    @wraps(query)
+    def ask(connection: Connection, *values: Any, **named: Any) -> Any:
+        if (answers := _answers.get(connection)) is None:
+            return query(connection, *values, **named)
+        if (key := (query, values, *named.items())) not in answers:
+            if len(answers) >= _MOST_ANSWERS:
+                answers.clear()
+            answers[key] = query(connection, *values, **named)
+        return answers[key]
+
+    return cast(_Query, ask)
+
+
+@contextmanager
+def writing(engine: Engine, lock_timeout: float, portfolio_id: int | None) -> Iterator[Connection]:
+    """Under an advisory lock, the lock's own session: whoever loses the lock commits nothing more.
+
+    On a fresh connection, a holder that was cut off would carry on beside its successor.
+    """
+    session, begin = _holder.session, _begin_statement(engine, lock_timeout, portfolio_id)
+    if session is None or session.engine is not engine:
+        with _opened(engine, begin)[0] as connection:
+            yield connection
+        return
+    if session.invalidated:
+        raise StoreError("The connection to the database was lost, and a lock with it. Try again.")
+    try:
+        session.exec_driver_sql(begin)
+        yield session
+    finally:
+        session.rollback()
+
+
 def begin_writing(connection: Connection, lock_timeout: float) -> None:
-    """One writer at a time: the hash chain has one head, and ids commit in order."""
-    if connection.dialect.name == "sqlite":
-        connection.exec_driver_sql("BEGIN IMMEDIATE")
-    else:
-        milliseconds = max(1, int(lock_timeout * 1000))
-        connection.exec_driver_sql(
-            f"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = {milliseconds}; "
-            f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})"
-        )
+    """As the only writer, on a connection of the caller's."""
+    connection.exec_driver_sql(_begin_statement(connection.engine, lock_timeout, None))
+
+
+def append_events_and_commit(connection: Connection, at: str, events: str) -> int:
+    """End a portfolio's transaction on PostgreSQL. Returns the id of its last event.
+
+    This is the only step in which portfolios take turns. It is one message to the server, so the
+    chain's lock never waits for the network, or for a process that is busy or frozen.
+    """
+    from psycopg.sql import quote
+
+    driver = connection.connection.driver_connection
+    statement = f"SELECT append_events({quote(at, driver)}, {quote(events, driver)}); COMMIT"
+    newest: int = connection.exec_driver_sql(statement, execution_options=_AS_IT_IS).scalar_one()
+    return newest
 
 
 @contextmanager
@@ -108,31 +159,46 @@ def try_lock(engine: Engine, name: str) -> Iterator[bool]:
         yield held
 
 
-@contextmanager
-def connect_to_write(engine: Engine) -> Iterator[Connection]:
-    """Under an advisory lock, the lock's own session: whoever loses the lock commits nothing more.
+def _begin_statement(engine: Engine, lock_timeout: float, portfolio_id: int | None) -> str:
+    """A writer is alone, except that on PostgreSQL those of different portfolios share the lock."""
+    if engine.dialect.name == "sqlite":
+        return "BEGIN IMMEDIATE"
+    locks = f"pg_advisory_xact_lock({_WRITE_LOCK})"
+    if portfolio_id is not None:
+        locks = (
+            f"pg_advisory_xact_lock_shared({_WRITE_LOCK}), "
+            f"pg_advisory_xact_lock({_PORTFOLIO_LOCKS}, {portfolio_id:d})"
+        )
+    milliseconds = max(1, int(lock_timeout * 1000))
+    return (
+        f"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = {milliseconds}; "
+        f"SELECT {locks}"
+    )
 
-    On a fresh connection, a holder that was cut off would carry on beside its successor.
+
+def _opened(engine: Engine, first: str, *values: Any) -> tuple[Connection, CursorResult[Any]]:
+    """A connection that has run its `first` statement, and the result.
+
+    One that died in the pool is replaced, without the round trip that asking it first would cost.
     """
-    session = _holder.session
-    if session is None or session.engine is not engine:
-        with engine.connect() as connection:
-            yield connection
-        return
-    if session.invalidated:
-        raise StoreError("The connection to the database was lost, and a lock with it. Try again.")
-    try:
-        yield session
-    finally:
-        session.rollback()
+    for is_last in (False, True):
+        with ExitStack() as stack:
+            connection = stack.enter_context(engine.connect())
+            try:
+                result = connection.exec_driver_sql(first, values)
+            except DBAPIError as error:
+                if is_last or not error.connection_invalidated:
+                    raise
+            else:
+                stack.pop_all()
+                break
+    return connection, result
 
 
 def _postgres_engine(url: URL) -> Engine:
     defaults = {"connect_timeout": 10, **_KEEPALIVES}
     waiting = {name: value for name, value in defaults.items() if name not in url.query}
-    engine = create_engine(
-        url, pool_pre_ping=True, pool_use_lifo=True, hide_parameters=True, connect_args=waiting
-    )
+    engine = create_engine(url, pool_use_lifo=True, hide_parameters=True, connect_args=waiting)
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _record: Any) -> None:
@@ -164,8 +230,9 @@ def _file_lock(engine: Engine, key: int) -> Iterator[bool]:
 
 @contextmanager
 def _advisory_lock(engine: Engine, key: int) -> Iterator[bool]:
-    with engine.connect() as session:
-        held = bool(session.scalar(_TRY, {"key": key}))
+    session, answer = _opened(engine, "SELECT pg_try_advisory_lock(%s::bigint)", key)
+    with session:
+        held = bool(answer.scalar())
         session.commit()
         if not held:
             yield False
@@ -181,7 +248,7 @@ def _advisory_lock(engine: Engine, key: int) -> Iterator[bool]:
 def _unlock(session: Connection, key: int) -> None:
     try:
         if not session.invalidated:
-            session.execute(_UNLOCK, {"key": key})
+            session.exec_driver_sql("SELECT pg_advisory_unlock(%s::bigint)", (key,))
     except DBAPIError:
         # Closing the session frees the lock, if the server has not done so already.
         session.invalidate()

@@ -7,12 +7,14 @@ from datetime import datetime
 from importlib import import_module
 from typing import Any
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, bindparam, func, select
 
 from minvar.store.tables import events, marks
 from minvar.store.transaction import Transaction
 
 _NEWEST = select(func.max(events.c.id))
+_MARK = select(marks.c.value).where(marks.c.name == bindparam("name"))
+_UNMARK = marks.delete().where(marks.c.name == bindparam("name"))
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,12 @@ def newest_event_id(connection: Connection) -> int:
 
 def get_mark(connection: Connection, name: str) -> Any:
     """The JSON value kept under the name, or None."""
-    return connection.scalar(select(marks.c.value).where(marks.c.name == name))
+    return connection.scalar(_MARK, {"name": name})
 
 
 def set_mark(transaction: Transaction, name: str, value: Any) -> None:
     """Replace the value, or remove it with None. Marks are not history, and need no event."""
-    transaction.connection.execute(marks.delete().where(marks.c.name == name))
+    transaction.connection.execute(_UNMARK, {"name": name})
     if value is not None:
         row = {"name": name, "value": value, "at": transaction.now}
         transaction.connection.execute(marks.insert(), row)

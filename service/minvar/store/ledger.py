@@ -6,7 +6,8 @@ from decimal import Decimal
 
 from sqlalchemy import BindParameter, Connection, bindparam, func, select
 
-from minvar.store.bulk import AnyRow, BulkQuery, Columns, fields_of, insert_columns
+from minvar.store.bulk import AnyRow, BulkQuery, Columns, fields_of, insert_columns, is_among
+from minvar.store.engine import asked_once
 from minvar.store.portfolios import set_portfolio
 from minvar.store.tables import ledger, portfolios, positions
 from minvar.store.transaction import Transaction
@@ -14,19 +15,24 @@ from minvar.trading.account import ACTION_KINDS, Account, Entry, EntryKind
 
 _ENTRY = [ledger.c[name] for name in Entry.__dataclass_fields__]
 _WHOSE: BindParameter[int] = bindparam("portfolio")
-_NAMED = (
-    positions.c.portfolio_id == _WHOSE,
-    positions.c.symbol.in_(bindparam("symbols", expanding=True)),
-)
 _CASH = select(portfolios.c.cash).where(portfolios.c.id == _WHOSE)
 _HELD = BulkQuery(
     select(positions.c.symbol, positions.c.shares).where(positions.c.portfolio_id == _WHOSE)
 )
-_HELD_OF = BulkQuery(select(positions.c.symbol, positions.c.shares).where(*_NAMED))
-_REMOVAL = positions.delete().where(*_NAMED)
+_REMOVAL = positions.delete().where(positions.c.portfolio_id == _WHOSE)
+_NAMED = positions.c.symbol.in_(bindparam("symbols", expanding=True))
+_HELD_OF = BulkQuery(
+    select(positions.c.symbol, positions.c.shares).where(positions.c.portfolio_id == _WHOSE, _NAMED)
+)
+_REMOVAL_OF = _REMOVAL.where(_NAMED)
+_FEW = 10
 _ENTRIES = select(*_ENTRY).where(ledger.c.portfolio_id == _WHOSE).order_by(ledger.c.id)
 _NEWEST = select(func.max(ledger.c.id)).where(ledger.c.portfolio_id == _WHOSE)
 _NEWEST_OF_KIND = _NEWEST.where(ledger.c.kind == bindparam("kind"))
+_ANY_TRANSFER = _NEWEST.where(
+    ledger.c.id > bindparam("after"),
+    is_among(ledger.c.kind, (EntryKind.DEPOSIT, EntryKind.WITHDRAWAL, EntryKind.IMPORT)),
+)
 _IMPORTED_PRICES = (
     select(ledger.c.symbol, ledger.c.day, ledger.c.price)
     .where(ledger.c.portfolio_id == _WHOSE, ledger.c.kind == EntryKind.IMPORT)
@@ -53,10 +59,12 @@ def post(transaction: Transaction, portfolio_id: int, entries: Sequence[Entry]) 
     columns = fields_of(entries, Entry.__dataclass_fields__)
     transaction.append_columns(ledger, columns, portfolio_id=portfolio_id)
     touched = {"portfolio": portfolio_id, "symbols": list(set(columns["symbol"]) - {None})}
-    held = dict(_HELD_OF.rows(connection, **touched))
+    # A statement that names many symbols is planned anew each time. To take them all costs less.
+    reading, removal = (_HELD_OF, _REMOVAL_OF) if len(entries) <= _FEW else (_HELD, _REMOVAL)
+    held = dict(reading.rows(connection, **touched))
     after = Account(load_cash(connection, portfolio_id), held).after(entries)
     set_portfolio(transaction, portfolio_id, cash=after.cash)
-    connection.execute(_REMOVAL, touched)
+    connection.execute(removal, touched)
     if symbols := sorted(after.positions):
         shares = [after.positions[symbol] for symbol in symbols]
         whose = [portfolio_id] * len(symbols)
@@ -64,6 +72,7 @@ def post(transaction: Transaction, portfolio_id: int, entries: Sequence[Entry]) 
         insert_columns(connection, positions, new)
 
 
+@asked_once
 def newest_entry_id(
     connection: Connection, portfolio_id: int, kind: EntryKind | None = None
 ) -> int:
@@ -72,6 +81,12 @@ def newest_entry_id(
     return connection.scalar(query, {"portfolio": portfolio_id, "kind": kind}) or 0
 
 
+def transferred_since(connection: Connection, portfolio_id: int, entry_id: int) -> bool:
+    """Whether cash was paid in or out, or positions were imported, after that entry."""
+    return bool(connection.scalar(_ANY_TRANSFER, {"portfolio": portfolio_id, "after": entry_id}))
+
+
+@asked_once
 def last_import(connection: Connection, portfolio_id: int) -> tuple[int, date]:
     """The id and day of the entry up to which the account was taken over from outside."""
     entry_id = newest_entry_id(connection, portfolio_id, EntryKind.IMPORT)
@@ -122,6 +137,8 @@ def all_entries(connection: Connection, portfolio_id: int) -> list[Entry]:
 
 def imported_prices(connection: Connection, portfolio_id: int) -> dict[str, tuple[date, Decimal]]:
     """The newest price given for each symbol when positions were imported."""
+    if not last_import(connection, portfolio_id)[0]:
+        return {}
     rows = connection.execute(_IMPORTED_PRICES, {"portfolio": portfolio_id})
     return {symbol: (day, price) for symbol, day, price in rows if price}
 

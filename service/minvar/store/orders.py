@@ -11,7 +11,8 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, bindparam, func, select
 
 from minvar.formats import decimal_text
-from minvar.store.bulk import BulkQuery, fields_of, in_parts, update_columns
+from minvar.store.bulk import BulkQuery, fields_of, in_parts, is_among, update_columns
+from minvar.store.engine import asked_once
 from minvar.store.tables import fills, orders
 from minvar.store.transaction import Transaction
 from minvar.trading.orders import OPEN_STATUSES, Fill, Order, OrderStatus, Side
@@ -22,6 +23,7 @@ _EVENTS = {
     OrderStatus.WORKING: "orders_acknowledged",
     OrderStatus.CANCELLING: "orders_recalled",
 }
+_FEW = 10
 _FILL_FIELDS = ("execution_id", "trade_date", "quantity", "price", "fee", "replaces")
 
 
@@ -34,7 +36,7 @@ def _orders_where(*conditions: ColumnElement[bool]) -> BulkQuery:
 # Built once: making a statement costs several times as much as running it.
 _OF_DECISION = orders.c.decision_id == bindparam("decision")
 _OF_PORTFOLIO = orders.c.portfolio_id == bindparam("portfolio")
-_IS_OPEN = _OF_PORTFOLIO & orders.c.status.in_(OPEN_STATUSES)
+_IS_OPEN = _OF_PORTFOLIO & is_among(orders.c.status, OPEN_STATUSES)
 _ORDERS = _orders_where(_OF_DECISION)
 _PROPOSED = BulkQuery(
     select(*orders.c["symbol", "side", "quantity"]).where(_OF_DECISION, orders.c.replaces.is_(None))
@@ -57,6 +59,7 @@ _NAMED = {
     name: _orders_where(orders.c[name].in_(bindparam("ids", expanding=True)))
     for name in ("client_order_id", "broker_order_id")
 }
+_FILLS_OF_DECISION = select(fills).join(orders).where(_OF_DECISION)
 _FILLS = fills.select().where(fills.c.order_id.in_(bindparam("ids", expanding=True)))
 
 
@@ -75,7 +78,7 @@ def proposed_shares(connection: Connection, decision_id: int) -> dict[str, Decim
 
 def open_orders(connection: Connection, portfolio_id: int) -> list[TrackedOrder]:
     """Those that may still trade, across all of the portfolio's decisions."""
-    return _select(connection, _OPEN_ORDERS, portfolio=portfolio_id)
+    return sorted(starmap(TrackedOrder, _open_rows(connection, portfolio_id)), key=attrgetter("id"))
 
 
 def queued_orders(connection: Connection, portfolio_id: int) -> list[TrackedOrder]:
@@ -193,13 +196,16 @@ def save_orders(transaction: Transaction, changed: Sequence[TrackedOrder]) -> No
 
 def fills_of(connection: Connection, traded: Iterable[TrackedOrder]) -> dict[str, list[Fill]]:
     """Each order's fills as they arrived, under its client order id."""
+    traded = list(traded)
     names = {order.id: order.client_order_id for order in traded}
     found: dict[str, list[Fill]] = {name: [] for name in names.values()}
-    for part in in_parts(names):
-        for row in sorted(
-            connection.execute(_FILLS, {"ids": part}).mappings(), key=itemgetter("id")
-        ):
-            name = names[row["order_id"]]
+    if len(traded) > _FEW and len({order.decision_id for order in traded}) == 1:
+        # A statement that names many orders is planned anew each time.
+        results = [connection.execute(_FILLS_OF_DECISION, {"decision": traded[0].decision_id})]
+    else:
+        results = [connection.execute(_FILLS, {"ids": part}) for part in in_parts(names)]
+    for row in sorted((row for some in results for row in some.mappings()), key=itemgetter("id")):
+        if name := names.get(row["order_id"]):
             found[name].append(Fill(name, **{field: row[field] for field in _FILL_FIELDS}))
     return found
 
@@ -208,6 +214,11 @@ def add_fills(transaction: Transaction, new: Sequence[tuple[TrackedOrder, Fill]]
     """Insert fills. The caller saves the orders and books the ledger entries."""
     columns = fields_of([fill for _, fill in new], _FILL_FIELDS)
     transaction.append_columns(fills, columns | {"order_id": [order.id for order, _ in new]})
+
+
+@asked_once
+def _open_rows(connection: Connection, portfolio_id: int) -> list[tuple[Any, ...]]:
+    return list(_OPEN_ORDERS.rows(connection, portfolio=portfolio_id))
 
 
 def _known(transaction: Transaction, decision_id: int) -> dict[str, TrackedOrder]:

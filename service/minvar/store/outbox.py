@@ -9,6 +9,7 @@ from sqlalchemy import Connection, Executable, bindparam
 
 from minvar.decision.snapshot import Decision
 from minvar.store.bulk import update_row
+from minvar.store.engine import asked_once
 from minvar.store.tables import outbox
 from minvar.store.transaction import Transaction
 
@@ -42,7 +43,8 @@ class Message:
         return self.kind == "orders" and self.status == "pending" and not self.attempts
 
 
-def pending_messages(connection: Connection, portfolio_id: int) -> list[Message]:
+@asked_once
+def pending_messages(connection: Connection, portfolio_id: int) -> Sequence[Message]:
     """Oldest first."""
     return _select(connection, _PENDING, portfolio=portfolio_id)
 

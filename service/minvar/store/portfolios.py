@@ -10,6 +10,7 @@ from minvar.decision.snapshot import Portfolio
 from minvar.errors import ConflictError, NotFoundError
 from minvar.formats import listed
 from minvar.store.bulk import update_row
+from minvar.store.engine import asked_once
 from minvar.store.tables import events, portfolios
 from minvar.store.transaction import Transaction
 from minvar.trading.mandate import Mandate
@@ -22,6 +23,7 @@ _REWIND = portfolios.update().where(
 )
 
 
+@asked_once
 def get_portfolio(connection: Connection, name: str) -> Portfolio:
     """Raises NotFoundError, which names the portfolios that there are."""
     row = None
@@ -49,7 +51,7 @@ def all_portfolios(connection: Connection) -> list[Portfolio]:
 
 def add_portfolio(transaction: Transaction, name: str, mandate: Mandate) -> Portfolio:
     """Insert it with its event, running and without cash."""
-    if name in portfolio_names(transaction.connection):
+    if transaction.connection.execute(_BY_NAME, {"name": name}).first():
         raise ConflictError(
             f"A portfolio named {name!r} exists. Change it with `minvar portfolio update`."
         )

@@ -36,7 +36,7 @@ _LIVE = "status NOT IN ('blocked', 'rejected', 'expired')"
 
 
 def _serial() -> Column[int]:
-    """Numbered by the writer, who holds the write lock: no gaps, and in the order of commit."""
+    """Numbered by the writer: in the order of commit and without gaps, but see OF_ONE_PORTFOLIO."""
     return Column("id", Integer, primary_key=True, autoincrement=False)
 
 
@@ -339,3 +339,26 @@ positions = Table(
     PrimaryKeyConstraint("portfolio_id", "symbol"),
     sqlite_with_rowid=False,
 )
+# Derived: when a daemon must next run each portfolio. Any row may be deleted. See `store.agenda`.
+agenda = Table(
+    "agenda",
+    metadata,
+    Column(
+        "portfolio_id", Integer, ForeignKey("portfolios.id"), primary_key=True, autoincrement=False
+    ),
+    _required("state", Text),
+    # How often it has been claimed. A run's result counts only if no later one has begun.
+    _required("claims", Integer),
+    # The last run knew of all events up to this one.
+    _required("seen_event", Integer),
+    Column("rests_from", Instant),
+    Column("rests_until", Instant),
+    Index(None, "state", "portfolio_id"),
+)
+
+OF_ONE_PORTFOLIO = frozenset({decisions, weights, reviews, outbox, orders, fills, ledger})
+"""History that portfolios write side by side.
+
+Their ids rise within a portfolio. On PostgreSQL they come from sequences, so across portfolios they
+have gaps and commit out of order: only the ids of events are a cursor over the whole database.
+"""

@@ -9,18 +9,34 @@ from functools import cache
 from hashlib import sha256
 from typing import Any
 
-from sqlalchemy import Boolean, Column, Connection, Date, Double, Executable, Table, func, select
+from sqlalchemy import (
+    Boolean,
+    Column,
+    Connection,
+    Date,
+    Double,
+    Executable,
+    Table,
+    bindparam,
+    func,
+    select,
+)
 
 from minvar.formats import decimal_text, to_json
 from minvar.store.bulk import Columns, Rows, as_columns, insert_columns, is_constant
 from minvar.store.columns import Document, Exact, Instant
-from minvar.store.tables import events
+from minvar.store.engine import append_events_and_commit
+from minvar.store.tables import OF_ONE_PORTFOLIO, events
 from minvar.trading.tracking import TrackedOrder
 
 GENESIS = "0" * 64
 """What the first event takes for the hash before it."""
 
 _HEAD = select(events.c.id, events.c.hash).order_by(events.c.id.desc()).limit(1)
+_NEWEST_OF_PORTFOLIO = select(func.max(events.c.id)).where(
+    events.c.portfolio_id == bindparam("portfolio")
+)
+_HASHED = ("kind", "actor", "portfolio_id", "decision_id", "payload", "seal")
 _CANONICAL: dict[type, Callable[[Any], str]] = {
     # SQLite gives back −0.0 as 0.0.
     Double: lambda value: (float(value) + 0.0).hex(),
@@ -33,27 +49,39 @@ _CANONICAL: dict[type, Callable[[Any], str]] = {
 
 
 class Transaction:
-    """Made by `Database.write`, which holds the one write lock for as long as this lives."""
+    """Made by `Database.write`, for the whole database or for the portfolio with `portfolio_id`.
 
-    def __init__(self, connection: Connection, now: datetime, actor: str) -> None:
+    A portfolio's transaction runs beside those of others, so its events get their places in the
+    chain only as it commits. Until then it cannot read them back.
+    """
+
+    def __init__(
+        self, connection: Connection, now: datetime, actor: str, portfolio_id: int | None = None
+    ) -> None:
         self.connection = connection
         self.now = now
         self.actor = actor
+        self.portfolio_id = portfolio_id
         self.has_events = False
+        self._begun = connection.get_transaction()
         self._unrecorded: dict[str, dict[str, Any]] = {}
-        newest, digest = connection.execute(_HEAD).first() or (0, GENESIS)
-        self._head: tuple[int, str] = newest, digest
+        self._unchained: list[dict[str, Any]] = []
+        self._newest_event: int | None = None
         self.orders: dict[int, dict[str, TrackedOrder]] = {}
         """All the orders of some decisions, by client order id. Kept by `store.orders`."""
 
     def follow(self, committed: "Transaction") -> None:
-        """Take over the orders that an earlier transaction knew, unless anyone has written since.
+        """Take over the orders that an earlier transaction knew, unless they may have changed.
 
-        No order changes without an event, so the same head of the chain means the same orders.
+        No order changes without an event of its portfolio, so the same newest event means the
+        same orders. Call it first of all.
         """
         known, committed.orders = committed.orders, {}
-        if known and committed._head == self._head:
-            self.orders = known
+        if known and committed.portfolio_id == self.portfolio_id:
+            query = _newest_id(events) if self.portfolio_id is None else _NEWEST_OF_PORTFOLIO
+            self._newest_event = self.connection.scalar(query, {"portfolio": self.portfolio_id})
+            if self._newest_event == committed._newest_event:
+                self.orders = known
 
     def append(self, table: Table, rows: Rows) -> list[dict[str, Any]]:
         """`append_columns` for a few rows, which come back as they were stored."""
@@ -65,8 +93,7 @@ class Transaction:
         count = len(next(iter(columns.values())))
         stored = {**columns, **{name: [value] * count for name, value in common.items()}}
         if "id" in table.columns:
-            first = (self.connection.scalar(_newest_id(table)) or 0) + 1
-            stored["id"] = range(first, first + count)
+            stored["id"] = self._new_ids(table, count) if count else ()
         if count:
             insert_columns(self.connection, table, stored)
             self.seal(table, _seal_columns(table, stored))
@@ -74,6 +101,8 @@ class Transaction:
 
     def seal(self, table: Table, digests: Mapping[str, Any]) -> None:
         """Have the next event vouch for rows that the caller has inserted."""
+        if self.portfolio_id is not None and table not in OF_ONE_PORTFOLIO:
+            raise RuntimeError(f"a portfolio's transaction cannot add to {table.name}")
         self._unrecorded.setdefault(table.name, {}).update(digests)
 
     def record(
@@ -83,37 +112,67 @@ class Transaction:
         *,
         portfolio_id: int | None = None,
         decision_id: int | None = None,
-    ) -> int:
-        """Add an event, named in the past tense, to the chain. Returns its id."""
-        newest, previous = self._head
-        event = {
-            "id": newest + 1,
-            "at": self.now,
-            "kind": kind,
-            "actor": self.actor,
-            "portfolio_id": portfolio_id,
-            "decision_id": decision_id,
-            "payload": to_json(payload),
-            "seal": to_json(self._unrecorded),
-        }
-        digest = event_hash(previous, event)
-        insert_columns(self.connection, events, as_columns([event | {"hash": digest}]))
-        self._head = newest + 1, digest
+    ) -> None:
+        """Add an event, named in the past tense, to the chain."""
+        if self.portfolio_id not in (None, portfolio_id):
+            raise RuntimeError(f"{kind} is not of the transaction's portfolio")
+        values = kind, self.actor, portfolio_id, decision_id, to_json(payload)
+        self._unchained.append(
+            dict(zip(_HASHED, (*values, to_json(self._unrecorded)), strict=True))
+        )
         self._unrecorded, self.has_events = {}, True
-        return newest + 1
+        if self.portfolio_id is None:
+            self._chain()
 
     def check_recorded(self) -> None:
         """Refuse to go on to a commit with rows that no event has sealed."""
         if self._unrecorded:
             raise RuntimeError(f"rows of {', '.join(self._unrecorded)} have no event")
 
+    @property
+    def is_rolled_back(self) -> bool:
+        """As a dry run does to the connection. Its events must then be forgotten too."""
+        return self.connection.get_transaction() is not self._begun
+
+    def commit(self) -> None:
+        """Only `Database.write` calls this."""
+        self.check_recorded()
+        if self._unchained and self.connection.dialect.name == "sqlite":
+            self._chain()
+        elif self._unchained:
+            listed = to_json([list(event.values()) for event in self._unchained])
+            at = _CANONICAL[Instant](self.now)
+            self._newest_event = append_events_and_commit(self.connection, at, listed)
+        self.connection.commit()
+
+    def _chain(self) -> None:
+        """For a writer that is alone in the database."""
+        newest, digest = self.connection.execute(_HEAD).first() or (0, GENESIS)
+        for event in self._unchained:
+            newest += 1
+            event.update(id=newest, at=self.now)
+            event["hash"] = digest = event_hash(digest, event)
+        insert_columns(self.connection, events, as_columns(self._unchained))
+        self._unchained, self._newest_event = [], newest
+
+    def _new_ids(self, table: Table, count: int) -> Sequence[int]:
+        """Rising, and above every id that is committed."""
+        connection = self.connection
+        if connection.dialect.name == "sqlite" or table not in OF_ONE_PORTFOLIO:
+            first = (connection.scalar(_newest_id(table)) or 0) + 1
+            return range(first, first + count)
+        while True:
+            newest, ids = connection.exec_driver_sql(_draw_ids(table), (count,)).one()
+            if min(ids) > (newest or 0):
+                return sorted(ids)
+            # Rows came by another way, as from before the sequence or by logical replication.
+            connection.execute(select(func.setval(f"{table.name}_ids", newest)))
+
 
 def event_hash(previous: str, event: Mapping[Any, Any]) -> str:
-    """SHA-256 of the event, its seal and the hash before it."""
-    fields = ("id", "kind", "actor", "portfolio_id", "decision_id", "payload", "seal")
-    content = to_json(
-        [previous, _CANONICAL[Instant](event["at"]), *(event[name] for name in fields)]
-    )
+    """SHA-256 of the event, its seal and the hash before it. Migration 0008 has it in SQL too."""
+    at = _CANONICAL[Instant](event["at"])
+    content = to_json([previous, at, event["id"], *(event[name] for name in _HASHED)])
     return sha256(content.encode()).hexdigest()
 
 
@@ -157,3 +216,8 @@ def _fields(name: str, write: Callable[[Any], str], values: Sequence[Any]) -> li
 @cache
 def _newest_id(table: Table) -> Executable:
     return select(func.max(table.c.id))
+
+
+def _draw_ids(table: Table) -> str:
+    drawn = f"ARRAY(SELECT nextval('{table.name}_ids') FROM generate_series(1, %s::integer))"
+    return f"SELECT max(id), {drawn} FROM {table.name}"

@@ -10,6 +10,7 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Double, bindparam, case, cast, func, select
 
+from minvar.store.bulk import is_among
 from minvar.store.tables import decisions, fills, orders
 from minvar.trading.orders import OPEN_STATUSES
 
@@ -37,7 +38,7 @@ def _on_order() -> ColumnElement[float]:
     left = (_real(orders.c.quantity) - _real(orders.c.filled)) * _real(orders.c.price)
     query = select(func.sum(left)).where(
         orders.c.portfolio_id == decisions.c.portfolio_id,
-        orders.c.status.in_(OPEN_STATUSES),
+        is_among(orders.c.status, OPEN_STATUSES),
         # The sum has SQLite look through the few open orders, and not all of the decision's.
         orders.c.decision_id + 0 == decisions.c.id,
     )

@@ -129,18 +129,32 @@ def _checked_as_of(found: Snapshot, as_of: date) -> date:
 def portfolio_lock(
     service: Service, name: str, *, wait: bool = True
 ) -> AbstractContextManager[bool]:
-    """Held across calls to the broker, which the database's write lock never is."""
+    """Held across calls to the broker, which a transaction never is."""
+    _ready_to_lock(service, name)
+    return lock_by_name(service, name, wait=wait)
+
+
+def lock_by_name(service: Service, name: str, *, wait: bool = True) -> AbstractContextManager[bool]:
+    """`portfolio_lock`, for a name that came from the database."""
+    return service.database.lock(f"portfolio {name}", wait=wait)
+
+
+def _ready_to_lock(service: Service, name: str) -> int:
     with service.database.read() as connection:
-        get_portfolio(connection, name)
+        portfolio = get_portfolio(connection, name)
         # Load the market data now, so that no writer waits for that.
         service.market.current(connection)
-    return service.database.lock(f"portfolio {name}", wait=wait)
+    return portfolio.id
 
 
 @contextmanager
 def changing(service: Service, name: str) -> Iterator[tuple[Transaction, Snapshot]]:
-    """A transaction on a portfolio that nobody else is working on."""
-    with portfolio_lock(service, name), service.database.write(service.actor) as transaction:
+    """A transaction of one portfolio, which nobody else is working on."""
+    portfolio_id = _ready_to_lock(service, name)
+    with (
+        lock_by_name(service, name),
+        service.database.write(service.actor, portfolio_id) as transaction,
+    ):
         yield transaction, take_snapshot(service, transaction.connection, name)
 
 

@@ -119,10 +119,10 @@ def compare_with_broker(service: Service, snapshot: Snapshot, *, fresh: bool = F
             reading = _read(service, snapshot, broker, last)
     except (BrokerError, DataError, SettingsError) as error:
         failed = last.model_copy(update={"failure": printable(str(error))})
-        with service.database.write(service.actor) as transaction:
+        with service.database.write(service.actor, snapshot.portfolio.id) as transaction:
             _record(transaction, snapshot, failed)
         return [_describe_failure(snapshot, failed)]
-    with service.database.write(service.actor) as transaction:
+    with service.database.write(service.actor, snapshot.portfolio.id) as transaction:
         found, notes = _Comparison(account=account, at=transaction.now, opened=last.opened), []
         if reading:
             notes = _book_and_compare(service, transaction, snapshot, reading, found)

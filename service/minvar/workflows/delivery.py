@@ -76,11 +76,11 @@ class OrderDispatcher:
         `decided_in` has just committed a decision, and moved it on as far as it can without news.
         """
         self._committed = decided_in
-        backlog = self._backlog()
+        backlog = None if decided_in else self._backlog()
         for number in range(_MOST_ROUNDS):
             if number or self.broker.can_poll or not decided_in:
                 self._catch_up()
-            self._deliver()
+            self._deliver(is_pending=bool(decided_in and not number) or self._is_pending())
             before, backlog = backlog, self._backlog()
             if backlog in ([], before):
                 return
@@ -119,12 +119,16 @@ class OrderDispatcher:
             record_reports(transaction, self.portfolio, reports)
             self._expire_lost(transaction)
 
-    def _deliver(self) -> None:
+    def _is_pending(self) -> bool:
+        with self.service.database.read() as connection:
+            return bool(pending_messages(connection, self.portfolio.id))
+
+    def _deliver(self, *, is_pending: bool) -> None:
         """Send what waits in the outbox, and whatever the replies release in turn."""
-        while attempt := self._next_attempt():
+        while is_pending and (attempt := self._next_attempt()):
             message, batch = attempt
             try:
-                self._send(message, batch)
+                is_pending = self._send(message, batch)
             except BrokerError as error:
                 with self._write() as transaction:
                     note_failure(transaction, message, printable(str(error)))
@@ -137,9 +141,6 @@ class OrderDispatcher:
                 raise
 
     def _next_attempt(self) -> tuple[Message, Batch] | None:
-        with self.service.database.read() as connection:
-            if not pending_messages(connection, self.portfolio.id):
-                return None
         with self._write() as transaction:
             connection = transaction.connection
             # A pause holds back orders, but not the requests to cancel them.
@@ -164,17 +165,19 @@ class OrderDispatcher:
         close_message(transaction, message, status, "every order in it has been answered")
         advance_orders(transaction, self.snapshot)
 
-    def _send(self, message: Message, batch: Batch) -> None:
+    def _send(self, message: Message, batch: Batch) -> bool:
+        """Returns whether any message is still pending."""
         if message.kind == "cancel":
             self._record(self.broker.cancel(batch))
         else:
             for reports in self.broker.submit(batch):
                 if self._record(reports):
-                    return
+                    return True
         with self._write() as transaction:
             close_message(transaction, message, "delivered")
             self._acknowledge(transaction, message)
             advance_orders(transaction, self.snapshot)
+            return bool(pending_messages(transaction.connection, self.portfolio.id))
 
     def _record(self, reports: Sequence[Report]) -> bool:
         """Returns whether the portfolio has been paused meanwhile."""
@@ -207,7 +210,8 @@ class OrderDispatcher:
         orders = [tracked[name] for name in message.order_ids]
         awaited = OrderStatus.QUEUED if message.kind == "orders" else OrderStatus.CANCELLING
         unanswered = [order for order in orders if order.status is awaited]
-        earlier = messages_of(connection, decision.id)[: message.sequence - 1]
+        before = message.sequence - 1
+        earlier = messages_of(connection, decision.id)[:before] if before else []
         first = message.kind == "orders" and not any(other.attempts for other in earlier)
         changes = weight_changes(connection, decision.id) if first else []
         name = self.portfolio.name
@@ -246,7 +250,7 @@ class OrderDispatcher:
     @contextmanager
     def _write(self) -> Iterator[Transaction]:
         earlier, self._committed = self._committed, None
-        with self.service.database.write(self.service.actor) as transaction:
+        with self.service.database.write(self.service.actor, self.portfolio.id) as transaction:
             if earlier:
                 transaction.follow(earlier)
             yield transaction

@@ -52,7 +52,7 @@ def following_session(service: Service, snapshot: Snapshot, broker: Broker) -> I
 def _book_late_fills(service: Service, snapshot: Snapshot, broker: FixBroker) -> None:
     for fills in broker.late_fills():
         try:
-            with service.database.write(service.actor) as transaction:
+            with service.database.write(service.actor, snapshot.portfolio.id) as transaction:
                 record_reports(transaction, snapshot.portfolio, fills)
         except DataError as error:
             broker.doubts[fills[0].client_order_id] = str(error).rstrip(".")

@@ -32,12 +32,11 @@ from minvar.estimation.gmv import ShortSampleError
 from minvar.marketdata.units import factors_into
 from minvar.marketdata.wording import ask_for_ruling
 from minvar.store.decisions import add_decision, adopted_days, chosen_weights, latest_decision
-from minvar.store.ledger import last_import, newest_entry_id
+from minvar.store.ledger import last_import, newest_entry_id, transferred_since
 from minvar.store.orders import add_orders
 from minvar.store.portfolios import set_portfolio, updated_since_approval
 from minvar.store.reviews import add_review, latest_review
 from minvar.store.transaction import Transaction
-from minvar.trading.account import EntryKind
 from minvar.trading.states import Status
 from minvar.workflows import lifecycle
 from minvar.workflows.access import why_not_as_of
@@ -51,8 +50,6 @@ from minvar.workflows.corporate_actions import (
 from minvar.workflows.execution import start_execution
 from minvar.workflows.service import Estimates, Service
 from minvar.workflows.unconfirmed import why_unconfirmed
-
-_TRANSFERS = (EntryKind.DEPOSIT, EntryKind.WITHDRAWAL, EntryKind.IMPORT)
 
 
 def request_rebalance(transaction: Transaction, snapshot: Snapshot) -> None:
@@ -112,9 +109,7 @@ def gather_inputs(connection: Connection, snapshot: Snapshot, due: Due) -> Input
         adopted_days(connection, portfolio_id) if needs_replay(snapshot, due) else [],
         unruled_actions(connection, snapshot),
         transferred=adopted is not None
-        and any(
-            newest_entry_id(connection, portfolio_id, k) > adopted.ledger_id for k in _TRANSFERS
-        ),
+        and transferred_since(connection, portfolio_id, adopted.ledger_id),
         updated=same_day and updated_since_approval(connection, portfolio_id),
     )
     return prepare(snapshot, due, books)

@@ -1,6 +1,7 @@
 """`minvar run`: read from the database what is due, and do it. The daemon does nothing else."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from datetime import date
 from shlex import quote
@@ -21,7 +22,13 @@ from minvar.store.portfolios import get_portfolio, portfolio_names, set_portfoli
 from minvar.store.transaction import Transaction
 from minvar.trading.states import Status
 from minvar.workflows import lifecycle
-from minvar.workflows.access import portfolio_lock, refreshed, snapshot_for_run, take_snapshot
+from minvar.workflows.access import (
+    lock_by_name,
+    portfolio_lock,
+    refreshed,
+    snapshot_for_run,
+    take_snapshot,
+)
 from minvar.workflows.approval import why_outdated
 from minvar.workflows.broker_books import compare_with_broker
 from minvar.workflows.corporate_actions import actions_to_book, book_actions, unruled_actions
@@ -102,7 +109,8 @@ def _passed_over(service: Service, name: str, request: Request) -> Outcome | Non
 
 def run_portfolio(service: Service, name: str, request: Request = Request()) -> Outcome:
     """Raises if the request itself is wrong or the database is away; other faults are recorded."""
-    with portfolio_lock(service, name, wait=request.wait) as held:
+    lock = portfolio_lock if request.wait else lock_by_name
+    with lock(service, name, wait=request.wait) as held:
         if not held:
             return Outcome(name, "busy", "another process is working on it.")
         with service.database.read() as connection:
@@ -143,7 +151,7 @@ def _recording_failure(
         outcome = Outcome(portfolio.name, "failed", fault)
     failure = outcome.message if outcome.result == "failed" else None
     if failure != portfolio.failure:
-        with service.database.write(service.actor) as transaction:
+        with _writing(service, snapshot) as transaction:
             set_portfolio(transaction, portfolio.id, failure=failure)
             if not (failure and portfolio.failure):
                 kind = "run_failed" if failure else "run_recovered"
@@ -152,20 +160,20 @@ def _recording_failure(
 
 
 def _run(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
-    _move_to_its_day(service, snapshot)
+    snapshot = _move_to_its_day(service, snapshot)
     if request.again and not (snapshot.requested or snapshot.mandate.closed):
-        with service.database.write(service.actor) as transaction:
+        with _writing(service, snapshot) as transaction:
             request_rebalance(transaction, snapshot)
+            snapshot = refreshed(transaction.connection, snapshot)
     snapshot = _settle(service, snapshot)
-    with service.database.read() as connection:
-        resting = is_wound_up(connection, snapshot)
+    resting = _is_wound_up(service, snapshot)
     # A person's run always looks. The daemon, which does not wait, looks once a close.
     notes = [] if resting else compare_with_broker(service, snapshot, fresh=request.wait)
     if broker_class(snapshot.mandate.broker).can_poll:
         with service.database.read() as connection:
             snapshot = refreshed(connection, snapshot)
     if snapshot.latest and snapshot.latest.status is Status.PROPOSED:
-        with service.database.write(service.actor) as transaction:
+        with _writing(service, snapshot) as transaction:
             if outdated := why_outdated(transaction.connection, snapshot, snapshot.latest):
                 lifecycle.expire(transaction, snapshot.latest, outdated)
                 snapshot = refreshed(transaction.connection, snapshot)
@@ -173,20 +181,32 @@ def _run(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
     return replace(outcome, notes=[*notes, *outcome.notes])
 
 
+def _writing(service: Service, snapshot: Snapshot) -> AbstractContextManager[Transaction]:
+    return service.database.write(service.actor, snapshot.portfolio.id)
+
+
+def _is_wound_up(service: Service, snapshot: Snapshot) -> bool:
+    if not snapshot.mandate.closed:
+        return False
+    with service.database.read() as connection:
+        return is_wound_up(connection, snapshot)
+
+
 def _asking(snapshot: Snapshot) -> Snapshot:
     portfolio = replace(snapshot.portfolio, requested_after=snapshot.answered_id)
     return replace(snapshot, portfolio=portfolio)
 
 
-def _move_to_its_day(service: Service, snapshot: Snapshot) -> None:
+def _move_to_its_day(service: Service, snapshot: Snapshot) -> Snapshot:
     portfolio = snapshot.portfolio
     as_of = snapshot.today if snapshot.simulated else None
     if as_of == portfolio.as_of:
-        return
-    with service.database.write(service.actor) as transaction:
+        return snapshot
+    with _writing(service, snapshot) as transaction:
         set_portfolio(transaction, portfolio.id, as_of=as_of)
         if as_of:
             redate_import(transaction, snapshot)
+        return refreshed(transaction.connection, snapshot)
 
 
 def _settle(
@@ -194,9 +214,12 @@ def _settle(
 ) -> Snapshot:
     """Deal with the broker, and then book the splits and dividends on what has filled."""
     with service.database.read() as connection:
-        snapshot = refreshed(connection, snapshot)
+        if decided_in:
+            snapshot = refreshed(connection, snapshot)
         unfinished = has_unfinished_orders(connection, snapshot)
-    if unfinished or has_session(snapshot.mandate):
+        needs_broker = unfinished or has_session(snapshot.mandate)
+        unbooked = not needs_broker and actions_to_book(connection, snapshot)
+    if needs_broker:
         with (
             open_broker(service, snapshot.mandate) as broker,
             following_session(service, snapshot, broker),
@@ -205,10 +228,9 @@ def _settle(
                 OrderDispatcher(service, snapshot, broker).work(decided_in)
         with service.database.read() as connection:
             snapshot = refreshed(connection, snapshot)
-    with service.database.read() as connection:
-        unbooked = actions_to_book(connection, snapshot)
+            unbooked = actions_to_book(connection, snapshot)
     if unbooked:
-        with service.database.write(service.actor) as transaction:
+        with _writing(service, snapshot) as transaction:
             book_actions(transaction, snapshot)
             snapshot = refreshed(transaction.connection, snapshot)
     return snapshot
@@ -217,16 +239,17 @@ def _settle(
 def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
     name = snapshot.portfolio.name
     kept = [_REQUEST_KEPT] if request.again and not request.dry_run else []
-    with service.database.read() as connection:
-        earliest = next_rebalance(snapshot)
-        if snapshot.portfolio.paused and not request.dry_run:
-            return Outcome(name, "paused", describe_pause(snapshot), None, kept)
-        if snapshot.in_flight:
-            notes = kept * (snapshot.in_flight.status is not Status.PROPOSED)
+    earliest = next_rebalance(snapshot)
+    if snapshot.portfolio.paused and not request.dry_run:
+        return Outcome(name, "paused", describe_pause(snapshot), None, kept)
+    if snapshot.in_flight:
+        notes = kept * (snapshot.in_flight.status is not Status.PROPOSED)
+        with service.database.read() as connection:
             return Outcome(name, "waiting", describe_decision(connection, snapshot), None, notes)
-        if is_wound_up(connection, snapshot):
-            return Outcome(name, "idle", describe_closed(snapshot))
-        if earliest and earliest > snapshot.last_close and not request.again:
+    if _is_wound_up(service, snapshot):
+        return Outcome(name, "idle", describe_closed(snapshot))
+    if earliest and earliest > snapshot.last_close and not request.again:
+        with service.database.read() as connection:
             notes = ask_for_ruling(unruled_actions(connection, snapshot))
             return Outcome(name, "idle", describe_rest(connection, snapshot, earliest), None, notes)
     try:
@@ -238,13 +261,13 @@ def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
     verdict = draft.proposal.verdict
     if verdict and snapshot.adopted and draft.proposal.is_quiet:
         if not request.dry_run:
-            with service.database.write(service.actor) as transaction:
+            with _writing(service, snapshot) as transaction:
                 record_review(transaction, snapshot, draft, snapshot.adopted)
         message = describe_quiet_day(due.day, verdict.gain, verdict.threshold)
         return Outcome(name, "previewed" if request.dry_run else "idle", message, None, draft.notes)
     if request.dry_run:
         return Outcome(name, "previewed", describe_draft(draft), None, draft.notes, draft)
-    with service.database.write(service.actor) as transaction:
+    with _writing(service, snapshot) as transaction:
         decision = record_decision(transaction, snapshot, draft)
     snapshot = _settle(service, snapshot, decided_in=transaction)
     with service.database.read() as connection:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import chain as chain_all
 from itertools import count, islice
 from math import inf
 from typing import Any
@@ -105,12 +106,18 @@ class Verification:
 
 
 class _Unclaimed:
-    """A table's rows that no event has claimed yet. Events seal them in the order of their ids."""
+    """A table's rows that no event has claimed yet. Events seal them nearly in the order of ids."""
 
     def __init__(self, table: Table, rows: Iterator[Stored]) -> None:
         self.table, self._rows = table, rows
         self._id = table.primary_key.columns[0].name
         self._next = next(rows, None)
+        self.passed: dict[Any, list[Stored]] = defaultdict(list)
+
+    def claim(self, ids: set[int]) -> list[Stored]:
+        for row in self.through(max(ids)):
+            self.passed[row[self._id]].append(row)
+        return [row for row_id in sorted(ids) for row in self.passed.pop(row_id, ())]
 
     def through(self, last_id: float) -> Iterator[Stored]:
         while (row := self._next) is not None:
@@ -212,7 +219,7 @@ class _HistoryCheck:
             chain = sealed_rows(self._connection, events, _EVENTS_PER_PAGE)
             yield from self._check_chain(streams.enter_context(closing(chain)))
             for unclaimed in self._tables.values():
-                for row in unclaimed.through(inf):
+                for row in chain_all(*unclaimed.passed.values(), unclaimed.through(inf)):
                     yield self._problem(unclaimed.table, row, _UNSEALED)
         for row in observations_outside(self._connection, self._batches):
             yield self._problem(observations, row, _UNSEALED)
@@ -250,8 +257,7 @@ class _HistoryCheck:
         self, unclaimed: _Unclaimed, sealed: Mapping[str, str], event: Stored
     ) -> Iterator[Problem]:
         table = unclaimed.table
-        last_id = int(list(sealed)[-1].partition("|")[0])
-        rows = list(unclaimed.through(last_id))
+        rows = unclaimed.claim({int(key.partition("|")[0]) for key in sealed})
         found = digests_of(table, rows)
         if found == sealed:
             return
