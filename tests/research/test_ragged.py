@@ -4,6 +4,7 @@ import io
 import json
 from contextlib import closing
 from datetime import date
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose
 import minvar as api
 from minvar.errors import MinvarError
 from minvar.estimation.spec import STRATEGIES
+from minvar.marketdata import readers
 from minvar.marketdata.calendar import get_calendar
 from minvar.settings import load_settings
 from minvar.store.decisions import chosen_weights
@@ -24,6 +26,9 @@ from tests.desk import make_prices
 from tests.support import shared_data
 
 SYMBOLS = tuple("ABCDEFGH")
+
+# The commands find their database already migrated.
+pytestmark = pytest.mark.usefixtures("sqlite_url")
 
 
 def backtest(prices, options):
@@ -249,8 +254,10 @@ def test_the_python_api_takes_gaps_when_told(ragged):
         ("riskfolio-assets.xlsx", "2016-12-30", ""),
     ],
 )
-def test_other_peoples_files_run_the_first_time(name, last_day, options):
+def test_other_peoples_files_run_the_first_time(monkeypatch, name, last_day, options):
     path = shared_data(f"public/{name}")
+    # Reading is most of the time, and both commands do it alike.
+    monkeypatch.setattr(readers, "read_market", cache(readers.read_market))
     assert table(f"backtest {path} --strategy adaptive {options}").rebalances[0] > 10
     minvar(f"ingest {path}")
     minvar("portfolio create p --cash 1000000 --strategy adaptive")

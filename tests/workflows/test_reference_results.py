@@ -20,12 +20,15 @@ from tests.support import CASES, run_minvar, shared_data
 
 # Forked from a process that has only done the imports, which take ten times as long as a run.
 RUN_EACH_IN_A_NEW_PROCESS = """
-import multiprocessing, sys
-import minvar.workflows.run
+import gc, multiprocessing, sys
+import scipy.linalg, typer.main
+import minvar.brokers.paper, minvar.logs, minvar.workflows.run
 from minvar.cli.app import app
 from minvar.marketdata.calendar import get_calendar, date
 
 get_calendar("XNYS", ()).is_session(date(2019, 1, 2))
+app = typer.main.get_command(app)
+gc.freeze()
 for day in sys.argv[1:]:
     child = multiprocessing.get_context("fork").Process(target=app, args=[["run", "--as-of", day]])
     child.start()
