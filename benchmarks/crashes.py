@@ -15,7 +15,7 @@ from tests.reliability.probes import PHASES
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--database", choices=DATABASES, help="by default both")
-    options.add_argument("--kills", type=int, default=200)
+    options.add_argument("--kills", type=int, default=500, help="on each database")
     options.add_argument("--seed", type=int, default=1)
     given = options.parse_args()
     card = Scorecard(f"SIGKILL at random moments, seed {given.seed}")

@@ -13,7 +13,7 @@ from tests.reliability.probes import PHASES, Fuse
 from tests.reliability.site import BROKERS, open_site
 
 # About a day's steps. An ingest starts over after a kill, while the others carry on.
-_MOST_STEPS = {"ingest": 30, "decision": 80, "delivery": 500, "session": 50}
+_MOST_STEPS = {"ingest": 30, "decision": 80, "delivery": 250, "session": 50}
 _MANDATES = {
     "paper": {"strategy.name": "overlapping"},
     # A short rolling sample makes positions cross zero, which takes a second message.
