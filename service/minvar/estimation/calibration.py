@@ -23,6 +23,8 @@ _PRIOR_SPREAD = 0.3
 _LEAST_RATIO = 0.01
 _MOST_SURPRISE = log(2.5)
 """A month counts for the band as at most so far from the mean: one crash would double its width."""
+_MOST_RISE = 1.3
+"""Of the scale in a month. A crash lifts the forecast itself, and would swamp a short record."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Calibration:
             strict=True,
         )
         scale, log_mean, log_square = (mean + (new - mean) / months for mean, new in means)
+        scale = min(scale, _MOST_RISE * self.scale)
         return Calibration(scale, log_mean, log_square, months, self.variance)
 
 
