@@ -180,6 +180,11 @@ def recent_returns(history: History, cache: Cache) -> Matrix:
     return rows
 
 
+def days_kept(cache: Cache) -> int:
+    """How many days of returns `recent_returns` has left in the cache."""
+    return len(cache.get("adaptive rows", (-1, ()))[1])
+
+
 def correlation_age(rows: int) -> int:
     """How many days old the lasting correlations are, for a history of so many rows.
 

@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 from minvar.brokers.base import Broker, BrokerConfig
 from minvar.brokers.registry import broker_class
 from minvar.clock import Clock, system_clock
+from minvar.estimation.risk_forecast import days_kept
 from minvar.estimation.types import Cache
 from minvar.marketdata.calendar import Calendar, get_calendar
 from minvar.marketdata.panel import Panel
@@ -21,7 +22,7 @@ from minvar.store.market_data import Connect, advance_panel, newest_batch
 from minvar.trading.mandate import Mandate
 
 _SNAPSHOTS_KEPT = 4
-# A cache holds a few p × p matrices. This is the sum of p² for 500 portfolios of 200 assets.
+# A cache holds a few p × p matrices, or days of returns. This is 500 matrices for 200 assets.
 _MOST_CELLS = 20_000_000
 
 
@@ -59,6 +60,10 @@ class Estimates:
     """The returns up to this day were complete at `batch_id`, and the cache may hold them."""
     cache: Cache = field(default_factory=Cache)
 
+    @property
+    def cells(self) -> int:
+        return self.assets * (self.assets + days_kept(self.cache))
+
 
 class EstimateCache:
     """Each portfolio's running moments, kept for as long as the data under them stands."""
@@ -72,7 +77,7 @@ class EstimateCache:
         """Remove the entry for use, so that a step that fails half way cannot leave it behind."""
         with self._lock:
             kept = self._kept.pop(portfolio_id, None)
-            self._cells -= kept.assets**2 if kept else 0
+            self._cells -= kept.cells if kept else 0
         if kept is None or kept.basis != fresh.basis or kept.checked_through is None:
             return fresh
         corrected = panel.changed_since(kept.batch_id)
@@ -81,9 +86,9 @@ class EstimateCache:
     def keep(self, portfolio_id: int, estimates: Estimates) -> None:
         with self._lock:
             self._kept[portfolio_id] = estimates
-            self._cells += estimates.assets**2
+            self._cells += estimates.cells
             while self._cells > _MOST_CELLS and len(self._kept) > 1:
-                self._cells -= self._kept.popitem(last=False)[1].assets ** 2
+                self._cells -= self._kept.popitem(last=False)[1].cells
 
 
 @dataclass(frozen=True)
