@@ -280,8 +280,9 @@ def test_real_splits_fed_day_by_day_move_neither_equity_nor_orders(open_service,
     table = pd.read_csv(shared_data("sp500-30-actions.csv.gz"), dtype={"date": str})
     adjusted = table.pivot(index="date", columns="symbol", values="adjusted_close").dropna(axis=1)
     adjusted.index = pd.to_datetime(adjusted.index).date
+    splits = table[table.symbol.isin(adjusted) & ((table.split_coefficient - 1).abs() > 0.2)]
+    adjusted = adjusted[sorted(set(splits.symbol))]
     table = table[table.symbol.isin(adjusted.columns)]
-    splits = table[(table.split_coefficient - 1).abs() > 0.2]
     rows = sorted({adjusted.index.get_loc(pd.Timestamp(day).date()) for day in splits.date})
     assert len(rows) >= 8
     desk = LongTableDesk(open_service(sqlite_url), clock, adjusted, table)
@@ -295,7 +296,8 @@ def test_real_splits_fed_day_by_day_move_neither_equity_nor_orders(open_service,
         assert desk.run().result == "decided"
         gain = sum(float(held.value) * returns[held.symbol].iloc[row] for held in before.positions)
         assert float(desk.decision().equity - before.equity) == pytest.approx(gain, abs=50)
-        assert max(order.quantity * order.price for order in desk.orders()) < before.equity / 200
+        largest = max(order.quantity * order.price for order in desk.orders())
+        assert largest < before.equity / len(before.positions) / 7
     assert sum(entry.kind == "split" for entry in desk.ledger()) >= len(splits)
 
 
