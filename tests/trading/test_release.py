@@ -11,8 +11,8 @@ from minvar.trading.release import (
     UNBOUNDED,
     choose_release,
     choose_reversals,
-    spare_cash,
     spare_gross,
+    spendable_cash,
 )
 from minvar.trading.tracking import TrackedOrder
 
@@ -54,7 +54,7 @@ class Rebalance:
         return [order for order in self.orders if order.status == status]
 
     def means(self):
-        cash = spare_cash(self.orders, self.cash_before, self.cash)
+        cash = spendable_cash(self.orders, self.cash_before, self.cash)
         return {"cash": cash, "gross_room": spare_gross(self.orders, self.room)}
 
     def release(self):

@@ -140,6 +140,7 @@ def import_positions(
         else f"Cash is {imported.cash:,.2f}"
     )
     if dry_run:
+        print_note(f"{cash_note}.")
         _print_dry_run(imported.entries)
     else:
         typer.echo(

@@ -114,7 +114,7 @@ def choose_reversals(
     return reversals
 
 
-def spare_cash(orders: Sequence[TrackedOrder], cash_before: Decimal, cash: Decimal) -> Decimal:
+def spendable_cash(orders: Sequence[TrackedOrder], cash_before: Decimal, cash: Decimal) -> Decimal:
     """What a long-short rebalance may spend. Rounding may have made it plan a small overdraft."""
     cost = _total(o.side.sign * o.quantity * o.worst_price for o in orders if not o.replaces)
     return cash - min(ZERO, cash_before - cost)

@@ -36,8 +36,8 @@ from minvar.trading.release import (
     choose_release,
     choose_reversals,
     quantity_after_split,
-    spare_cash,
     spare_gross,
+    spendable_cash,
 )
 from minvar.trading.sizing import instrument_of, limit_price, price_after_split, stable_id
 from minvar.trading.states import EXECUTING, Status
@@ -332,7 +332,7 @@ class Execution:
         cash = load_cash(self.blotter.transaction.connection, self.decision.portfolio_id)
         if self.decision.mandate.constraints.long_only:
             return cash
-        return spare_cash(self.blotter.orders, self.decision.cash, cash)
+        return spendable_cash(self.blotter.orders, self.decision.cash, cash)
 
     @cached_property
     def _gross_room(self) -> Decimal:

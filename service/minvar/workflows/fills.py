@@ -14,19 +14,12 @@ from minvar.errors import DataError
 from minvar.marketdata.readers.sheets import file_content
 from minvar.marketdata.readers.trades import Activity, FillLine, Line, Note, read_trades
 from minvar.marketdata.table import ReadOptions
-from minvar.store.ledger import (
-    entries_between,
-    newest_entry_id,
-)
+from minvar.store.ledger import entries_between, newest_entry_id
 from minvar.store.orders import fills_of, find_orders
 from minvar.store.outbox import sending_days
 from minvar.store.transaction import Transaction
 from minvar.trading.account import Entry
-from minvar.trading.matching import (
-    Trade,
-    beside_statements,
-    is_from_statement,
-)
+from minvar.trading.matching import Trade, beside_statements, is_from_statement
 from minvar.trading.orders import Fill, Report, StatusReport
 from minvar.trading.tracking import WHOLE, TrackedOrder
 from minvar.workflows.access import changing
