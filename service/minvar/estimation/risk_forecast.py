@@ -217,7 +217,7 @@ def forecast(sample: Sample) -> Matrix:
     Decisions of method revision 1 replay with this, so its results must not change.
     """
     days = _ScaledDays(sample)
-    level = sample.present @ days.turbulence
+    level = float(sample.present @ days.turbulence)
     if len(days.variances) == 1:
         return np.array([level * days.squares(sample.present)])
     betas = _betas(days, sample.slow, sample.fast)
@@ -240,7 +240,7 @@ def responsive_forecast(sample: Sample, lasting: Matrix) -> Matrix:
     if len(days.variances) == 1:
         return np.array([last_days @ sample.returns**2])
     # The scaled days still carry one of the two factors of turbulence in a variance.
-    level = last_days @ days.turbulence**2 / (sample.present @ days.turbulence)
+    level = float(last_days @ days.turbulence**2 / (sample.present @ days.turbulence))
     latest = days.emphasis * sample.day_weights(_LATEST_HALF_LIFE)
     latest /= latest.sum()
     betas = _downside_betas(days)
@@ -283,7 +283,7 @@ class _ScaledDays:
         market = weights * self.market**2
         explained = betas * (market.sum() - self.sample.lacking(market))
         total = self.squares(weights) + betas * (explained - 2 * self.totals(weights * self.market))
-        return np.maximum(total, 0)
+        return np.asarray(np.maximum(total, 0))
 
     def residuals(self, betas: Vector, units: Vector) -> Matrix:
         """What the market leaves unexplained, in each asset's own units."""
@@ -329,7 +329,7 @@ class _Residuals:
         days = self._sample.day_weights(_TREND_HALF_LIFE)
         # Each asset's recent residual return as a t-statistic, with a mean square of at most 1.
         trend = days @ self._scores / self._sizes / np.sqrt(days @ days)
-        return _square(trend * np.sqrt(_TREND_SHARE / max(1.0, np.mean(trend**2))))
+        return _square(trend * np.sqrt(_TREND_SHARE / max(1.0, float(np.mean(trend**2)))))
 
     def products(self, weights: Vector) -> Matrix:
         """The weighted sum of the days' outer products. A day that is lacking adds variance."""
