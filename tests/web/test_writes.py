@@ -1,6 +1,7 @@
 """The routes that change something: what they take, what they refuse, and their repeats."""
 
 import json
+from asyncio import Semaphore
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
@@ -132,6 +133,18 @@ def test_a_dry_run_stores_nothing_and_is_never_taken_for_the_real_thing(waiting)
         assert misplaced.status_code == 422
     assert (waiting.read(newest_event_id), waiting.statuses()) == (head, ["proposed"])
     assert client.post(f"{CORE}/transfers", json=DEPOSIT, headers=KEY).status_code == 200
+
+
+def test_writes_take_turns_but_a_pause_and_a_read_never_wait(lite):
+    lite.create()
+    client = client_of(with_settings(lite.service, lock_timeout_seconds=0.01))
+    client.app.state.turns = Semaphore(1)
+    assert client.post(f"{CORE}/transfers", data=DEPOSIT).json()["detail"].startswith("Send the")
+    assert client.post(f"{CORE}/reopen").status_code == 409
+    assert client.post(f"{CORE}/resume").status_code == 200
+    client.app.state.turns = Semaphore(0)
+    assert client.post(f"{CORE}/run").status_code == 503
+    assert client.post(f"{CORE}/pause").status_code == client.get(CORE).status_code == 200
 
 
 def test_a_request_has_every_setting_of_a_portfolio():

@@ -1,5 +1,6 @@
 """The web application: the API under /v1, the dashboard, and the probes."""
 
+from asyncio import Semaphore
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from minvar import __version__
 from minvar.formats import printable
 from minvar.web import api, dashboard
+from minvar.web.api.writes import MOST_AT_ONCE
 from minvar.web.backend import Backend, Visiting, backend_of
 from minvar.web.feed import Feed
 from minvar.web.guard import Guard
@@ -41,6 +43,7 @@ def create_app(
     )
     app.state.backend = Backend(service, wake, problems or list)
     app.state.feed = Feed(service.database, stopping)
+    app.state.turns = Semaphore(MOST_AT_ONCE)
     app.state.throttle = Throttle(service.clock)
     app.include_router(api.router)
     for part in (_probes, dashboard.router):

@@ -84,7 +84,7 @@ async def _visit(request: Request, afterwards: BackgroundTasks) -> Visit:
     return Visit(service, backend.wake, backend.problems, afterwards)
 
 
-async def _raw_body(request: Request) -> bytes:
+async def raw_body(request: Request) -> bytes:
     try:
         return await request.body()
     except ClientDisconnect:
@@ -99,4 +99,4 @@ def _send(service: Service, name: str) -> None:
 
 
 Visiting = Annotated[Visit, Depends(_visit)]
-RawBody = Annotated[bytes, Depends(_raw_body)]
+RawBody = Annotated[bytes, Depends(raw_body)]

@@ -87,6 +87,8 @@ def _status_and_message(error: Exception) -> tuple[int, str]:
     if isinstance(error, HTTPException):
         return error.status_code, error.detail
     if isinstance(error, RequestValidationError):
+        if isinstance(error.body, bytes):
+            return 422, "Send the body as JSON, with the header `Content-Type: application/json`."
         # Without the values: they may be secrets, or have no JSON form.
         faults = error.errors()[:_FAULTS_NAMED]
         return 422, "; ".join(f"{'.'.join(map(str, f['loc']))}: {f['msg']}" for f in faults)

@@ -7,6 +7,7 @@ from fastapi import APIRouter, Depends
 from fastapi.security import HTTPBearer
 
 from minvar.web.api import account, data, decisions, events, portfolios
+from minvar.web.api.writes import take_turn
 from minvar.web.schemas import Fault
 
 _REFUSALS = {
@@ -23,8 +24,8 @@ _REFUSALS = {
 
 router = APIRouter(
     prefix="/v1",
-    # This only documents the scheme. The guard has checked the token by now.
-    dependencies=[Depends(HTTPBearer(auto_error=False))],
+    # The first only documents the scheme. The guard has checked the token by now.
+    dependencies=[Depends(HTTPBearer(auto_error=False)), Depends(take_turn)],
     responses={status: {"model": Fault, "description": why} for status, why in _REFUSALS.items()},
     generate_unique_id_function=lambda route: route.name,
 )

@@ -13,9 +13,11 @@ from typing import Annotated, Any, Literal
 from pydantic import (
     AfterValidator,
     BeforeValidator,
+    Discriminator,
     Field,
     StrictBool,
     StrictFloat,
+    Tag,
     ValidatorFunctionWrapHandler,
     WrapValidator,
 )
@@ -69,10 +71,10 @@ def _checked_members(spells: list[Spell]) -> list[Spell]:
     return spells
 
 
-def _inline(target: Any, validate: ValidatorFunctionWrapHandler) -> Any:
-    if isinstance(target, str) and target != "equal" and not target.startswith("sample:"):
+def _not_a_file(target: str) -> str:
+    if target != "equal" and not target.startswith("sample:"):
         raise ValueError('no file is read: give equal, sample:N0, or weights as in {"AAA": 1}')
-    return validate(target)
+    return target
 
 
 _Count = Annotated[int, Field(ge=0, le=10**9, strict=True)]
@@ -81,10 +83,14 @@ _Decimal = Annotated[Decimal, Field(ge=0, lt=10**12, decimal_places=18)]
 _Span = tuple[_Number | None, _Number | None]
 _Symbols = Annotated[list[Symbol], AfterValidator(lambda symbols: sorted(set(symbols)))]
 _Once = WrapValidator(_each_once)
-_Target = Annotated[Label | Annotated[dict[Symbol, _Number], _Once], WrapValidator(_inline)]
+_Target = Annotated[
+    Annotated[Label, AfterValidator(_not_a_file), Tag("text")]
+    | Annotated[dict[Symbol, _Number], _Once, Tag("weights")],
+    Discriminator(lambda target: "text" if isinstance(target, str) else "weights"),
+]
 _Members = Annotated[list[tuple[Symbol, Day | None, Day | None]], AfterValidator(_checked_members)]
 _Currency = Annotated[Label, AfterValidator(lambda text: read_currency(text, "as in a file"))]
-_Option = Annotated[Label, BeforeValidator(option_text, json_schema_input_type=str | float | bool)]
+_Text = Annotated[Label, BeforeValidator(option_text, json_schema_input_type=str | float | bool)]
 _Kept = Annotated[Any, Field(description="Kept by minvar. It may be repeated, but not changed.")]
 
 
@@ -139,7 +145,7 @@ class MandateSettings(Body):
     constraints: ConstraintSettings = ConstraintSettings()
     sizing: SizingSettings = SizingSettings()
     limits: LimitSettings = LimitSettings()
-    every: Label | Annotated[_Count, AfterValidator(str)] | None = None
+    every: _Text | None = None
     calendar: Label | None = None
     currency: _Currency | None = None
     symbols: _Symbols | None = None
@@ -153,7 +159,7 @@ class MandateSettings(Body):
     order_days: _Count | None = None
     unreported_orders: Literal["wait", "unfilled"] | None = None
     broker: Label | None = None
-    broker_options: dict[Label, _Option | None] | None = Field(
+    broker_options: dict[Label, _Text | None] | None = Field(
         None, description="Paths, addresses, accounts and credentials need `allowed_brokers`."
     )
     approval: Literal["auto", "manual"] | None = None
