@@ -27,6 +27,7 @@ from minvar.formats import name_some
 from minvar.marketdata.readers.cells import refuse_look_alikes
 from minvar.marketdata.readers.instruments import read_currency
 from minvar.settings import option_text
+from minvar.trading.account import ZERO
 from minvar.trading.amendments import setting_at
 from minvar.trading.mandate import Mandate, Spell
 from minvar.web.schemas import Body, Day, Label, Symbol
@@ -79,7 +80,12 @@ def _not_a_file(target: str) -> str:
 
 _Count = Annotated[int, Field(ge=0, le=10**9, strict=True)]
 _Number = Annotated[StrictFloat, Field(gt=-1e12, lt=1e12)]
-_Decimal = Annotated[Decimal, Field(ge=0, lt=10**12, decimal_places=18)]
+# A zero passes with any exponent, and could be a billion digits when written out.
+_Decimal = Annotated[
+    Decimal,
+    Field(ge=0, lt=10**12, decimal_places=18),
+    AfterValidator(lambda number: number or ZERO),
+]
 _Span = tuple[_Number | None, _Number | None]
 _Symbols = Annotated[list[Symbol], AfterValidator(lambda symbols: sorted(set(symbols)))]
 _Once = WrapValidator(_each_once)
