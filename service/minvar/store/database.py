@@ -30,6 +30,13 @@ class Database:
         # A password can also travel in the query string.
         self.label = str(parsed.database) if self.is_sqlite else str(parsed.set(query={}))
         self._along_with_events: Callable[[Transaction], None] | None = None
+        self._condition: Callable[[Connection], None] | None = None
+
+    def provided(self, condition: Callable[[Connection], None]) -> Self:
+        """The same database, where `condition` begins each write, and refuses it by raising."""
+        same = copy(self)
+        same._condition = condition
+        return same
 
     def along_with_events(self, step: Callable[[Transaction], None]) -> Self:
         """The same database, where `step` ends each transaction that has recorded an event."""
@@ -65,6 +72,8 @@ class Database:
         be, so the block must change only what is that portfolio's, and rely on no other's rows.
         """
         with self._explained(), writing(self.engine, self.lock_timeout, portfolio_id) as connection:
+            if self._condition:
+                self._condition(connection)
             transaction = Transaction(connection, self.clock(), actor, portfolio_id)
             yield transaction
             if transaction.is_rolled_back:

@@ -53,9 +53,10 @@ def read_events(
     return [Event(payload=json.loads(row.pop("payload")), **row) for row in rows]
 
 
-def newest_event_id(connection: Connection) -> int:
-    """0 if there is none. It changes whenever history does."""
-    return connection.scalar(_NEWEST) or 0
+def newest_event_id(connection: Connection, portfolio_id: int | None = None) -> int:
+    """Of all, or of one portfolio. 0 if there is none. It changes whenever history does."""
+    its = _NEWEST if portfolio_id is None else _NEWEST.where(events.c.portfolio_id == portfolio_id)
+    return connection.scalar(its) or 0
 
 
 def get_mark(connection: Connection, name: str) -> Any:

@@ -59,6 +59,13 @@ def once(service: Service, key: str, request: bytes, work: Callable[[Service], A
     return Done(answer, repeat=False)
 
 
+def answer_to(service: Service, key: str) -> Done | None:
+    """What came of the request with this key, if there was one."""
+    with service.database.read() as connection:
+        first = get_mark(connection, f"request:{key}")
+    return first and Done(first.get("answer"), repeat=False)
+
+
 class _Attempt:
     def __init__(self, service: Service, mark: str, digest: str) -> None:
         self._service, self._mark = service, mark
