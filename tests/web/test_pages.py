@@ -15,22 +15,21 @@ from minvar.workflows.rulings import Rulings
 from minvar.workflows.statements import transfer
 from minvar.workflows.status import State
 from tests.desk import Desk, make_prices
+from tests.web.reading import text_of
 from tests.web.serving import MANUAL, client_of
+from tests.workflows.scenes import announce
 
 DECISION = "/portfolios/core/decisions/1"
 
 
-def text_of(reply):
-    return " ".join(unescape(re.sub("<[^>]*>", " ", reply.text)).split())
-
-
 def crawl(client):
-    """Every page that links lead to, by address."""
+    """Every page that links lead to, by address. Of the instruments' pages, which abound, one."""
     pages, unseen = {}, {"/"}
     while unseen:
         reply = pages[address] = client.get(address := unseen.pop())
         assert reply.status_code == 200, address
         found = re.findall('(?:href|src)="([^"#]*)', reply.text)
+        found = [link for link in found if "/instruments/" not in link or link.endswith("/AAA")]
         unseen |= set(map(unescape, found)) - pages.keys()
     return pages
 
@@ -103,6 +102,22 @@ def test_a_concern_is_shown_with_its_way_out_whatever_the_state(lite):
     assert 'class="notice warn"' in page.text
     (status,) = client.get("/v1/status").json()["portfolios"]
     assert "minvar portfolio resume core" in status["concerns"][0]["message"]
+
+
+def test_a_portfolio_shows_its_dividends_and_its_risk_by_holding_and_by_sector(lite):
+    lite.create({"strategy.name": "target"})
+    lite.run()
+    client = client_of(lite.service)
+    assert "No holding's sector is known" in text_of(client.get("/portfolios/core"))
+    lite.feed("symbol,sector\nAAA,<b>\nBBB,<b>\nCCC,Energy\n")
+    lite.next_day()
+    announce(lite, lite.day, split="", dividend="0.25")
+    lite.run()
+    page = text_of(client.get("/portfolios/core"))
+    a, b, _, d = (row.risk_share for row in lite.weights().values())
+    for phrase in (f"<b> 50.0% {a + b:.1%}", f"No sector 25.0% {d:.1%}", f"DDD 25.0% {d:.1%}"):
+        assert phrase in page
+    assert "AAA Dividend 0.25 a share" in page
 
 
 def test_every_state_has_a_tone_unless_it_is_a_rest():

@@ -5,12 +5,12 @@ from fastapi import APIRouter, Request, Response
 from minvar.web.backend import backend_of
 from minvar.web.guard import SESSION_LENGTH, cookie_name, holder_of, open_session
 from minvar.web.links import SIGN_IN, SIGN_OUT, page_link
-from minvar.web.pages import decision, operations, overview, portfolio
+from minvar.web.pages import data, decision, operations, overview, portfolio, rulings, uploads
 from minvar.web.pages.forms import Form, redirect
 from minvar.web.rendering import render
 
 router = APIRouter()
-for _part in (overview, portfolio, decision, operations):
+for _part in (overview, portfolio, decision, operations, data, rulings, uploads):
     router.include_router(_part.router)
 
 

@@ -20,7 +20,7 @@ from minvar.errors import SettingsError
 from minvar.formats import name_some, printable
 from minvar.settings import Settings, Token
 from minvar.web.backend import backend_of
-from minvar.web.links import SIGN_IN, SIGN_OUT, is_for_programs, routable_path
+from minvar.web.links import SIGN_IN, SIGN_OUT, UPLOADS, is_for_programs, routable_path
 from minvar.web.rendering import refusal
 from minvar.web.throttle import Throttle
 from minvar.workflows.service import Service
@@ -28,7 +28,7 @@ from minvar.workflows.service import Service
 SESSION_LENGTH = timedelta(hours=12)
 
 _MIB = 2**20
-BODY_LIMITS = {"/v1/data/file": 64 * _MIB, "/v1/": 8 * _MIB, "/": _MIB // 16}
+BODY_LIMITS = {"/v1/data/file": 64 * _MIB, "/v1/": 8 * _MIB, UPLOADS: 22 * _MIB, "/": _MIB // 16}
 """By the first prefix of the path that matches."""
 
 _OPEN = ("/healthz", "/readyz", SIGN_IN, SIGN_OUT)

@@ -1,13 +1,15 @@
 """Addresses. A portfolio's name is one segment of the path, whatever characters it has."""
 
 from typing import Annotated
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlencode
 
 from fastapi import Depends, Path, Request
 from starlette.types import Scope
 
 SIGN_IN = "/sign-in"
 SIGN_OUT = "/sign-out"
+DATA = "/data"
+UPLOADS = "/uploads/"
 
 _FOR_PROGRAMS = ("/v1/", "/healthz", "/readyz", "/metrics", "/openapi.json")
 
@@ -20,9 +22,24 @@ def decision_link(name: str, decision_id: int) -> str:
     return f"{portfolio_link(name)}/decisions/{decision_id}"
 
 
+def instrument_link(symbol: str) -> str:
+    return f"{DATA}/instruments/{quote(symbol, safe='')}"
+
+
+def upload_link(kind: str, portfolio: str | None = None) -> str:
+    return with_query(f"{UPLOADS}{kind}", portfolio=portfolio)
+
+
+def with_query(link: str, /, **values: object) -> str:
+    """Empty values are left out."""
+    query = urlencode({name: value for name, value in values.items() if value}, errors="replace")
+    return f"{link}{'&' if '?' in link else '?'}{query}" if query else link
+
+
 def page_link(path: str) -> str:
     """A routable path of the dashboard as a link. Anything else leads to the front page."""
-    return quote(path, safe="/%", errors="replace") if path.startswith("/portfolios/") else "/"
+    ours = path.startswith(("/portfolios/", DATA, UPLOADS))
+    return quote(path, safe="/%", errors="replace") if ours else "/"
 
 
 def is_for_programs(request: Request) -> bool:

@@ -16,6 +16,7 @@ from minvar.estimation.types import Vector
 from minvar.marketdata.calendar import Days
 
 Unit = Literal["amount", "percent", "ratio"]
+Shape = Literal["line", "dashes", "area", "bars", "dots", "rings"]
 Tick = tuple[float, str]
 
 _MOST_TICKS = 5
@@ -36,7 +37,7 @@ class Series:
     name: str
     values: Vector
     """NaN leaves a gap."""
-    shape: Literal["line", "area", "bars", "dots"] = "line"
+    shape: Shape = "line"
     ink: Literal["first", "second", "quiet"] = "first"
     band: tuple[Vector, Vector] | None = None
     """A low and a high value for each day, between which a line is shaded."""
@@ -101,6 +102,8 @@ def _trace(series: Series, x: Vector, levels: Vector) -> Trace:
     known = np.isfinite(y)
     points = list(zip(x[known].tolist(), y[known].tolist(), strict=True))
     latest = float(series.values[known][-1])
+    if series.shape == "rings":
+        return Trace(series, "", "", points, latest, len(points))
     if mark := _MARKS.get(series.shape):
         return Trace(series, "".join(starmap(mark.format, points)), "", [], latest, len(points))
     moves = np.where(np.concatenate([[False], known[:-1]]), "L", "M")[known]
@@ -146,7 +149,11 @@ def _labels(levels: Vector, unit: Unit) -> list[str]:
         fitting = (m for m in _MAGNITUDES if np.abs(levels).max() >= m[0] and step >= m[0] / 200)
         scale, suffix = next(fitting, (scale, suffix))
     digits = max(0, -floor(log10(step / scale) + 1e-6))
-    return [f"{level / scale:z,.{digits}f}{suffix}".replace("-", "−") for level in levels]
+    labels = (f"{level / scale:z,.{digits}f}{suffix}".replace("-", "−") for level in levels)
+    return [
+        text if level or unit != "amount" else "0"
+        for level, text in zip(levels, labels, strict=True)
+    ]
 
 
 def _date_ticks(days: Days) -> list[Tick]:

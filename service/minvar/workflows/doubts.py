@@ -74,15 +74,24 @@ class Doubt:
         return list(self.effects)
 
 
-def list_doubts(service: Service, connection: Connection, closed_days: bool = False) -> list[Doubt]:
-    """By day, under the newest tickers. With `closed_days`, the rows held from those instead."""
+def list_doubts(
+    service: Service,
+    connection: Connection,
+    closed_days: bool = False,
+    portfolios: Sequence[str] | None = None,
+) -> list[Doubt]:
+    """By day, under the newest tickers. With `closed_days`, the rows held from those instead.
+
+    The effects are worked out for the `portfolios`, by default all.
+    """
     view = view_on(service.market.current(connection), date.max)
     rows = coverage.quarantine(view, closed_days=closed_days)
     held = {(one.action.symbol, one.action.day, one.cause.value): one for one in view.held()}
-    names = portfolio_names(connection) if rows and not closed_days else []
+    names = portfolio_names(connection) if portfolios is None else portfolios
     exposures = {
         name: _Exposure(connection, snapshot_for_run(service, connection, name), view)
         for name in names
+        if rows and not closed_days
     }
     return [
         _doubt(row, held.get((row["symbol"], row["day"], row["cause"])), exposures) for row in rows
@@ -113,16 +122,17 @@ class _Exposure:
         waits = self._snapshot.mandate.doubts == "wait"
         estimated = symbol in self._universe and day >= self._since
         valued = symbol in self._holdings and day > self._decided
-        if held and (symbol, day) in self._unbooked:
-            return "waits" if waits else "not booked"
+        unbooked = held and (symbol, day) in self._unbooked
         if waits:
-            if not held and (estimated or (valued and cause == Quality.JUMP.label)):
+            if unbooked if held else estimated or (valued and cause == Quality.JUMP.label):
                 return "waits"
         elif known:
             trusted, too_many = self._frozen
             if day > trusted.get(symbol, date.max):
                 return "waits" if too_many else "frozen"
-        return "set aside" if (estimated or valued) and not held else None
+        if held:
+            return "not booked" if unbooked else None
+        return "set aside" if estimated or valued else None
 
     def _named(self, symbol: str) -> str:
         return self._view.follow(symbol, self._snapshot.panel.named_on or self._snapshot.today)

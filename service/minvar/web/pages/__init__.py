@@ -1,4 +1,4 @@
-"""The dashboard's pages, a module for each, with `forms` and `standing` below them.
+"""The dashboard's pages, a module for each, with `forms`, `standing` and `cases` below them.
 
 They check nothing themselves: each form calls the workflow that its command calls.
 """

@@ -21,6 +21,7 @@ _NEWS = (
     *(f"portfolio_{change}" for change in ("created", "updated", "paused", "resumed")),
     *("portfolio_rebalance_requested", "cash_deposited", "cash_withdrawn", "positions_imported"),
     *("charges_booked", "activities_booked", "data_ingested", "data_reverted"),
+    *("data_accepted", "data_replaced", "action_recorded"),
     *("symbol_renamed", "merger_recorded", "spin_off_recorded", "symbol_delisted"),
     *("run_failed", "run_recovered", "delivery_failed", "fills_flagged"),
     *("concern_raised", "concern_cleared", "broker_gap_found", "broker_gap_closed"),

@@ -10,7 +10,8 @@ from minvar.decision.snapshot import Decision, Freeze, Portfolio, Snapshot
 from minvar.marketdata.schedule import Schedule
 from minvar.store.orders import count_orders
 from minvar.store.value_traded import value_traded
-from minvar.trading.states import Status
+from minvar.trading.states import EXECUTING, Status
+from minvar.web.advice import Step, steps_in
 from minvar.workflows.access import take_snapshot
 from minvar.workflows.concerns import DOUBTS, Kind
 from minvar.workflows.holdings import Holdings, holdings_of
@@ -40,6 +41,16 @@ class Standing:
     def proposal(self) -> Decision | None:
         latest = self.snapshot.latest
         return latest if latest and latest.status is Status.PROPOSED else None
+
+    @property
+    def under_way(self) -> Decision | None:
+        latest = self.snapshot.latest
+        return latest if latest and latest.status in EXECUTING else None
+
+    @property
+    def steps(self) -> list[Step]:
+        """The pages that do what its message advises."""
+        return steps_in(self.status.message, self.portfolio.name)
 
     @property
     def auto(self) -> bool:

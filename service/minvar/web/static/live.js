@@ -1,5 +1,9 @@
 // Keeps a page up to date without losing the reader's place. Without scripts, the page reloads.
 const LONGEST_PAUSE_SECONDS = 15;
+const CONTROLS = "a[href], button, summary";
+
+// As the server sent it, whatever the reader has unfolded since.
+let sent = document.querySelector("main").outerHTML;
 
 async function fetchPage() {
   const response = await fetch(location.href, { signal: AbortSignal.timeout(30000) });
@@ -8,12 +12,24 @@ async function fetchPage() {
   return new DOMParser().parseFromString(await response.text(), "text/html");
 }
 
+// The controls that do just what this one does.
+function alike(main, control) {
+  const purpose = (each) => [each.getAttribute("href"), each.form?.action, each.textContent].join();
+  return [...main.querySelectorAll(CONTROLS)].filter((each) => purpose(each) === purpose(control));
+}
+
 // Returns whether anything changed.
 function adopt(page) {
   const [shown, fresh] = [document, page].map((each) => each.querySelector("main"));
-  document.querySelector("footer").replaceWith(page.querySelector("footer"));
-  if (shown.isEqualNode(fresh)) return false;
+  document.querySelector("#as-of").replaceWith(page.querySelector("#as-of"));
+  if (fresh.outerHTML === sent) return false;
+  sent = fresh.outerHTML;
+  const focused = document.activeElement;
+  const place = alike(shown, focused).indexOf(focused);
+  const unfolded = [...shown.querySelectorAll("details")].map((each) => each.open);
   shown.replaceWith(fresh);
+  fresh.querySelectorAll("details").forEach((each, index) => (each.open = unfolded[index]));
+  alike(fresh, focused)[place]?.focus({ preventScroll: true });
   return true;
 }
 
