@@ -76,6 +76,10 @@ AMISS = {
         {"planned": LEVERED, "cash": -2_000} | BANDED | FIRST_REVISION,
         {"overdrawn": Remedy.UPGRADE},
     ),
+    "a third that buys no lot": (
+        {"planned": SMALL, "cash": 600, "left": 600, "sizing": {"lot": 10}},
+        {"uninvested": Remedy.SMALLER_ORDERS},
+    ),
     "nothing to sell": (
         {"cash": -500, "constraints": {"do_not_trade": tuple(EVEN)}},
         {"overdrawn": Remedy.DEPOSIT},

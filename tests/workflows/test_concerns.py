@@ -88,6 +88,18 @@ def test_a_first_rebalance_that_is_rejected_leaves_the_cash_idle(desk):
     assert standing(desk)[:2] == ("uninvested", 1)
 
 
+@pytest.mark.parametrize("revision", [1, 2])
+@pytest.mark.parametrize("way_out", [{"sizing.lot": 1}, {"sizing.cash_buffer": 1}])
+def test_an_account_too_small_for_any_order_is_not_ok(desk, revision, way_out):
+    start(desk, HALVES | {"sizing.lot": 5_000, "method_revision": revision})
+    assert standing(desk) == ("uninvested", 1, ["uninvested"])
+    assert "a smaller --lot" in desk.status().message
+    update_portfolio(desk.service, "core", way_out)
+    if "`minvar run core --again`" in desk.status().message:
+        desk.run(again=True)
+    assert standing(desk) == ("ok", 0, [])
+
+
 def test_a_statement_that_shows_the_plan_ends_an_incomplete_rebalance(desk):
     start(desk, FILED)
     desk.next_day(3)

@@ -36,6 +36,8 @@ class Remedy(Enum):
     UPGRADE = auto()
     """The sizing of method revision 1 would send no order that helps."""
     DEPOSIT = auto()
+    SMALLER_ORDERS = auto()
+    """Lots, the least order value or the bounds leave no purchase that the cash would pay for."""
 
 
 class Finding(NamedTuple):
@@ -112,7 +114,7 @@ class Soundness:
             yield Finding("overexposed", detail, Remedy.UPGRADE if stuck else Remedy.REBALANCE)
 
     def departures(self) -> Iterator[Finding]:
-        """What is wrong once the orders have ended, and an order could mend."""
+        """What is wrong once the orders have ended."""
         if self.mandate.closed and self._sellable:
             detail = f"It is closed, but holds {name_some(self._sellable)}."
             yield Finding("off-target", detail, Remedy.REBALANCE)
@@ -154,7 +156,7 @@ class Soundness:
         return bound if gross > bound * (1 + self._allowance(_GROSS_DRIFT)) else None
 
     def _remedy_for_idle(self, plan: Plan, idle: Decimal) -> Remedy | None:
-        """None if the cash is no more than the plan left, or no order could use it."""
+        """Unless it is much, None if the plan left as much or no order could use it."""
         equity, sizing = self.equity, self.mandate.sizing
         left_over = max(ZERO, plan.cash - plan.mandate.sizing.cash_buffer * plan.equity)
         # When prices fall, the buffer grows as a fraction of equity.
@@ -164,7 +166,7 @@ class Soundness:
         if not (is_much or idle - left_over > IDLE_CASH * equity):
             return None
         if not self._order_can_mend_cash():
-            return None
+            return Remedy.SMALLER_ORDERS if is_much else None
         if not self._first_revision:
             return Remedy.REBALANCE
         spent = cost_of(self._trades)

@@ -120,6 +120,12 @@ class AccountCheck:
         name, snapshot = self._name, self._snapshot
         if remedy is Remedy.DEPOSIT:
             return f"No order would mend that. Pay in cash: `minvar deposit {name} AMOUNT`."
+        if remedy is Remedy.SMALLER_ORDERS:
+            return (
+                "No order of the sizes allowed can invest it. Pay in more, or give `minvar "
+                f"portfolio update {name}` one of: --fractional, a smaller --lot or "
+                "--min-order-value, looser bounds, or a --cash-buffer that keeps the cash."
+            )
         if snapshot.in_flight:
             return "The rebalance under way is to mend that."
         if unconfirmed_orders(self._connection, snapshot):
