@@ -1,102 +1,80 @@
-"""Portfolios rebalanced per minute on one PostgreSQL, by one daemon and by three."""
+"""Portfolios rebalanced per minute on one PostgreSQL, against the release in the same run.
 
-import tempfile
-import time
-from datetime import timedelta
-from pathlib import Path
+The share under the global lock is sampled from `pg_locks` while a single worker rebalances one
+portfolio after another, so that no wait for a lock or a core counts as time outside it.
+"""
 
-import pandas as pd
-from sqlalchemy import text
+from statistics import median
+from typing import NamedTuple
 
-from benchmarks.harness import Scorecard, load_returns, parser
+from benchmarks.daemons import DAILY, Evening, Installation, closing_prices, installed
+from benchmarks.harness import Scorecard, parser
+from benchmarks.release import Checkout, released
+from minvar.settings import Settings
+from minvar.workflows.service import Service
+from minvar.workflows.verify import verify
 from tests.postgres import running_postgres
-from tests.reliability.books import faults_of
-from tests.reliability.site import Site, open_site
 
-_WINDOW = 250
-_SIZE = text("SELECT CAST(pg_database_size(current_database()) AS FLOAT)")
+
+class Figures(NamedTuple):
+    seconds: float
+    processor_seconds: float
+    alone: Evening
 
 
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--portfolios", type=int, default=200)
     options.add_argument("--assets", type=int, default=50)
-    options.add_argument("--daemons", type=int, nargs="+", default=[1, 3])
+    options.add_argument("--daemons", type=int, default=3)
+    options.add_argument("--evenings", type=int, default=2)
     given = options.parse_args()
-    prices = (100 * (1 + load_returns(given.data).iloc[:, : given.assets]).cumprod()).round(4)
-    prices.index = pd.Index(pd.DatetimeIndex(prices.index).date, name="date")
-    card = Scorecard(f"{given.portfolios} paper portfolios of {given.assets} stocks")
-    with running_postgres() as postgres:
-        for daemons in given.daemons:
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                open_site(Path(folder), postgres.new_database(), prices) as site,
-            ):
-                _warm_up(site, given.portfolios, daemons)
-                _measure_a_day(card, site, given.portfolios)
-                _measure_a_poll(card, site, given.portfolios)
-                card.below("  audit faults", len(faults_of(site)), 1)
+    prices, count = closing_prices(given.data).iloc[:, : given.assets], given.portfolios
+    card, found = Scorecard(f"{count} paper portfolios of {given.assets} stocks"), []
+    with running_postgres() as postgres, released() as release:
+        for label, checkout in (("release", release), ("today", Checkout())):
+            with installed(checkout, postgres.new_database(migrated=False), prices) as site:
+                site.create({f"paper{number}": DAILY for number in range(count)})
+                found.append(figures := _measure(site, given.daemons, given.evenings))
+            _show(card, f"{label}, {given.daemons} daemons", figures, count)
+        service = Service.open(Settings(database_url=site.url), "benchmark")
+        card.below("problems that the audit finds", len(verify(service).problems), 1)
+        service.close()
+    old, new = found
+    if 60 * count / new.seconds >= 2000:
+        card.at_least("portfolios per minute", 60 * count / new.seconds, 2000)
+        card.show("  over the release", old.seconds / new.seconds, "×")
+    else:
+        card.at_least(
+            "portfolios per minute, over the release", old.seconds / new.seconds, 2.6, "×"
+        )
+    card.below("share of a rebalance under the global lock", 100 * new.alone.locked, 15, "%")
     card.finish()
 
 
-def _warm_up(site: Site, portfolios: int, daemons: int) -> None:
-    site.move_to(2 * _WINDOW)
-    site.store_prices()
-    for number in range(portfolios):
-        site.create(f"paper{number}", settings={"strategy.window": _WINDOW})
-    for _ in range(daemons):
-        site.start(hurried=False)
-    site.settle(portfolios)
-    _wait_for_rest(site)
+def _measure(site: Installation, daemons: int, evenings: int) -> Figures:
+    def evening(*, sample_lock: bool = False) -> Evening:
+        site.wait_for_rest()
+        site.close_market()
+        return site.rebalance(sample_lock=sample_lock)
+
+    # The first rebalance, from cash, comes at the start and is not timed.
+    site.start(daemons)
+    together = [evening() for _ in range(evenings)]
+    site.start(1, workers=1)
+    seconds = median(one.seconds for one in together)
+    processor_seconds = median(one.processor_seconds for one in together)
+    return Figures(seconds, processor_seconds, evening(sample_lock=True))
 
 
-def _measure_a_day(card: Scorecard, site: Site, portfolios: int) -> None:
-    """From the moment that a day's prices are stored to the last settlement."""
-    before = _counters(site)
-    site.move_to(site.row + 1)
-    site.store_prices()
-    started = time.perf_counter()
-    site.settle(portfolios)
-    minutes = (time.perf_counter() - started) / 60
-    _wait_for_rest(site)
-    used = _counters(site) - before
-    card.show(f"{len(site.daemons)} daemon(s): portfolios per minute", portfolios / minutes)
-    card.show("  daemons' processor time per rebalance", 1000 * used.cpu / portfolios, "ms")
-    card.show("  SQL statements per rebalance", used.statements / portfolios)
-    card.show("  write transactions per rebalance", used.writes / portfolios)
-    card.show("  write lock held per rebalance", 1000 * used.writing / portfolios, "ms")
-    card.show("  growth of the database per rebalance", used.stored / portfolios / 1000, "kB")
-    card.below("  reads of market data per daemon", used.market_reads / len(site.daemons), 2)
-
-
-def _measure_a_poll(card: Scorecard, site: Site, portfolios: int) -> None:
-    """A pass that finds nothing due."""
-    before = _counters(site)
-    site.clock.set(site.clock() + timedelta(seconds=site.settings.poll_seconds))
-    site.wait_until(lambda: (_counters(site) - before).statements > portfolios * len(site.daemons))
-    _wait_for_rest(site)
-    visits = portfolios * len(site.daemons)
+def _show(card: Scorecard, label: str, figures: Figures, count: int) -> None:
+    alone = figures.alone
+    card.show(f"{label}: portfolios per minute", 60 * count / figures.seconds)
+    card.show("  processor time per rebalance", 1000 * figures.processor_seconds / count, "ms")
+    card.show("  one worker alone: time per rebalance", 1000 * alone.seconds / count, "ms")
     card.show(
-        "  processor time per idle visit", 1000 * (_counters(site) - before).cpu / visits, "ms"
+        "    of which under the global lock", 1000 * alone.locked * alone.seconds / count, "ms"
     )
-
-
-def _counters(site: Site) -> "pd.Series[float]":
-    names = ("statements", "writes", "writing", "market_reads")
-    totals = {name: sum(getattr(d.gauges, name) for d in site.daemons) for name in names}
-    cpu = sum(daemon.cpu_seconds() for daemon in site.daemons)
-    return pd.Series(totals | {"cpu": cpu, "stored": site.rows(_SIZE)[0][0]})
-
-
-def _wait_for_rest(site: Site) -> None:
-    """A daemon at rest makes a few queries a second."""
-
-    def is_resting() -> bool:
-        before = _counters(site).statements
-        time.sleep(1)
-        return bool(_counters(site).statements - before <= 12 * len(site.daemons))
-
-    site.wait_until(is_resting)
 
 
 if __name__ == "__main__":

@@ -68,6 +68,9 @@ def test_an_alarm_starts_a_pass(make_desk, start, runs):
     desk = make_desk(poll_seconds=3600)
     desk.create({"approval": "manual"})
     desk.run()
+    # With orders in the outbox, it runs at each pass.
+    approve(desk.service, "core")
+    pause_portfolio(desk.service, "core")
     desk.clock.now = get_calendar().close(desk.day) + timedelta(minutes=30, seconds=-0.2)
     start(desk.service)
     eventually(lambda: len(runs) >= 2)
@@ -213,12 +216,13 @@ def test_a_close_ends_a_rest_even_if_nothing_was_stored(make_desk):
     assert desk.statuses() == ["settled"] * 2
 
 
-def test_a_portfolio_with_orders_out_never_rests(make_desk, runs):
+def test_a_portfolio_whose_orders_wait_in_the_outbox_never_rests(make_desk, runs):
     desk = make_desk()
-    desk.create({"broker": "file", "approval": "auto"})
+    desk.create({"broker": "file", "approval": "manual"})
     desk.run()
+    approve(desk.service, "core")
     pause_portfolio(desk.service, "core")
     daemon = Daemon(desk.service)
     for _ in range(3):
         daemon.tick()
-    assert len(runs) == 3
+    assert runs == ["paused"] * 3

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from itertools import count, takewhile
 from threading import Event
 
 from apscheduler.executors.debug import DebugExecutor
@@ -18,18 +19,25 @@ from minvar.daemon.inbox import Inbox
 from minvar.daemon.portfolio_runs import PortfolioRuns
 from minvar.daemon.sources import poll_if_due
 from minvar.daemon.workers import Faults, Stopwatch, Workers
+from minvar.decision.snapshot import Portfolio
 from minvar.errors import MinvarError
 from minvar.marketdata.calendar import Calendar
+from minvar.store.agenda import DAEMON, Cause
 from minvar.store.events import newest_event_id
-from minvar.store.portfolios import all_portfolios
+from minvar.store.listener import Listener
+from minvar.store.portfolios import with_new_settings
 from minvar.store.tables import events, portfolios
+from minvar.workflows.fix_session import has_session
 from minvar.workflows.notices import open_senders, record_overdue, send_news, start_listening
+from minvar.workflows.recent_statuses import are_followed, recent_statuses
 from minvar.workflows.service import Service
+from minvar.workflows.status import PortfolioStatus
 
-_ACTOR = "minvar serve"
 _OVERDUE = "overdue check"
 
 _LOOK_SECONDS = 0.25
+_LOOKS_WHILE_LISTENING = 4
+"""With LISTEN, the database is asked unprompted at only one look in so many."""
 _RETRY_SECONDS = 1
 _PATIENCE_SECONDS = 5
 """How long portfolios wait for a source, and notices for a portfolio."""
@@ -43,7 +51,7 @@ class Daemon:
     """
 
     def __init__(self, service: Service) -> None:
-        self._service = service = service.acting_as(_ACTOR)
+        self._service = service = service.acting_as(DAEMON)
         service.calendar()
         self._faults = Faults()
         self._inbox = Inbox(service, self._faults)
@@ -52,12 +60,15 @@ class Daemon:
         self._sessions = FixSessions(service, self._faults, self._portfolios.workers.request)
         self._notifier = _Notifier(service, self._faults)
         self._changes = _ChangeWatch(service)
+        self._listener = Listener(service.database, self._hear)
+        self._roster = _Roster(service)
         self._alarms = _Alarms(service, self._ring)
         self._woken, self._rung, self._stopping = Event(), Event(), Event()
         self._last_poll = Stopwatch(service.clock)
         self._last_look = time.monotonic()
         # What is still to be handed to the workers.
         self._all_wanted: Stopwatch | None = None
+        self._cause: Cause = "news"
         self._news = self._check_overdue = False
         self._touched: set[str] = set()
 
@@ -70,7 +81,8 @@ class Daemon:
         self._sources.request(self._service.settings.sources)
         self._sources.wait()
         with self._faults.contained("loop"):
-            self._portfolios.run_all()
+            self._portfolios.wake_all("poll")
+            self._portfolios.run_due()
         self._portfolios.workers.wait()
         self._notifier.send(thorough=True)
         self._notifier.workers.wait()
@@ -79,15 +91,19 @@ class Daemon:
         """Until `stop`, do the parts of a pass as they are called for, and wait for none."""
         self._alarms.start()
         self._ring()
-        while not self._stopping.is_set():
-            self._woken.clear()
-            self._last_look = time.monotonic()
-            with self._faults.contained("loop"):
-                self._look()
-            if "loop" in self._faults:
-                # Whatever fell due during an outage is made up for as soon as it ends.
-                self._rung.set()
-            self._woken.wait(_RETRY_SECONDS if self._faults.is_database_away() else _LOOK_SECONDS)
+        with self._listener:
+            for number in takewhile(lambda _: not self._stopping.is_set(), count()):
+                is_prompted = self._woken.is_set() or not number % _LOOKS_WHILE_LISTENING
+                if is_prompted:
+                    self._woken.clear()
+                self._last_look = time.monotonic()
+                with self._faults.contained("loop"):
+                    self._look(is_prompted=is_prompted)
+                if "loop" in self._faults:
+                    # Whatever fell due during an outage is made up for as soon as it ends.
+                    self._rung.set()
+                away = self._faults.is_database_away()
+                self._woken.wait(_RETRY_SECONDS if away else _LOOK_SECONDS)
         self._alarms.stop()
 
     def wake(self) -> None:
@@ -130,11 +146,18 @@ class Daemon:
         self._rung.set()
         self.wake()
 
-    def _look(self) -> None:
+    def _hear(self, actor: str) -> None:
+        if actor != DAEMON:
+            self.wake()
+
+    def _look(self, *, is_prompted: bool) -> None:
         inbox_done = self._empty_inbox()
         is_time = self._last_poll.seconds() >= self._service.settings.poll_seconds
         if (is_time or self._rung.is_set()) and not self._all_wanted:
             self._poll()
+        busy = self._all_wanted or self._touched or self._news or self._portfolios.is_watching
+        if self._listener.is_listening and not (is_prompted or busy):
+            return
         changes = self._changes.look()
         if changes.market and not self._all_wanted:
             self._all_wanted = Stopwatch(self._service.clock)
@@ -150,6 +173,7 @@ class Daemon:
         # The command collects garbage rarely, and a daemon's few cycles would pile up for years.
         gc.collect(1)
         self._last_poll = self._all_wanted = Stopwatch(self._service.clock)
+        self._cause = "poll"
         self._sources.request(self._service.settings.sources)
         if self._check_overdue:
             # They have waited a whole period for the portfolios to come to rest.
@@ -165,17 +189,17 @@ class Daemon:
     def _run_portfolios(self) -> None:
         everyone = self._all_wanted and not self._is_data_coming(self._all_wanted.seconds())
         if everyone or self._touched:
-            with self._service.database.read() as connection:
-                present = all_portfolios(connection)
+            self._roster.refresh()
             with self._faults.contained("alarms"):
-                self._alarms.set(portfolio.mandate.calendar for portfolio in present)
-            self._sessions.keep(present)
+                self._alarms.set(self._roster.calendars.values())
+            self._sessions.keep(self._roster.with_session.values())
         if everyone:
-            self._portfolios.run_all()
-            self._all_wanted = None
-        else:
+            self._portfolios.wake_all(self._cause)
+            self._all_wanted, self._cause = None, "news"
+        if self._touched:
             self._portfolios.run(self._touched)
-        self._touched = set()
+            self._touched = set()
+        self._portfolios.take_work()
 
     def _is_data_coming(self, waited: float) -> bool:
         """Deciding a moment later on all of the day's data beats deciding now on half."""
@@ -192,6 +216,28 @@ class Daemon:
         with self._faults.contained(f"source {name}"):
             poll_if_due(self._service, name)
         return f"source {name}" not in self._faults
+
+
+class _Roster:
+    """What the daemon needs of all portfolios' settings, read again only where they changed."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._seen = 0
+        self.calendars: dict[str, str] = {}
+        self.with_session: dict[str, Portfolio] = {}
+
+    def refresh(self) -> None:
+        with self._service.database.read() as connection:
+            if (newest := newest_event_id(connection)) < self._seen:
+                # The database was restored.
+                self._seen, self.calendars, self.with_session = 0, {}, {}
+            for portfolio in with_new_settings(connection, self._seen):
+                self.calendars[portfolio.name] = portfolio.mandate.calendar
+                self.with_session.pop(portfolio.name, None)
+                if has_session(portfolio.mandate):
+                    self.with_session[portfolio.name] = portfolio
+        self._seen = newest
 
 
 class _Alarms:
@@ -279,11 +325,12 @@ class _Notifier:
         senders = open_senders(service.settings)
         start_listening(service, senders)
         self._addresses = {f"notices {n}": (n, send) for n, send in enumerate(senders, start=1)}
+        self._checked: dict[str, PortfolioStatus] = {}
         self.workers = Workers(self._work, 2)
 
     def send(self, *, thorough: bool) -> None:
         """Only a thorough round looks for overdue portfolios and retries a failing address."""
-        if thorough and self._addresses:
+        if thorough and (self._addresses or are_followed(self._service)):
             self.workers.request([_OVERDUE])
         else:
             self.workers.request(part for part in self._addresses if part not in self._faults)
@@ -291,7 +338,7 @@ class _Notifier:
     def _work(self, part: str) -> bool:
         with self._faults.contained(part):
             if part == _OVERDUE:
-                record_overdue(self._service)
+                self._check_statuses()
             elif not send_news(self._service, *self._addresses[part]):
                 raise MinvarError(
                     f"Address {self._addresses[part][0]} of notify_urls did not take a notice, "
@@ -300,3 +347,13 @@ class _Notifier:
         if part == _OVERDUE:
             self.workers.request(self._addresses)
         return part not in self._faults
+
+    def _check_statuses(self) -> None:
+        """Without an address, this only catches up for `/metrics`, which cannot wait."""
+        statuses = recent_statuses(self._service).statuses
+        if self._addresses:
+            checked = self._checked
+            record_overdue(
+                self._service, [s for s in statuses if s is not checked.get(s.portfolio)]
+            )
+            self._checked = {status.portfolio: status for status in statuses}

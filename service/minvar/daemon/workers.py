@@ -63,6 +63,21 @@ class Workers:
         with self._changed:
             return {name: time.monotonic() - start for name, start in self._running.items()}
 
+    def room(self, leaving: str = "") -> int:
+        """How many more jobs could start at once, when the job `leaving` has ended."""
+        with self._changed:
+            if self._stopped:
+                return 0
+            running, crowded = self._running.keys() - {leaving}, self.is_crowded(leaving)
+            ready = self._queued.keys() - running - (self._troubled if crowded else set())
+            return max(0, self._size - len(running) - len(ready))
+
+    def is_crowded(self, leaving: str = "") -> bool:
+        """Jobs that failed last time get half the threads at most: time-outs are slow."""
+        with self._changed:
+            slow = self._troubled.intersection(self._running) - {leaving}
+            return len(slow) >= max(1, self._size // 2)
+
     def is_settling(self, patience: float) -> bool:
         """Whether there is work about that has not yet shown itself to be slow."""
         with self._changed:
@@ -92,10 +107,9 @@ class Workers:
                 self._changed.notify_all()
 
     def _claim(self) -> str | None:
-        """Jobs that failed last time get half the threads at most: time-outs are slow."""
         if self._held:
             return None
-        crowded = len(self._troubled & self._running.keys()) >= max(1, self._size // 2)
+        crowded = self.is_crowded()
         for name in self._queued:
             if name not in self._running and not (crowded and name in self._troubled):
                 del self._queued[name]

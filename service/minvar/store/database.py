@@ -14,7 +14,7 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from minvar.clock import Clock, system_clock
 from minvar.errors import StoreError
 from minvar.store import schema
-from minvar.store.engine import make_engine, parse_url, reading, try_lock, writing
+from minvar.store.engine import coordinating, make_engine, parse_url, reading, try_lock, writing
 from minvar.store.transaction import Transaction
 
 
@@ -81,6 +81,12 @@ class Database:
             if self._along_with_events and transaction.has_events:
                 self._along_with_events(transaction)
             transaction.commit()
+
+    @contextmanager
+    def coordinating(self) -> Iterator[Connection]:
+        """A transaction on the agenda, which is no history and takes no write lock of ours."""
+        with self._explained(), coordinating(self.engine, self.lock_timeout) as connection:
+            yield connection
 
     @contextmanager
     def lock(self, name: str, *, wait: bool = True) -> Iterator[bool]:

@@ -15,6 +15,8 @@ from sqlalchemy.exc import ArgumentError, DBAPIError
 
 from minvar.errors import SettingsError, StoreError
 
+EVENTS_CHANNEL = "minvar_events"
+
 _WRITE_LOCK = int.from_bytes(b"minvar")
 _PORTFOLIO_LOCKS = int.from_bytes(b"minv")
 _KEEPALIVES = {"keepalives_idle": 30, "keepalives_interval": 10, "keepalives_count": 3}
@@ -132,12 +134,23 @@ def writing(engine: Engine, lock_timeout: float, portfolio_id: int | None) -> It
         session.rollback()
 
 
+@contextmanager
+def coordinating(engine: Engine, lock_timeout: float) -> Iterator[Connection]:
+    """For rows that a crash may lose. On PostgreSQL it waits for no writer, nor for the disk."""
+    begin = "BEGIN IMMEDIATE"
+    if engine.dialect.name != "sqlite":
+        begin = f"{_begin(lock_timeout)}; SET LOCAL synchronous_commit = off"
+    with _opened(engine, begin)[0] as connection:
+        yield connection
+        connection.commit()
+
+
 def begin_writing(connection: Connection, lock_timeout: float) -> None:
     """As the only writer, on a connection of the caller's."""
     connection.exec_driver_sql(_begin_statement(connection.engine, lock_timeout, None))
 
 
-def append_events_and_commit(connection: Connection, at: str, events: str) -> int:
+def append_events_and_commit(connection: Connection, actor: str, at: str, events: str) -> int:
     """End a portfolio's transaction on PostgreSQL. Returns the id of its last event.
 
     This is the only step in which portfolios take turns. It is one message to the server, so the
@@ -146,7 +159,8 @@ def append_events_and_commit(connection: Connection, at: str, events: str) -> in
     from psycopg.sql import quote
 
     driver = connection.connection.driver_connection
-    statement = f"SELECT append_events({quote(at, driver)}, {quote(events, driver)}); COMMIT"
+    actor, at, events = (quote(text, driver) for text in (actor[:200], at, events))
+    statement = f"SELECT append_events({at}, {events}); NOTIFY {EVENTS_CHANNEL}, {actor}; COMMIT"
     newest: int = connection.exec_driver_sql(statement, execution_options=_AS_IT_IS).scalar_one()
     return newest
 
@@ -169,11 +183,12 @@ def _begin_statement(engine: Engine, lock_timeout: float, portfolio_id: int | No
             f"pg_advisory_xact_lock_shared({_WRITE_LOCK}), "
             f"pg_advisory_xact_lock({_PORTFOLIO_LOCKS}, {portfolio_id:d})"
         )
+    return f"{_begin(lock_timeout)}; SELECT {locks}"
+
+
+def _begin(lock_timeout: float) -> str:
     milliseconds = max(1, int(lock_timeout * 1000))
-    return (
-        f"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = {milliseconds}; "
-        f"SELECT {locks}"
-    )
+    return f"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = {milliseconds}"
 
 
 def _opened(engine: Engine, first: str, *values: Any) -> tuple[Connection, CursorResult[Any]]:

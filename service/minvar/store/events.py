@@ -13,6 +13,16 @@ from minvar.store.tables import events, marks
 from minvar.store.transaction import Transaction
 
 _NEWEST = select(func.max(events.c.id))
+NEWEST_OF_ALL_PORTFOLIOS = (
+    select(events.c.id)
+    .where(events.c.portfolio_id.is_(None))
+    # Spelled so that PostgreSQL takes it from the end of the index on both.
+    .order_by(events.c.portfolio_id.desc(), events.c.id.desc())
+    .limit(1)
+    .correlate(None)
+    .scalar_subquery()
+)
+"""The id of the newest event that may concern every portfolio, such as new prices."""
 _MARK = select(marks.c.value).where(marks.c.name == bindparam("name"))
 _UNMARK = marks.delete().where(marks.c.name == bindparam("name"))
 

@@ -49,6 +49,15 @@ def all_portfolios(connection: Connection) -> list[Portfolio]:
     return sorted(map(_portfolio, rows), key=lambda portfolio: portfolio.name)
 
 
+def with_new_settings(connection: Connection, after_event: int) -> list[Portfolio]:
+    """Those that were created or updated since that event."""
+    changed = select(events.c.portfolio_id).where(
+        events.c.kind.in_(("portfolio_created", "portfolio_updated")), events.c.id > after_event
+    )
+    rows = connection.execute(portfolios.select().where(portfolios.c.id.in_(changed)))
+    return list(map(_portfolio, rows.mappings()))
+
+
 def add_portfolio(transaction: Transaction, name: str, mandate: Mandate) -> Portfolio:
     """Insert it with its event, running and without cash."""
     if transaction.connection.execute(_BY_NAME, {"name": name}).first():

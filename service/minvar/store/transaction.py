@@ -25,7 +25,7 @@ from sqlalchemy import (
 from minvar.formats import decimal_text, to_json
 from minvar.store.bulk import Columns, Rows, as_columns, insert_columns, is_constant
 from minvar.store.columns import Document, Exact, Instant
-from minvar.store.engine import append_events_and_commit
+from minvar.store.engine import EVENTS_CHANNEL, append_events_and_commit
 from minvar.store.tables import OF_ONE_PORTFOLIO, events
 from minvar.trading.tracking import TrackedOrder
 
@@ -137,13 +137,17 @@ class Transaction:
     def commit(self) -> None:
         """Only `Database.write` calls this."""
         self.check_recorded()
-        if self._unchained and self.connection.dialect.name == "sqlite":
-            self._chain()
+        connection = self.connection
+        if connection.dialect.name == "sqlite":
+            if self._unchained:
+                self._chain()
         elif self._unchained:
             listed = to_json([list(event.values()) for event in self._unchained])
             at = _CANONICAL[Instant](self.now)
-            self._newest_event = append_events_and_commit(self.connection, at, listed)
-        self.connection.commit()
+            self._newest_event = append_events_and_commit(connection, self.actor, at, listed)
+        elif self.has_events:
+            connection.exec_driver_sql(f"NOTIFY {EVENTS_CHANNEL}")
+        connection.commit()
 
     def _chain(self) -> None:
         """For a writer that is alone in the database."""

@@ -1,22 +1,28 @@
 """Prometheus metrics. All come from the database, so that every replica tells the same."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time
+from functools import cache
 from typing import get_args
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 from sqlalchemy import Connection, func, select
 
 from minvar.errors import StoreError
 from minvar.store.events import get_mark
 from minvar.store.tables import events
 from minvar.workflows.concerns import Kind
+from minvar.workflows.recent_statuses import recent_statuses
 from minvar.workflows.service import Service
-from minvar.workflows.status import PortfolioStatus, State, all_statuses
+from minvar.workflows.status import PortfolioStatus, State
 
+_PATIENCE_SECONDS = 5
+"""Half of the time that Prometheus gives a scrape by default."""
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 _FAILURES = (
     "run_failed",
     "delivery_failed",
@@ -79,37 +85,50 @@ class _Reading(Collector):
 def render_metrics(service: Service) -> bytes:
     """The text format. While the database is away, `minvar_database_up 0` is all it holds."""
     try:
-        families = [*_portfolios(all_statuses(service))]
+        recent = recent_statuses(service, _PATIENCE_SECONDS)
+        behind = "Portfolios whose figures are still being worked out, and so are old or absent."
+        families: list[Metric] = [
+            GaugeMetricFamily("minvar_portfolios_behind", behind, recent.behind)
+        ]
         with service.database.read() as connection:
             families += [_failures(connection), *_sources(service, connection)]
+        of_portfolios = "".join(_portfolios(recent.statuses))
     except StoreError:
-        families = []
+        families, of_portfolios = [], ""
     up = GaugeMetricFamily("minvar_database_up", "1 if the database answers.", bool(families))
-    return generate_latest(_Reading([up, *families]))
+    return generate_latest(_Reading([up, *families])) + of_portfolios.encode()
 
 
-def _portfolios(statuses: list[PortfolioStatus]) -> Iterator[Metric]:
-    states = GaugeMetricFamily(
-        "minvar_portfolio_state", "1 for the state that it is in.", labels=["portfolio", "state"]
-    )
-    for status in statuses:
-        for state in get_args(State):
-            states.add_metric([status.portfolio, state], state == status.state)
-    yield states
-    concerns = GaugeMetricFamily(
-        "minvar_portfolio_concern", "1 for each that is raised.", labels=["portfolio", "concern"]
-    )
-    for status in statuses:
-        raised = {concern.kind for concern in status.concerns}
-        for kind in get_args(Kind):
-            concerns.add_metric([status.portfolio, kind], kind in raised)
-    yield concerns
-    for name, (meaning, measure) in _PER_PORTFOLIO.items():
-        family = GaugeMetricFamily(name, meaning, labels=["portfolio"])
-        for status in statuses:
+def _portfolios(statuses: Sequence[PortfolioStatus]) -> Iterator[str]:
+    """Written here, as the library takes seconds for the 40 lines each of 10,000 portfolios."""
+    named = [(status.portfolio.translate(_ESCAPES), status) for status in statuses]
+    yield _heading("minvar_portfolio_state", "1 for the state that it is in.")
+    for name, status in named:
+        yield name.join(_flags("state", get_args(State), frozenset([status.state])))
+    yield _heading("minvar_portfolio_concern", "1 for each that is raised.")
+    for name, status in named:
+        yield name.join(
+            _flags("concern", get_args(Kind), frozenset(c.kind for c in status.concerns))
+        )
+    for metric, (meaning, measure) in _PER_PORTFOLIO.items():
+        yield _heading(metric, meaning)
+        for name, status in named:
             if (value := measure(status)) is not None:
-                family.add_metric([status.portfolio], value)
-        yield family
+                yield f'{metric}{{portfolio="{name}"}} {floatToGoString(value)}\n'
+
+
+def _heading(metric: str, meaning: str) -> str:
+    return generate_latest(_Reading([GaugeMetricFamily(metric, meaning)])).decode()
+
+
+@cache
+def _flags(label: str, values: tuple[str, ...], raised: frozenset[str]) -> list[str]:
+    """A line for each value, cut where the portfolio's name goes."""
+    lines = (
+        f'minvar_portfolio_{label}{{portfolio="\0",{label}="{value}"}} {float(value in raised)}\n'
+        for value in values
+    )
+    return "".join(lines).split("\0")
 
 
 def _failures(connection: Connection) -> Metric:

@@ -95,12 +95,12 @@ def send_news(service: Service, number: int, sender: Sender) -> bool:
     return True
 
 
-def record_overdue(service: Service) -> None:
+def record_overdue(service: Service, statuses: Sequence[PortfolioStatus] | None = None) -> None:
     """Nothing happens when a rebalance is missed, so this makes an event of it, once.
 
     The same goes for a held split or dividend and for a concern, which are verdicts, not changes.
     """
-    for status in all_statuses(service):
+    for status in all_statuses(service) if statuses is None else statuses:
         _record_concerns(service, status)
         if status.level > Level.OK and status.state != "failed":
             _record_rulings_needed(service, status.portfolio)

@@ -3,21 +3,24 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, datetime
 from shlex import quote
 from typing import Literal
 
 import structlog
+from sqlalchemy import Connection
 
+from minvar.brokers.base import Broker
 from minvar.brokers.registry import broker_class
 from minvar.decision.decide import Waiting
-from minvar.decision.due import next_rebalance
+from minvar.decision.due import Due, next_rebalance
 from minvar.decision.proposal import Draft
 from minvar.decision.snapshot import Snapshot
 from minvar.decision.trigger import describe_quiet_day
 from minvar.errors import MinvarError, StoreError
 from minvar.formats import printable
 from minvar.marketdata.wording import ask_for_ruling
+from minvar.store.outbox import pending_messages
 from minvar.store.portfolios import get_portfolio, portfolio_names, set_portfolio
 from minvar.store.transaction import Transaction
 from minvar.trading.states import Status
@@ -30,7 +33,7 @@ from minvar.workflows.access import (
     take_snapshot,
 )
 from minvar.workflows.approval import why_outdated
-from minvar.workflows.broker_books import compare_with_broker
+from minvar.workflows.broker_books import compare_with_broker, comparison_failed
 from minvar.workflows.corporate_actions import actions_to_book, book_actions, unruled_actions
 from minvar.workflows.delivery import OrderDispatcher, has_unfinished_orders
 from minvar.workflows.fix_session import following_session, has_session
@@ -76,6 +79,8 @@ class Outcome:
     notes: Sequence[str] = ()
     draft: Draft | None = None
     """What a dry run would decide."""
+    rests_until: datetime | None = None
+    """Before then another run would do nothing, unless an event calls for it."""
 
 
 def run_all(service: Service, request: Request = Request()) -> Iterator[Outcome]:
@@ -237,34 +242,54 @@ def _settle(
 
 
 def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
-    name = snapshot.portfolio.name
+    name, earliest = snapshot.portfolio.name, next_rebalance(snapshot)
     kept = [_REQUEST_KEPT] if request.again and not request.dry_run else []
-    earliest = next_rebalance(snapshot)
+    is_early = earliest and earliest > snapshot.last_close and not request.again
     if snapshot.portfolio.paused and not request.dry_run:
-        return Outcome(name, "paused", describe_pause(snapshot), None, kept)
-    if snapshot.in_flight:
+        outcome = Outcome(name, "paused", describe_pause(snapshot), None, kept)
+    elif snapshot.in_flight:
         notes = kept * (snapshot.in_flight.status is not Status.PROPOSED)
         with service.database.read() as connection:
-            return Outcome(name, "waiting", describe_decision(connection, snapshot), None, notes)
-    if _is_wound_up(service, snapshot):
-        return Outcome(name, "idle", describe_closed(snapshot))
-    if earliest and earliest > snapshot.last_close and not request.again:
+            outcome = Outcome(name, "waiting", describe_decision(connection, snapshot), None, notes)
+    elif _is_wound_up(service, snapshot):
+        outcome = Outcome(name, "idle", describe_closed(snapshot))
+    elif earliest and is_early:
         with service.database.read() as connection:
             notes = ask_for_ruling(unruled_actions(connection, snapshot))
-            return Outcome(name, "idle", describe_rest(connection, snapshot, earliest), None, notes)
+            message = describe_rest(connection, snapshot, earliest)
+        outcome = Outcome(name, "idle", message, None, notes)
+    else:
+        try:
+            due = due_now(snapshot, None if request.again else earliest)
+        except Waiting as reason:
+            outcome = Outcome(name, "waiting", f"waiting: {reason}", None, kept)
+        else:
+            return _rebalance(service, snapshot, due, request, kept)
+    with service.database.read() as connection:
+        return _resting(connection, snapshot, outcome)
+
+
+def _rebalance(
+    service: Service, snapshot: Snapshot, due: Due, request: Request, kept: Sequence[str]
+) -> Outcome:
+    name = snapshot.portfolio.name
     try:
-        due = due_now(snapshot, None if request.again else earliest)
         with open_broker(service, snapshot.mandate) as broker:
             draft = draft_decision(service, snapshot, due, broker)
     except Waiting as reason:
-        return Outcome(name, "waiting", f"waiting: {reason}", None, kept)
+        outcome = Outcome(name, "waiting", f"waiting: {reason}", None, kept)
+        with service.database.read() as connection:
+            return outcome if _can_be_asked(snapshot) else _resting(connection, snapshot, outcome)
     verdict = draft.proposal.verdict
     if verdict and snapshot.adopted and draft.proposal.is_quiet:
-        if not request.dry_run:
-            with _writing(service, snapshot) as transaction:
-                record_review(transaction, snapshot, draft, snapshot.adopted)
         message = describe_quiet_day(due.day, verdict.gain, verdict.threshold)
-        return Outcome(name, "previewed" if request.dry_run else "idle", message, None, draft.notes)
+        if request.dry_run:
+            return Outcome(name, "previewed", message, None, draft.notes)
+        with _writing(service, snapshot) as transaction:
+            record_review(transaction, snapshot, draft, snapshot.adopted)
+        with service.database.read() as connection:
+            outcome = Outcome(name, "idle", message, None, draft.notes)
+            return _resting(connection, snapshot, outcome)
     if request.dry_run:
         return Outcome(name, "previewed", describe_draft(draft), None, draft.notes, draft)
     with _writing(service, snapshot) as transaction:
@@ -272,4 +297,30 @@ def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
     snapshot = _settle(service, snapshot, decided_in=transaction)
     with service.database.read() as connection:
         message = describe_decision(connection, snapshot)
-    return Outcome(name, "decided", message, decision.id, draft.notes)
+        outcome = Outcome(name, "decided", message, decision.id, draft.notes)
+        following = next_rebalance(snapshot)
+        # The next run compares the books with the broker's, or has the next rebalance to make.
+        if _can_be_asked(snapshot) or not following or following <= decision.day:
+            return outcome
+        return _resting(connection, snapshot, outcome)
+
+
+def _resting(connection: Connection, snapshot: Snapshot, outcome: Outcome) -> Outcome:
+    """With a rest until the next close, unless there is a broker to tell or to ask.
+
+    All else that a run depends on is in the database, and changes with an event.
+    """
+    if broker_class(snapshot.mandate.broker).can_poll:
+        is_open = has_unfinished_orders(connection, snapshot)
+    else:
+        is_open = bool(pending_messages(connection, snapshot.portfolio.id))
+    if is_open or comparison_failed(connection, snapshot):
+        return outcome
+    calendar = snapshot.calendar
+    return replace(outcome, rests_until=calendar.close(calendar.after(snapshot.last_close)))
+
+
+def _can_be_asked(snapshot: Snapshot) -> bool:
+    """Whether the broker tells of orders, books or terms, which change without any event."""
+    kind = broker_class(snapshot.mandate.broker)
+    return kind.can_poll or kind.account is not Broker.account or kind.terms is not Broker.terms
