@@ -8,6 +8,7 @@ from minvar.brokers import registry
 from minvar.brokers.paper import PaperBroker
 from minvar.settings import load_settings
 from minvar.store.events import newest_event_id
+from tests.brokers.alpaca_server import AlpacaServer
 from tests.daemon.driving import Receiver
 from tests.desk import REAL_LIMITS, Desk
 from tests.web.serving import client_of, with_settings
@@ -107,3 +108,20 @@ def test_a_plug_in_and_each_of_its_options_need_the_settings(lite):
     client = allowing(lite, 'allowed_brokers.d = { broker = "desk", options = { book = "*" } }')
     assert choose(client, "desk", book="x", login_from="DESK_LOGIN") == 403
     assert choose(client, "desk", book="x") == 200
+
+
+def test_an_account_at_an_allowed_address_is_taken_over_from_the_broker(
+    open_service, sqlite_url, clock
+):
+    with AlpacaServer(cash=5_000, clock=clock) as alpaca:
+        alpaca.positions["AAA"] = 7
+        allowed = {"paper": {"broker": "alpaca", "options": alpaca.options}}
+        keys = {"alpaca": alpaca.credentials}
+        desk = Desk(open_service(sqlite_url, credentials=keys, allowed_brokers=allowed), clock)
+        desk.create()
+        client = client_of(desk.service)
+        assert choose(client, "alpaca", **alpaca.options) == 200
+        key = {"Idempotency-Key": "k"}
+        client.put(f"{CORE}/positions", json={"from_broker": True}, headers=key)
+    assert (desk.account().cash, desk.account().positions) == (5_000, {"AAA": 7})
+    assert desk.portfolio().mandate.approval == "manual"

@@ -9,6 +9,7 @@ import pytest
 from minvar.formats import decimal_text
 from minvar.store.events import newest_event_id
 from tests.desk import REAL_LIMITS, SYMBOLS
+from tests.loopback import in_turn, serving
 from tests.web.serving import MANUAL, client_of
 
 CORE = "/v1/portfolios/core"
@@ -208,3 +209,14 @@ def test_the_feed_skips_no_event_while_others_write(open_service, database_url):
             if done and not page["events"]:
                 break
     assert sorted(marks) == [[writer, number] for writer in range(4) for number in range(25)]
+
+
+def test_a_fetch_polls_the_configured_sources_and_reports_each(open_service, sqlite_url):
+    prices = (200, "date,AAA\n2024-06-26,10\n2024-06-27,10.1\n")
+    with serving(in_turn(prices)) as good, serving(in_turn((500, "down"))) as bad:
+        named = {"bad": bad, "good": good}
+        sources = {n: {"type": "http", "url": s.url, "retries": 0} for n, s in named.items()}
+        client = client_of(open_service(sqlite_url, sources=sources))
+        failed, worked = client.post("/v1/data/fetch").json()
+        assert client.post("/v1/data/fetch", json={"sources": [good.url]}).status_code == 404
+    assert ("500" in failed["error"], worked["report"]["batch_id"]) == (True, 1)
