@@ -1,12 +1,11 @@
-"""From what is due and the account's books to target weights, orders and their limits.
+"""From prepared inputs to target weights and orders.
 
-`prepare` makes the inputs, `propose` the weights and orders, and `check` holds those against the
-limits. A live run, a dry run and an audit replay are the same computation.
+A live run, a dry run and an audit replay are the same computation.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from datetime import date
 from math import fsum, sqrt
 
 import numpy as np
@@ -15,60 +14,26 @@ from minvar.decision.decide import (
     Allocation,
     Memory,
     Replayed,
-    Waiting,
     decide,
 )
-from minvar.decision.due import Due, already_decided
 from minvar.decision.inputs import (
-    DatedPrices,
     Inputs,
     Valuation,
-    managed_part,
-    stored_calibration,
-    stored_state,
 )
-from minvar.decision.instruments import default_currency
-from minvar.decision.price_checks import find_frozen, last_traded_day, why_wait
-from minvar.decision.snapshot import ChosenWeights, Decision, Snapshot, WeightRow
-from minvar.decision.trigger import Cause, Verdict
+from minvar.decision.snapshot import WeightRow
+from minvar.decision.trigger import Verdict
 from minvar.estimation.calibration import Calibration, risk_shares
 from minvar.estimation.threads import blas_threads
 from minvar.estimation.types import Cache, Diagnostics, State, Vector, as_vector
 from minvar.formats import counted, name_some
-from minvar.marketdata.action_checks import HeldAction
 from minvar.marketdata.history import SetAside, describe_set_aside, tally_set_aside
-from minvar.trading.account import ZERO, Account
+from minvar.trading.account import ZERO
 from minvar.trading.instruments import Instrument
-from minvar.trading.limits import Check, Exposure, check_against_broker, check_limits, exposure_of
 from minvar.trading.orders import Order
 from minvar.trading.sizing import band_notes, instrument_of, name_orders, size_trades
-from minvar.trading.states import Status
 from minvar.trading.whole_shares import fit_trades
 
 _FROZEN_EXPLAINED = 5
-
-
-@dataclass(frozen=True)
-class Books:
-    """What the store knows of a portfolio's account and past, beyond its snapshot."""
-
-    account: Account
-    """With its open orders, and the splits and dividends that are still to be booked."""
-    counted_on: date
-    """The account's shares allow for every split up to this day."""
-    imported_on: date
-    """Of the newest statement, or date.min."""
-    imported_prices: DatedPrices
-    chosen: ChosenWeights
-    """By the last approved decision. Like all here, under today's tickers."""
-    rebalance_days: Sequence[date]
-    """Of all approved decisions, if `needs_replay`."""
-    unruled: Sequence[HeldAction] = ()
-    """The held splits and dividends that the account would take part in."""
-    transferred: bool = False
-    """Cash was paid in or out, or positions were imported, since the last approved decision."""
-    updated: bool = False
-    """The settings were changed since then. It matters only on that decision's own day."""
 
 
 @dataclass(frozen=True)
@@ -129,125 +94,6 @@ class Proposal:
     def is_quiet(self) -> bool:
         """Whether `--every auto` finds no reason to trade. There are no orders then."""
         return self.verdict is not None and not self.verdict.causes
-
-
-@dataclass(frozen=True)
-class Draft:
-    """A decision that is not on record yet."""
-
-    inputs: Inputs
-    proposal: Proposal
-    checks: list[Check]
-    notes: list[str]
-    ledger_id: int
-
-    @property
-    def blocked_by(self) -> str:
-        return " ".join(
-            f"Over the {check.name} limit of {check.limit:,.10g}: {check.detail}."
-            for check in self.checks
-            if not check.passed
-        )
-
-
-def needs_replay(snapshot: Snapshot, due: Due) -> bool:
-    """Whether the recursion must be run again from the shrinkage target."""
-    started = snapshot.adopted is not None and not due.mandate.closed
-    return started and due.mandate.has_recursion and not _continues(snapshot, due)
-
-
-def prepare(snapshot: Snapshot, due: Due, books: Books) -> Inputs:
-    """With the symbols in doubt frozen. Raises Waiting instead if the mandate waits on doubts."""
-    adopted, latest, state = snapshot.previous, snapshot.latest, None
-    if adopted and not due.mandate.closed and _continues(snapshot, due):
-        start = due.history_start
-        state = stored_state(adopted, books.chosen, due.universe, start, snapshot.calendar)
-    outside = books.imported_prices.keys() & books.account.positions.keys() - {*due.mandate.symbols}
-    currency = snapshot.currency
-    if snapshot.takes_major_unit:
-        held = managed_part(books.account, due.mandate, due.mandate.symbols).positions
-        currency = default_currency(snapshot.panel, due.mandate.symbols)
-        currency = currency or default_currency(snapshot.panel, held)
-    inputs = Inputs(
-        snapshot.portfolio.name,
-        replace(due.universe, mandate=due.mandate.model_copy(update={"currency": currency})),
-        due.day,
-        attempt=latest.attempt + 1 if latest and latest.day == due.day else 1,
-        history_start=due.history_start,
-        panel=snapshot.panel,
-        calendar=snapshot.calendar,
-        state=state,
-        replay_days=books.rebalance_days,
-        previous_targets=books.chosen.target or None,
-        account=books.account,
-        given_prices={symbol: books.imported_prices[symbol] for symbol in sorted(outside)},
-        previous_day=adopted.day if adopted else None,
-        calibration=stored_calibration(adopted, due.mandate) if adopted else None,
-        keeps_model=due.keeps_model,
-        causes=_causes(snapshot, due, books),
-        updated=books.updated,
-    )
-    fitted = _last_fitted(inputs, adopted, books.imported_on)
-    if due.mandate.doubts == "wait":
-        if doubt := why_wait(inputs, fitted, books.counted_on, books.unruled):
-            raise Waiting(doubt)
-    elif frozen := find_frozen(inputs, fitted, books.counted_on, books.unruled):
-        return replace(inputs, frozen=frozen)
-    return inputs
-
-
-def require_ready(snapshot: Snapshot, inputs: Inputs) -> None:
-    """Raises Waiting unless the prepared inputs can give orders that are sure, and not a repeat."""
-    inputs.require_sure_equity()
-    valued, previous = inputs.valuation, snapshot.previous
-    if valued.equity is None and valued.account.positions:
-        raise Waiting(f"it holds shares. {valued.notes[0]}")
-    if inputs.mandate.closed and inputs.frozen and not valued.account.positions:
-        raise Waiting(
-            f"what is left cannot be sold yet: {next(iter(inputs.frozen.values())).reason}"
-        )
-    if previous and previous.day == inputs.day and previous.status is not Status.INCOMPLETE:
-        thawed = previous.frozen.keys() != inputs.frozen.keys()
-        if not (thawed or inputs.updated or {Cause.TRANSFER, Cause.UNIVERSE} & {*inputs.causes}):
-            raise already_decided(inputs.day)
-
-
-def _causes(snapshot: Snapshot, due: Due, books: Books) -> list[Cause]:
-    if (previous := snapshot.previous) is None:
-        return [Cause.FIRST]
-    found = {
-        Cause.REQUEST: snapshot.requested,
-        Cause.TRANSFER: books.transferred,
-        Cause.UNIVERSE: previous.mandate.symbols != due.mandate.symbols,
-    }
-    return [cause for cause, holds in found.items() if holds]
-
-
-def _continues(snapshot: Snapshot, due: Due) -> bool:
-    """The stored state holds only for the same strategy, as a rule on the same symbols and days."""
-    if (adopted := snapshot.previous) is None:
-        return False
-    then, now = adopted.mandate, due.mandate
-    if replace(then.strategy, trading_cost_bps=now.strategy.trading_cost_bps) != now.strategy:
-        return False
-    rows = len(snapshot.calendar.sessions(due.history_start, adopted.model_day))
-    return now.takes_own_histories or (
-        (then.symbols, adopted.left_out) == (now.symbols, due.universe.left_out)
-        and (adopted.history_start, adopted.state["rows"]) == (due.history_start, rows)
-    )
-
-
-def _last_fitted(inputs: Inputs, adopted: Decision | None, imported_on: date) -> dict[str, date]:
-    """For each holding, when its share count was last known to fit its prices."""
-    held = sorted(managed_part(inputs.account, inputs.mandate, inputs.mandate.symbols).positions)
-    fitted = dict.fromkeys(held, adopted.day if adopted else date.min)
-    for symbol, freeze in adopted.frozen.items() if adopted else ():
-        if symbol in fitted and freeze.counted_on:
-            fitted[symbol] = freeze.counted_on
-    if min(fitted.values(), default=imported_on) < imported_on:
-        stated = last_traded_day(inputs, held, min(imported_on, inputs.day))
-        return {symbol: max(day, stated) for symbol, day in fitted.items()}
-    return fitted
 
 
 def propose(inputs: Inputs, cache: Cache | None = None) -> Proposal:
@@ -314,48 +160,6 @@ def _orders_and_verdict(
     if trigger and inputs.valuation.equity is not None:
         verdict = trigger.verdict(inputs.weights_after(orders), inputs.causes)
     return [] if verdict and not verdict.causes else orders, notes, verdict
-
-
-def check(
-    snapshot: Snapshot, inputs: Inputs, proposal: Proposal, at_broker: Account | None
-) -> list[Check]:
-    """Each limit that applies, passed or not. `at_broker` is the broker's own books, if shown."""
-    limits, valued = inputs.mandate.limits, proposal.valuation
-    if valued.equity is None:
-        gross = fsum(abs(row.target_weight) for row in proposal.rows)
-        return check_limits(limits, Exposure(proposal.turnover, gross))
-    between = snapshot.calendar.sessions_between
-    age_on = {day: between(day, snapshot.last_close) for day in set(valued.price_days.values())}
-    ages = {symbol: age_on[day] for symbol, day in valued.price_days.items()}
-    turnover, gross = exposure_of(proposal.orders, valued.account, valued.prices, valued.equity)
-    checks = check_limits(limits, Exposure(turnover, gross, proposal.orders, ages))
-    if at_broker is not None:
-        checks += check_against_broker(
-            limits,
-            inputs.account,
-            at_broker,
-            valued.equity,
-            inputs.portfolio,
-            inputs.mandate.other_holdings,
-        )
-    return checks
-
-
-def notes_since_last(snapshot: Snapshot, due: Due) -> list[str]:
-    """What has happened since the last approved decision that a reader of this one should know."""
-    adopted, notes = snapshot.adopted, []
-    first = adopted.day + timedelta(days=1) if adopted else due.history_start
-    sessions = snapshot.calendar.sessions(first, due.day)
-    if due.mandate.zero_halts and (halts := snapshot.panel.bridged(due.mandate.symbols, sessions)):
-        notes.append(f"Bridged {counted(sum(halts.values()), 'halted day')}: {name_some(halts)}.")
-    if lost := snapshot.lost_protections:
-        notes.append(f"It needs approval, as an update took away: {', '.join(lost)}.")
-    if adopted and adopted.status is Status.INCOMPLETE:
-        notes.append(
-            f"The rebalance of {adopted.day} was incomplete. These orders take it that nothing "
-            "filled beyond the fills on record."
-        )
-    return notes
 
 
 def _replay_notes(inputs: Inputs, replayed: Replayed, day_of: Mapping[int, date]) -> list[str]:

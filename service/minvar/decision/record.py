@@ -4,8 +4,9 @@ from dataclasses import asdict
 from typing import Any
 
 from minvar import __version__
+from minvar.decision.draft import Draft
 from minvar.decision.inputs import Inputs
-from minvar.decision.proposal import Draft, Proposal
+from minvar.decision.proposal import Proposal
 from minvar.decision.snapshot import Decision, Snapshot
 from minvar.marketdata.units import factors_into
 from minvar.trading.instruments import names_at

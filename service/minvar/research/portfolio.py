@@ -5,8 +5,10 @@ from dataclasses import replace
 from datetime import UTC, date, datetime
 
 from minvar.decision.decide import Waiting
+from minvar.decision.draft import Draft
 from minvar.decision.due import Due, find_due, next_rebalance
-from minvar.decision.proposal import Books, Draft, needs_replay, prepare, propose, require_ready
+from minvar.decision.preparation import Books, needs_replay, prepare, require_ready
+from minvar.decision.proposal import propose
 from minvar.decision.record import decision_columns
 from minvar.decision.snapshot import ChosenWeights, Decision, Portfolio, Snapshot
 from minvar.decision.universe import candidates

@@ -10,19 +10,12 @@ from sqlalchemy import Connection
 from minvar.brokers.base import Broker
 from minvar.decision.broker_terms import names_to_ask_for, narrowed
 from minvar.decision.decide import Waiting
+from minvar.decision.draft import Draft, check, notes_since_last
 from minvar.decision.due import Due, LateData, find_due, require_clean_data
 from minvar.decision.inputs import Inputs, managed_part
 from minvar.decision.instruments import check_currency, require_one_spelling, require_same_units
-from minvar.decision.proposal import (
-    Books,
-    Draft,
-    check,
-    needs_replay,
-    notes_since_last,
-    prepare,
-    propose,
-    require_ready,
-)
+from minvar.decision.preparation import Books, needs_replay, prepare, require_ready
+from minvar.decision.proposal import propose
 from minvar.decision.record import decision_columns, review_columns
 from minvar.decision.snapshot import ChosenWeights, Decision, Snapshot
 from minvar.decision.trigger import Cause

@@ -13,8 +13,8 @@ from sqlalchemy import Connection
 from minvar.brokers.base import Broker
 from minvar.brokers.registry import broker_class
 from minvar.decision.decide import Waiting
+from minvar.decision.draft import Draft
 from minvar.decision.due import Due, next_rebalance
-from minvar.decision.proposal import Draft
 from minvar.decision.snapshot import Snapshot
 from minvar.decision.trigger import describe_quiet_day
 from minvar.errors import MinvarError, StoreError

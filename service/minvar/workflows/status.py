@@ -12,8 +12,9 @@ from sqlalchemy import Connection
 
 from minvar.brokers.registry import broker_class
 from minvar.decision.decide import Universe, Waiting
+from minvar.decision.draft import Draft
 from minvar.decision.due import Due, next_rebalance, require_clean_data
-from minvar.decision.proposal import Draft, require_ready
+from minvar.decision.preparation import require_ready
 from minvar.decision.snapshot import Snapshot
 from minvar.decision.trigger import describe_quiet_day
 from minvar.errors import MinvarError
