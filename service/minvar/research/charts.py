@@ -3,7 +3,7 @@
 import io
 import re
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -12,41 +12,67 @@ import numpy as np
 from matplotlib import dates, rc_context, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.markers import MarkerStyle
 from numpy.typing import ArrayLike
-
-from minvar.estimation.spec import STRATEGIES
 
 if TYPE_CHECKING:  # A report has no use for joblib.
     from minvar.research.simulation import Score
 
-# From Okabe and Ito's and from Tol's schemes: any two stay apart for colour-blind readers.
-STRATEGY_COLOURS = {
-    "non-overlapping": "#661100",
-    "overlapping": "#0072b2",
-    "non-overlapping-reestimated": "#994455",
-    "overlapping-reestimated": "#56b4e9",
-    "sample": "#d55e00",
-    "target": "#999999",
-    "single-period": "#332288",
-    "nonlinear": "#e69f00",
-    "adaptive": "#000000",
-}
-DASHED = [name for name in STRATEGIES if name.endswith("-reestimated")]
-"""They lie close to their originals, and would hide them."""
+# From Okabe and Ito's and from Tol's schemes. Most reports have few lines, so the first lie the
+# furthest apart for colour-blind readers. The dashboard has the first two.
+COLOURS = (
+    *("#0072b2", "#d55e00", "#000000", "#999999", "#56b4e9"),
+    *("#661100", "#e69f00", "#332288", "#994455"),
+)
+_MARKERS = "os^DvPX<>"
 WIDE = (11.0, 3.6)
 HALF = (5.4, 3.0)
 _MUTED = "#57606a"
 _GRID = "#e6e9ee"
 _MOST_MARKERS = 40
+_MARKERS_A_LINE = 6
 # matplotlib reads its SVG options from process-wide settings.
 _SAVING = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Line:
-    """One strategy's series. It looks the same in every chart."""
+class Look:
+    """How a strategy is drawn in every chart of a page. Its marker tells it without the colour."""
 
     name: str
+    place: int
+    """Among the strategies compared."""
+
+    @property
+    def colour(self) -> str:
+        return COLOURS[self.place % len(COLOURS)]
+
+    @property
+    def marker(self) -> str:
+        return _MARKERS[self.place % len(_MARKERS)]
+
+    @property
+    def dashed(self) -> bool:
+        """These lie close to their originals, and would hide them."""
+        return self.name.endswith("-reestimated")
+
+    @property
+    def outline(self) -> str:
+        """The marker as the points of an SVG polygon, about 100 across and centred on zero."""
+        style = MarkerStyle(self.marker)
+        corners = np.asarray(style.get_path().to_polygons(style.get_transform().scale(100))[0])
+        return " ".join(f"{x:z.0f},{-y:z.0f}" for x, y in corners)
+
+
+def looks_of(names: Iterable[str]) -> dict[str, Look]:
+    return {name: Look(name, place) for place, name in enumerate(dict.fromkeys(names))}
+
+
+@dataclass(frozen=True)
+class Line:
+    """One strategy's series."""
+
+    look: Look
     x: ArrayLike
     """Dates or numbers."""
     y: ArrayLike
@@ -77,9 +103,10 @@ def loss_figure(scores: Sequence["Score"]) -> Figure:
     columns = min(2, len(scenarios))
     rows = -(-len(scenarios) // columns)
     figure = new_figure((11.0, 5.6 if rows == 1 else 8.4))
+    looks = looks_of(score.strategy for score in scores)
     for place, scenario in enumerate(scenarios, 1):
         axes = figure.add_subplot(rows, columns, place)
-        lines = _loss_lines([score for score in scores if score.scenario == scenario])
+        lines = _loss_lines([score for score in scores if score.scenario == scenario], looks)
         _draw_lines(axes, lines, percent=False, log=True)
         axes.set_title(f"Scenario {scenario}", loc="left", fontsize=11)
         axes.set_xlabel("assets / window (p/n)", color=_MUTED)
@@ -134,16 +161,23 @@ def to_svg(figure: Figure, label: str) -> str:
 
 
 def _draw_lines(axes: Axes, lines: Sequence[Line], *, percent: bool, log: bool) -> None:
-    for line in lines:
+    for turn, line in enumerate(lines):
         x, y = np.asarray(line.x), np.asarray(line.y, dtype=float)
-        colour = STRATEGY_COLOURS[line.name]
-        few = len(x) <= _MOST_MARKERS
-        style: dict[str, Any] = {"marker": "o" if few else "", "lw": 1.6 if few else 1.1}
-        style["linestyle"] = (0, (4, 3)) if line.name in DASHED else "solid"
+        look, colour = line.look, line.look.colour
+        marks: dict[str, Any] = {"marker": look.marker, "color": colour, "mec": "white", "mew": 0.6}
+        # The first strategy lies on top.
+        style: dict[str, Any] = {"lw": 1.6, "ms": 5.5, "zorder": 2.5 - turn / 100}
+        style["linestyle"] = (0, (4, 3)) if look.dashed else "solid"
         if line.stems:
             axes.vlines(x, 0, y, color=colour, linewidth=0.9)
-            style["linestyle"] = ""
-        axes.plot(x, y, label=line.name, color=colour, markersize=3.5, **style)
+            style |= {"linestyle": "", "ms": 4}
+        elif len(x) > _MOST_MARKERS:
+            # The lines take turns, so that no marker hides another.
+            step = len(x) // _MARKERS_A_LINE
+            some = slice(int(step * (turn + 0.5) / len(lines)), None, step)
+            axes.plot(x[some], y[some], linestyle="", ms=7.5, zorder=3, **marks)
+            style |= {"lw": 1.0, "markevery": some}
+        axes.plot(x, y, label=look.name, **marks, **style)
         if line.error is not None:
             axes.errorbar(x, y, line.error, fmt="none", ecolor=colour, elinewidth=1, capsize=2)
     if log:
@@ -182,7 +216,7 @@ def _add_legend(figure: Figure, axes: Axes) -> None:
         text.set_parse_math(False)
 
 
-def _loss_lines(scores: Sequence["Score"]) -> list[Line]:
+def _loss_lines(scores: Sequence["Score"], looks: Mapping[str, Look]) -> list[Line]:
     points: dict[str, list[tuple[float, float, float]]] = {}
     for score in sorted(scores, key=lambda score: score.ratio):
         point = (score.ratio, score.loss, 2 * score.standard_error)
@@ -190,5 +224,5 @@ def _loss_lines(scores: Sequence["Score"]) -> list[Line]:
     lines = []
     for name, found in points.items():
         ratios, losses, errors = zip(*found, strict=True)
-        lines.append(Line(name, ratios, losses, errors))
+        lines.append(Line(looks[name], ratios, losses, errors))
     return lines

@@ -16,12 +16,13 @@ from minvar.estimation.spec import Constraints
 from minvar.estimation.types import Matrix, Vector
 from minvar.research.backtesting import Backtest, Outcome
 from minvar.research.charts import (
-    DASHED,
+    COLOURS,
     HALF,
-    STRATEGY_COLOURS,
     WIDE,
     Line,
+    Look,
     line_chart,
+    looks_of,
     new_figure,
     style_axes,
     to_svg,
@@ -31,7 +32,7 @@ from minvar.research.performance import drawdown_of, target_weight_turnover, wea
 from minvar.trading.mandate import METHOD_REVISION, Sizing
 
 _VOLATILITY_DAYS = 63
-_LONG, _SHORT = "#0072b2", "#d55e00"
+_LONG, _SHORT = COLOURS[:2]
 _SHADES = LinearSegmentedColormap.from_list("weights", [_SHORT, "#ffffff", _LONG])
 _MOST_NAMED = 16
 _MOST_COLUMNS = 500
@@ -119,15 +120,15 @@ def render_report(backtest: Backtest, title: str, data_notes: Sequence[str] = ()
     """The page's HTML. `data_notes` say how the files were read, and go before its own notes."""
     labels = backtest.market.labels
     times = labels if labels.dtype.kind == "M" else np.arange(len(labels))
-    drawn = [(chart, _draw(chart, backtest, times)) for chart in _CHARTS]
+    looks = looks_of(one.name for one in backtest.outcomes)
+    drawn = [(chart, _draw(chart, backtest, times, looks)) for chart in _CHARTS]
     pages = Environment(
         loader=PackageLoader("minvar.research"), autoescape=True, undefined=StrictUndefined
     )
     return pages.get_template("report.html").render(
         title=title,
         backtest=backtest,
-        colours=STRATEGY_COLOURS,
-        dashed=DASHED,
+        looks=looks,
         settings=_settings(backtest),
         charts=[(chart, svg) for chart, svg in drawn if svg],
         weights=[(one.name, _draw_weights(one, times)) for one in backtest.outcomes],
@@ -160,14 +161,16 @@ def _settings(backtest: Backtest) -> list[str]:
     return list(dict.fromkeys(said))
 
 
-def _draw(chart: _Chart, backtest: Backtest, times: NDArray[Any]) -> str | None:
+def _draw(
+    chart: _Chart, backtest: Backtest, times: NDArray[Any], looks: Mapping[str, Look]
+) -> str | None:
     lines, stems = [], backtest.schedule.is_auto and not chart.daily
     for one in backtest.outcomes:
         values = chart.values(one)
         when = times[one.walk.rows[0] :] if chart.daily else times[one.walk.rows]
         if np.isfinite(values).any():
             x = when[chart.skipped :][: len(values)]
-            lines.append(Line(one.name, x, values, stems=stems))
+            lines.append(Line(looks[one.name], x, values, stems=stems))
     if not lines:
         return None
     size = WIDE if chart.wide else HALF
