@@ -1,6 +1,7 @@
 """How long the dashboard's pages take with 500 assets and 2,000 daily decisions.
 
-One decision is real. The others are copies of its rows on later days, made with SQL.
+One decision is real. The others are copies of its rows on later days, made with SQL. Then a file
+with 300 wrong prices puts 600 returns in quarantine.
 """
 
 import sqlite3
@@ -22,6 +23,14 @@ PAGES = {
     "portfolio": "/portfolios/core",
     "portfolio, all holdings": "/portfolios/core?show=holdings",
     "decision, all orders": f"/portfolios/core/decisions/{DECISIONS}?show=orders",
+}
+WRONG_PRICES = 300
+PAGES_WITH_DOUBTS = {
+    "data": "/data",
+    "data, all instruments": "/data?show=coverage",
+    "data, of one portfolio": "/data?portfolio=core",
+    "instrument": "/data/instruments/S1",
+    "portfolio": "/portfolios/core",
 }
 
 
@@ -66,6 +75,11 @@ def main():
             for label, address in PAGES.items():
                 card.below(label, seconds(address), 1, "s")
             card.show("portfolio, whole history", seconds("/portfolios/core?show=past"), "s")
+            for column in range(WRONG_PRICES):
+                prices.iloc[-5 - 3 * column, column] *= 100
+            doubts = desk.feed(prices).counts.quarantined
+            for label, address in PAGES_WITH_DOUBTS.items():
+                card.below(f"{label}, with {doubts} doubts", seconds(address), 1, "s")
     card.finish()
 
 
