@@ -12,8 +12,8 @@ from tests.reliability.books import books_of, differences, faults_of, weight_gap
 from tests.reliability.probes import PHASES, Fuse
 from tests.reliability.site import BROKERS, open_site
 
-# About a day's steps. An ingest starts over after a kill, while the others carry on.
-_MOST_STEPS = {"ingest": 30, "decision": 80, "delivery": 250, "session": 50}
+# An ingest starts over after a kill, so its fuse must be able to outlast it. The others carry on.
+_MOST_STEPS = {"ingest": 24, "decision": 80, "delivery": 250, "session": 50}
 _MANDATES = {
     "paper": {"strategy.name": "overlapping"},
     # A short rolling sample makes positions cross zero, which takes a second message.
