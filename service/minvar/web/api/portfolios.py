@@ -28,9 +28,10 @@ from minvar.web.schemas import (
     Trial,
 )
 from minvar.workflows import portfolios as workflows
+from minvar.workflows.recent_statuses import recent_statuses
 from minvar.workflows.run import Request, run_portfolio
 from minvar.workflows.service import Service
-from minvar.workflows.status import Level, PortfolioStatus, all_statuses
+from minvar.workflows.status import Level, PortfolioStatus
 
 router = APIRouter(tags=["portfolios"])
 
@@ -90,7 +91,7 @@ class Amended(Reply):
 @router.get("/status")
 def status(visit: Visiting) -> ServiceStatus:
     """Is all well, what waits for a person, and what happens next."""
-    statuses, problems = all_statuses(visit.service), visit.problems()
+    statuses, problems = recent_statuses(visit.service).statuses, visit.problems()
     worst = Level.CRITICAL if problems else max((s.level for s in statuses), default=Level.OK)
     return ServiceStatus(level=worst, problems=problems, portfolios=statuses)
 
