@@ -51,7 +51,9 @@ def take(lines, count):
 
 def record(service, portfolio_id=None):
     with service.database.write("writer") as transaction:
-        return transaction.record("noted", {"text": "a\n\ndata: b"}, portfolio_id=portfolio_id)
+        transaction.record("noted", {"text": "a\n\ndata: b"}, portfolio_id=portfolio_id)
+    with service.database.read() as connection:
+        return newest_event_id(connection)
 
 
 def test_a_stream_gives_the_past_then_what_other_processes_write(waiting, open_service, sqlite_url):
