@@ -76,7 +76,7 @@ def main():
                 card.below(label, seconds(address), 1, "s")
             card.show("portfolio, whole history", seconds("/portfolios/core?show=past"), "s")
             for column in range(WRONG_PRICES):
-                prices.iloc[-5 - 3 * column, column] *= 100
+                prices.iloc[-5 - 3 * column, column] *= 3
             doubts = desk.feed(prices).counts.quarantined
             for label, address in PAGES_WITH_DOUBTS.items():
                 card.below(f"{label}, with {doubts} doubts", seconds(address), 1, "s")

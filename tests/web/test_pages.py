@@ -6,6 +6,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
+from minvar.web.pages import overview
 from minvar.web.pages import portfolio as portfolio_page
 from minvar.web.plots import Series, draw
 from minvar.web.rendering import _tone
@@ -15,7 +16,7 @@ from minvar.workflows.rulings import Rulings
 from minvar.workflows.statements import transfer
 from minvar.workflows.status import State
 from tests.desk import Desk, make_prices
-from tests.web.reading import text_of
+from tests.web.reading import follow, text_of
 from tests.web.serving import MANUAL, client_of
 from tests.workflows.scenes import announce
 
@@ -53,6 +54,19 @@ def test_the_front_page_says_whether_all_is_well(waiting):
     page = text_of(client.get("/"))
     assert "1 fault to put right" in page
     assert "core Overdue" in page
+
+
+def test_the_front_page_counts_all_portfolios_and_shows_the_most_urgent(waiting, monkeypatch):
+    monkeypatch.setattr(overview, "_PORTFOLIOS_SHOWN", 1)
+    for name, settings in (("calm", {}), ("second", MANUAL)):
+        waiting.name = name
+        waiting.create(settings)
+        waiting.run()
+    client = client_of(waiting.service)
+    page = client.get("/")
+    assert "2 portfolios wait for you" in page.text and "1 of 3 portfolios" in page.text
+    assert '/portfolios/calm"' not in page.text
+    assert '/portfolios/calm"' in follow(client, page, "Show all").text
 
 
 def test_a_frozen_holding_is_marked_and_its_portfolio_stays_on_schedule(lite):

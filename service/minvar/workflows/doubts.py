@@ -1,11 +1,13 @@
 """The doubts about stored market data: what each is, whom it touches, and which rulings fit."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 from typing import Any, Literal
+from weakref import WeakKeyDictionary
 
 from sqlalchemy import Connection
 
@@ -13,7 +15,7 @@ from minvar.decision.decide import Universe, Waiting
 from minvar.decision.due import Due, find_due, stored_sessions
 from minvar.decision.snapshot import Snapshot
 from minvar.decision.universe import candidates, choose_universe, history_start
-from minvar.errors import DataError
+from minvar.errors import ConflictError, DataError, EstimationError, InfeasibleError, SettingsError
 from minvar.marketdata import coverage
 from minvar.marketdata.action_checks import Cause, HeldAction
 from minvar.marketdata.cells import Quality
@@ -74,10 +76,16 @@ class Doubt:
         return list(self.effects)
 
 
+# Finding them reads every cell, and a view never changes.
+_found: WeakKeyDictionary[MarketView, dict[bool, list[Doubt]]] = WeakKeyDictionary()
+
+
 def list_doubts(
     service: Service,
     connection: Connection,
     closed_days: bool = False,
+    *,
+    symbol: str | None = None,
     portfolios: Sequence[str] | None = None,
 ) -> list[Doubt]:
     """By day, under the newest tickers. With `closed_days`, the rows held from those instead.
@@ -85,17 +93,23 @@ def list_doubts(
     The effects are worked out for the `portfolios`, by default all.
     """
     view = view_on(service.market.current(connection), date.max)
-    rows = coverage.quarantine(view, closed_days=closed_days)
-    held = {(one.action.symbol, one.action.day, one.cause.value): one for one in view.held()}
-    names = portfolio_names(connection) if portfolios is None else portfolios
-    exposures = {
-        name: _Exposure(connection, snapshot_for_run(service, connection, name), view)
-        for name in names
-        if rows and not closed_days
-    }
-    return [
-        _doubt(row, held.get((row["symbol"], row["day"], row["cause"])), exposures) for row in rows
-    ]
+    kept = _found.setdefault(view, {})
+    if closed_days not in kept:
+        held = {(one.action.symbol, one.action.day, one.cause.value): one for one in view.held()}
+        rows = coverage.quarantine(view, closed_days=closed_days)
+        kept[closed_days] = [_doubt(r, held.get((r["symbol"], r["day"], r["cause"]))) for r in rows]
+    doubts = [doubt for doubt in kept[closed_days] if symbol in (None, doubt.symbol)]
+    if closed_days or not doubts:
+        return doubts
+    effects = defaultdict[int, dict[str, Effect]](dict)
+    for name in portfolio_names(connection) if portfolios is None else portfolios:
+        # A portfolio that fails for another reason must not hide the doubts. `status` tells its fault.
+        with suppress(ConflictError, DataError, EstimationError, InfeasibleError, SettingsError):
+            exposure = _Exposure(connection, snapshot_for_run(service, connection, name), view)
+            for place, doubt in enumerate(doubts):
+                if (doubt.held or doubt.symbol in exposure.symbols) and (e := exposure.to(doubt)):
+                    effects[place][name] = e
+    return [replace(d, effects=effects[i]) if i in effects else d for i, d in enumerate(doubts)]
 
 
 class _Exposure:
@@ -114,10 +128,11 @@ class _Exposure:
         self._universe = set(map(self._named, universe))
         account = load_account(connection, snapshot.portfolio.id)
         self._holdings = set(map(self._named, account.positions))
+        self.symbols = self._universe | self._holdings
 
-    def effect(self, symbol: str, day: date, cause: str, *, held: bool) -> Effect | None:
-        known = symbol in self._universe or symbol in self._holdings
-        if day > self._snapshot.today or not (known or held):
+    def to(self, doubt: Doubt) -> Effect | None:
+        symbol, day, cause, held = doubt.symbol, doubt.day, doubt.cause, doubt.held
+        if day > self._snapshot.today:
             return None
         waits = self._snapshot.mandate.doubts == "wait"
         estimated = symbol in self._universe and day >= self._since
@@ -126,7 +141,7 @@ class _Exposure:
         if waits:
             if unbooked if held else estimated or (valued and cause == Quality.JUMP.label):
                 return "waits"
-        elif known:
+        elif symbol in self.symbols:
             trusted, too_many = self._frozen
             if day > trusted.get(symbol, date.max):
                 return "waits" if too_many else "frozen"
@@ -171,15 +186,8 @@ def _universe(snapshot: Snapshot) -> Sequence[str]:
     return candidates(mandate, panel.symbols)
 
 
-def _doubt(
-    row: Mapping[str, Any], held: HeldAction | None, exposures: Mapping[str, _Exposure]
-) -> Doubt:
+def _doubt(row: Mapping[str, Any], held: HeldAction | None) -> Doubt:
     symbol, day, cause = row["symbol"], row["day"], row["cause"]
-    effects = {
-        name: effect
-        for name, exposure in exposures.items()
-        if (effect := exposure.effect(symbol, day, cause, held=held is not None))
-    }
     return Doubt(
         symbol,
         day,
@@ -191,5 +199,4 @@ def _doubt(
         held is not None,
         held is not None and held.holds_split,
         _FITTING[cause],
-        effects,
     )

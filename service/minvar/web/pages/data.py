@@ -121,7 +121,7 @@ def instrument_page(
     with service.database.read() as connection:
         view = view_on(service.market.current(connection), date.max)
         symbol = _newest_name(view, symbol)
-        doubts = [doubt for doubt in list_doubts(service, connection) if doubt.symbol == symbol]
+        doubts = list_doubts(service, connection, symbol=symbol)
         basis = basis_of(connection)
     cases, newest = cases_of(doubts), view.newest_day([symbol], date.max)
     day = cases[0].first.day if cases else newest or service.clock().date()

@@ -2,17 +2,19 @@
 
 from collections.abc import Hashable
 from datetime import date
+from typing import Literal
 
 from fastapi import APIRouter, Request, Response
 from sqlalchemy import Connection
 
 from minvar.store.events import Event, newest_event_id, read_events
-from minvar.store.portfolios import portfolio_names
+from minvar.store.portfolios import names_by_id
 from minvar.trading.states import Status
 from minvar.web.backend import Visiting
-from minvar.web.pages.standing import Standing, standing_of
+from minvar.web.pages.standing import Standing, needs_a_person, standing_of
 from minvar.web.rendering import render
-from minvar.workflows.status import Level
+from minvar.workflows.recent_statuses import recent_statuses
+from minvar.workflows.status import Level, PortfolioStatus
 
 router = APIRouter()
 
@@ -28,14 +30,19 @@ _NEWS = (
 )
 _EVENTS_SEARCHED = (200, 5_000)
 """The second is for when quiet days, which are no news, fill the first."""
-_NEWS_SHOWN = 5
+_NEWS_SHOWN, _PORTFOLIOS_SHOWN = 5, 20
 
 
 @router.get("/")
-def overview(request: Request, visit: Visiting) -> Response:
+def overview(
+    request: Request, visit: Visiting, show: Literal["portfolios"] | None = None
+) -> Response:
     service = visit.service
+    statuses = sorted(recent_statuses(service).statuses, key=_urgency)
+    shown = sorted(statuses if show else statuses[:_PORTFOLIOS_SHOWN], key=lambda s: s.portfolio)
     with service.database.read() as connection:
-        standings = [standing_of(service, connection, name) for name in portfolio_names(connection)]
+        standings = [standing_of(service, connection, each.portfolio, each) for each in shown]
+        names = names_by_id(connection)
         data_through = service.market.current(connection).last_day
         news = _news(connection)
     waiting = [each for each in standings if each.needs_a_person]
@@ -48,13 +55,22 @@ def overview(request: Request, visit: Visiting) -> Response:
         waiting=sorted(waiting, key=lambda each: -each.status.level),
         ahead=sorted(ahead, key=_when_next),
         problems=problems,
-        faults=len(problems) + sum(each.status.level is Level.CRITICAL for each in standings),
+        faults=len(problems) + sum(each.level is Level.CRITICAL for each in statuses),
+        portfolios=len(statuses),
+        waiting_in_all=sum(map(needs_a_person, statuses)),
+        proposals=sum(each.decision_status is Status.PROPOSED for each in statuses),
         data_through=data_through,
         next_close=service.calendar().next_close(service.clock()),
         has_daemon=visit.wake is not None,
         news=news,
-        names={each.portfolio.id: each.portfolio.name for each in standings},
+        names=names,
     )
+
+
+def _urgency(status: PortfolioStatus) -> tuple[int, bool, date]:
+    rests = status.state in ("paused", "closed")
+    next_day = date.max if rests else status.next_rebalance or date.min
+    return -status.level, not needs_a_person(status), next_day
 
 
 def _when_next(standing: Standing) -> date:

@@ -59,7 +59,7 @@ class Standing:
 
     @property
     def needs_a_person(self) -> bool:
-        return self.status.level > Level.OK or self.proposal is not None
+        return needs_a_person(self.status)
 
     @property
     def on_schedule(self) -> bool:
@@ -85,10 +85,17 @@ class Standing:
         return adopted.frozen if adopted and self.status.state != "ok" else {}
 
 
-def standing_of(service: Service, connection: Connection, name: str) -> Standing:
+def needs_a_person(status: PortfolioStatus) -> bool:
+    """A pause lowers the level, but must not hide a proposal."""
+    return status.level > Level.OK or status.decision_status is Status.PROPOSED
+
+
+def standing_of(
+    service: Service, connection: Connection, name: str, status: PortfolioStatus | None = None
+) -> Standing:
     snapshot = take_snapshot(service, connection, name)
     latest, flying = snapshot.latest, snapshot.in_flight
     orders = count_orders(connection, latest.id).total() if latest else 0
     traded = value_traded(connection, flying.id) if flying else None
-    status, holdings = status_of(service, connection, name), holdings_of(service, connection, name)
-    return Standing(snapshot, status, holdings, orders, traded)
+    status = status or status_of(service, connection, name)
+    return Standing(snapshot, status, holdings_of(service, connection, name), orders, traded)

@@ -4,3 +4,7 @@ document.querySelector("input[type=file]")?.addEventListener("change", ({ target
   target.setCustomValidity(tooLarge ? "This file is too large. Compress it with gzip, or use a shell." : "");
   target.reportValidity();
 });
+
+// A large file takes a while.
+addEventListener("submit", ({ submitter }) => submitter?.setAttribute("aria-busy", "true"));
+addEventListener("pageshow", () => document.querySelector("[aria-busy]")?.removeAttribute("aria-busy"));
