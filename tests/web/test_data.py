@@ -94,6 +94,8 @@ def test_a_held_dividend_is_withdrawn_by_a_button(open_service, sqlite_url, cloc
     desk = TradedDesk(open_service(sqlite_url), clock)
     announce(desk, desk.day, split="", dividend="40")
     client = client_of(desk.service)
+    everything = client.post("/data/preview", data={"ruling": "accept", "symbol": "AAA"})
+    assert "unsupported dividend (1)" in everything.text and "Accounts will get" in everything.text
     page = press(client, press(client, client.get("/data"), "Withdraw it…"), "Confirm")
     assert "from dividend 40 to nothing" in page.text and "nothing is held" in page.text
 
@@ -123,8 +125,8 @@ def test_stale_values_neither_bury_a_held_dividend_nor_crowd_out_other_instrumen
     doubts += [doubt("SPIKE", day, "jump") for day in (1, 2, 12)]
     cases = [(case.first.symbol, case.first.held, len(case.doubts)) for case in cases_of(doubts)]
     assert cases == [
-        ("FLAT", False, 39),
-        ("SPIKE", False, 1),
         ("FLAT", True, 2),
+        ("SPIKE", False, 1),
         ("SPIKE", False, 2),
+        ("FLAT", False, 39),
     ]

@@ -103,7 +103,7 @@ def list_doubts(
         return doubts
     effects = defaultdict[int, dict[str, Effect]](dict)
     for name in portfolio_names(connection) if portfolios is None else portfolios:
-        # A portfolio that fails for another reason must not hide the doubts. `status` tells its fault.
+        # A portfolio's other faults, which `status` tells, must not hide the doubts.
         with suppress(ConflictError, DataError, EstimationError, InfeasibleError, SettingsError):
             exposure = _Exposure(connection, snapshot_for_run(service, connection, name), view)
             for place, doubt in enumerate(doubts):

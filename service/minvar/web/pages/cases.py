@@ -62,7 +62,7 @@ class Case:
 
 
 def cases_of(doubts: Sequence[Doubt]) -> list[Case]:
-    """The gravest first, then the newest, with each instrument's first before any one's second.
+    """The gravest first, then the newest, but each instrument's first before any one's second.
 
     A case is a held action with the doubts of its day, an instrument's stale values, or its other
     doubts on neighbouring days.
@@ -81,6 +81,8 @@ def cases_of(doubts: Sequence[Doubt]) -> list[Case]:
                 runs[symbol] = gathered[symbol, day]
             runs[symbol].append(doubt)
     cases = sorted(map(Case, gathered.values()), key=lambda case: case.days[-1], reverse=True)
+    # Stale values move no money.
+    cases.sort(key=lambda case: case.first.cause == Quality.STALE.label)
     seen, ranked = Counter[tuple[int, str]](), []
     for case in cases:
         seen[case.gravity, case.first.symbol] += 1

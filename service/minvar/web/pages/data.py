@@ -61,19 +61,16 @@ def data(
         basis = basis_of(connection)
     wanted = find.strip().casefold()
     everything = _coverage(service, view)
-    its = (
-        {*standing.snapshot.symbols, *(p.symbol for p in standing.holdings.positions)}
-        if standing
-        else ()
-    )
+    its = {*standing.snapshot.symbols, *standing.held} if standing else ()
     covered = [
         row
         for row in everything
         if wanted in row["symbol"].casefold() and (not its or row["symbol"] in its)
     ]
+    all_cases = cases_of(shut if closed_days else doubts)
     cases = [
         case
-        for case in cases_of(shut if closed_days else doubts)
+        for case in all_cases
         if wanted in case.first.symbol.casefold()
         and (not cause or any(doubt.cause == cause for doubt in case.doubts))
         and (not portfolio or closed_days or portfolio in case.effects)
@@ -90,7 +87,7 @@ def data(
         view=view,
         doubts=doubts,
         causes=[(name, f"{name.capitalize()} ({count:,})") for name, count in causes.most_common()],
-        symbols_on=Counter(day for _, day in {(doubt.symbol, doubt.day) for doubt in doubts}),
+        alike=Counter((case.first.day, case.first.cause) for case in all_cases),
         cases=[
             (each, price_chart(view, each.first.symbol, each.days[-1], each.days)) for each in shown
         ],

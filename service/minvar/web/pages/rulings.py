@@ -1,5 +1,6 @@
 """Rulings on the market data. All but the acceptance of one doubt are previewed first."""
 
+from collections import Counter
 from typing import cast, get_args
 
 from fastapi import APIRouter, Request, Response
@@ -10,9 +11,11 @@ from minvar.web.links import DATA, with_query
 from minvar.web.pages.data import FILTERS, instrument_page
 from minvar.web.pages.forms import Fields, Form, Reason, Receipt, act_once, day_in, number_in
 from minvar.web.rendering import render
+from minvar.workflows.doubts import list_doubts
 from minvar.workflows.ingest import IngestReport
 from minvar.workflows.previews import Change, MovedError, unless_moved
 from minvar.workflows.rulings import Ruling, RulingKind, rule
+from minvar.workflows.service import Service
 
 router = APIRouter(prefix=DATA)
 
@@ -59,10 +62,20 @@ def _previewed(
         error=moved,
         ruling=ruling,
         preview=shown,
+        accepted=_accepted_by(visit.service, ruling),
         carried={name: text for name, text in form.items() if name not in _OF_CONFIRMING},
         reason=form.get("reason", ""),
         back=_way_back(form),
     )
+
+
+def _accepted_by(service: Service, ruling: Ruling) -> Counter[str]:
+    """How many doubts of each cause. A button on one case can reach well beyond it."""
+    if ruling.kind != "accept":
+        return Counter()
+    with service.database.read() as connection:
+        doubts = list_doubts(service, connection, symbol=ruling.symbol, portfolios=())
+    return Counter(doubt.cause for doubt in doubts if ruling.day in (None, doubt.day))
 
 
 def _refused(request: Request, visit: Visit, form: Fields, error: MinvarError) -> Response:

@@ -48,6 +48,10 @@ class Standing:
         return latest if latest and latest.status in EXECUTING else None
 
     @property
+    def held(self) -> list[str]:
+        return [position.symbol for position in self.holdings.positions]
+
+    @property
     def steps(self) -> list[Step]:
         """The pages that do what its message advises."""
         return steps_in(self.status.message, self.portfolio.name)
