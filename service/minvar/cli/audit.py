@@ -11,7 +11,7 @@ from minvar.cli.decisions import Day, DecisionId
 from minvar.cli.options import Name, date_option
 from minvar.cli.output import Json, print_json, print_note, progress_bar
 from minvar.cli.wiring import open_quietly
-from minvar.errors import NotFoundError
+from minvar.errors import NotFoundError, SettingsError
 from minvar.formats import counted, printable
 
 if TYPE_CHECKING:
@@ -69,14 +69,26 @@ def verify(
         str | None,
         typer.Option(metavar="HASH", help="A head printed earlier, which must still be there."),
     ] = None,
+    since: Annotated[
+        str | None,
+        typer.Option(metavar="HASH", help="Trust all up to this head, and check only what is new."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Check that no stored row was changed, removed or inserted. Exits with 1 if one was."""
     from minvar.workflows import verify as workflow
 
-    service = open_quietly(context)
+    if head is not None and since is not None:
+        raise SettingsError("Give --head to check all history, or --since to check what is new.")
+    service, only_new = open_quietly(context), since is not None
     with progress_bar("Verifying") as progress:
-        report = workflow.verify(service, head, progress)
+        report = workflow.verify(
+            service,
+            since if only_new else head,
+            progress,
+            only_new=only_new,
+            processes=workflow.usual_processes(),
+        )
     if report.ok and report.head and not report.head.event_id:
         raise NotFoundError(
             f"{service.database.label} has no events, so there is nothing to verify. Is it the "
@@ -137,7 +149,12 @@ def export(
 def _print_verification(report: "Verification") -> None:
     from minvar.workflows.verify import MOST_PROBLEMS
 
-    if report.ok and report.head:
+    if report.ok and report.head and report.only_new:
+        new = counted(report.head.event_id - (report.known_head_event or 0), "new event")
+        typer.echo(
+            f"OK: {new}, and all is intact since the head. What came before was not checked."
+        )
+    elif report.ok and report.head:
         typer.echo(
             f"OK: {report.head.event_id:,} events and all the rows that they seal are intact."
         )

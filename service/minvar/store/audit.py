@@ -1,13 +1,16 @@
 """What an audit asks of the database, which cannot assume that its rows are sound."""
 
 import json
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from functools import cache
-from operator import methodcaller
-from typing import Any, NamedTuple
+from functools import partial
+from hashlib import sha256
+from itertools import chain, islice, repeat
+from operator import itemgetter, methodcaller
+from typing import Any, NamedTuple, TypeVar
 
 from sqlalchemy import (
     Boolean,
@@ -17,40 +20,52 @@ from sqlalchemy import (
     Date,
     Double,
     Integer,
-    MetaData,
     Table,
     Text,
     bindparam,
     cast,
     func,
     inspect,
+    or_,
     select,
     type_coerce,
+    union,
 )
+from sqlalchemy.exc import OperationalError
 from sqlalchemy.types import NullType
 
-from minvar.store.bulk import AnyRow, AnySelect
+from minvar.formats import to_json
+from minvar.store.bulk import AnyRow, AnySelect, driver_cursor
 from minvar.store.columns import Document, Exact, Instant
 from minvar.store.tables import (
+    OF_ONE_PORTFOLIO,
     agenda,
+    batches,
     decisions,
     events,
     fills,
     ledger,
     marks,
     metadata,
-    observations,
     orders,
     outbox,
     packed_batches,
     portfolios,
     positions,
+    reviews,
+    weights,
 )
-from minvar.store.transaction import GENESIS, event_hash, seal_rows, sealed_columns
+from minvar.store.transaction import GENESIS, event_hash, sealed_columns
 from minvar.trading.account import EntryKind
+from minvar.trading.states import IN_FLIGHT
+from minvar.trading.tracking import standing
 
 Stored = dict[str, Any]
 """A row by column name, with its values as the database holds them."""
+
+Tuples = Sequence[tuple[Any, ...]]
+_Result = TypeVar("_Result")
+_Write = Callable[[Sequence[Any]], Iterable[str]]
 
 UNREADABLE = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 """What working on a value of the wrong kind can raise."""
@@ -59,6 +74,7 @@ HISTORY = [table for table in metadata.tables.values() if table not in _DERIVED]
 """The tables whose rows are sealed, and may be neither changed nor deleted."""
 
 _PAGE = 2_000
+_WANTED, _FIRST, _LAST = (bindparam(name, 0, Integer) for name in ("wanted", "first", "last"))
 _TRIGGERS = {
     "sqlite": "SELECT name FROM sqlite_master WHERE type = 'trigger'",
     "postgresql": (
@@ -76,15 +92,154 @@ class Head:
     hash: str
 
 
+class DecisionRow(NamedTuple):
+    id: int
+    day: str
+    status: str
+    reason: str
+
+
 class DecisionState(NamedTuple):
     """A decision's row, and the raw rows of all that has happened to it."""
 
-    decision: AnyRow
-    events: Sequence[AnyRow]
-    messages: Sequence[AnyRow]
-    orders: Sequence[AnyRow]
-    fills: Sequence[AnyRow]
-    """In the order of arrival."""
+    decision: DecisionRow
+    events: Tuples
+    messages: Tuples
+    orders: Tuples
+    fills: Tuples
+    """Those that stand, after corrections."""
+
+
+class _NamedFill(NamedTuple):
+    """It has the two fields of a Fill that say which one corrects which."""
+
+    order_id: int
+    trade_date: str
+    quantity: str
+    price: str
+    fee: str
+    replaces: str | None
+    execution_id: str
+
+
+class SeenAccount(NamedTuple):
+    """Cash and shares as a decision recorded them, and the newest ledger entry at the time."""
+
+    ledger_id: int
+    cash: str
+    shares: dict[str, str]
+
+
+class _Query:
+    """Compiled once and run by the driver, as SQLAlchemy would take as long again."""
+
+    def __init__(self, query: AnySelect) -> None:
+        self._query = query
+        self._compiled: dict[str, Any] = {}
+
+    def rows(self, connection: Connection, **values: int) -> Tuples:
+        """Raw, as from `_raw`."""
+        if (compiled := self._compiled.get(connection.dialect.name)) is None:
+            columns = _raw(connection, *self._query.selected_columns).selected_columns
+            compiled = self._query.with_only_columns(*columns).compile(dialect=connection.dialect)
+            self._compiled[connection.dialect.name] = compiled
+        given = {name: bind.value for bind, name in compiled.bind_names.items()} | values
+        order = compiled.positiontup
+        parameters = given if order is None else [given[name] for name in order]
+        with driver_cursor(connection, compiled.string, parameters) as cursor:
+            found: Tuples = cursor.fetchall()
+        return found
+
+
+class SealedRows:
+    """A table's sealed columns, and the digests that `Transaction.append` gave them."""
+
+    def __init__(self, table: Table) -> None:
+        columns = sorted(sealed_columns(table), key=lambda column: column.name)
+        self._names = [column.name for column in columns]
+        self._writers = [_TEXTS.get(type(column.type), partial(map, str)) for column in columns]
+        self._labels = [_Labels(name) for name in self._names]
+        row_id = _id_of(table)
+        self.id_place = self._names.index(row_id.name)
+        self._query = _Query(select(*columns).where(row_id.between(_FIRST, _LAST)).order_by(row_id))
+
+    def between(self, connection: Connection, first: int, last: int) -> Tuples:
+        """The rows whose key begins with one of these ids, or any between."""
+        return self._query.rows(connection, first=first, last=last)
+
+    def named(self, row: tuple[Any, ...]) -> Stored:
+        return dict(zip(self._names, row, strict=True))
+
+    def digests(self, rows: Tuples) -> Sequence[str | None]:
+        """None for a row that cannot be read."""
+        try:
+            columns = map(_fields, self._labels, self._writers, zip(*rows, strict=True))
+            texts = map("".join, zip(*chain.from_iterable(columns), strict=False))
+            contents = list(map(str.encode, islice(texts, len(rows))))
+        except UNREADABLE:
+            return [None] if len(rows) == 1 else [self.digests([row])[0] for row in rows]
+        # Copying an empty hash is quicker than having OpenSSL look up a new one.
+        digests, fresh = [], sha256().copy
+        for content in contents:
+            (digest := fresh()).update(content)
+            digests.append(digest.hexdigest()[:32])
+        return digests
+
+
+class _Labels(dict[int, str]):
+    """What stands before a column's text in a seal, by its length."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __missing__(self, length: int) -> str:
+        return self.setdefault(length, f"{self._name}:{length}:")
+
+
+_OWN = decisions.c.portfolio_id == _WANTED
+_NEWEST = select(func.max(decisions.c.id)).where(_OWN).correlate(None)
+_DECISIONS = select(*decisions.c[DecisionRow._fields]).where(_OWN).order_by(decisions.c.id)
+_RECENT = union(
+    select(events.c.decision_id).where(events.c.portfolio_id == _WANTED, events.c.id > _FIRST),
+    select(outbox.c.decision_id).where(
+        outbox.c.portfolio_id == _WANTED, outbox.c.status == "pending"
+    ),
+    select(decisions.c.id)
+    .where(_OWN, or_(*(decisions.c.status == status.value for status in IN_FLIGHT)))
+    .correlate(None),
+    _NEWEST,
+)
+_ALL_DECISIONS = _Query(_DECISIONS)
+_RECENT_DECISIONS = _Query(_DECISIONS.where(decisions.c.id.in_(_RECENT)))
+_OF_ORDER = orders.c["id", "client_order_id", "symbol", "side", "status", "filled", "reason"]
+_FILLS = (
+    select(*fills.c["order_id", "trade_date", "quantity", "price", "fee", "replaces"])
+    .join_from(fills, orders)
+    .where(orders.c.decision_id == _WANTED)
+)
+_OF_DECISION = (
+    _Query(
+        select(*events.c["kind", "payload"])
+        .where(events.c.decision_id == _WANTED)
+        .order_by(events.c.id)
+    ),
+    _Query(select(*outbox.c["id", "status"]).where(outbox.c.decision_id == _WANTED)),
+    _Query(select(*_OF_ORDER).where(orders.c.decision_id == _WANTED)),
+    _Query(_FILLS),
+)
+_NAMED_FILLS = _Query(_FILLS.add_columns(fills.c.execution_id).order_by(fills.c.id))
+_LINES = _Query(
+    select(*ledger.c["id", "kind", "day", "symbol", "shares", "cash"])
+    .where(ledger.c.portfolio_id == _WANTED, ledger.c.id > _FIRST)
+    .order_by(ledger.c.id)
+    .limit(_PAGE)
+)
+_SEEN = _Query(
+    select(*decisions.c["id", "ledger_id", "cash"]).where(
+        decisions.c.id == _NEWEST.scalar_subquery()
+    )
+)
+_HELD = _Query(select(*weights.c["symbol", "held_shares"]).where(weights.c.decision_id == _WANTED))
 
 
 @contextmanager
@@ -99,6 +254,19 @@ def any_bytes_as_text(connection: Connection) -> Iterator[None]:
         yield
     finally:
         driver.text_factory = str
+
+
+def reading_fast(connection: Connection, work: Callable[[], _Result]) -> _Result:
+    """Within `any_bytes_as_text`, which halves the speed: try the work without it first."""
+    if connection.dialect.name == "sqlite":
+        driver: Any = connection.connection.driver_connection
+        lenient, driver.text_factory = driver.text_factory, str
+        try:
+            with suppress(OperationalError):
+                return work()
+        finally:
+            driver.text_factory = lenient
+    return work()
 
 
 def missing_parts(connection: Connection) -> Iterator[tuple[str, str]]:
@@ -133,8 +301,9 @@ def event_with_hash(connection: Connection, digest: str) -> int | None:
     """The id of the event that has this hash, or None."""
     if digest == GENESIS:
         return 0
-    query = select(func.min(events.c.id)).where(events.c.hash == digest)
-    found: int | None = connection.scalar(query)
+    # From the newest, so that a recent head is found at once.
+    query = select(events.c.id).where(events.c.hash == digest).order_by(events.c.id.desc())
+    found: int | None = connection.scalar(query.limit(1))
     return found
 
 
@@ -146,42 +315,73 @@ def hash_of(previous: Any, event: Stored) -> str | None:
         return None
 
 
-def sealed_rows(connection: Connection, table: Table, page: int = _PAGE) -> Generator[Stored]:
-    """The sealed columns of all rows, by the first column of the key."""
-    columns = sealed_columns(table)
-    names = [column.name for column in columns]
-    query = _raw(connection, *columns).order_by(table.primary_key.columns[0])
-    for row in _stream(connection, query, page):
-        yield dict(zip(names, row, strict=True))
+def event_stretches(connection: Connection, start: int | None, size: int) -> list[tuple[int, int]]:
+    """The first and last id of each `size` events, from the oldest or from `start`."""
+    query = select(events.c.id).order_by(events.c.id)
+    rows = _stream(connection, query if start is None else query.where(events.c.id >= start))
+    stretches = []
+    while some := list(islice(rows, size)):
+        stretches.append((some[0].id, some[-1].id))
+    return stretches
+
+
+def events_between(
+    connection: Connection, first: int, last: int, *, and_before: int
+) -> Iterator[Stored]:
+    """Oldest first, and so many of the events before them."""
+    query = _raw(connection, *events.columns)
+    before = query.where(events.c.id < first).order_by(events.c.id.desc()).limit(and_before)
+    inside = query.where(events.c.id.between(first, last)).order_by(events.c.id)
+    earlier = connection.execute(before).all()[::-1]
+    # An event can carry the seals of thousands of rows.
+    for row in chain(earlier, _stream(connection, inside, page=50)):
+        yield dict(zip(events.columns.keys(), row, strict=True))
+
+
+def seals_back_from(connection: Connection, table: Table, event_id: int) -> Iterator[str]:
+    """Those that name the table, newest first."""
+    query = select(events.c.id, events.c.seal).order_by(events.c.id.desc()).limit(1)
+    query = query.where(events.c.seal.contains(f'"{table.name}": {{'))
+    if table not in OF_ONE_PORTFOLIO or table is reviews:
+        # Nearly all of the seals' bulk is in the events of decisions.
+        query = query.where(events.c.decision_id.is_(None))
+    while found := connection.execute(query.where(events.c.id <= event_id)).first():
+        yield found.seal
+        event_id = found.id - 1
+
+
+def count_rows(connection: Connection, table: Table, row_id: int | None = None) -> int:
+    """All of them, or those whose key begins with this id."""
+    query = select(func.count()).select_from(table)
+    return connection.scalar(query if row_id is None else query.where(_id_of(table) == row_id)) or 0
+
+
+def ids_from_newest(connection: Connection, table: Table) -> Iterator[Any]:
+    """The distinct values of the key's first column, in falling order. They may be anything."""
+    row_id = type_coerce(_id_of(table), NullType())
+    query = select(row_id).order_by(row_id.desc()).limit(_PAGE)
+    page = connection.scalars(query).all()
+    while page:
+        yield from dict.fromkeys(page)
+        below = connection.scalars(query.where(row_id < type_coerce(page[-1], NullType())))
+        # Text that is not UTF-8 may be below what it was read as.
+        page = [each for each in below if each != page[-1]]
+
+
+def row_with_id(connection: Connection, table: Table, row_id: Any) -> Stored:
+    """The first whose key begins with it."""
+    same = type_coerce(_id_of(table), NullType()) == type_coerce(row_id, NullType())
+    query = _raw(connection, *sealed_columns(table)).where(same).limit(1)
+    return dict(connection.execute(query).mappings().first() or {_id_of(table).name: row_id})
+
+
+def batch_calendars(connection: Connection) -> set[Any]:
+    return set(connection.scalars(select(batches.c.calendar).distinct()))
 
 
 def key_of(table: Table, row: Stored) -> str:
     """The name under which a seal lists the row."""
     return "|".join(str(row[column.name]) for column in table.primary_key)
-
-
-def digests_of(table: Table, rows: Sequence[Stored]) -> Mapping[str, str | None]:
-    """As `seal_rows` gave them when the rows were written. None for one that cannot be read."""
-    twin, readers = _text_twin(table)
-    try:
-        parsed = rows
-        for name, read in readers.items():
-            parsed = [row if row[name] is None else row | {name: read(row[name])} for row in parsed]
-        return seal_rows(twin, parsed)
-    except UNREADABLE:
-        if len(rows) == 1:
-            return {key_of(table, rows[0]): None}
-        return {key: digest for row in rows for key, digest in digests_of(table, [row]).items()}
-
-
-def observations_outside(connection: Connection, sealed: set[int]) -> Iterator[Stored]:
-    """A row from each batch that is not among the sealed ones."""
-    rows = observations.c
-    for batch_id in connection.scalars(_raw(connection, rows.batch_id).distinct()).all():
-        if batch_id not in sealed:
-            query = _raw(connection, rows.batch_id, rows.symbol, rows.day).limit(1)
-            found = connection.execute(query.where(rows.batch_id == batch_id)).mappings()
-            yield dict(found.first() or {"batch_id": batch_id})
 
 
 def look_up(connection: Connection, column: Column[Any], row_id: Any) -> Any:
@@ -216,10 +416,20 @@ def ownerless_positions(connection: Connection) -> Sequence[AnyRow]:
     return connection.execute(strays).all()
 
 
-def ledger_lines(connection: Connection, portfolio_id: int) -> Iterator[AnyRow]:
-    query = _raw(connection, *ledger.c["kind", "day", "symbol", "shares", "cash"])
-    query = query.where(ledger.c.portfolio_id == portfolio_id)
-    return _stream(connection, query.order_by(ledger.c.id))
+def ledger_lines(
+    connection: Connection, portfolio_id: int, after: int = 0
+) -> Iterator[tuple[Any, ...]]:
+    """Id, kind, day, symbol, shares and cash of the entries after one."""
+    while page := _LINES.rows(connection, wanted=portfolio_id, first=after):
+        yield from page
+        after = page[-1][0]
+
+
+def last_seen_account(connection: Connection, portfolio_id: int) -> SeenAccount | None:
+    """By the portfolio's newest decision."""
+    for decision_id, ledger_id, cash in _SEEN.rows(connection, wanted=portfolio_id):
+        return SeenAccount(ledger_id, cash, dict(_HELD.rows(connection, wanted=decision_id)))
+    return None
 
 
 def imported_through(connection: Connection, portfolio_id: int) -> date:
@@ -233,26 +443,24 @@ def imported_through(connection: Connection, portfolio_id: int) -> date:
     return connection.scalar(query) or date.min
 
 
-def decision_states(connection: Connection, portfolio_id: int) -> Iterator[DecisionState]:
-    """One decision at a time, with everything about it that can change."""
-    wanted = bindparam("wanted", type_=Integer)
-    of_order = ("id", "client_order_id", "symbol", "side", "status", "filled", "reason")
-    of_fill = ("order_id", "execution_id", "trade_date", "quantity", "price", "fee", "replaces")
-    parts = (
-        _raw(connection, *events.c["kind", "payload"])
-        .where(events.c.decision_id == wanted)
-        .order_by(events.c.id),
-        _raw(connection, *outbox.c["id", "status"]).where(outbox.c.decision_id == wanted),
-        _raw(connection, *orders.c[of_order]).where(orders.c.decision_id == wanted),
-        _raw(connection, *fills.c[of_fill])
-        .join_from(fills, orders)
-        .where(orders.c.decision_id == wanted)
-        .order_by(fills.c.id),
-    )
-    query = _raw(connection, *decisions.c["id", "day", "status", "reason"]).order_by(decisions.c.id)
-    for decision in _stream(connection, query.where(decisions.c.portfolio_id == portfolio_id)):
-        found = (connection.execute(part, {"wanted": decision.id}).all() for part in parts)
-        yield DecisionState(decision, *found)
+def decision_states(
+    connection: Connection, portfolio_id: int, trusted: int | None
+) -> Iterator[DecisionState]:
+    """One decision at a time, with everything about it that can change.
+
+    With a `trusted` event: the newest, and those with a later event or with work left.
+    """
+    query = _ALL_DECISIONS if trusted is None else _RECENT_DECISIONS
+    for row in query.rows(connection, wanted=portfolio_id, first=trusted or 0):
+        found = (part.rows(connection, wanted=row[0]) for part in _OF_DECISION)
+        state = DecisionState(DecisionRow(*row), *found)
+        if any(map(itemgetter(-1), state.fills)):
+            by_order: dict[int, list[Any]] = defaultdict(list)
+            for fill in _NAMED_FILLS.rows(connection, wanted=row[0]):
+                by_order[fill[0]].append(_NamedFill(*fill))
+            stand: list[Any] = [fill for its in by_order.values() for fill in standing(its)]
+            state = state._replace(fills=[fill[:-1] for fill in stand])
+        yield state
 
 
 def records_by_batch(
@@ -286,29 +494,37 @@ def _stream(connection: Connection, query: AnySelect, page: int = _PAGE) -> Iter
             yield from rows
 
 
-@cache
-def _text_twin(table: Table) -> tuple[Table, dict[str, Callable[[Any], Any]]]:
-    """The table with text for what `_raw` gives as text, and readers for the other columns.
+def _id_of(table: Table) -> Column[Any]:
+    return table.primary_key.columns[0]
 
-    Parsing money only to print it again would be slower, and would pass over odd spellings.
-    """
-    readers: dict[type, Callable[[Any], Any]] = {Instant: _read_instant, Document: json.loads}
-    kinds = {column.name: type(column.type) for column in sealed_columns(table)}
-    twin = Table(
-        table.name,
-        MetaData(),
-        *(
-            Column(
-                name,
-                kind if kind in (Double, *readers) else Text,
-                primary_key=table.c[name].primary_key,
-            )
-            for name, kind in kinds.items()
-        ),
-    )
-    return twin, {name: readers[kind] for name, kind in kinds.items() if kind in readers}
+
+def _fields(labels: _Labels, write: _Write, values: Sequence[Any]) -> list[Iterable[str]]:
+    """A column's part in each row's text, in pieces. No line of Python runs for each value."""
+    first = values[0]
+    if first == values[-1] and values.count(first) == len(values):
+        texts = [] if first is None else write([first])
+        return [repeat(labels[len(text)] + text) for text in texts]
+    if None not in values:
+        texts = list(write(values))
+        return [map(labels.__getitem__, map(len, texts)), texts]
+    given = iter(write([value for value in values if value is not None]))
+    return [["" if value is None else labels[len(t := next(given))] + t for value in values]]
+
+
+def _float_texts(values: Sequence[Any]) -> Iterable[str]:
+    """−0.0 is sealed as 0.0."""
+    return map(float.hex, [value + 0.0 for value in values] if 0 in values else values)
 
 
 def _read_instant(text: str) -> datetime:
     moment = datetime.fromisoformat(text)
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+# For all other columns, `_raw` gives what `str` makes the text of a seal. Parsing money only to
+# print it again would be slower, and would pass over odd spellings.
+_TEXTS: dict[type, _Write] = {
+    Double: _float_texts,
+    Instant: lambda texts: (_read_instant(text).astimezone(UTC).isoformat() for text in texts),
+    Document: lambda texts: (to_json(json.loads(text), sort_keys=True) for text in texts),
+}

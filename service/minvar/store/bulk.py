@@ -1,6 +1,7 @@
 """Moving a rebalance's thousands of rows a column at a time, which SQLAlchemy does cell by cell."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from datetime import date
 from decimal import Decimal
 from functools import lru_cache
@@ -20,6 +21,7 @@ from sqlalchemy import (
     literal_column,
     type_coerce,
 )
+from sqlalchemy.exc import DBAPIError
 from sqlalchemy.types import NullType, TypeEngine
 
 from minvar.formats import decimal_text
@@ -60,6 +62,20 @@ class BulkQuery:
         converters = self._from_sqlite if connection.dialect.name == "sqlite" else self._finish
         columns = map(_converted, converters, zip(*found, strict=True))
         return zip(*columns, strict=True)
+
+
+@contextmanager
+def driver_cursor(connection: Connection, statement: str, parameters: Any = ()) -> Iterator[Any]:
+    """For fetching plain tuples. A fault on the way is raised as SQLAlchemy would raise it."""
+    fault = connection.dialect.loaded_dbapi.Error
+    try:
+        with closing(connection.connection.cursor()) as cursor:
+            cursor.execute(statement, parameters)
+            yield cursor
+    except fault as error:
+        if connection.dialect.is_disconnect(error, connection.connection, None):
+            connection.invalidate()
+        raise DBAPIError.instance(statement, None, error, fault) from error
 
 
 def as_columns(rows: Rows) -> Columns:

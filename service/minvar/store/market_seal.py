@@ -6,7 +6,6 @@ where a change lies. This is a stored format.
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from datetime import date
 from functools import lru_cache
 from hashlib import sha256
@@ -20,6 +19,7 @@ from sqlalchemy import Connection
 
 from minvar.formats import listed
 from minvar.marketdata.cells import CELL, Quality, Rows, as_bytes, runs
+from minvar.store.bulk import driver_cursor
 from minvar.store.packed_batches import check_copy
 
 _RECORD = np.dtype(
@@ -74,8 +74,8 @@ def seal_observations(batch_id: int, rows: Rows) -> dict[str, Any]:
 def check_observations(connection: Connection, seal: Mapping[str, Any]) -> str | None:
     """Where the batch's rows, or their packed copy, differ from those that were sealed, or None."""
     batch_id = seal["batch"]
-    with closing(connection.exec_driver_sql(_STORED.format(batch_id))) as result:
-        rows = _parse(result.cursor)
+    with driver_cursor(connection, _STORED.format(batch_id)) as cursor:
+        rows = _parse(cursor)
     if isinstance(rows, Rows):
         found = seal_observations(batch_id, rows)
         symbols, days = (_differing(seal[part], found[part]) for part in ("symbols", "days"))

@@ -1,10 +1,8 @@
 """Moving a batch's observations into and out of their table, by the million."""
 
-from collections.abc import Iterable
-from contextlib import closing
 from functools import lru_cache
 from itertools import repeat
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +12,7 @@ from minvar.errors import StoreError
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import CELL, Quality, Rows
 from minvar.progress import Progress
+from minvar.store.bulk import driver_cursor
 
 _ROWS_PER_INSERT = 500
 _CHUNK = 50_000
@@ -56,8 +55,8 @@ def fetch_observations(
     only = "" if days is None else f"AND day BETWEEN '{days[0]}' AND '{days[-1]}' "
     day = _DAY_NUMBER[connection.dialect.name]
     query = _OBSERVATIONS.format(day=day, quality=_QUALITY, after=after, through=through, only=only)
-    with closing(connection.exec_driver_sql(query)) as result:
-        fetched = np.fromiter(cast("Iterable[Any]", result.cursor), _FETCHED)
+    with driver_cursor(connection, query) as cursor:
+        fetched = np.fromiter(cursor, _FETCHED)
     packed = fetched["packed"].copy()
     cells = np.empty(len(fetched), CELL)
     cells["simple_return"], cells["close"] = fetched["simple_return"], fetched["close"]

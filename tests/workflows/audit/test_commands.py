@@ -27,6 +27,7 @@ def test_an_altered_weight_fails_both_checks(minvar, on_sqlite, tamper):
     head = minvar("audit verify").stdout.split()[-1]
     assert minvar("audit replay core").stdout.startswith("OK: 6 of 6")
     assert "that of event" in minvar(f"audit verify --head {head}").stdout
+    assert "0 new events" in minvar(f"audit verify --since {head}").stdout
     tamper(on_sqlite, "UPDATE weights SET delta = 0.5 WHERE decision_id = 1 AND symbol = 'BBB'")
     failed = minvar("audit verify", 1)
     assert "weights: The weight in decision 1 (core, 2024-02-14, BBB) was changed" in failed.stdout

@@ -1,4 +1,5 @@
 import shutil
+from concurrent.futures import BrokenExecutor, Future
 from contextlib import closing
 from datetime import date
 from decimal import Decimal
@@ -6,16 +7,19 @@ from decimal import Decimal
 import pytest
 
 from minvar.errors import SettingsError
+from minvar.marketdata import calendar_cache, exchanges
 from minvar.settings import Settings
 from minvar.store.audit import HISTORY
 from minvar.store.ledger import post
 from minvar.store.transaction import sealed_columns
 from minvar.trading.account import Entry, EntryKind
 from minvar.trading.instruments import Instrument
+from minvar.workflows import verify as workflow
 from minvar.workflows.ingest import ingest
 from minvar.workflows.service import Service
 from minvar.workflows.statements import transfer
-from minvar.workflows.verify import MOST_PROBLEMS, verify
+from minvar.workflows.verify import MOST_PROBLEMS, processes, verify
+from minvar.workflows.verify.processes import gather
 from tests.desk import describing
 from tests.support import FakeClock
 from tests.workflows.audit.story import SPLIT_ROW, Market
@@ -197,3 +201,58 @@ def test_an_empty_database_passes_with_a_warning(open_service, sqlite_url):
     assert verify(service, report.head.hash).ok
     with pytest.raises(SettingsError, match="not a hash"):
         verify(service, "abc")
+
+
+@pytest.fixture
+def short_stretches(monkeypatch):
+    monkeypatch.setattr(workflow, "_EVENTS_PER_STRETCH", 3)
+
+
+@pytest.mark.usefixtures("short_stretches")
+@pytest.mark.parametrize("change", ["actor = 'nobody'", "hash = 'x'"])
+def test_an_event_is_named_once_wherever_in_a_stretch_it_lies(small, tamper, change):
+    tamper(small, "CREATE TABLE kept AS SELECT * FROM events")
+    for number in (4, 5, 6):
+        tamper(small, f"UPDATE events SET {change} WHERE id = {number}")
+        (problem,) = verify(small).problems
+        assert problem.message.startswith(f"Event {number},")
+        tamper(small, "REPLACE INTO events SELECT * FROM kept")
+
+
+@pytest.mark.usefixtures("short_stretches")
+def test_another_process_finds_what_this_one_does(on_sqlite, tamper, monkeypatch):
+    tamper(on_sqlite, f"UPDATE weights SET delta = 7, held_shares = 'x' WHERE {WEIGHT}")
+    tamper(on_sqlite, "UPDATE fills SET price = 'x' WHERE id = (SELECT max(id) FROM fills)")
+    tamper(on_sqlite, f"INSERT INTO weights VALUES (999, {STRAY})")
+    alone = verify(on_sqlite)
+    assert [problem.table for problem in alone.problems] == ["weights", "fills", "weights"]
+    monkeypatch.setattr(Future, "cancel", lambda _: False)
+    monkeypatch.setattr(workflow, "check_events", lambda *_: pytest.fail("checked here"))
+    assert verify(on_sqlite, processes=2) == alone
+
+
+def test_what_another_process_has_not_begun_or_has_lost_is_checked_here():
+    handed = {(number, number): Future() for number in (1, 2, 3)}
+    handed[1, 1].set_exception(BrokenExecutor())
+    found = gather([*handed, (4, 4)], handed, lambda first, _: first)
+    assert list(found) == [1, 2, 3, 4]
+
+
+@pytest.mark.usefixtures("short_stretches")
+def test_a_machine_that_starts_no_process_verifies_in_one(on_sqlite, monkeypatch):
+    def refuse(*_):
+        raise OSError("no semaphores")
+
+    monkeypatch.setattr(processes, "ProcessPoolExecutor", refuse)
+    assert verify(on_sqlite, processes=2).ok
+
+
+def test_a_forged_calendar_on_disk_is_named(small, tmp_path, monkeypatch):
+    monkeypatch.setattr(calendar_cache, "_folder", tmp_path / "calendars")
+    exchanges._rules("XNYS")
+    assert verify(small).ok
+    [path] = tmp_path.glob("calendars/*/*")
+    text = path.read_bytes().partition(b"\n")[2].replace(b"16:00", b"15:00")
+    path.write_bytes(calendar_cache._checksum(text) + b"\n" + text)
+    (problem,) = verify(small).problems
+    assert str(path) in problem.message
