@@ -43,7 +43,9 @@ class Evening(NamedTuple):
 
     seconds: float
     processor_seconds: float
-    """Of the daemons, without the database's."""
+    """Of the daemons."""
+    database_seconds: float
+    """The processor time of PostgreSQL."""
     stored_bytes: int
     locked: float
     """The share of samples in which a global lock was held. NaN if none was taken."""
@@ -130,7 +132,7 @@ class Installation:
             self._require_health()
             time.sleep(0.01)
         started, used, samples = time.perf_counter(), self.processor_seconds(), []
-        settled, progressed = 0, started
+        settled, progressed, served = 0, started, self._database_seconds()
         while (count := self.ask(_SETTLED)) < wanted:
             if count > settled:
                 settled, progressed = count, time.perf_counter()
@@ -140,8 +142,9 @@ class Installation:
                 samples.append(self.ask(_GLOBAL_LOCK_IS_HELD))
             time.sleep(0 if sample_lock else min(1, 0.02 + (wanted - count) / 2000))
         seconds, used = time.perf_counter() - started, self.processor_seconds() - used
+        served = sum(n - served.get(pid, 0) for pid, n in self._database_seconds().items())
         locked = sum(samples) / len(samples) if samples else float("nan")
-        return Evening(seconds, used, self._size() - size, locked)
+        return Evening(seconds, used, served, self._size() - size, locked)
 
     def wait_for_rest(self) -> None:
         """Until, for a second and a half, no process holds a lock or has begun to."""
@@ -155,9 +158,7 @@ class Installation:
                 quiet_since = time.monotonic()
 
     def processor_seconds(self) -> float:
-        lines = (Path(f"/proc/{daemon.pid}/stat").read_text() for daemon in self._daemons)
-        ticks = sum(int(n) for line in lines for n in line.rpartition(")")[2].split()[11:13])
-        return ticks / os.sysconf("SC_CLK_TCK")
+        return sum(_processor_seconds(daemon.pid) for daemon in self._daemons)
 
     def peak_megabytes(self) -> float:
         """Of the largest daemon."""
@@ -166,6 +167,10 @@ class Installation:
 
     def ask(self, query: str) -> Any:
         return next(self._connection.execute(query.encode()))[0]
+
+    def _database_seconds(self) -> dict[int, float]:
+        others = "SELECT array_agg(pid) FROM pg_stat_activity WHERE pid <> pg_backend_pid()"
+        return {pid: _processor_seconds(pid) for pid in self.ask(others)}
 
     def _size(self) -> int:
         return int(self.ask("SELECT pg_database_size(current_database())"))
@@ -176,3 +181,11 @@ class Installation:
     def _require_health(self, stalled_seconds: float = 0) -> None:
         if stalled_seconds > _PATIENCE_SECONDS or any(d.poll() is not None for d in self._daemons):
             raise SystemExit(f"The daemons stopped: {(self._folder / 'log').read_text()[-3000:]}")
+
+
+def _processor_seconds(pid: int) -> float:
+    try:
+        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return 0
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")

@@ -83,7 +83,10 @@ def _evening(card: Scorecard, site: Installation, count: int, daemons: int) -> F
     evening = site.rebalance()
     card.show(f"{count} portfolios: from the prices to the last fill", evening.seconds, "s")
     card.show("  portfolios per minute", 60 * count / evening.seconds)
-    card.show("  processor time per rebalance", 1000 * evening.processor_seconds / count, "ms")
+    card.show(
+        "  daemons' processor time per rebalance", 1000 * evening.processor_seconds / count, "ms"
+    )
+    card.show("  PostgreSQL's", 1000 * evening.database_seconds / count, "ms")
     card.show("  processor time to visit all at the close", at_the_close, "s")
     card.show("  peak memory of a daemon", site.peak_megabytes(), "MB")
     card.show("  growth of the database", evening.stored_bytes / 1e6, "MB")

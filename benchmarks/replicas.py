@@ -17,8 +17,7 @@ from tests.postgres import running_postgres
 
 
 class Figures(NamedTuple):
-    seconds: float
-    processor_seconds: float
+    together: Evening
     alone: Evening
 
 
@@ -27,7 +26,7 @@ def main() -> None:
     options.add_argument("--portfolios", type=int, default=200)
     options.add_argument("--assets", type=int, default=50)
     options.add_argument("--daemons", type=int, default=3)
-    options.add_argument("--evenings", type=int, default=2)
+    options.add_argument("--evenings", type=int, default=3)
     given = options.parse_args()
     prices, count = closing_prices(given.data).iloc[:, : given.assets], given.portfolios
     card, found = Scorecard(f"{count} paper portfolios of {given.assets} stocks"), []
@@ -40,7 +39,7 @@ def main() -> None:
         service = Service.open(Settings(database_url=site.url), "benchmark")
         card.below("problems that the audit finds", len(verify(service).problems), 1)
         service.close()
-    old, new = found
+    old, new = (figures.together for figures in found)
     if 60 * count / new.seconds >= 2000:
         card.at_least("portfolios per minute", 60 * count / new.seconds, 2000)
         card.show("  over the release", old.seconds / new.seconds, "×")
@@ -48,7 +47,7 @@ def main() -> None:
         card.at_least(
             "portfolios per minute, over the release", old.seconds / new.seconds, 2.6, "×"
         )
-    card.below("share of a rebalance under the global lock", 100 * new.alone.locked, 15, "%")
+    card.below("share of a rebalance under the global lock", 100 * figures.alone.locked, 15, "%")
     card.finish()
 
 
@@ -62,15 +61,16 @@ def _measure(site: Installation, daemons: int, evenings: int) -> Figures:
     site.start(daemons)
     together = [evening() for _ in range(evenings)]
     site.start(1, workers=1)
-    seconds = median(one.seconds for one in together)
-    processor_seconds = median(one.processor_seconds for one in together)
-    return Figures(seconds, processor_seconds, evening(sample_lock=True))
+    return Figures(Evening(*map(median, zip(*together, strict=True))), evening(sample_lock=True))
 
 
 def _show(card: Scorecard, label: str, figures: Figures, count: int) -> None:
-    alone = figures.alone
-    card.show(f"{label}: portfolios per minute", 60 * count / figures.seconds)
-    card.show("  processor time per rebalance", 1000 * figures.processor_seconds / count, "ms")
+    together, alone = figures
+    card.show(f"{label}: portfolios per minute", 60 * count / together.seconds)
+    card.show(
+        "  daemons' processor time per rebalance", 1000 * together.processor_seconds / count, "ms"
+    )
+    card.show("  PostgreSQL's", 1000 * together.database_seconds / count, "ms")
     card.show("  one worker alone: time per rebalance", 1000 * alone.seconds / count, "ms")
     card.show(
         "    of which under the global lock", 1000 * alone.locked * alone.seconds / count, "ms"
