@@ -202,6 +202,13 @@ class Decision:
         }
         return replace(self, settings=mandate.model_dump(), details={**self.details, **doubts})
 
+    def with_status(self, status: Status, reason: str) -> "Decision":
+        moved = replace(self, status=status, reason=reason)
+        if "mandate" in vars(self):
+            # The settings are the same, and slow to validate again.
+            vars(moved)["mandate"] = self.mandate
+        return moved
+
     def summary(self) -> dict[str, Any]:
         """All fields but the bulky ones."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in BULKY}

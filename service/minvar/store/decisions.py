@@ -1,7 +1,6 @@
 """Decisions, their weights and their changes of state."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from datetime import date
 from functools import cache
 from itertools import starmap
@@ -32,6 +31,12 @@ _CHOSEN = BulkQuery(
 _BY_ID = decisions.select().where(decisions.c.id == bindparam("id"))
 _FIRST_DAY = select(func.min(decisions.c.day)).where(
     decisions.c.portfolio_id == bindparam("portfolio")
+)
+_LATEST_STANDING = (
+    select(decisions.c.id, decisions.c.status)
+    .where(decisions.c.portfolio_id == bindparam("portfolio"))
+    .order_by(decisions.c.day.desc(), decisions.c.attempt.desc())
+    .limit(1)
 )
 _MOVE = decisions.update().where(
     decisions.c.id == bindparam("key"), decisions.c.status == bindparam("former")
@@ -72,7 +77,22 @@ def write_status(
         portfolio_id=decision.portfolio_id,
         decision_id=decision.id,
     )
-    return replace(decision, status=status, reason=reason)
+    if known := transaction.decisions.get(decision.id):
+        transaction.decisions[decision.id] = known.with_status(status, reason)
+    return decision.with_status(status, reason)
+
+
+def decision_to_change(transaction: Transaction, decision_id: int) -> Decision:
+    """Like `get_decision`, but read only once."""
+    if decision_id not in transaction.decisions:
+        transaction.decisions[decision_id] = get_decision(transaction.connection, decision_id)
+    return transaction.decisions[decision_id]
+
+
+def latest_standing(connection: Connection, portfolio_id: int) -> tuple[int, Status] | None:
+    """The id and status of the `latest_decision`, without the cost of its documents."""
+    row = connection.execute(_LATEST_STANDING, {"portfolio": portfolio_id}).first()
+    return (row.id, Status(row.status)) if row else None
 
 
 def get_decision(connection: Connection, decision_id: int) -> Decision:

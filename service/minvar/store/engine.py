@@ -4,7 +4,7 @@ import sqlite3
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import wraps
+from functools import cache, wraps
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -20,6 +20,7 @@ EVENTS_CHANNEL = "minvar_events"
 _WRITE_LOCK = int.from_bytes(b"minvar")
 _PORTFOLIO_LOCKS = int.from_bytes(b"minv")
 _KEEPALIVES = {"keepalives_idle": 30, "keepalives_interval": 10, "keepalives_count": 3}
+_MOST_CONNECTIONS = 15
 _AS_IT_IS = {"no_parameters": True}
 
 
@@ -213,7 +214,15 @@ def _opened(engine: Engine, first: str, *values: Any) -> tuple[Connection, Curso
 def _postgres_engine(url: URL) -> Engine:
     defaults = {"connect_timeout": 10, **_KEEPALIVES}
     waiting = {name: value for name, value in defaults.items() if name not in url.query}
-    engine = create_engine(url, pool_use_lifo=True, hide_parameters=True, connect_args=waiting)
+    engine = create_engine(
+        url,
+        # A connection is kept once made: the server takes longer to start one than to rebalance.
+        pool_size=_MOST_CONNECTIONS,
+        max_overflow=0,
+        pool_use_lifo=True,
+        hide_parameters=True,
+        connect_args=waiting | {"cursor_factory": _plain_cursor(), "prepare_threshold": 1},
+    )
 
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _record: Any) -> None:
@@ -223,6 +232,24 @@ def _postgres_engine(url: URL) -> Engine:
         connection.execute("; ".join(f"SET tcp_{name} = {n}" for name, n in _KEEPALIVES.items()))
 
     return engine
+
+
+@cache
+def _plain_cursor() -> type[Any]:
+    from psycopg import Cursor
+
+    class PlainCursor(Cursor[Any]):
+        @property
+        def description(self) -> Any:
+            """SQLAlchemy asks for it at every statement, and reads only the names and types."""
+            if (result := self.pgresult) is None or not result.nfields:
+                return None
+            return [
+                ((result.fname(n) or b"").decode(), result.ftype(n), None, None, None, None, None)
+                for n in range(result.nfields)
+            ]
+
+    return PlainCursor
 
 
 def _lock_folder(url: URL) -> Path:

@@ -65,13 +65,18 @@ def sending_days(connection: Connection, decision_ids: Iterable[int]) -> dict[st
 
 
 def add_message(
-    transaction: Transaction, decision: Decision, kind: Kind, order_ids: Sequence[str], day: date
+    transaction: Transaction,
+    decision: Decision,
+    sequence: int,
+    kind: Kind,
+    order_ids: Sequence[str],
+    day: date,
 ) -> Message:
     """Queue the decision's next message. `day` is the newest closed trading day."""
     row = {
         "portfolio_id": decision.portfolio_id,
         "decision_id": decision.id,
-        "sequence": len(messages_of(transaction.connection, decision.id)) + 1,
+        "sequence": sequence,
         "kind": kind,
         "created_at": transaction.now,
         "day": day,

@@ -22,6 +22,7 @@ from sqlalchemy import (
     select,
 )
 
+from minvar.decision.snapshot import Decision
 from minvar.formats import decimal_text, to_json
 from minvar.store.bulk import Columns, Rows, as_columns, insert_columns, is_constant
 from minvar.store.columns import Document, Exact, Instant
@@ -69,19 +70,21 @@ class Transaction:
         self._newest_event: int | None = None
         self.orders: dict[int, dict[str, TrackedOrder]] = {}
         """All the orders of some decisions, by client order id. Kept by `store.orders`."""
+        self.decisions: dict[int, Decision] = {}
+        """Some decisions as they are stored. Kept by `store.decisions`."""
 
     def follow(self, committed: "Transaction") -> None:
-        """Take over the orders that an earlier transaction knew, unless they may have changed.
+        """Take over the orders and decisions that an earlier transaction knew, if they still hold.
 
-        No order changes without an event of its portfolio, so the same newest event means the
-        same orders. Call it first of all.
+        None changes without an event of its portfolio, so the same newest event means the same
+        rows. Call it first of all.
         """
         known, committed.orders = committed.orders, {}
         if known and committed.portfolio_id == self.portfolio_id:
             query = _newest_id(events) if self.portfolio_id is None else _NEWEST_OF_PORTFOLIO
             self._newest_event = self.connection.scalar(query, {"portfolio": self.portfolio_id})
             if self._newest_event == committed._newest_event:
-                self.orders = known
+                self.orders, self.decisions = known, dict(committed.decisions)
 
     def append(self, table: Table, rows: Rows) -> list[dict[str, Any]]:
         """`append_columns` for a few rows, which come back as they were stored."""

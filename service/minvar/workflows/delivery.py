@@ -16,10 +16,11 @@ from minvar.brokers.base import (
     BrokerUnreachedError,
     WeightChange,
 )
+from minvar.brokers.paper import PaperBroker
 from minvar.decision.snapshot import Decision, Snapshot
 from minvar.formats import printable
 from minvar.marketdata.units import factors_into
-from minvar.store.decisions import get_decision, latest_decision, weight_changes
+from minvar.store.decisions import decision_to_change, get_decision, latest_standing, weight_changes
 from minvar.store.orders import (
     count_open_orders,
     find_orders_to_change,
@@ -69,6 +70,7 @@ class OrderDispatcher:
         self.broker = broker
         self.portfolio = snapshot.portfolio
         self._committed: Transaction | None = None
+        self._is_over = False
 
     def work(self, decided_in: Transaction | None = None) -> None:
         """Hear, move on and send, until that changes nothing more.
@@ -81,7 +83,7 @@ class OrderDispatcher:
             if number or self.broker.can_poll or not decided_in:
                 self._catch_up()
             self._deliver(is_pending=bool(decided_in and not number) or self._is_pending())
-            before, backlog = backlog, self._backlog()
+            before, backlog = backlog, [] if self._is_over else self._backlog()
             if backlog in ([], before):
                 return
 
@@ -95,8 +97,8 @@ class OrderDispatcher:
 
     def _backlog(self) -> list[object]:
         with self.service.database.read() as connection:
-            latest = latest_decision(connection, self.portfolio.id)
-            executing = [latest.status] if latest and latest.status in EXECUTING else []
+            latest = latest_standing(connection, self.portfolio.id)
+            executing = [latest[1]] if latest and latest[1] in EXECUTING else []
             return [*executing, *sorted(count_open_orders(connection, self.portfolio.id).items())]
 
     def _poll(self) -> None:
@@ -167,16 +169,22 @@ class OrderDispatcher:
 
     def _send(self, message: Message, batch: Batch) -> bool:
         """Returns whether any message is still pending."""
+        last: list[Report] = []
         if message.kind == "cancel":
             self._record(self.broker.cancel(batch))
+        elif type(self.broker) is PaperBroker:
+            # Nothing leaves, so its fills can wait for the transaction that ends the delivery.
+            last = [report for reports in self.broker.submit(batch) for report in reports]
         else:
             for reports in self.broker.submit(batch):
                 if self._record(reports):
                     return True
         with self._write() as transaction:
+            if last:
+                record_reports(transaction, self.portfolio, last)
             close_message(transaction, message, "delivered")
             self._acknowledge(transaction, message)
-            advance_orders(transaction, self.snapshot)
+            self._is_over = advance_orders(transaction, self.snapshot)
             return bool(pending_messages(transaction.connection, self.portfolio.id))
 
     def _record(self, reports: Sequence[Report]) -> bool:
@@ -205,7 +213,7 @@ class OrderDispatcher:
     def _batch(self, transaction: Transaction, message: Message) -> tuple[Batch, bool]:
         """Also whether the broker has nothing left to hear."""
         connection = transaction.connection
-        decision = get_decision(connection, message.decision_id)
+        decision = decision_to_change(transaction, message.decision_id)
         tracked = find_orders_to_change(transaction, message.portfolio_id, message.order_ids)
         orders = [tracked[name] for name in message.order_ids]
         awaited = OrderStatus.QUEUED if message.kind == "orders" else OrderStatus.CANCELLING
@@ -249,7 +257,7 @@ class OrderDispatcher:
 
     @contextmanager
     def _write(self) -> Iterator[Transaction]:
-        earlier, self._committed = self._committed, None
+        earlier, self._committed, self._is_over = self._committed, None, False
         with self.service.database.write(self.service.actor, self.portfolio.id) as transaction:
             if earlier:
                 transaction.follow(earlier)

@@ -15,7 +15,7 @@ from minvar.brokers.registry import broker_class
 from minvar.decision.open_orders import ActionsInTheWay, name_in
 from minvar.decision.snapshot import Decision, Snapshot
 from minvar.formats import counted
-from minvar.store.decisions import get_decision, latest_decision, weights_of
+from minvar.store.decisions import decision_to_change, get_decision, latest_standing, weights_of
 from minvar.store.ledger import load_cash
 from minvar.store.orders import (
     add_orders,
@@ -148,7 +148,10 @@ class Blotter:
 
     def _add_message(self, kind: Kind, orders: Sequence[TrackedOrder]) -> None:
         ids = [order.client_order_id for order in orders]
-        self._messages.append(add_message(self.transaction, self.decision, kind, ids, self.today))
+        sequence = len(self._messages) + 1
+        self._messages.append(
+            add_message(self.transaction, self.decision, sequence, kind, ids, self.today)
+        )
 
     def _queued_in(self, message: Message) -> list[TrackedOrder]:
         ids = set(message.order_ids)
@@ -163,14 +166,19 @@ def start_execution(
     return Execution(transaction, snapshot, approved).advance()
 
 
-def advance_orders(transaction: Transaction, snapshot: Snapshot) -> None:
-    """Move on the rebalance under way, and any earlier one that still has orders open."""
+def advance_orders(transaction: Transaction, snapshot: Snapshot) -> bool:
+    """Move on the rebalance under way, and any earlier one that still has orders open.
+
+    Returns whether all of them have ended, with no order open.
+    """
     connection, portfolio_id = transaction.connection, snapshot.portfolio.id
     ids = {decision_id for decision_id, _ in count_open_orders(connection, portfolio_id)}
-    if latest := latest_decision(connection, portfolio_id):
-        for decision_id in sorted(ids - {latest.id}):
-            Execution(transaction, snapshot, get_decision(connection, decision_id)).advance()
-        Execution(transaction, snapshot, latest).advance()
+    latest, is_over = latest_standing(connection, portfolio_id), True
+    for decision_id in [*sorted(ids - {latest[0]}), latest[0]] if latest else ():
+        execution = Execution(transaction, snapshot, decision_to_change(transaction, decision_id))
+        is_over &= execution.advance().status not in EXECUTING
+        is_over &= not any(order.status.is_open for order in execution.blotter.orders)
+    return is_over
 
 
 class Execution:

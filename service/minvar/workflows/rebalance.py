@@ -24,7 +24,7 @@ from minvar.errors import ConflictError
 from minvar.estimation.gmv import ShortSampleError
 from minvar.marketdata.units import factors_into
 from minvar.marketdata.wording import ask_for_ruling
-from minvar.store.decisions import add_decision, adopted_days, chosen_weights, latest_decision
+from minvar.store.decisions import add_decision, adopted_days, chosen_weights, latest_standing
 from minvar.store.ledger import last_import, newest_entry_id, transferred_since
 from minvar.store.orders import add_orders
 from minvar.store.portfolios import set_portfolio, updated_since_approval
@@ -191,8 +191,9 @@ def record_review(
 def _require_unchanged(connection: Connection, snapshot: Snapshot, draft: Draft) -> None:
     """The portfolio's lock sees to this, unless the database restarted and lost it."""
     portfolio_id = snapshot.portfolio.id
-    latest = latest_decision(connection, portfolio_id)
-    if latest != snapshot.latest or newest_entry_id(connection, portfolio_id) != draft.ledger_id:
+    latest = snapshot.latest and (snapshot.latest.id, snapshot.latest.status)
+    found = latest_standing(connection, portfolio_id), newest_entry_id(connection, portfolio_id)
+    if found != (latest, draft.ledger_id):
         raise ConflictError("Another process changed the portfolio while it decided. Run again.")
 
 

@@ -8,7 +8,7 @@ from minvar.decision.snapshot import Decision, Portfolio
 from minvar.errors import DataError
 from minvar.formats import printable
 from minvar.marketdata.spellings import spelling_key
-from minvar.store.decisions import get_decision
+from minvar.store.decisions import decision_to_change
 from minvar.store.ledger import last_import, post
 from minvar.store.market_data import with_other_tickers
 from minvar.store.orders import (
@@ -120,7 +120,7 @@ def _decisions_of(
 ) -> dict[int, Decision]:
     decisions = {}
     for decision_id, order in {order.decision_id: order for order in orders.values()}.items():
-        decision = get_decision(transaction.connection, decision_id)
+        decision = decision_to_change(transaction, decision_id)
         if decision.status not in ADOPTED:
             raise DataError(
                 f"Order {order.client_order_id} was never approved, so no broker can have had "

@@ -23,7 +23,7 @@ from minvar.marketdata.wording import ask_for_ruling
 from minvar.store.outbox import pending_messages
 from minvar.store.portfolios import get_portfolio, portfolio_names, set_portfolio
 from minvar.store.transaction import Transaction
-from minvar.trading.states import Status
+from minvar.trading.states import EXECUTING, Status
 from minvar.workflows import lifecycle
 from minvar.workflows.access import (
     lock_by_name,
@@ -120,22 +120,26 @@ def run_portfolio(service: Service, name: str, request: Request = Request()) -> 
             return Outcome(name, "busy", "another process is working on it.")
         with service.database.read() as connection:
             snapshot = snapshot_for_run(service, connection, name, request.as_of)
+            is_unfinished = has_unfinished_orders(connection, snapshot)
         if request.dry_run:
             return _decide(service, _asking(snapshot) if request.again else snapshot, request)
-        return _recording_failure(service, snapshot, lambda: _run(service, snapshot, request))
+        return _recording_failure(
+            service, snapshot, lambda: _run(service, snapshot, request, is_unfinished=is_unfinished)
+        )
 
 
 def send_orders(service: Service, name: str) -> Outcome:
     """The part of a run that talks to the broker, for use after an approval or a fill."""
 
     def work() -> Outcome:
-        settled = _settle(service, snapshot)
+        settled = _settle(service, snapshot, is_unfinished=is_unfinished)
         with service.database.read() as connection:
             return Outcome(name, "idle", describe_decision(connection, settled))
 
     with portfolio_lock(service, name):
         with service.database.read() as connection:
             snapshot = take_snapshot(service, connection, name)
+            is_unfinished = has_unfinished_orders(connection, snapshot)
         return _recording_failure(service, snapshot, work)
 
 
@@ -164,13 +168,13 @@ def _recording_failure(
     return outcome
 
 
-def _run(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
+def _run(service: Service, snapshot: Snapshot, request: Request, *, is_unfinished: bool) -> Outcome:
     snapshot = _move_to_its_day(service, snapshot)
     if request.again and not (snapshot.requested or snapshot.mandate.closed):
         with _writing(service, snapshot) as transaction:
             request_rebalance(transaction, snapshot)
             snapshot = refreshed(transaction.connection, snapshot)
-    snapshot = _settle(service, snapshot)
+    snapshot = _settle(service, snapshot, is_unfinished=is_unfinished)
     resting = _is_wound_up(service, snapshot)
     # A person's run always looks. The daemon, which does not wait, looks once a close.
     notes = [] if resting else compare_with_broker(service, snapshot, fresh=request.wait)
@@ -214,31 +218,39 @@ def _move_to_its_day(service: Service, snapshot: Snapshot) -> Snapshot:
         return refreshed(transaction.connection, snapshot)
 
 
-def _settle(
-    service: Service, snapshot: Snapshot, decided_in: Transaction | None = None
-) -> Snapshot:
+def _settle(service: Service, snapshot: Snapshot, *, is_unfinished: bool) -> Snapshot:
     """Deal with the broker, and then book the splits and dividends on what has filled."""
-    with service.database.read() as connection:
-        if decided_in:
-            snapshot = refreshed(connection, snapshot)
-        unfinished = has_unfinished_orders(connection, snapshot)
-        needs_broker = unfinished or has_session(snapshot.mandate)
-        unbooked = not needs_broker and actions_to_book(connection, snapshot)
-    if needs_broker:
-        with (
-            open_broker(service, snapshot.mandate) as broker,
-            following_session(service, snapshot, broker),
-        ):
-            if unfinished:
-                OrderDispatcher(service, snapshot, broker).work(decided_in)
+    if is_unfinished or has_session(snapshot.mandate):
+        _deal_with_broker(service, snapshot, is_unfinished=is_unfinished)
         with service.database.read() as connection:
             snapshot = refreshed(connection, snapshot)
-            unbooked = actions_to_book(connection, snapshot)
-    if unbooked:
-        with _writing(service, snapshot) as transaction:
-            book_actions(transaction, snapshot)
-            snapshot = refreshed(transaction.connection, snapshot)
-    return snapshot
+    return _book_actions(service, snapshot)
+
+
+def _deal_with_broker(
+    service: Service,
+    snapshot: Snapshot,
+    *,
+    is_unfinished: bool,
+    decided_in: Transaction | None = None,
+) -> None:
+    with (
+        open_broker(service, snapshot.mandate) as broker,
+        following_session(service, snapshot, broker),
+    ):
+        if is_unfinished:
+            OrderDispatcher(service, snapshot, broker).work(decided_in)
+
+
+def _book_actions(service: Service, snapshot: Snapshot) -> Snapshot:
+    if not snapshot.panel.action_log.days:
+        return snapshot
+    with service.database.read() as connection:
+        if not actions_to_book(connection, snapshot):
+            return snapshot
+    with _writing(service, snapshot) as transaction:
+        book_actions(transaction, snapshot)
+        return refreshed(transaction.connection, snapshot)
 
 
 def _decide(service: Service, snapshot: Snapshot, request: Request) -> Outcome:
@@ -294,8 +306,17 @@ def _rebalance(
         return Outcome(name, "previewed", describe_draft(draft), None, draft.notes, draft)
     with _writing(service, snapshot) as transaction:
         decision = record_decision(transaction, snapshot, draft)
-    snapshot = _settle(service, snapshot, decided_in=transaction)
+    if decision.status in EXECUTING:
+        decided = replace(
+            snapshot, latest=decision, adopted=decision, answered=decision, review=None
+        )
+        _deal_with_broker(service, decided, is_unfinished=True, decided_in=transaction)
+    if snapshot.panel.action_log.days:
+        with service.database.read() as connection:
+            snapshot = refreshed(connection, snapshot)
+        _book_actions(service, snapshot)
     with service.database.read() as connection:
+        snapshot = refreshed(connection, snapshot)
         message = describe_decision(connection, snapshot)
         outcome = Outcome(name, "decided", message, decision.id, draft.notes)
         following = next_rebalance(snapshot)
