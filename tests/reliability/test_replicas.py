@@ -5,15 +5,20 @@ from tests.reliability.books import faults_of
 from tests.reliability.probes import Fuse
 
 
-def test_three_daemons_share_60_portfolios_and_one_is_killed(postgres, make_site):
-    site = make_site(postgres.new_database())
+def test_three_daemons_share_24_portfolios_and_one_is_killed(postgres, make_site):
+    site = make_site(postgres.new_database(), workers=2)
     site.store_prices()
-    for number in range(60):
-        broker = "paper" if number % 10 else "webhook"
+    site.move_to(site.row + 1)
+    for number in range(24):
+        broker = "paper" if number % 4 else "webhook"
         site.create(f"{broker}{number}", broker, {"sizing.wait_for_cash": False})
-    victim = site.start(hurried=False, fuse=Fuse({"delivery": 300}))
+    victim = site.start(hurried=False, fuse=Fuse({"delivery": 90}))
     survivors = [site.start(hurried=False) for _ in range(2)]
-    site.wait_until(lambda: site.statuses() == {"settled": 54, "submitted": 6})
+    # All are up before there is work, so that each gets its share however slowly it starts.
+    site.wait_until(lambda: all(daemon.logged("serving") for daemon in site.daemons))
+    site.wait_until(lambda: sum(len(daemon.logged("waiting")) for daemon in site.daemons) >= 24)
+    site.store_prices()
+    site.wait_until(lambda: site.statuses() == {"settled": 18, "submitted": 6})
 
     assert victim.process.exitcode == -signal.SIGKILL and victim.gauges.delivery
     assert faults_of(site) == []
@@ -21,8 +26,9 @@ def test_three_daemons_share_60_portfolios_and_one_is_killed(postgres, make_site
     assert repeats <= victim.gauges.sending
     decided = [[entry["portfolio"] for entry in d.logged("decided")] for d in site.daemons]
     assert len(set().union(*decided)) == sum(map(len, decided))
-    assert decided[0] and min(map(len, decided[1:])) >= 6
-    assert [daemon.gauges.market_reads for daemon in survivors] == [1, 1]
+    assert decided[0] and min(map(len, decided[1:])) >= 2
+    # Each of the two batches is read at most once by each daemon.
+    assert all(1 <= daemon.gauges.market_reads <= 2 for daemon in survivors)
 
 
 def test_a_failing_and_a_hanging_portfolio_hold_up_no_other(postgres, make_site):

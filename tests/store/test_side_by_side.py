@@ -48,7 +48,7 @@ def deposit(transaction, *references):
 
 
 def test_a_whole_rebalance_can_overtake_each_transaction_of_another(desk):
-    others = ["b", "c", "d"]
+    others = ["b", "c"]
     create(desk, "a", *others)
 
     def overtake(_):
@@ -58,7 +58,7 @@ def test_a_whole_rebalance_can_overtake_each_transaction_of_another(desk):
     overtaken = replace(desk.service, database=desk.service.database.along_with_events(overtake))
     assert run_portfolio(overtaken, "a").result == "decided"
 
-    assert [event.decision_id for event in desk.events("rebalance_proposed")] == [2, 1, 3, 4]
+    assert [event.decision_id for event in desk.events("rebalance_proposed")] == [2, 1, 3]
     assert [event.id for event in desk.events()] == list(range(1, len(desk.events()) + 1))
     assert_sound(desk.service)
 

@@ -12,7 +12,20 @@ from minvar.workflows.run import run_all, run_portfolio
 from minvar.workflows.status import all_statuses
 from tests.desk import REAL_LIMITS, Desk, make_prices
 
+on_both = pytest.mark.parametrize("database_url", ["sqlite", "postgresql"], indirect=True)
 
+
+@pytest.fixture
+def database_url(request, sqlite_url):
+    """The schedule is worked out in Python. Tests that lean on the database run `on_both`."""
+    if getattr(request, "param", "sqlite") == "sqlite":
+        yield sqlite_url
+    else:
+        with request.getfixturevalue("postgres").empty_database() as url:
+            yield url
+
+
+@on_both
 def test_a_new_portfolio_decides_at_once_and_holds_its_target(desk):
     desk.create()
     assert desk.run().result == "decided"
@@ -23,6 +36,7 @@ def test_a_new_portfolio_decides_at_once_and_holds_its_target(desk):
         assert abs(float(held.value) - held.target_weight * 100_000) < held.price
 
 
+@on_both
 def test_running_twice_adds_nothing(desk):
     desk.create()
     desk.run()
@@ -31,6 +45,7 @@ def test_running_twice_adds_nothing(desk):
     assert desk.events() == before
 
 
+@on_both
 def test_deltas_lead_from_one_target_to_the_next(desk):
     desk.create()
     desk.run()
@@ -100,6 +115,7 @@ def test_too_little_history_names_the_day_when_there_is_enough(desk):
     assert desk.run().result == "decided"
 
 
+@on_both
 def test_a_restart_changes_no_weight(desk, open_service, database_url):
     desk.create()
     create_portfolio(desk.service, "twin", Decimal(100_000), {"strategy.window": 20, "every": "5"})
@@ -112,6 +128,7 @@ def test_a_restart_changes_no_weight(desk, open_service, database_url):
     assert desk.targets() == pytest.approx(warm, abs=1e-12)
 
 
+@on_both
 def test_two_processes_at_once_decide_once(desk, open_service, database_url):
     desk.create()
     services = [open_service(database_url) for _ in range(3)]
@@ -121,6 +138,7 @@ def test_two_processes_at_once_decide_once(desk, open_service, database_url):
 
 
 @pytest.mark.parametrize("days", [0, 5])
+@on_both
 def test_the_database_allows_no_second_live_decision_on_the_same_books(desk, days):
     desk.create()
     desk.run()
@@ -131,6 +149,7 @@ def test_the_database_allows_no_second_live_decision_on_the_same_books(desk, day
         transaction.append(tables.decisions, [{**row, "attempt": 2}])
 
 
+@on_both
 def test_as_of_sees_no_later_data_and_goes_only_forward(desk):
     desk.next_day(40)
     desk.create()
@@ -165,6 +184,7 @@ def test_as_of_leaves_a_file_portfolio_in_live_use_alone(desk):
         desk.run(as_of=desk.prices.index[40])
 
 
+@on_both
 def test_a_dry_run_shows_the_orders_and_stores_nothing(desk):
     desk.create()
     before = desk.events()
@@ -174,6 +194,7 @@ def test_a_dry_run_shows_the_orders_and_stores_nothing(desk):
     assert preview == [order.as_sent() for order in desk.orders()]
 
 
+@on_both
 def test_a_paused_portfolio_decides_nothing(desk):
     desk.create()
     pause_portfolio(desk.service, "core")
@@ -182,6 +203,7 @@ def test_a_paused_portfolio_decides_nothing(desk):
     assert desk.run().result == "decided"
 
 
+@on_both
 def test_returns_alone_give_weights_and_say_why_there_are_no_orders(service, clock):
     desk = Desk(service, clock, feed=False)
     desk.feed(desk.prices.pct_change().iloc[1:31], kind="returns")
@@ -191,6 +213,7 @@ def test_returns_alone_give_weights_and_say_why_there_are_no_orders(service, clo
     assert (desk.orders(), desk.statuses()) == ([], ["settled"])
 
 
+@on_both
 def test_one_failing_portfolio_holds_up_no_other(service, clock):
     prices = make_prices().assign(TWIN=lambda frame: frame["AAA"])
     desk = Desk(service, clock, prices, name="bad")
@@ -227,6 +250,7 @@ def test_settings_that_cannot_work_are_refused_at_creation(desk, settings, words
     assert desk.events("portfolio_created") == []
 
 
+@on_both
 def test_a_name_is_taken_once(desk):
     desk.create()
     with pytest.raises(ConflictError, match="exists"):
