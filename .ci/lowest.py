@@ -44,7 +44,7 @@ COMMANDS = (
     "doctor",
     "backtest generated-prices.csv --strategy adaptive --long-only --report report.html",
 )
-PAGES = ("/", "/portfolios/auto", "/v1/portfolios", "/openapi.json", "/metrics", "/readyz")
+PAGES = ("/", "/data", "/portfolios/auto", "/v1/portfolios", "/openapi.json", "/metrics", "/readyz")
 
 
 def lowest(requirements: list[str]) -> list[str]:
