@@ -16,15 +16,15 @@ from tests.cli.invoking import minvar
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# These run for ever or for minutes, or need the reader's own paths. Only their options are checked.
-NOT_RUN = re.compile(r"^(serve|simulate)|sp500|/backups/")
+# These run for ever or for long, or need the reader's own paths. Only their options are checked.
+NOT_RUN = re.compile(r"^(demo|serve|simulate)|sp500|/backups/")
 
 
 def commands_in(page):
     blocks = [t for t in MarkdownIt().parse(page.read_text()) if t.type in ("fence", "code_block")]
     lines = "".join(block.content for block in blocks).replace("\\\n", "").splitlines()
     return [
-        line.split(" #")[0].removeprefix("minvar ").strip(" &")
+        re.split(" [#&]", line)[0].removeprefix("minvar ").strip()
         for line in lines
         if line.startswith("minvar ")
     ]
