@@ -7,7 +7,9 @@ import pytest
 from minvar.store.market_data import newest_batch
 from minvar.web.pages.cases import cases_of
 from minvar.workflows.doubts import Doubt
+from minvar.workflows.ingest import poll_sources
 from tests.desk import make_prices
+from tests.loopback import in_turn, serving
 from tests.web.reading import follow, form_of, press, text_of
 from tests.web.serving import client_of
 from tests.workflows.scenes import HALVES, TradedDesk, announce
@@ -130,3 +132,15 @@ def test_stale_values_neither_bury_a_held_dividend_nor_crowd_out_other_instrumen
         ("SPIKE", False, 2),
         ("FLAT", False, 39),
     ]
+
+
+def test_each_source_shows_its_last_poll_and_a_failure_is_on_top(open_service, sqlite_url):
+    prices = (200, "date,AAA\n2024-06-26,10\n2024-06-27,10.1\n")
+    with serving(in_turn(prices)) as good, serving(in_turn((500, "down"))) as bad:
+        named = {"bad": bad, "good": good, "new": good}
+        sources = {n: {"type": "http", "url": s.url, "retries": 0} for n, s in named.items()}
+        service = open_service(sqlite_url, sources=sources)
+        poll_sources(service, ["bad", "good"])
+    page, now = text_of(client_of(service).get("/data")), "28 Jun 2024, 22:00 UTC"
+    assert "The source bad failed" in page and "1 session behind" in page
+    assert f"bad {now} Not yet good {now} {now} new Not yet Not yet" in page

@@ -8,6 +8,11 @@ _SECTORS = 8
 _TAIL_DEGREES = 5
 
 
+def sector_of(column: int) -> str:
+    """The assets of a sector share a factor."""
+    return f"Sector {chr(ord('A') + column % _SECTORS)}"
+
+
 def generate_prices(days: int, assets: int, seed: int) -> Matrix:
     """Closes in cents, shape (days, assets): a market and sectors, with fat tails and storms."""
     random = np.random.default_rng(seed)

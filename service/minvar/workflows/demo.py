@@ -15,8 +15,8 @@ from minvar.clock import Clock, system_clock
 from minvar.errors import ConflictError, SettingsError
 from minvar.formats import to_csv, write_atomically
 from minvar.marketdata.calendar import Calendar
-from minvar.marketdata.generated import generate_prices
-from minvar.marketdata.readers import read_market
+from minvar.marketdata.generated import generate_prices, sector_of
+from minvar.marketdata.readers import read_market, read_market_bytes
 from minvar.marketdata.schedule import Schedule
 from minvar.progress import Progress
 from minvar.settings import Settings
@@ -35,6 +35,7 @@ WAITING = "long-only"
 AUTO = "auto"
 AUTO_DAYS = 126
 
+_SYMBOLS = [f"GEN{number:02}" for number in range(1, ASSETS + 1)]
 _WINDOW = 250
 _CASH = Decimal(1_000_000)
 _COMPARED = {
@@ -90,6 +91,8 @@ def run_demo(folder: Path, progress: Progress, clock: Clock = system_clock) -> D
     try:
         days = _write_market(folder / PRICE_FILE, service.calendar(), clock)
         ingest(service, read_market(folder / PRICE_FILE))
+        sectors = to_csv(["symbol", "sector"], ((s, sector_of(i)) for i, s in enumerate(_SYMBOLS)))
+        ingest(service, read_market_bytes(sectors.encode(), "generated sectors"))
         for name, strategy in _COMPARED.items():
             create_portfolio(service, name, _CASH, _COMMON | {"strategy.name": strategy})
         stops = _rebalance_days(service.calendar(), days[_WINDOW], days[-1])
@@ -113,7 +116,7 @@ def _write_market(path: Path, calendar: Calendar, clock: Clock) -> list[date]:
     rows = _WINDOW + YEARS * calendar.days_per_year + 1
     days: list[date] = calendar.sessions(last - timedelta(days=2 * rows), last)[-rows:].tolist()
     prices = generate_prices(rows, ASSETS, seed=1).tolist()
-    header = ["date", *(f"GEN{number:02}" for number in range(1, ASSETS + 1))]
+    header = ["date", *_SYMBOLS]
     write_atomically(path, to_csv(header, ([d, *p] for d, p in zip(days, prices, strict=True))))
     return days
 

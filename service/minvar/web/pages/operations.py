@@ -8,7 +8,7 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from minvar.errors import MinvarError, SettingsError
+from minvar.errors import MinvarError, SettingsError, StoreError
 from minvar.formats import counted
 from minvar.store.events import read_events
 from minvar.store.orders import open_orders
@@ -120,6 +120,9 @@ def move_cash(request: Request, visit: Visiting, name: Name, form: Form) -> Resp
 
     try:
         return act_once(request, visit, form, work, portfolio_link(name))
+    except StoreError:
+        # It may have been committed all the same, so it must not come back with a new key.
+        raise
     except MinvarError as error:
         return _transfer_page(request, visit, name, form, error)
 
