@@ -33,7 +33,7 @@ from minvar.workflows.access import (
     take_snapshot,
 )
 from minvar.workflows.approval import why_outdated
-from minvar.workflows.broker_books import compare_with_broker, comparison_failed
+from minvar.workflows.broker_books import broker_gap, compare_with_broker, comparison_failed
 from minvar.workflows.corporate_actions import actions_to_book, book_actions, unruled_actions
 from minvar.workflows.delivery import OrderDispatcher, has_unfinished_orders
 from minvar.workflows.fix_session import following_session, has_session
@@ -187,6 +187,13 @@ def _run(service: Service, snapshot: Snapshot, request: Request, *, is_unfinishe
                 lifecycle.expire(transaction, snapshot.latest, outdated)
                 snapshot = refreshed(transaction.connection, snapshot)
     outcome = _decide(service, snapshot, request)
+    if notes and outcome.decision_id:
+        with service.database.read() as connection:
+            gap = broker_gap(connection, snapshot)
+        if gap in notes:
+            # It may be what blocked the rebalance, so it is no mere note.
+            notes = [note for note in notes if note != gap]
+            outcome = replace(outcome, message=f"{outcome.message} {gap}")
     return replace(outcome, notes=[*notes, *outcome.notes])
 
 
