@@ -9,64 +9,52 @@ import minvar
 BLOCK_DAYS = 63
 RESAMPLES = 2000
 YEAR = 252
+COSTS = minvar.Costs(trading_bps=10, borrowing_bps=0)
+"""A backtest that charges these shows each day's trades in the gap between gross and net."""
 
 
 @dataclass(frozen=True)
 class Record:
-    """A strategy's daily figures, each of shape (draws, days)."""
+    """A strategy's daily figures with the shares held, each of shape (draws, days)."""
 
     returns: np.ndarray
-    """With weights held constant."""
-    turnover: np.ndarray
-    """From target to target, on the first day that the new target earns."""
-    net: np.ndarray
-    """With shares held, after trading costs."""
-    gross: np.ndarray
-    """With shares held, before them."""
+    """Before costs."""
+    traded: np.ndarray
+    """The value bought and sold over wealth, without the first purchase."""
 
     @classmethod
-    def of(cls, universes, strategy, **options):
-        return cls(*np.stack([_daily(one, strategy, options) for one in universes], axis=1))
+    def of(cls, gross, net):
+        """From each draw's daily returns before and after COSTS."""
+        gross, net = np.array(gross), np.array(net)
+        traded = np.round((gross - net) / (1 + gross) / (COSTS.trading_bps * 1e-4), 9)
+        traded[np.arange(len(traded)), (traded > 0).argmax(axis=1)] = 0
+        return cls(gross, traded)
 
     def during(self, days):
-        return Record(*(figure[:, days] for figure in vars(self).values()))
+        return Record(self.returns[:, days], self.traded[:, days])
 
     @property
     def volatility(self):
         return self.returns.std(axis=1, ddof=1) * np.sqrt(YEAR)
 
     @property
-    def yearly_turnover(self):
-        return self.turnover.mean(axis=1) * YEAR
+    def yearly_traded(self):
+        return self.traded.mean(axis=1) * YEAR
 
-
-def _daily(returns, strategy, options):
-    result = minvar.backtest(returns, strategy, **options)
-    earned = result.returns.iloc[:, 0]
-    trades = result.weights.diff().abs().sum(axis=1).reindex(returns.index, fill_value=0).shift()
-    wealth = result.wealth.iloc[:, 0]
-    gross = wealth / wealth.shift(fill_value=1) - 1
-    return np.array([earned, trades[earned.index], result.net_returns.iloc[:, 0], gross])
+    @property
+    def yearly_days_traded(self):
+        return (self.traded > 0).mean(axis=1) * YEAR
 
 
 def volatility_ratio(ours, base):
     return np.mean(ours.volatility / base.volatility)
 
 
-def turnover_ratio(ours, base):
-    return np.mean(ours.yearly_turnover / base.yearly_turnover)
+def traded_ratio(ours, base):
+    return np.mean(ours.yearly_traded / base.yearly_traded)
 
 
-def net_volatility_ratio(ours, base):
-    return np.mean(ours.net.std(axis=1) / base.net.std(axis=1))
-
-
-def net_return_gap(ours, base):
-    """In percentage points a year."""
-    return (ours.net.mean() - base.net.mean()) * YEAR * 100
-
-
-def with_interval(statistic, ours, base, style=".3f"):
+def with_interval(statistic, ours, base):
     """The statistic and its 95% interval, from circular blocks of days.
 
     Both strategies and all draws get the same blocks: draws share their days and many of their
@@ -77,4 +65,4 @@ def with_interval(statistic, ours, base, style=".3f"):
     resamples = (starts + np.arange(BLOCK_DAYS)).reshape(RESAMPLES, -1)[:, :days] % days
     values = [statistic(ours.during(chosen), base.during(chosen)) for chosen in resamples]
     low, high = np.quantile(values, [0.025, 0.975])
-    return f"{statistic(ours, base):{style}} ({low:{style}} to {high:{style}})"
+    return f"{statistic(ours, base):.3f} ({low:.3f} to {high:.3f})"
