@@ -1,6 +1,6 @@
 """Risk against value traded, for minvar and its peers: a table, and docs/peers.png.
 
-The stocks, days and measures are those of `adaptive_study`.
+On sp500-200.csv.gz, with the days and measures of `adaptive_study`.
 """
 
 from functools import cached_property
@@ -14,7 +14,7 @@ from matplotlib.ticker import PercentFormatter
 import minvar
 from benchmarks import peer_strategies
 from benchmarks.adaptive_study import MONTH, SIDES, START, Universes, row
-from benchmarks.harness import parser
+from benchmarks.harness import load_returns, parser
 from benchmarks.paired import COSTS, Record, traded_ratio, volatility_ratio, with_interval
 from minvar.estimation.threads import one_blas_thread
 from minvar.research.performance import perform
@@ -45,8 +45,8 @@ STYLES = (
 LABELS_BELOW = {"nonlinear"}
 
 
-class Draw:
-    """One universe under the peers, which trade every 21 days at the close that they see."""
+class Peers:
+    """They trade every 21 days at the close that they see."""
 
     def __init__(self, returns):
         self.returns, self.values = returns, np.ascontiguousarray(returns)
@@ -68,20 +68,20 @@ class Draw:
             )
         return chosen
 
-    def earned(self, name, side):
+    def record(self, name, side):
         weights = self.weights[name, side]
         walk = Walk(minvar.StrategySpec(), stops=self.stops, weights=weights, filled=weights)
-        return perform(walk, self.values, COSTS)
+        earned = perform(walk, self.values, COSTS)
+        return Record.of([earned.gross], [earned.net])
 
 
-def measure(stocks):
+def measure(returns):
     """Each side's records, by name."""
-    draws, records = [Draw(table) for table in stocks.tables], {}
+    stocks, peers, records = Universes([returns], START), Peers(returns), {}
     for side in SIDES:
         records[side] = {name: stocks.record(way, side) for way, name in (OURS | PAPERS).items()}
         for name in STYLES[-1].names:
-            earned = [draw.earned(name, side) for draw in draws]
-            records[side][name] = Record.of(*zip(*((e.gross, e.net) for e in earned), strict=True))
+            records[side][name] = peers.record(name, side)
     return records
 
 
@@ -113,11 +113,10 @@ def plot(records, path):
 
 def main():
     made = parser(__doc__)
-    made.add_argument("--draws", type=int, default=5, help="random universes")
     made.add_argument("--plot", type=Path, default=Path("docs/peers.png"))
     options = made.parse_args()
     with one_blas_thread():
-        records = measure(Universes.drawn(options.data, 200, options.draws))
+        records = measure(load_returns(options.data))
     print(
         "Side | strategy | volatility | over nonlinear's | auto's over it | traded a year | ratio"
     )
