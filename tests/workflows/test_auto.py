@@ -14,6 +14,7 @@ from minvar.workflows.ingest import ingest
 from minvar.workflows.portfolios import update_portfolio
 from minvar.workflows.replay import replay
 from minvar.workflows.statements import transfer
+from minvar.workflows.status import all_statuses
 from minvar.workflows.verify import verify
 from tests.desk import Desk, describing, make_prices
 
@@ -177,3 +178,15 @@ def test_the_risk_figure_learns_from_what_was_realised(open_service, sqlite_url,
     assert 1.35 < later.volatility_scale < 1.9
     assert later.volatility_low < later.volatility_after < later.volatility_high
     assert sum(row.risk_share for row in desk.weights().values()) == pytest.approx(1)
+
+
+def test_a_stock_that_is_frozen_on_a_quiet_day_shows_in_the_status(desk):
+    desk.create(CALM)
+    desk.run()
+    _, least = min(
+        (w.target_weight, s) for s, w in desk.weights().items() if w.target_weight > 0.01
+    )
+    desk.prices.loc[desk.prices.index[desk.row + 1], least] *= 10
+    assert run_days(desk, 1) == ["idle"]
+    (status,) = all_statuses(desk.service)
+    assert (status.state, f"Frozen: {least}" in status.message) == ("frozen", True)

@@ -192,9 +192,12 @@ def _lingering(snapshot: Snapshot, account: AccountCheck) -> State | None:
 
 
 def _still_frozen(connection: Connection, snapshot: Snapshot) -> str | None:
-    """What the last rebalance could not trade, and the newest data has not put right."""
+    """What the last rebalance or quiet day could not trade, and newer data has not put right."""
     adopted, day = snapshot.previous, snapshot.decision_day(snapshot.today)
-    if not (adopted and day and (then := adopted.frozen)):
+    if not (adopted and day):
+        return None
+    looked = snapshot.review.as_decision(adopted) if snapshot.review else adopted
+    if not (then := looked.frozen):
         return None
     mandate = adopted.mandate.model_copy(update={"excluded": snapshot.mandate.excluded})
     due = Due(day, Universe(mandate, adopted.left_out), adopted.history_start)
