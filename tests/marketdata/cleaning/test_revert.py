@@ -27,6 +27,14 @@ class Recorded(Market):
         self.batches.append(super().add(given).rows)
         self.in_force.add(len(self.batches))
 
+    def fork(self, *tables):
+        """A market that has had the same files so far, and then these. Panels never change."""
+        market = Market()
+        market.panel = self.panel
+        for later in tables:
+            market.add(later)
+        return market
+
     def toggle(self, batch):
         self.in_force ^= {batch}
         ids = np.repeat(np.arange(len(self.batches)) + 1, list(map(len, self.batches)))
@@ -77,9 +85,12 @@ def test_a_revert_leaves_what_never_ingesting_would_have(seed, place):
     files = daily_files(random)
     through = max(sum(file.closes is not None for file in files[:place]) - 1, 0)
     wrong = wrong_file(random, through)
-    market = Recorded(*files[:place], wrong, *files[place:])
+    market = Recorded(*files[:place])
+    without = market.fork(*files[place:])
+    for later in (wrong, *files[place:]):
+        market.add(later)
     market.toggle(place + 1)
-    assert_alike(market, Market(*files))
+    assert_alike(market, without)
 
 
 @example(1268, False)  # Days in another unit, before the first sound close.
@@ -88,10 +99,14 @@ def test_two_wrong_files_can_be_reverted_in_either_order_and_brought_back(seed, 
     random = np.random.default_rng(seed)
     files = daily_files(random)
     wrong = [wrong_file(random, LENGTH - 1) for _ in range(2)]
-    market = Recorded(*files, *wrong)
+    market = Recorded(*files)
+    without = market.fork()
+    market.add(wrong[0])
+    with_first = market.fork()
+    market.add(wrong[1])
     batches = [len(files) + 1, len(files) + 2]
     for batch in batches if oldest_first else batches[::-1]:
         market.toggle(batch)
-    assert_alike(market, Market(*files))
+    assert_alike(market, without)
     market.toggle(batches[0])
-    assert_alike(market, Market(*files, wrong[0]))
+    assert_alike(market, with_first)
