@@ -1,69 +1,75 @@
-"""Time and memory of the audit commands on ten years of 504 stocks and 2,000 daily decisions."""
+"""The audit commands on a database of the release: ten years of 504 stocks, 2,000 decisions."""
 
+import shutil
+import sqlite3
 import subprocess
 import sys
 import tempfile
-import time
-from decimal import Decimal
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
-from benchmarks.harness import Scorecard, load_returns, parser
-from minvar.marketdata.readers import read_market_bytes
-from minvar.marketdata.table import ReadOptions
-from minvar.settings import Settings
-from minvar.workflows.ingest import ingest
-from minvar.workflows.portfolios import create_portfolio
-from minvar.workflows.run import Request, run_portfolio
-from minvar.workflows.service import Service
+from benchmarks import comparing
+from benchmarks.comparing import best_in_turns, cost
+from benchmarks.harness import Scorecard, parser
+from benchmarks.release import Checkout, released
 
-# A child's peak memory starts at its parent's, so a small process stands in between.
-_LAUNCHER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
-used = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(used.ru_utime + used.ru_stime, used.ru_maxrss)
+# The release's own audit benchmark: a paper portfolio of 200 stocks, rebalanced daily.
+_BUILD = """
+import sys
+from pathlib import Path
+from benchmarks.audit import build
+build(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]))
 """
+_HEAD_BEFORE_LAST_DECISION = (
+    "SELECT hash FROM events WHERE kind = 'rebalance_settled' ORDER BY id DESC LIMIT 1 OFFSET 1"
+)
 
 
-def build(database: Path, data: Path, decisions: int) -> None:
-    """A paper portfolio of 200 stocks, rebalanced daily."""
-    returns, prices = load_returns(data), data / "sp500-adjusted.csv.gz"
-    service = Service.open(Settings(database_url=str(database)), "benchmark")
-    ingest(service, read_market_bytes(prices.read_bytes(), prices.name, ReadOptions()))
-    create_portfolio(
-        service, "core", Decimal(10**8), {"symbols": list(returns.columns), "every": "daily"}
-    )
-    for day in returns.index[-decisions:]:
-        outcome = run_portfolio(service, "core", Request(as_of=day.date()))
-        if outcome.result != "decided":
-            raise SystemExit(f"{day.date()}: {outcome.message}")
-    service.close()
+def built(release: Checkout, database: Path, data: Path, decisions: int) -> Path:
+    if not database.exists():
+        arguments = [database.resolve(), data.resolve(), str(decisions)]
+        command = [sys.executable, "-c", _BUILD, *arguments]
+        subprocess.run(command, env=release.environment, cwd=release.root, check=True)
+    return database
 
 
-def measure(card: Scorecard, database: Path, label: str, *arguments: str) -> None:
-    command = [sys.executable, "-m", "minvar", "--database-url", str(database), *arguments]
-    started = time.perf_counter()
-    used = subprocess.check_output([sys.executable, "-c", _LAUNCHER, *command])
-    seconds, kilobytes = map(float, used.split())
-    card.show(label, time.perf_counter() - started, "s")
-    card.show("  processor time", seconds, "s")
-    card.show("  peak memory", kilobytes / 1024, "MB")
+def upgraded(database: Path, copy: Path) -> Path:
+    cost(Checkout(), shutil.copy(database, copy), "db", "upgrade")
+    return copy
 
 
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--decisions", type=int, default=2000)
     options.add_argument("--keep", type=Path, help="build the database here, or use the one there")
+    options.add_argument("--all", action="store_true", help="also explain, export and replay")
+    options.add_argument("--tenfold", action="store_true", help="also a tenth of the decisions")
     given = options.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        database = given.keep or Path(folder, "minvar.db")
-        if not database.exists():
-            build(database, given.data, given.decisions)
+    with tempfile.TemporaryDirectory() as scratch, released() as release:
+        folder = Path(scratch)
+        comparing.use_fresh_calendar_cache(folder)
+        old = built(release, given.keep or folder / "old.db", given.data, given.decisions)
+        database = upgraded(old, folder / "new.db")
         card = Scorecard(f"Audit of a {database.stat().st_size / 1e6:,.0f} MB SQLite store")
-        measure(card, database, "explain", "explain", "core")
-        measure(card, database, "audit verify", "audit", "verify")
-        measure(card, database, "audit export", "audit", "export", "--out", f"{folder}/export")
-        measure(card, database, "audit replay", "audit", "replay")
+        minvar = partial(cost, Checkout(), database)
+        # It fills the calendar cache, which `verify` then has to check.
+        minvar("status", codes=(0, 1, 2))
+        verify = partial(minvar, "audit", "verify")
+        ours, theirs = best_in_turns(1, verify, partial(cost, release, old, "audit", "verify"))
+        comparing.show_against_release(card, "audit verify", ours, theirs, 4)
+        with closing(sqlite3.connect(database)) as connection:
+            (head,) = connection.execute(_HEAD_BEFORE_LAST_DECISION).fetchone()
+        comparing.show(card, "audit verify --since, one decision later", verify("--since", head))
+        if given.all:
+            comparing.show(card, "explain", minvar("explain", "core"))
+            comparing.show(card, "audit export", minvar("audit", "export", "--out", folder / "out"))
+            comparing.show(card, "audit replay", minvar("audit", "replay"))
+        if given.tenfold:
+            small = built(release, folder / "small.db", given.data, given.decisions // 10)
+            usual = cost(Checkout(), upgraded(small, folder / "tenth.db"), "audit", "verify")
+            comparing.show_growth(card, "10 × the decisions", usual, ours)
+    card.finish()
 
 
 if __name__ == "__main__":

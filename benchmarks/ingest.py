@@ -1,48 +1,36 @@
-"""Ingest into SQLite: time and memory of the command, how they scale, and the cost of reading."""
+"""Ingest into SQLite: the command beside the release's, how it scales, and the cost of reading."""
 
-import os
 import subprocess
 import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-import pandas as pd
-
-from benchmarks.harness import Scorecard, best_time, parser
+from benchmarks import comparing
+from benchmarks.comparing import best_in_turns, cost
+from benchmarks.harness import Scorecard, parser
+from benchmarks.release import Checkout, released
 from minvar.marketdata.readers import read_market
 from minvar.settings import Settings
-from minvar.store.market_data import load_panel
 from minvar.workflows.ingest import ingest
 from minvar.workflows.service import Service
 
 FILE = "sp500-adjusted.csv.gz"
 DAILY_FILES = 20
-# A child inherits its parent's peak memory, so a small process stands in between.
-MEASURE = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+LOAD = """
+import sys
+from minvar.store.database import Database
+from minvar.store.market_data import load_panel
+with Database(sys.argv[1]).read() as connection:
+    load_panel(connection)
 """
 
 
-def run_command(path, database):
-    """Seconds and peak gigabytes of `minvar ingest` in a new process."""
-    command = [sys.executable, "-m", "minvar", "--database-url", database, "ingest", path]
-    seconds, output = best_time(
-        lambda: subprocess.check_output([sys.executable, "-c", MEASURE, *command]), repeats=1
-    )
-    return seconds, int(output) * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
-def write_tenfold(source, target):
-    """The same prices under ten names each."""
-    prices = pd.read_csv(source, index_col=0, dtype=str)
-    copies = [prices.add_suffix(f".{copy}") for copy in range(10)]
-    pd.concat(copies, axis="columns").to_csv(
-        target, compression={"method": "gzip", "compresslevel": 1}
-    )
+def into_new_database(checkout, file, *flags):
+    with tempfile.TemporaryDirectory() as folder:
+        return cost(checkout, Path(folder, "minvar.db"), "ingest", file, *flags)
 
 
 def daily_milliseconds(table, stored_days, database):
@@ -62,35 +50,50 @@ def daily_milliseconds(table, stored_days, database):
 
 
 def cold_load_seconds(database):
-    service = Service.open(Settings(database_url=database), "benchmark")
-    with service.database.read() as connection:
-        seconds, _ = best_time(lambda: load_panel(connection))
-    service.close()
-    return seconds
+    """All of the panel in a new process, imports included."""
+    started = time.perf_counter()
+    subprocess.run([sys.executable, "-c", LOAD, database], env=Checkout().environment, check=True)
+    return time.perf_counter() - started
+
+
+def against_release(card, prices, folder, repeats):
+    """Returns the cost of the wide file."""
+    prices.to_csv(folder / "wide.csv")
+    prices.stack().rename_axis(["date", "symbol"]).rename("adj_close").to_csv(folder / "long.csv")
+    with released() as release:
+        first = into_new_database(Checkout(), folder / "wide.csv")
+        card.show("the first ingest, which builds the calendar", first.seconds, "s")
+        for layout in ("long", "wide"):
+            file = folder / f"{layout}.csv"
+            runs = (partial(into_new_database, each, file) for each in (Checkout(), release))
+            ours, old = best_in_turns(repeats, *runs)
+            comparing.show_against_release(card, f"900,000 values, {layout}", ours, old, 2)
+    return ours
 
 
 def main():
-    source = (parser(__doc__).parse_args().data / FILE).resolve()
-    if not source.is_file():
-        raise SystemExit(f"{source} is absent. Give its folder with --data.")
-    card = Scorecard(f"Ingest of {FILE} (1.2 million values) into SQLite")
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        seconds, gigabytes = run_command(source, "once.db")
-        card.below("minvar ingest", seconds, 10, "s")
-        card.below("its peak memory", gigabytes, 1, "GB")
-        card.show("size of the database", Path("once.db").stat().st_size / 1e6, "MB")
-        card.below("cold load of the stored data", cold_load_seconds("once.db"), 2, "s")
-        table = read_market(source)
-        for years, days in ((1, 250), (10, len(table.days) - DAILY_FILES)):
-            taken = daily_milliseconds(table, days, f"daily{years}.db")
+    options = parser(__doc__)
+    options.add_argument("--repeats", type=int, default=3)
+    options.add_argument("--tenfold", action="store_true", help="also at ten times the size")
+    given = options.parse_args()
+    prices = comparing.prices_of_900_000(given.data)
+    card = Scorecard(f"Ingest into a new SQLite database, best of {given.repeats}")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        comparing.use_fresh_calendar_cache(folder)
+        usual = against_release(card, prices, folder, given.repeats)
+        used = cost(Checkout(), folder / "all.db", "ingest", given.data / FILE)
+        card.below("1.2 million values", used.seconds, 10, "s")
+        card.below("  peak memory", used.megabytes, 1000, "MB")
+        card.show("  size of the database", (folder / "all.db").stat().st_size / 1e6, "MB")
+        card.below("  loading them in a new process", cold_load_seconds(folder / "all.db"), 2, "s")
+        table = read_market(given.data / FILE)
+        for days in (250, len(table.days) - DAILY_FILES):
+            taken = daily_milliseconds(table, days, str(folder / f"daily{days}.db"))
             card.show(f"one more day, after {days} stored", taken, "ms")
-        write_tenfold(source, "tenfold.csv.gz")
-        longer, gigabytes = run_command("tenfold.csv.gz", "tenfold.db")
-        card.show("ten times the values", longer, "s")
-        card.show("its peak memory", gigabytes, "GB")
-        card.below("times as long", longer / seconds, 13)
-        os.chdir(source.parent)
+        larger = comparing.tenfold_files(prices, folder) if given.tenfold else {}
+        for label, (file, flags) in larger.items():
+            comparing.show_growth(card, label, usual, into_new_database(Checkout(), file, *flags))
     card.finish()
 
 
