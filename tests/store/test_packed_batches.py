@@ -164,6 +164,8 @@ def test_a_copy_of_other_values_with_a_sound_checksum_fails_the_audit(open_servi
     run(service, "DELETE FROM packed_batches")
     with service.database.write("tester") as transaction:
         forged = random_rows(np.random.default_rng(1), 600)
-        packed_batches.pack_batches(transaction.connection, {1: forged})
+        packed_batches.pack_batches(
+            transaction.connection, {1: packed_batches.pack(forged, "sqlite")}
+        )
     (problem,) = verify(service).problems
     assert "packed copy of batch 1 differs" in problem.message

@@ -76,6 +76,7 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Check that no stored row was changed, removed or inserted. Exits with 1 if one was."""
+    from minvar.processes import usable_cores
     from minvar.workflows import verify as workflow
 
     if head is not None and since is not None:
@@ -87,7 +88,7 @@ def verify(
             since if only_new else head,
             progress,
             only_new=only_new,
-            processes=workflow.usual_processes(),
+            processes=usable_cores(),
         )
     if report.ok and report.head and not report.head.event_id:
         raise NotFoundError(

@@ -92,16 +92,20 @@ def ingest(
     **reading: str | None,
 ) -> None:
     """Store prices, returns, corporate actions or instruments. Each path whole or not at all."""
-    from minvar.marketdata.readers import read_market, read_options
+    from minvar.cli.large_files import reader_with_head_start, reuse_freed_memory
+    from minvar.marketdata.readers import read_options
+
+    reuse_freed_memory()
+    read = context.with_resource(reader_with_head_start(paths[0], read_options(reading)))
+
     from minvar.workflows import ingest as workflow
 
-    options = read_options(reading)
     service = open_quietly(context)
     reports: list[workflow.IngestReport] = []
     try:
         for path in paths:
             with progress_bar(path.name) as progress:
-                table = read_market(path, options)
+                table = read(path)
                 report = workflow.ingest(
                     service,
                     table,

@@ -137,7 +137,9 @@ def schedule(name: str, start: date, end: date) -> tuple[_Days, NDArray[np.datet
 
 def is_open(name: str, days: _Days) -> NDArray[np.bool_]:
     """Which of the ascending days are sessions, in a tenth of the time that `schedule` takes."""
-    special_weeks, holidays = _exceptions(name, days[0].item().year, days[-1].item().year)
+    # The usual years take no longer than one, and then one answer serves every file.
+    years = min(days[0].item().year, 1995), max(days[-1].item().year, 2035)
+    special_weeks, holidays = _exceptions(name, *years)
     usual = np.is_busday(days, weekmask=rules(name).week)
     for first, last, week in special_weeks:
         during = (days >= np.datetime64(first)) & (days <= np.datetime64(last))

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, replace
 from datetime import date, datetime
@@ -9,13 +10,12 @@ from decimal import Decimal
 from fractions import Fraction
 from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 from sqlalchemy import Connection, bindparam, func, select
 
-from minvar.decision.snapshot import Decision
 from minvar.errors import StoreError
 from minvar.formats import to_json
 from minvar.marketdata.calendar import Days
@@ -24,11 +24,14 @@ from minvar.marketdata.panel import ActionVersion, Panel
 from minvar.progress import Progress
 from minvar.store.market_seal import seal_observations
 from minvar.store.observations import fetch_observations, insert_observations
-from minvar.store.packed_batches import pack_batches, read_block, read_outlines
+from minvar.store.packed_batches import pack, pack_batches, read_block, read_outlines
 from minvar.store.tables import actions, batches, instruments, observations
 from minvar.store.transaction import Transaction
 from minvar.trading.actions import CorporateAction
 from minvar.trading.instruments import Instrument
+
+if TYPE_CHECKING:
+    from minvar.decision.snapshot import Decision
 
 Connect = Callable[[], AbstractContextManager[Connection]]
 
@@ -93,9 +96,14 @@ def add_batch(
     batch_id: int = transaction.append(batches, [header])[0]["id"]
     transaction.append(actions, [_action_row(batch_id, action) for action in new_actions])
     transaction.append(instruments, [_instrument_row(batch_id, *dated) for dated in facts])
-    insert_observations(transaction.connection, batch_id, rows, progress)
-    transaction.seal(observations, seal_observations(batch_id, rows))
-    pack_batches(transaction.connection, {batch_id: rows})
+    connection = transaction.connection
+    # The database lets other threads run while it stores the rows.
+    with ThreadPoolExecutor(1) as beside:
+        seal = beside.submit(seal_observations, batch_id, rows)
+        copy = beside.submit(pack, rows, connection.dialect.name)
+        insert_observations(connection, batch_id, rows, progress)
+    transaction.seal(observations, seal.result())
+    pack_batches(connection, {batch_id: copy.result()})
     return batch_id
 
 
@@ -157,7 +165,7 @@ def list_batches(connection: Connection, limit: int | None = None) -> list[dict[
     return [dict(row) for row in reversed(newest.mappings().all())]
 
 
-def batches_in_window(connection: Connection, decision: Decision) -> list[DataBatch]:
+def batches_in_window(connection: Connection, decision: "Decision") -> list[DataBatch]:
     """The batches with a row in the decision's window and universe, later ones included."""
     rows = observations.c
     # The concatenation hides the index: one pass over a batch beats a search for each symbol.

@@ -79,13 +79,12 @@ def _insert_rows(connection: Connection, batch_id: int, rows: Rows) -> None:
         part = slice(start, start + _ROWS_PER_INSERT)
         shared = [name for name, key in keys.items() if (key[part] == key[start]).all()]
         own = [name for name in columns if name not in shared]
-        values = [None] * (len(rows.days[part]) * len(own))
+        values: list[Any] = [None] * (len(rows.days[part]) * len(own))
         for place, name in enumerate(own):
             values[place :: len(own)] = columns[name][part].tolist()
-        connection.exec_driver_sql(
-            _insert_statement(tuple(shared), tuple(own), len(values) // len(own)),
-            (batch_id, *(columns[name].item(start) for name in shared), *values),
-        )
+        statement = _insert_statement(tuple(shared), tuple(own), len(values) // len(own))
+        common = (columns[name].item(start) for name in shared)
+        connection.exec_driver_sql(statement, (batch_id, *common, *values))
 
 
 @lru_cache(maxsize=32)
@@ -117,13 +116,22 @@ def _copy_rows(connection: Connection, batch_id: int, rows: Rows) -> None:
 
 def _columns(rows: Rows) -> dict[str, NDArray[Any]]:
     """As the drivers take them. A missing figure is NaN, which SQLite stores as NULL."""
-    days, places = np.unique(rows.days, return_inverse=True)
+    days = rows.days.view(np.int64)
+    places = days - days.min()
+    texts = np.empty(places.max() + 1, object)
+    used = np.flatnonzero(np.bincount(places))
+    texts[used] = list(map(_day_text, (used + days.min()).tolist()))
     return {
         "symbol": np.array(rows.symbols, object)[rows.columns],
-        "day": days.astype(str).astype(object)[places],
+        "day": texts[places],
         "simple_return": rows.cells["simple_return"],
         "close": rows.cells["close"],
         "traded": rows.cells["traded"].astype(np.uint8),
         "quality": _LABELS[rows.cells["quality"]],
         "rounding": rows.cells["rounding"],
     }
+
+
+@lru_cache(maxsize=1 << 15)
+def _day_text(number: int) -> str:
+    return str(np.datetime64(number, "D"))

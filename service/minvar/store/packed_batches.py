@@ -20,8 +20,12 @@ from sqlalchemy import Connection, LargeBinary, bindparam, cast, select
 from minvar.marketdata.calendar import Days
 from minvar.marketdata.cells import CELL, Rows
 from minvar.marketdata.panel import outline, split_by_block
+from minvar.store.bulk import AnyRow
 from minvar.store.observations import fetch_observations
 from minvar.store.tables import batches, packed_batches
+
+_Part = tuple[str, bytes, bytes]
+"""Its name, symbols and content."""
 
 # Fewer rows are read in an instant.
 _WORTH_PACKING = 20_000
@@ -51,19 +55,20 @@ _PACKED = select(packed_batches.c.batch_id).where(packed_batches.c.part == _OUTL
 _UNPACKED = select(*_IDENTITY).where(batches.c.observations > 0, batches.c.id.not_in(_PACKED))
 
 
-def pack_batches(connection: Connection, at_hand: Mapping[int, Rows] | None = None) -> None:
+def pack(rows: Rows, dialect: str) -> list[_Part]:
+    """For `pack_batches`, which then need not read them back."""
+    return list(_parts(rows, dialect))
+
+
+def pack_batches(connection: Connection, at_hand: Mapping[int, list[_Part]] | None = None) -> None:
     """Copy those without a copy, once they have enough rows between them to slow a start."""
     unpacked = connection.execute(_UNPACKED).all()
     if sum(batch.observations for batch in unpacked) < _WORTH_PACKING:
         return
     for batch in unpacked:
-        rows = (at_hand or {}).get(batch.id)
-        # Rows that were altered get no copy. Whoever reads them is told.
-        with suppress(TypeError, ValueError, ArithmeticError):
-            rows = rows or fetch_observations(connection, batch.id - 1, batch.id)
-        if rows and len(rows) == batch.observations:
+        if parts := (at_hand or {}).get(batch.id) or _pack_stored(connection, batch):
             connection.execute(packed_batches.delete().where(packed_batches.c.batch_id == batch.id))
-            for part, symbols, content in _parts(rows, connection):
+            for part, symbols, content in parts:
                 digest = _digest(batch, part, symbols, content)
                 row = {"part": part, "digest": digest, "symbols": symbols, "content": content}
                 connection.execute(packed_batches.insert(), {"batch_id": batch.id, **row})
@@ -86,7 +91,7 @@ def check_copy(connection: Connection, batch_id: int, sealed: Rows) -> str | Non
     if not found:
         return None
     identity = next(iter(found.values()))[3:]
-    for part, symbols, content in _parts(sealed, connection):
+    for part, symbols, content in _parts(sealed, connection.dialect.name):
         expected = [_digest(identity, part, symbols, content), symbols, content, *identity]
         if found.get(part) == expected:
             del found[part]
@@ -98,8 +103,17 @@ def check_copy(connection: Connection, batch_id: int, sealed: Rows) -> str | Non
     )
 
 
-def _parts(rows: Rows, connection: Connection) -> Iterator[tuple[str, bytes, bytes]]:
-    """Name, symbols and content, which are the same whatever the order of the rows."""
+def _pack_stored(connection: Connection, batch: AnyRow) -> list[_Part]:
+    """Rows that were altered get no copy. Whoever reads them is told."""
+    try:
+        rows = fetch_observations(connection, batch.id - 1, batch.id)
+    except (TypeError, ValueError, ArithmeticError):
+        return []
+    return pack(rows, connection.dialect.name) if len(rows) == batch.observations else []
+
+
+def _parts(rows: Rows, dialect: str) -> Iterator[_Part]:
+    """They are the same whatever the order of the rows."""
     rows = rows.by_symbol_and_day()
     parts: Iterable[tuple[str, Rows]] = [(_OUTLINE, rows)]
     if len(rows) >= _WORTH_SPLITTING and len(few := outline(rows)) < len(rows):
@@ -112,7 +126,7 @@ def _parts(rows: Rows, connection: Connection) -> Iterator[tuple[str, bytes, byt
         for figures in (cells["simple_return"], cells["close"]):
             # NaN has many spellings, and SQLite gives back −0.0 as 0.0.
             figures[np.isnan(figures)] = np.nan
-            if connection.dialect.name == "sqlite":
+            if dialect == "sqlite":
                 figures += 0.0
         counts = np.bincount(its.columns)
         symbols = json.dumps([rows.symbols[column] for column in np.flatnonzero(counts).tolist()])

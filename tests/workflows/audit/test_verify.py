@@ -243,7 +243,7 @@ def test_a_machine_that_starts_no_process_verifies_in_one(on_sqlite, monkeypatch
     def refuse(*_):
         raise OSError("no semaphores")
 
-    monkeypatch.setattr(processes, "ProcessPoolExecutor", refuse)
+    monkeypatch.setattr(processes, "process_pool", refuse)
     assert verify(on_sqlite, processes=2).ok
 
 

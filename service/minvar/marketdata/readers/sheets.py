@@ -11,14 +11,16 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
-from itertools import islice
+from itertools import chain, dropwhile, islice
+from operator import itemgetter
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from minvar.errors import DataError, MinvarError, MissingExtraError
 from minvar.marketdata.readers import names
@@ -77,6 +79,41 @@ Row = tuple[int, list[str]]
 _SEARCHED_LINES = 100_000
 """How far down a table may start."""
 _HEAD_ROWS = 100
+# Small enough for a chunk to stay in the processor's cache.
+_CHUNK_CELLS, _CHUNK_LETTERS = 2000, 60_000
+
+
+class Chunk(NamedTuple):
+    """Rows of one width, with their cells in one list."""
+
+    lines: Sequence[int]
+    cells: list[str]
+    width: int
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Chunk":
+        lines, cells = zip(*rows, strict=True)
+        return cls(lines, list(chain.from_iterable(cells)), len(cells[0]))
+
+    def rows(self) -> Iterator[Row]:
+        for line, start in zip(self.lines, range(0, len(self.cells), self.width), strict=True):
+            yield line, self.cells[start : start + self.width]
+
+    def column(self, index: int) -> list[str]:
+        return self.cells[index :: self.width]
+
+    def columns(self, indexes: Sequence[int]) -> list[str]:
+        """Their cells, row after row."""
+        if len(indexes) == 1:
+            return self.column(indexes[0])
+        pick = itemgetter(*indexes)
+        return list(chain.from_iterable(pick(cells) for _, cells in self.rows()))
+
+
+def in_lists(rows: Iterator[Row], width: int) -> Iterator[list[Row]]:
+    """As many at a time as make a chunk."""
+    while some := list(islice(rows, max(1, _CHUNK_CELLS // width))):
+        yield some
 
 
 @dataclass(frozen=True)
@@ -236,6 +273,70 @@ _MARKUP = re.compile(rb"\s*<(!|\?xml|(html|head|body|title|table|div|h1|p|pre|er
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[\]{"])')
 
 
+@dataclass(frozen=True)
+class TextRows:
+    """Delimited text in UTF-8. Calling it gives the rows."""
+
+    content: bytes = field(repr=False)
+    source: str
+    separator: str
+
+    def __call__(self) -> Iterator[Row]:
+        return self._rows(_lines(self.content), 1)
+
+    @cached_property
+    def _one_row_a_line(self) -> bool:
+        return b'"' not in self.content
+
+    def chunks(self, first_line: int, width: int) -> Iterator[Chunk | list[Row]]:
+        """The rows from that line on, some at a time, and without a list for each where possible.
+
+        That is where they have no quotes and no padding, and all have this many cells.
+        """
+        if not self._one_row_a_line or self.separator == " ":
+            yield from in_lists(dropwhile(lambda row: row[0] < first_line, self()), width)
+            return
+        line, stream = first_line, _lines(self.content)
+        deque(islice(stream, first_line - 1), 0)
+        while text := stream.read(_CHUNK_LETTERS):
+            text += stream.readline()
+            if "\r" in text:
+                text = text.replace("\r\n", "\n").replace("\r", "\n")
+            text = text.removesuffix("\n")
+            lines = range(line, line + text.count("\n") + 1)
+            # Each line's end becomes a cell, and all of them must fall into one column.
+            cells = text.replace("\n", f"{self.separator}\n{self.separator}").split(self.separator)
+            ends = cells[width :: width + 1]
+            if (
+                len(cells) + 1 == len(lines) * (width + 1)
+                and ends.count("\n") == len(ends)
+                and len(text) <= csv.field_size_limit()
+                and not (" " in text and any(cell[:1] == " " for cell in cells))
+            ):
+                del cells[width :: width + 1]
+                yield Chunk(lines, cells, width)
+            else:
+                yield list(self._rows(text.split("\n"), line))
+            line = lines.stop
+
+    def _rows(self, lines: Iterable[str], first: int) -> Iterator[Row]:
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=True)
+        line = first
+        try:
+            if self._one_row_a_line:
+                yield from enumerate(reader, first)
+            for cells in reader:
+                yield line, cells
+                line = first + reader.line_num
+        except csv.Error as error:
+            line = first - 1 + reader.line_num if self._one_row_a_line else line
+            is_prose = not re.search(rb"\d\"?[\t;|,]\"?\d+[.,]\d", self.content[:100_000])
+            raise (NoTableError if is_prose else DataError)(
+                f"{self.source}, line {line} cannot be split into cells ({error}). "
+                "Check that its quotes are closed and that the file is complete."
+            ) from None
+
+
 def _text_sheet(content: bytes, source: str, encoding: str | None) -> Sheet:
     evident = _evident_encoding(content)
     inferred = None if evident else _code_page_of_names(content, encoding)
@@ -246,31 +347,12 @@ def _text_sheet(content: bytes, source: str, encoding: str | None) -> Sheet:
     separator = declared[1].decode() if declared else _separator(content)
     if declared:
         content = content[declared.end() - 1 :]
-    one_row_a_line = b'"' not in content
-
-    def rows() -> Iterator[Row]:
-        reader = csv.reader(
-            _lines(content), delimiter=separator, skipinitialspace=True, strict=True
-        )
-        line = 1
-        try:
-            if one_row_a_line:
-                yield from enumerate(reader, 1)
-            for cells in reader:
-                yield line, cells
-                line = reader.line_num + 1
-        except csv.Error as error:
-            line = reader.line_num if one_row_a_line else line
-            is_prose = not re.search(rb"\d\"?[\t;|,]\"?\d+[.,]\d", content[:100_000])
-            raise (NoTableError if is_prose else DataError)(
-                f"{source}, line {line} cannot be split into cells ({error}). "
-                "Check that its quotes are closed and that the file is complete."
-            ) from None
-
     name = (encoding or "an unknown code page").removesuffix("-sig")
     note = f"text in {name}, separated by {_SEPARATORS[separator]}"
     notes = (f"Read as {inferred}, in which the columns have known names.",) if inferred else ()
-    return Sheet(source, rows, (note,), separator, encoding is None, notes)
+    return Sheet(
+        source, TextRows(content, source, separator), (note,), separator, encoding is None, notes
+    )
 
 
 def _lines(content: bytes) -> io.TextIOWrapper:

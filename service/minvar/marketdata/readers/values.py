@@ -9,8 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
-from itertools import chain, count, islice, takewhile
-from operator import itemgetter
+from itertools import count, dropwhile, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -53,14 +52,21 @@ from minvar.marketdata.readers.dates import (
 from minvar.marketdata.readers.headers import Header
 from minvar.marketdata.readers.layouts import CRSP, FRENCH, Column, Dialect, Layout
 from minvar.marketdata.readers.names import Role
-from minvar.marketdata.readers.sheets import NoTableError, Row, Sheet, cell_at, check_limit
+from minvar.marketdata.readers.sheets import (
+    Chunk,
+    NoTableError,
+    Row,
+    Sheet,
+    TextRows,
+    cell_at,
+    check_limit,
+    in_lists,
+)
 from minvar.marketdata.table import Conflict, ReadOptions
 from minvar.trading.instruments import Instrument
 
 _Codes = NDArray[np.int32]
 
-# Small enough for a chunk to stay in the processor's cache.
-_CHUNK_CELLS = 2000
 _PRICE_ROLES = ("adjusted", "close", "unlabelled")
 _MONEY_ROLES = (*_PRICE_ROLES, "dividends", "capital_gains")
 _LOOK_AGAIN = math.inf
@@ -131,14 +137,6 @@ class Grid:
         return conflicts
 
 
-class _Chunk(NamedTuple):
-    lines: Sequence[int]
-    rows: Sequence[list[str]]
-
-    def column(self, index: int) -> list[str]:
-        return list(map(itemgetter(index), self.rows))
-
-
 class _Body:
     """The dated rows of one block of columns, each as wide as the header."""
 
@@ -151,33 +149,42 @@ class _Body:
         """Each distinct text of a date, and the line on which it first stands."""
         self.skipped: set[int] = set()
 
-    def __iter__(self) -> Iterator[_Chunk]:
-        first, self._footnote = self._layout.header.sample[0][0], None
-        rows = self._sheet.rows()
-        rows = chain(islice((row for row in rows if row[0] >= first), 1), rows)
-        if other_series := self._layout.other_series:
-            rows = (row for row in rows if row[0] not in other_series)
-        if self._layout.dialect.first_table_only:
-            rows = takewhile(lambda row: is_blank(row[1]) or row[1][0].strip()[:1].isdigit(), rows)
-        while some := list(islice(rows, max(1, _CHUNK_CELLS // self._layout.width))):
-            chunk = _Chunk(*zip(*some, strict=True))
-            if self._is_regular(chunk):
-                yield chunk
-            elif dated := list(self._dated(some)):
-                yield _Chunk(*zip(*dated, strict=True))
+    def __iter__(self) -> Iterator[Chunk]:
+        self._footnote, width = None, self._layout.width
+        for some in self._parts():
+            if not isinstance(some, Chunk) and {len(cells) for _, cells in some} == {width}:
+                some = Chunk.of(some)
+            if isinstance(some, Chunk) and self._is_regular(some):
+                yield some
+            elif dated := list(self._dated(some.rows() if isinstance(some, Chunk) else some)):
+                yield Chunk.of(dated)
 
-    def _is_regular(self, chunk: _Chunk) -> bool:
-        """Whether every row is whole and dated, as nearly always. This needs no loop over rows."""
-        if self._footnote or set(map(len, chunk.rows)) != {self._layout.width}:
+    def _parts(self) -> Iterator[Chunk | list[Row]]:
+        layout, source = self._layout, self._sheet.rows
+        first, other_series = layout.header.sample[0][0], layout.other_series
+        if isinstance(source, TextRows) and not (other_series or layout.dialect.first_table_only):
+            return source.chunks(first, layout.width)
+        rows: Iterator[Row] = dropwhile(lambda row: row[0] < first, source())
+        if other_series:
+            rows = (row for row in rows if row[0] not in other_series)
+        if layout.dialect.first_table_only:
+            rows = takewhile(lambda row: is_blank(row[1]) or row[1][0].strip()[:1].isdigit(), rows)
+        return in_lists(rows, layout.width)
+
+    def _is_regular(self, chunk: Chunk) -> bool:
+        """Whether every row is dated, as nearly always. This needs no loop over rows."""
+        if self._footnote:
             return False
         texts = chunk.column(self._date_column)
         unseen = set(texts).difference(self.dates)
         if not all(map(written_date, unseen)):
             return False
-        self.dates.update((text, chunk.lines[texts.index(text)]) for text in unseen)
+        if unseen:
+            first_lines = dict(zip(reversed(texts), reversed(chunk.lines), strict=True))
+            self.dates.update((text, first_lines[text]) for text in unseen)
         return True
 
-    def _dated(self, rows: list[Row]) -> Iterator[Row]:
+    def _dated(self, rows: Iterable[Row]) -> Iterator[Row]:
         for row in rows:
             line, cells = row
             text = cell_at(cells, self._date_column)
@@ -272,7 +279,8 @@ class ValueReader:
         if self.in_percent:
             texts = [text and f"{text}e-2" for text in texts]
         try:
-            return np.array([float(text) if text else math.nan for text in texts])
+            filled = [text or "nan" for text in texts] if "" in texts else texts
+            return np.fromiter(map(float, filled), float, len(filled))
         except ValueError:
             pairs = zip(cells, texts, strict=True)
             return np.array([math.nan if cell in self._blanks else _float(t) for cell, t in pairs])
@@ -360,7 +368,7 @@ class Collector:
     def _decimal_mark(self) -> Mark:
         def cells() -> Iterator[tuple[str, str]]:
             for date_column, body in self._bodies.items():
-                for line, row in (row for chunk in body for row in zip(*chunk, strict=True)):
+                for line, row in (row for chunk in body for row in chunk.rows()):
                     for column in self._layout.blocks[date_column]:
                         if (cell := row[column.index]) and not cell.isdigit():
                             yield self._sheet.place(line, column.name), cell
@@ -399,7 +407,7 @@ class Collector:
             groups.append(_Group(role, columns, [c.index for c in columns], symbols, currencies))
         return groups
 
-    def _take(self, chunk: _Chunk, date_column: int, groups: list[_Group]) -> None:
+    def _take(self, chunk: Chunk, date_column: int, groups: list[_Group]) -> None:
         days = _upright(map(self._day_codes.__getitem__, chunk.column(date_column)))
         lines, by_row = _upright(chunk.lines), self._row_symbols(chunk)
         place = self._sheet.place(0).removesuffix(" 0")
@@ -415,18 +423,18 @@ class Collector:
                     Amounts(values, symbols, units, lines, group.role in _PRICE_ROLES)
                 )
 
-    def _unit_codes(self, chunk: _Chunk, group: _Group) -> _Codes | None:
+    def _unit_codes(self, chunk: Chunk, group: _Group) -> _Codes | None:
         """For each cell just read: from its own mark, its row's currency or its column's."""
         marks, at = self.readers[group.role].currencies, self._currency_column
         is_money = group.role in _MONEY_ROLES and self._options.kind != "returns"
         if not is_money or not (marks or at is not None or any(group.currencies)):
             return None
-        of_rows = [""] * len(chunk.rows) if at is None else chunk.column(at)
+        of_rows = [""] * len(chunk.lines) if at is None else chunk.column(at)
         stated = (row or column for row in of_rows for column in group.currencies)
         codes = (self._units.code(marks.get(n, ""), text) for n, text in enumerate(stated))
         return _upright(codes).reshape(len(of_rows), -1)
 
-    def _row_symbols(self, chunk: _Chunk) -> _Codes | None:
+    def _row_symbols(self, chunk: Chunk) -> _Codes | None:
         if self._layout.symbol_column is None:
             return None
         cells = chunk.column(self._layout.symbol_column)
@@ -435,19 +443,17 @@ class Collector:
         except KeyError:
             return _upright(map(self._symbol_code, cells, chunk.lines))
 
-    def _values(self, chunk: _Chunk, group: _Group) -> Vector:
+    def _values(self, chunk: Chunk, group: _Group) -> Vector:
         def place(position: int) -> str:
             row, column = divmod(position, len(group.columns))
             return self._sheet.place(chunk.lines[row], group.columns[column].name)
 
-        rows, indexes = chunk.rows, group.indexes
+        cells = chunk.columns(group.indexes)
         if (action := self._layout.action_column) is not None:
-            roles = map(self._action, chunk.lines, chunk.column(action))
-            blank = [""] * self._layout.width
-            rows = [
-                row if role == group.role else blank for row, role in zip(rows, roles, strict=True)
-            ]
-        return self.readers[group.role].read([row[at] for row in rows for at in indexes], place)
+            roles = list(map(self._action, chunk.lines, chunk.column(action)))
+            each = len(group.indexes)
+            cells = [cell if roles[n // each] == group.role else "" for n, cell in enumerate(cells)]
+        return self.readers[group.role].read(cells, place)
 
     def _action(self, line: int, cell: str) -> Role:
         if role := names.ACTION_WORDS.get(key(cell)):
@@ -505,4 +511,6 @@ def _stated_currency(header: Header, index: int) -> str:
 
 
 def _upright(codes: Iterable[int]) -> _Codes:
+    if isinstance(codes, range):
+        return np.arange(codes.start, codes.stop, dtype=np.int32)[:, None]
     return np.fromiter(codes, np.int32)[:, None]

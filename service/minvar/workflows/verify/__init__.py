@@ -29,18 +29,19 @@ from minvar.workflows.verify.history import (
     unsealed_rows_since,
 )
 from minvar.workflows.verify.problems import MOST_PROBLEMS, Problem, shown
-from minvar.workflows.verify.processes import checked_elsewhere, gather, usual_processes
+from minvar.workflows.verify.processes import checked_elsewhere, gather
 from minvar.workflows.verify.state import present_problems
 
 if TYPE_CHECKING:
     # The other processes import this module, and need none of what a service loads.
     from minvar.workflows.service import Service
 
-__all__ = ["MOST_PROBLEMS", "Problem", "Verification", "shown", "usual_processes", "verify"]
+__all__ = ["MOST_PROBLEMS", "Problem", "Verification", "shown", "verify"]
 
 _EVENTS_PER_STRETCH = 250
 # Starting a process takes as long as checking several.
 _STRETCHES_PER_PROCESS = 8
+_MOST_OTHER_PROCESSES = 3
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def _problems(
     def step() -> None:
         progress(min(next(done), total), total)
 
-    others = min(processes - 1, len(stretches) // _STRETCHES_PER_PROCESS)
+    others = min(processes - 1, _MOST_OTHER_PROCESSES, len(stretches) // _STRETCHES_PER_PROCESS)
     found, present = Findings(), None
     with checked_elsewhere(url, stretches, others) as handed:
         if handed:
