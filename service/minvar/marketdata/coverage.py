@@ -12,6 +12,7 @@ from minvar.marketdata.listings import MarketView
 from minvar.marketdata.panel import Panel
 
 _DAY = timedelta(days=1)
+_READ_AT_ONCE = 100
 
 
 def coverage(panel: Panel) -> list[dict[str, Any]]:
@@ -49,8 +50,11 @@ def quarantine(panel: MarketView, *, closed_days: bool = False) -> list[dict[str
     quality = panel.cells(panel.symbols, days, "quality")
     chosen = quality == Quality.CLOSED_DAY.value if closed_days else is_quarantined(quality)
     rows = []
-    for column in np.flatnonzero(chosen.any(axis=0)):
-        cells = panel.cells([panel.symbols[column]], days)[:, 0]
+    columns = np.flatnonzero(chosen.any(axis=0))
+    # One symbol takes as long to read as many, and all at once could take a gigabyte.
+    groups = np.split(columns, range(_READ_AT_ONCE, len(columns), _READ_AT_ONCE))
+    series = (s for g in groups for s in panel.cells([panel.symbols[c] for c in g], days).T)
+    for column, cells in zip(columns, series, strict=True):
         priced = np.flatnonzero(has_row(cells["quality"]) & ~np.isnan(cells["close"]))
         for row in np.flatnonzero(chosen[:, column]):
             earlier = cells["close"][priced[priced < row][-1:]].tolist()
