@@ -13,6 +13,7 @@ from matplotlib import dates, rc_context, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.markers import MarkerStyle
+from matplotlib.transforms import Affine2D
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:  # A report has no use for joblib.
@@ -60,7 +61,8 @@ class Look:
     def outline(self) -> str:
         """The marker as the points of an SVG polygon, about 100 across and centred on zero."""
         style = MarkerStyle(self.marker)
-        corners = np.asarray(style.get_path().to_polygons(style.get_transform().scale(100))[0])
+        enlarged = style.get_transform() + Affine2D().scale(100)
+        corners = np.asarray(style.get_path().to_polygons(enlarged)[0])
         return " ".join(f"{x:z.0f},{-y:z.0f}" for x, y in corners)
 
 
@@ -165,8 +167,9 @@ def _draw_lines(axes: Axes, lines: Sequence[Line], *, percent: bool, log: bool) 
         x, y = np.asarray(line.x), np.asarray(line.y, dtype=float)
         look, colour = line.look, line.look.colour
         marks: dict[str, Any] = {"marker": look.marker, "color": colour, "mec": "white", "mew": 0.6}
-        # The first strategy lies on top.
-        style: dict[str, Any] = {"lw": 1.6, "ms": 5.5, "zorder": 2.5 - turn / 100}
+        # The first strategy lies on top, but for dashes, which it would hide.
+        layer = (2.7 if look.dashed else 2.5) - turn / 100
+        style: dict[str, Any] = {"lw": 1.6, "ms": 5.5, "zorder": layer}
         style["linestyle"] = (0, (4, 3)) if look.dashed else "solid"
         if line.stems:
             axes.vlines(x, 0, y, color=colour, linewidth=0.9)
