@@ -9,7 +9,6 @@ from typing import get_args
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
-from prometheus_client.utils import floatToGoString
 from sqlalchemy import Connection, func, select
 
 from minvar.errors import StoreError
@@ -114,7 +113,7 @@ def _portfolios(statuses: Sequence[PortfolioStatus]) -> Iterator[str]:
         yield _heading(metric, meaning)
         for name, status in named:
             if (value := measure(status)) is not None:
-                yield f'{metric}{{portfolio="{name}"}} {floatToGoString(value)}\n'
+                yield f'{metric}{{portfolio="{name}"}} {float(value)!r}\n'
 
 
 def _heading(metric: str, meaning: str) -> str:
