@@ -145,6 +145,11 @@ def test_writes_take_turns_but_a_pause_and_a_read_never_wait(lite):
     client.app.state.turns = Semaphore(0)
     assert client.post(f"{CORE}/run").status_code == 503
     assert client.post(f"{CORE}/pause").status_code == client.get(CORE).status_code == 200
+    for form in ("/portfolios/core/run", "/data/confirm", "/uploads/prices/preview"):
+        # The test client has a new event loop for each request.
+        client.app.state.turns = Semaphore(0)
+        assert client.post(form).status_code == 503
+    assert client.post("/portfolios/core/pause").status_code == 200
 
 
 def test_a_request_has_every_setting_of_a_portfolio():

@@ -12,8 +12,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from minvar import __version__
 from minvar.formats import printable
 from minvar.web import api, dashboard
-from minvar.web.api.writes import MOST_AT_ONCE
-from minvar.web.backend import Backend, Visiting, backend_of
+from minvar.web.backend import MOST_AT_ONCE, Backend, Visiting, backend_of
 from minvar.web.feed import Feed
 from minvar.web.guard import Guard
 from minvar.web.rendering import explain_faults

@@ -1,6 +1,7 @@
 """What a route works with: the service under the caller's name, and the daemon if there is one."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -9,12 +10,16 @@ from fastapi import BackgroundTasks, Depends, HTTPException, Request
 from starlette.requests import ClientDisconnect
 
 from minvar.decision.snapshot import Decision
-from minvar.errors import MinvarError
+from minvar.errors import MinvarError, StoreError
 from minvar.workflows import approval
 from minvar.workflows.once import Done, once
 from minvar.workflows.portfolios import pause_portfolio
 from minvar.workflows.run import send_orders
 from minvar.workflows.service import Service
+
+MOST_AT_ONCE = 6
+"""On PostgreSQL a write holds one pooled connection for its lock, and needs another to read. If
+they and the daemon's workers took all fifteen for locks, none could go on."""
 
 _log = structlog.get_logger()
 
@@ -89,6 +94,24 @@ async def raw_body(request: Request) -> bytes:
         return await request.body()
     except ClientDisconnect:
         raise HTTPException(400, "The body was cut off. Nothing was stored.") from None
+
+
+async def take_turn(request: Request) -> AsyncIterator[None]:
+    """Have a write wait, without a thread, while many are at work. A pause never waits."""
+    if request.method == "GET" or request.scope["route"].name == "pause":
+        yield
+        return
+    await raw_body(request)
+    turns: asyncio.Semaphore = request.app.state.turns
+    try:
+        async with asyncio.timeout(backend_of(request).service.settings.lock_timeout_seconds):
+            await turns.acquire()
+    except TimeoutError:
+        raise StoreError("Too many changes are at work. Nothing was changed; try again.") from None
+    try:
+        yield
+    finally:
+        turns.release()
 
 
 def _send(service: Service, name: str) -> None:

@@ -1,8 +1,8 @@
 """The dashboard: its pages under one router, and signing in to them."""
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Depends, Request, Response
 
-from minvar.web.backend import backend_of
+from minvar.web.backend import backend_of, take_turn
 from minvar.web.guard import SESSION_LENGTH, cookie_name, holder_of, open_session
 from minvar.web.links import SIGN_IN, SIGN_OUT, page_link
 from minvar.web.pages import data, decision, operations, overview, portfolio, rulings, uploads
@@ -11,7 +11,7 @@ from minvar.web.rendering import render
 
 router = APIRouter()
 for _part in (overview, portfolio, decision, operations, data, rulings, uploads):
-    router.include_router(_part.router)
+    router.include_router(_part.router, dependencies=[Depends(take_turn)])
 
 
 @router.get(SIGN_IN)

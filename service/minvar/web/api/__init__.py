@@ -7,7 +7,7 @@ from fastapi import APIRouter, Depends
 from fastapi.security import HTTPBearer
 
 from minvar.web.api import account, data, decisions, events, portfolios
-from minvar.web.api.writes import take_turn
+from minvar.web.backend import take_turn
 from minvar.web.schemas import Fault
 
 _REFUSALS = {

@@ -1,8 +1,7 @@
-"""What all writes share: their turn, the header Idempotency-Key, and the answer to a repeat."""
+"""What all writes share: the header Idempotency-Key, and the answer to a repeat."""
 
-import asyncio
 import json
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -10,16 +9,12 @@ from typing import Annotated, Any
 from fastapi import Depends, Header, HTTPException, Request, Response
 from pydantic import BaseModel
 
-from minvar.errors import SettingsError, StoreError
+from minvar.errors import SettingsError
 from minvar.formats import name_some
-from minvar.web.backend import RawBody, Visit, Visiting, backend_of, raw_body
+from minvar.web.backend import RawBody, Visit, Visiting
 from minvar.web.schemas import Fault
 from minvar.workflows.once import LONGEST_KEY
 from minvar.workflows.service import Service
-
-MOST_AT_ONCE = 6
-"""On PostgreSQL a write holds one pooled connection for its lock, and needs another to read. If
-they and the daemon's workers took all fifteen for locks, none could go on."""
 
 _JSON = "application/json"
 _UNANSWERED = Fault(
@@ -80,24 +75,6 @@ def keyed(reply: type[BaseModel], *checks: Any) -> dict[str, Any]:
     """The arguments of the decorator of a route that answers through `Write.once`."""
     taken = {"model": Fault, "description": "A repeat, whose first answer is not on record."}
     return {"response_model": reply, "responses": {202: taken}, "dependencies": checks}
-
-
-async def take_turn(request: Request) -> AsyncIterator[None]:
-    """Have a write wait, without a thread, while many are at work. A pause never waits."""
-    if request.method == "GET" or request.scope["route"].name == "pause":
-        yield
-        return
-    await raw_body(request)
-    turns: asyncio.Semaphore = request.app.state.turns
-    try:
-        async with asyncio.timeout(backend_of(request).service.settings.lock_timeout_seconds):
-            await turns.acquire()
-    except TimeoutError:
-        raise StoreError("Too many changes are at work. Nothing was changed; try again.") from None
-    try:
-        yield
-    finally:
-        turns.release()
 
 
 async def _refuse_dry_run(request: Request) -> None:

@@ -91,7 +91,8 @@ def act_once(
 def _receipt(visit: Visiting, done: str = "", repeat: str = "") -> Receipt | None:
     if not (done and (found := answer_to(visit.service, _KEYS + printable(done)))):
         return None
-    first = Receipt(*found.answer) if found.answer else Receipt([_UNFINISHED], "busy")
+    kept = isinstance(found.answer, list)
+    first = Receipt(*found.answer) if kept else Receipt([_UNFINISHED], "busy")
     again = ["The form was sent more than once, and carried out once."] if repeat else []
     return Receipt([*first.lines, *again], first.tone)
 
