@@ -47,6 +47,7 @@ from minvar.store.tables import (
     ledger,
     marks,
     metadata,
+    observations,
     orders,
     outbox,
     packed_batches,
@@ -157,7 +158,7 @@ class SealedRows:
     def __init__(self, table: Table) -> None:
         columns = sorted(sealed_columns(table), key=lambda column: column.name)
         self._names = [column.name for column in columns]
-        self._writers = [_TEXTS.get(type(column.type), partial(map, str)) for column in columns]
+        self._writers = [_TEXTS.get(type(column.type), tuple) for column in columns]
         self._labels = [_Labels(name) for name in self._names]
         row_id = _id_of(table)
         self.id_place = self._names.index(row_id.name)
@@ -350,16 +351,16 @@ def seals_back_from(connection: Connection, table: Table, event_id: int) -> Iter
         event_id = found.id - 1
 
 
-def count_rows(connection: Connection, table: Table, row_id: int | None = None) -> int:
-    """All of them, or those whose key begins with this id."""
-    query = select(func.count()).select_from(table)
-    return connection.scalar(query if row_id is None else query.where(_id_of(table) == row_id)) or 0
+def count_rows(connection: Connection, table: Table) -> int:
+    return connection.scalar(select(func.count()).select_from(table)) or 0
 
 
 def ids_from_newest(connection: Connection, table: Table) -> Iterator[Any]:
     """The distinct values of the key's first column, in falling order. They may be anything."""
     row_id = type_coerce(_id_of(table), NullType())
-    query = select(row_id).order_by(row_id.desc()).limit(_PAGE)
+    query = select(row_id).order_by(row_id.desc())
+    # A batch has so many rows that it is quicker to look up the one before.
+    query = query.limit(1 if table is observations else _PAGE)
     page = connection.scalars(query).all()
     while page:
         yield from dict.fromkeys(page)
@@ -504,8 +505,8 @@ def _fields(labels: _Labels, write: _Write, values: Sequence[Any]) -> list[Itera
     if first == values[-1] and values.count(first) == len(values):
         texts = [] if first is None else write([first])
         return [repeat(labels[len(text)] + text) for text in texts]
-    if None not in values:
-        texts = list(write(values))
+    if all(values) or None not in values:
+        texts = tuple(write(values))
         return [map(labels.__getitem__, map(len, texts)), texts]
     given = iter(write([value for value in values if value is not None]))
     return [["" if value is None else labels[len(t := next(given))] + t for value in values]]
@@ -513,7 +514,7 @@ def _fields(labels: _Labels, write: _Write, values: Sequence[Any]) -> list[Itera
 
 def _float_texts(values: Sequence[Any]) -> Iterable[str]:
     """−0.0 is sealed as 0.0."""
-    return map(float.hex, [value + 0.0 for value in values] if 0 in values else values)
+    return map(float.hex, values if all(values) else [value + 0.0 for value in values])
 
 
 def _read_instant(text: str) -> datetime:
@@ -521,10 +522,12 @@ def _read_instant(text: str) -> datetime:
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
-# For all other columns, `_raw` gives what `str` makes the text of a seal. Parsing money only to
+# For all other columns, `_raw` gives the text of a seal. Parsing money only to
 # print it again would be slower, and would pass over odd spellings.
 _TEXTS: dict[type, _Write] = {
     Double: _float_texts,
+    Integer: partial(map, repr),
+    Boolean: partial(map, repr),
     Instant: lambda texts: (_read_instant(text).astimezone(UTC).isoformat() for text in texts),
     Document: lambda texts: (to_json(json.loads(text), sort_keys=True) for text in texts),
 }

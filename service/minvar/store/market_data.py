@@ -135,7 +135,8 @@ def advance_panel(
         return panel
     if through < panel.batch_id:
         panel = Panel()
-    after, connect = panel.batch_id, later or partial(nullcontext, connection)
+    after = panel.batch_id
+    connect: Connect = later or (lambda: nullcontext(connection))
     with _as_damage():
         sizes = _sizes(connection, after, through)
         outlines = read_outlines(connection, after, through) if packed else {}

@@ -122,7 +122,7 @@ def _arrays(stored: Sequence[Any], places: Mapping[str, int]) -> tuple[NDArray[A
     numbers = list(map(_day_number, days))
     if (
         {type(symbol) for symbol in set(symbols)} != {str}
-        or None in numbers
+        or None in set(numbers)
         or set(map(type, rounding)) != {int}
         or not 0 <= min(rounding) <= max(rounding) < 2**31
         or not _QUALITIES.keys() >= set(quality)

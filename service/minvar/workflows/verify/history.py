@@ -3,7 +3,7 @@
 import json
 from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import islice
@@ -80,7 +80,9 @@ def unsealed_rows(connection: Connection, found: Findings) -> Iterator[Problem]:
     """After all events were checked. Only a table with more rows than they saw is searched."""
     for name, table in _SEALED.items():
         sealed = _Ids(found.sealed[name])
-        if sealed.overlap or audit.count_rows(connection, table) != found.rows[name]:
+        # Observations are many to count, and their batches few to go through.
+        unknown = table is observations or sealed.overlap
+        if unknown or audit.count_rows(connection, table) != found.rows[name]:
             ids = (each for each in audit.ids_from_newest(connection, table) if each not in sealed)
             yield from _inserted(connection, table, list(islice(ids, MOST_PROBLEMS)))
 
@@ -160,22 +162,23 @@ class _Check:
         self, table: Table, seal: Mapping[str, Any], event: Stored
     ) -> Iterator[Problem]:
         ids = _ids_in(table, seal)
-        first, last = min(ids), max(ids)
+        first, last = ids[0], ids[-1]
         gapless = len(ids) == last - first + 1
-        self.found.note(table.name, [(first, last)] if gapless else [(i, i) for i in sorted(ids)])
+        self.found.note(table.name, [(first, last)] if gapless else [(i, i) for i in ids])
         if table is observations:
-            self.found.rows[table.name] += audit.count_rows(self._connection, table, first)
             if fault := check_observations(self._connection, seal):
                 yield Problem(table.name, printable(fault))
             return
         reader = _reader(table)
         rows = reader.between(self._connection, first, last)
         if not gapless:
-            rows = [row for row in rows if row[reader.id_place] in ids]
+            own = set(ids)
+            rows = [row for row in rows if row[reader.id_place] in own]
         self.found.rows[table.name] += len(rows)
         digests = reader.digests(rows)
         # A digest covers its row's key.
-        if len(digests) != len(seal) or set(digests) != set(seal.values()):
+        sealed = list(seal.values())
+        if digests != sealed and Counter(digests) != Counter(sealed):
             yield from self._differences(
                 table, seal, event, zip(map(reader.named, rows), digests, strict=True)
             )
@@ -203,14 +206,14 @@ class _Check:
                 yield _problem(connection, table, row, f"was changed {since}")
 
 
-def _ids_in(table: Table, seal: Mapping[str, Any]) -> set[int]:
-    if table is observations:
-        ids = {int(seal["batch"])}
-    elif len(table.primary_key) == 1:
-        ids = set(map(int, seal))
-    else:
-        ids = set(map(int, {key.partition("|")[0] for key in seal}))
-    if not 0 < min(ids) <= max(ids) < 2**31:
+def _ids_in(table: Table, seal: Mapping[str, Any]) -> Sequence[int]:
+    """Rising, as a seal lists them. Mostly its first and last key tell them all."""
+    keys = [str(seal["batch"])] if table is observations else list(seal)
+    first, last = (int(key.partition("|")[0]) for key in (keys[0], keys[-1]))
+    ids: Sequence[int] = range(first, last + 1)
+    if first != last and (len(table.primary_key) > 1 or last - first + 1 != len(keys)):
+        ids = sorted({int(key.partition("|")[0]) for key in keys})
+    if not 0 < ids[0] <= ids[-1] < 2**31:
         raise ValueError("an id is out of range")
     return ids
 
@@ -222,7 +225,7 @@ def _earlier_ids(connection: Connection, table: Table, through: int) -> Iterator
             ids = _ids_in(table, json.loads(seal)[table.name])
         except UNREADABLE:
             continue
-        yield ids
+        yield set(ids)
 
 
 def _inserted(connection: Connection, table: Table, ids: list[Any]) -> Iterator[Problem]:

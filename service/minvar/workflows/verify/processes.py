@@ -45,7 +45,7 @@ def gather(
             # A process that was killed leaves its work to this one.
             with suppress(BrokenExecutor):
                 taken[stretch] = future.result()
-        yield taken.pop(stretch, None) or check_here(*stretch)
+        yield taken.pop(stretch) if stretch in taken else check_here(*stretch)
 
 
 def _check(url: str, first: int, last: int) -> Findings:
