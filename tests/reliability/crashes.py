@@ -81,6 +81,7 @@ class _Killer:
             assert exit_code == -signal.SIGKILL, self.daemon.log.read_text()
             places = [name for name in (*PHASES, "sending") if getattr(self.daemon.gauges, name)]
             self.landed.update([*places, "busy" if places else "idle"])
+            self.daemon.release()
             self._disturb_the_session()
             self.daemon = self.site.start(fuse=self._fuse())
         doubled = max(self.site.accepted().values(), default=0) > 1

@@ -75,8 +75,14 @@ class DaemonProcess:
         resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
 
     def kill(self):
-        self.process.kill()
-        self.process.join()
+        if self.process:
+            self.process.kill()
+            self.process.join()
+
+    def release(self):
+        """Once it is dead. Each holds two descriptors, and `select` takes none beyond 1,023."""
+        self.process.close()
+        self.process = None
 
 
 def wait_until(condition, explain=lambda: ""):
