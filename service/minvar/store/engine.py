@@ -178,13 +178,14 @@ def _begin_statement(engine: Engine, lock_timeout: float, portfolio_id: int | No
     """A writer is alone, except that on PostgreSQL those of different portfolios share the lock."""
     if engine.dialect.name == "sqlite":
         return "BEGIN IMMEDIATE"
-    locks = f"pg_advisory_xact_lock({_WRITE_LOCK})"
-    if portfolio_id is not None:
-        locks = (
-            f"pg_advisory_xact_lock_shared({_WRITE_LOCK}), "
-            f"pg_advisory_xact_lock({_PORTFOLIO_LOCKS}, {portfolio_id:d})"
-        )
-    return f"{_begin(lock_timeout)}; SELECT {locks}"
+    if portfolio_id is None:
+        return f"{_begin(lock_timeout)}; SELECT pg_advisory_xact_lock({_WRITE_LOCK})"
+    # A plan that reads a whole table while it is small would be kept as the table grows.
+    return (
+        f"{_begin(lock_timeout)}; SET LOCAL enable_seqscan = off; SET LOCAL jit = off; "
+        f"SELECT pg_advisory_xact_lock_shared({_WRITE_LOCK}), "
+        f"pg_advisory_xact_lock({_PORTFOLIO_LOCKS}, {portfolio_id:d})"
+    )
 
 
 def _begin(lock_timeout: float) -> str:

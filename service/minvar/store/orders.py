@@ -59,7 +59,9 @@ _NAMED = {
     name: _orders_where(orders.c[name].in_(bindparam("ids", expanding=True)))
     for name in ("client_order_id", "broker_order_id")
 }
-_FILLS_OF_DECISION = select(fills).join(orders).where(_OF_DECISION)
+_FILLS_BETWEEN = fills.select().where(
+    fills.c.order_id.between(bindparam("first"), bindparam("last"))
+)
 _FILLS = fills.select().where(fills.c.order_id.in_(bindparam("ids", expanding=True)))
 
 
@@ -196,12 +198,11 @@ def save_orders(transaction: Transaction, changed: Sequence[TrackedOrder]) -> No
 
 def fills_of(connection: Connection, traded: Iterable[TrackedOrder]) -> dict[str, list[Fill]]:
     """Each order's fills as they arrived, under its client order id."""
-    traded = list(traded)
     names = {order.id: order.client_order_id for order in traded}
     found: dict[str, list[Fill]] = {name: [] for name in names.values()}
-    if len(traded) > _FEW and len({order.decision_id for order in traded}) == 1:
+    if len(names) > _FEW and max(names) - min(names) < _FEW * len(names):
         # A statement that names many orders is planned anew each time.
-        results = [connection.execute(_FILLS_OF_DECISION, {"decision": traded[0].decision_id})]
+        results = [connection.execute(_FILLS_BETWEEN, {"first": min(names), "last": max(names)})]
     else:
         results = [connection.execute(_FILLS, {"ids": part}) for part in in_parts(names)]
     for row in sorted((row for some in results for row in some.mappings()), key=itemgetter("id")):

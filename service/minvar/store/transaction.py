@@ -226,5 +226,7 @@ def _newest_id(table: Table) -> Executable:
 
 
 def _draw_ids(table: Table) -> str:
-    drawn = f"ARRAY(SELECT nextval('{table.name}_ids') FROM generate_series(1, %s::integer))"
+    # The inner SELECT hides the count from the planner, which would plan anew for each.
+    counted = "generate_series(1, (SELECT %s::integer))"
+    drawn = f"ARRAY(SELECT nextval('{table.name}_ids') FROM {counted})"
     return f"SELECT max(id), {drawn} FROM {table.name}"

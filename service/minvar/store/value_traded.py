@@ -29,8 +29,11 @@ def _filled() -> ColumnElement[float]:
         | ((other.c.replaces == fills.c.replaces) & (other.c.id > fills.c.id)),
     )
     worth = _real(fills.c.quantity) * _real(fills.c.price)
-    query = select(func.sum(worth)).join_from(orders, fills)
-    query = query.where(orders.c.decision_id == decisions.c.id, ~corrected.exists())
+    # Order by order: for a join, PostgreSQL may choose to read the fills of all portfolios.
+    of_order = select(func.sum(worth)).where(fills.c.order_id == orders.c.id, ~corrected.exists())
+    query = select(func.sum(of_order.scalar_subquery())).where(
+        orders.c.decision_id == decisions.c.id
+    )
     return func.coalesce(query.scalar_subquery(), 0.0)
 
 

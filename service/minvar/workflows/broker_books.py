@@ -157,7 +157,7 @@ def why_blocked(connection: Connection, snapshot: Snapshot, decision: Decision) 
 
 def comparison_failed(connection: Connection, snapshot: Snapshot) -> bool:
     """Whether the broker could not be asked, so that the next run should not wait for a close."""
-    return _last_comparison(connection, snapshot).failure is not None
+    return _has_account(snapshot.mandate) and bool(_last_comparison(connection, snapshot).failure)
 
 
 def _has_account(mandate: Mandate) -> bool:

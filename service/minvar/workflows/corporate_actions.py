@@ -179,6 +179,8 @@ def _held_for_account(
 ) -> Iterator[tuple[HeldAction, bool]]:
     """Each of the `unruled_actions`, and whether it was booked before it came to be held."""
     portfolio_id, panel = snapshot.portfolio.id, snapshot.panel
+    if not panel.action_log.days:
+        return
     import_id, import_day = last_import(connection, portfolio_id)
     # Shares come from an import, which shows all up to its day, or from the trades after it.
     opened = import_day if import_id else first_decision_day(connection, portfolio_id)
