@@ -4,7 +4,7 @@ It logs on when it is first needed, and off when its last user leaves. While any
 thread keeps it up, and gives way whenever another process asks for it.
 """
 
-import select
+import selectors
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -176,8 +176,9 @@ class Session:
                     self._lose(error)
             if connection := self._connection:
                 # Another thread may close it meanwhile.
-                with suppress(OSError, ValueError):
-                    select.select([connection], [], [], _LOOK_SECONDS)
+                with suppress(OSError, ValueError), selectors.DefaultSelector() as selector:
+                    selector.register(connection, selectors.EVENT_READ)
+                    selector.select(_LOOK_SECONDS)
             else:
                 # Windows refuses to select from nothing.
                 time.sleep(_LOOK_SECONDS)
