@@ -92,10 +92,9 @@ def ingest(
     **reading: str | None,
 ) -> None:
     """Store prices, returns, corporate actions or instruments. Each path whole or not at all."""
-    from minvar.cli.large_files import reader_with_head_start, reuse_freed_memory
+    from minvar.cli.large_files import reader_with_head_start
     from minvar.marketdata.readers import read_options
 
-    reuse_freed_memory()
     read = context.with_resource(reader_with_head_start(paths[0], read_options(reading)))
 
     from minvar.workflows import ingest as workflow

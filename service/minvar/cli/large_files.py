@@ -1,6 +1,5 @@
-"""What makes `minvar ingest` quick on a large file, and only a command of its own may do."""
+"""Reading a large file on another core while `minvar ingest` is still starting."""
 
-import ctypes
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -14,14 +13,6 @@ from minvar.marketdata.table import MarketTable, ReadOptions
 from minvar.processes import NO_PROCESS, process_pool, usable_cores
 
 _LARGE_BYTES = 2**20
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
-
-
-def reuse_freed_memory() -> None:
-    """glibc returns each large array to the system, and getting it back costs an ingest a tenth."""
-    if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
-        tune(_TRIM_THRESHOLD, 256 * 2**20)
-        tune(_MMAP_THRESHOLD, 32 * 2**20)
 
 
 @contextmanager
