@@ -10,9 +10,7 @@ import os
 import signal
 import sys
 import threading
-import time
 from collections import Counter
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +27,6 @@ from minvar.marketdata import exchanges
 from minvar.marketdata.calendar import get_calendar
 from minvar.network import open_client
 from minvar.store import schema
-from minvar.store.database import Database
 from minvar.workflows import delivery, run
 from minvar.workflows.service import Service
 
@@ -61,15 +58,10 @@ gc.freeze()
 class Gauges(ctypes.Structure):
     """Shared with the parent, so it outlives a kill.
 
-    How many threads are in each phase or `sending`; totals of queries and write transactions;
-    and the seconds spent `writing`, that is, in those transactions.
+    How many threads are in each phase or `sending`, and how often market data was read.
     """
 
-    _fields_ = (
-        *((name, ctypes.c_int) for name in (*PHASES, "sending")),
-        *((name, ctypes.c_long) for name in ("statements", "market_reads", "writes")),
-        ("writing", ctypes.c_double),
-    )
+    _fields_ = tuple((name, ctypes.c_int) for name in (*PHASES, "sending", "market_reads"))
 
 
 @dataclass(frozen=True)
@@ -96,7 +88,6 @@ class Probes:
         for name, owner, attribute in _PLACES:
             setattr(owner, attribute, self._watched(name, getattr(owner, attribute)))
         event.listen(Engine, "before_cursor_execute", self._on_statement)
-        Database.write = self._timed(Database.write)
         if self.fuse:
             event.listen(Engine, "commit", lambda _: self._step())
             journal.Journal.commit = self._between_steps(journal.Journal.commit)
@@ -125,23 +116,11 @@ class Probes:
 
         return stepping
 
-    def _timed(self, write):
-        @contextmanager
-        def timed(database, *arguments):
-            with write(database, *arguments) as transaction:
-                started = time.perf_counter()
-                yield transaction
-            self._count("writes", 1)
-            self._count("writing", time.perf_counter() - started)
-
-        return timed
-
     def _count(self, name, change):
         with self.lock:
             setattr(self.gauges, name, getattr(self.gauges, name) + change)
 
     def _on_statement(self, _connection, _cursor, statement, *_):
-        self._count("statements", 1)
         if "FROM observations" in statement:
             self._count("market_reads", 1)
         if self.fuse:
