@@ -42,7 +42,7 @@ STYLES = (
     Style("published methods in minvar", "#e69f00", "s", tuple(PAPERS.values())),
     Style("peers", "#555555", "^", (*ESTIMATORS, "cvxportfolio")),
 )
-LABELS_BELOW = {"nonlinear"}
+LABELS_BELOW = {"nonlinear", "DCC-NL", *OURS.values()}
 
 
 class Peers:

@@ -45,8 +45,9 @@ class Memo(Generic[_Result]):
 
 
 def _identical(one: Matrix, other: Matrix) -> bool:
-    """As integers, so that NaN equals itself."""
-    return one is other or np.array_equal(one.view(np.int64), other.view(np.int64))
+    """As integers, so that NaN equals itself. The last day tells most tables apart."""
+    ours, theirs = one.view(np.int64), other.view(np.int64)
+    return np.array_equal(ours[-1:], theirs[-1:]) and np.array_equal(ours, theirs)
 
 
 def _size(returns: Matrix) -> int:
