@@ -26,7 +26,7 @@ from minvar.logs import configure_logs
 from minvar.marketdata import exchanges
 from minvar.marketdata.calendar import get_calendar
 from minvar.network import open_client
-from minvar.store import schema
+from minvar.store import market_data, schema
 from minvar.workflows import delivery, run
 from minvar.workflows.service import Service
 
@@ -87,8 +87,10 @@ class Probes:
     def install(self):
         for name, owner, attribute in _PLACES:
             setattr(owner, attribute, self._watched(name, getattr(owner, attribute)))
-        event.listen(Engine, "before_cursor_execute", self._on_statement)
+        # It is asked once whenever batches are loaded, from their rows or from packed copies.
+        market_data._sizes = self._counting_market_reads(market_data._sizes)
         if self.fuse:
+            event.listen(Engine, "before_cursor_execute", lambda *_: self._step())
             event.listen(Engine, "commit", lambda _: self._step())
             journal.Journal.commit = self._between_steps(journal.Journal.commit)
             sys.addaudithook(
@@ -120,11 +122,12 @@ class Probes:
         with self.lock:
             setattr(self.gauges, name, getattr(self.gauges, name) + change)
 
-    def _on_statement(self, _connection, _cursor, statement, *_):
-        if "FROM observations" in statement:
+    def _counting_market_reads(self, function):
+        def counted(*arguments):
             self._count("market_reads", 1)
-        if self.fuse:
-            self._step()
+            return function(*arguments)
+
+        return counted
 
     def _step(self):
         phases = [phase for phase in self.fuse.steps if getattr(self.inside, phase, False)]
