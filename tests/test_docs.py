@@ -2,6 +2,7 @@
 
 import re
 from datetime import timedelta
+from functools import cache
 from pathlib import Path
 
 import pandas as pd
@@ -20,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOT_RUN = re.compile(r"^(demo|serve|simulate)|sp500|/backups/")
 
 
+@cache
 def commands_in(page):
     blocks = [t for t in MarkdownIt().parse(page.read_text()) if t.type in ("fence", "code_block")]
     lines = "".join(block.content for block in blocks).replace("\\\n", "").splitlines()
@@ -36,30 +38,37 @@ def anchors_in(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def write_a_readers_files():
+@cache
+def a_readers_files():
     calendar = get_calendar()
     last = calendar.last_closed(system_clock())
     days = pd.Index(calendar.sessions(last - timedelta(days=600), last)[-280:], name="date")
     named = ["AAPL", "KO", "FB", "XLNX", "AMD", "GE", "TWTR"]
     symbols = [*named, *(f"S{number:02}" for number in range(14))]
     prices = pd.DataFrame(generate_prices(len(days), len(symbols), seed=2), days, symbols)
-    prices.to_csv("prices.csv")
-    prices[:-1].to_csv("history.csv")
-    prices[-1:].to_csv("today.csv")
-    prices.pct_change()[1:].to_csv("returns.csv")
-    prices.to_csv("closes.csv")
-    Path("splits.csv").write_text(f"date,symbol,dividend\n{days[-9]:%F},AAPL,0.25\n")
-    Path("instruments.csv").write_text("symbol,currency,lot\nKO,USD,100\n")
-    Path("holdings.csv").write_text("symbol,shares\nAAPL,100\n")
+    return {
+        "prices.csv": prices.to_csv(),
+        "closes.csv": prices.to_csv(),
+        "history.csv": prices[:-1].to_csv(),
+        "today.csv": prices[-1:].to_csv(),
+        "returns.csv": prices.pct_change()[1:].to_csv(),
+        "splits.csv": f"date,symbol,dividend\n{days[-9]:%F},AAPL,0.25\n",
+        "instruments.csv": "symbol,currency,lot\nKO,USD,100\n",
+        "holdings.csv": "symbol,shares\nAAPL,100\n",
+    }
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if commands_in(p)], ids=lambda page: page.name)
-def test_the_commands_on_a_page_work(page, sqlite_url):
-    write_a_readers_files()
+def test_the_commands_on_a_page_work(page, sqlite_url, monkeypatch):
+    # Drawing would take a third of the time, and the report has tests of its own.
+    monkeypatch.setattr("minvar.research.report.render_report", lambda *_, **__: "")
+    for name, text in a_readers_files().items():
+        Path(name).write_text(text)
     commands = commands_in(page)
-    if not any(command.startswith("ingest") for command in commands):
+    on_store = [c for c in commands if not (NOT_RUN.search(c) or c.startswith("backtest"))]
+    if on_store and not any(command.startswith("ingest") for command in on_store):
         minvar("ingest prices.csv")
-        if not any(command.startswith("portfolio create") for command in commands):
+        if not any(command.startswith("portfolio create") for command in on_store):
             minvar("portfolio create core --cash 100000")
             minvar("run")
     for command in commands:
