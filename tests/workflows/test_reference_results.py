@@ -11,10 +11,13 @@ import pandas as pd
 import pytest
 
 import minvar
+from minvar.estimation import adaptive, risk_forecast
+from minvar.estimation.memo import Memo
 from minvar.estimation.spec import STRATEGIES
 from minvar.marketdata.readers import read_market
 from minvar.workflows.ingest import ingest
 from minvar.workflows.portfolios import create_portfolio
+from tests.cli import invoking
 from tests.desk import Desk, make_prices
 from tests.support import CASES, run_minvar, shared_data
 
@@ -110,3 +113,19 @@ def test_live_and_backtest_agree_and_later_rows_change_nothing(
         desk.run(as_of=day)
         assert desk.targets(day) == pytest.approx(expected.to_dict(), abs=1e-9)
     assert len(desk.statuses()) == 4
+
+
+def test_adaptive_replays_and_agrees_with_its_backtest_across_a_refresh_of_correlations(
+    open_service, sqlite_url, clock, monkeypatch
+):
+    prices = make_prices(278)
+    desk = Desk(open_service(sqlite_url), clock, prices, row=277)
+    desk.create({"strategy.name": "adaptive", "every": "2"}, cash=10**12 - 1)
+    returns = prices.pct_change().iloc[1:]
+    tested = minvar.backtest(returns, "adaptive", window=270, every=2).weights
+    for day, expected in tested.iterrows():
+        desk.run(as_of=day)
+        assert desk.targets(day) == pytest.approx(expected.to_dict(), abs=1e-9)
+    monkeypatch.setattr(adaptive, "_FORECASTS", Memo(0))
+    monkeypatch.setattr(risk_forecast, "_CORRELATIONS", Memo(0))
+    assert "4 decisions" in invoking.minvar("audit replay").stdout
