@@ -100,7 +100,7 @@ class Case:
         return weights[~idle]
 
 
-def first_purchase(seed, sizes=(2, 6), limited=True):
+def first_purchase(seed, sizes=(2, 6), limited=True, cash_each=(400, 1_000, 5_000, 200_000)):
     """Cash, and targets that keep to random constraints."""
     rng = np.random.default_rng(seed)
     size = int(rng.integers(*sizes))
@@ -110,7 +110,7 @@ def first_purchase(seed, sizes=(2, 6), limited=True):
     returns += rng.normal(0, rng.uniform(0.005, 0.025, size), (days, size))
     covariance = np.cov(returns.T)
     prices = {s: D(f"{rng.lognormal(4.8, 0.9):.2f}") for s in symbols}
-    account = Account(D(int(rng.choice([400, 1_000, 5_000, 200_000]) * size)))
+    account = Account(D(int(rng.choice(cash_each) * size)))
     while True:
         model = rng.normal(1, rng.choice([0.3, 1.5]), size) / size
         model += (1 - model.sum()) / size
@@ -123,9 +123,9 @@ def first_purchase(seed, sizes=(2, 6), limited=True):
         return Case(targets, account, prices, Sizing(), symbols, covariance, constraints)
 
 
-def rebalance(seed, sizes=(2, 14)):
+def rebalance(seed, sizes=(2, 14), **more):
     """Holdings, odd lots, working orders and sizing options too."""
-    case, rng = first_purchase(seed, sizes), np.random.default_rng([seed, 1])
+    case, rng = first_purchase(seed, sizes, **more), np.random.default_rng([seed, 1])
     worth, drift = float(case.equity), rng.choice([0.02, 0.2, 1.5])
     positions = {}
     for symbol, target in case.targets.items():

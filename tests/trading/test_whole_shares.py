@@ -15,6 +15,7 @@ from tests.trading.sizing_cases import Case, first_purchase, rebalance
 TEN = "ABCDEFGHIJ"
 TENTHS = dict.fromkeys(TEN, 0.1)
 BANDS = [{"no_trade_band": "0.05"}, {"min_order_value": 3000}]
+LARGE = {"sizes": (20, 60), "cash_each": [200_000]}
 
 
 def case(targets, cash, held=(), prices=(), working=(), limits=(), kept="", **sizing):
@@ -276,9 +277,10 @@ def test_small_cases_come_near_to_the_best_by_brute_force_and_keep_every_limit()
     assert np.mean(np.array(ratios) < 1.01) > 0.8 and np.mean(np.sqrt(ratios)) < 1.1
 
 
-def test_any_account_gets_sound_orders_and_only_once():
-    for seed in range(70):
-        one = rebalance(seed)
+@pytest.mark.parametrize(("seeds", "size"), [(70, {}), (25, LARGE)], ids=["small", "large"])
+def test_any_account_gets_sound_orders_and_only_once(seeds, size):
+    for seed in range(seeds):
+        one = rebalance(seed, **size)
         (trades, notes), sizing, held = one.fit(), one.sizing, one.account.positions
         left = spare_cash(one.account, one.prices, one.equity, sizing) - cost_of(trades)
         assert left >= (0 if trades else -sizing.cash_buffer * one.equity / 10), seed
@@ -294,6 +296,15 @@ def test_any_account_gets_sound_orders_and_only_once():
         if not (sizing.price_band or one.account.working):
             assert not order_can_mend_cash(*after.arguments, after.symbols, after.region), seed
             assert after.fit().trades == [], seed
+
+
+def test_a_large_account_tracks_its_target_within_a_fifth_of_a_percent_of_its_volatility():
+    targets = {f"S{n:02}": (n + 10) / 1180 for n in range(40)}
+    one = case(targets, 5_000_000, prices={symbol: 50 + 7 * n for n, symbol in enumerate(targets)})
+    account = one.filled(one.fit().trades).account
+    own = one.tracking_variance(np.zeros(40))
+    assert one.tracking_variance(one.weights(account.positions)) < 0.002**2 * own
+    assert 0 <= account.cash < 1000
 
 
 def test_noise_in_the_last_digit_changes_no_order():

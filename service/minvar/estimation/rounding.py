@@ -10,6 +10,8 @@ This is a closest vector problem with side constraints, so the search is a heuri
 
 Portfolios are compared by their faults, then by the number of orders in assets that were to be
 left alone, and then by tracking variance with a small cost for each order.
+
+A large account skips steps 2 to 4 if the nearest lots leave no fault, and next to nothing to gain.
 """
 
 from dataclasses import dataclass
@@ -41,6 +43,8 @@ _ORDER_COST = 0.1
 """What an order in a held asset must gain, as a part of the variance of one of its lots."""
 _WORTHWHILE = 0.1
 """The part of its tracking variance that an account without faults must shed, to trade at all."""
+_NEGLIGIBLE = 0.002**2
+"""A tracking variance, as a part of the portfolio's own, that is not worth a search."""
 
 _TURNS = 16
 """With more assets than this, step 2 rounds several in one turn."""
@@ -199,6 +203,8 @@ class _Search:
         return float(lots.step[lots.low < lots.high].min(initial=np.inf))
 
     def run(self) -> _Point:
+        if near_enough := self.nearest_lots():
+            return near_enough
         best = self.descend_from(self.round_in_turn(~self.resting, _USUAL))
         everyone = np.ones(len(self.aim), bool)
         for movable in (self.in_broken_groups(best), everyone):
@@ -207,6 +213,29 @@ class _Search:
                 mended = other.excess[GROSS:].max() <= FINE
                 best = other if mended and best.yields_to(other.score) else best
         return best
+
+    def nearest_lots(self) -> _Point | None:
+        """Each asset at its nearest lot, as far as cash allows, if no search could gain much."""
+        problem, lots, aim = self.problem, self.problem.lots, self.aim
+        lowest, highest = problem.extremes
+        free = ~self.resting & (lowest < highest)
+        negligible = _NEGLIGIBLE * float(aim @ self.risk @ aim)
+        # An error that is spread evenly over a lot has a twelfth of its variance.
+        expected = ((lots.step * lots.least) ** 2 * self.risk.diagonal())[free].sum() / 12
+        if free.sum() <= _TURNS or expected > negligible or lots.step[free].min() < FINE:
+            return None
+        around = np.clip(lots.snap(aim, UP_AND_DOWN), lowest, highest)
+        up, down = around = np.where(self.resting, lots.start, around)
+        if not np.isfinite(around).all():
+            return None
+        dearer, cheaper = problem.usage(around)[CASH]
+        nearer = ((aim - down) - (up - aim)).round(11)
+        order = np.argsort(-nearer, kind="stable")[: np.count_nonzero(nearer > 0)]
+        paid_for = cheaper.sum() + (dearer - cheaper)[order].cumsum() <= problem.cash + ROUNDING
+        down[order[paid_for]] = up[order[paid_for]]
+        # With the account as it stands, or a second run might search where the first did not.
+        point = self.best_of(np.array([down, lots.passive]))
+        return None if point.faulty or point.variance > negligible else point
 
     def in_broken_groups(self, point: _Point) -> Mask:
         broken = (point.excess[GROUPS:] > FINE).reshape(2, -1).any(axis=0)
