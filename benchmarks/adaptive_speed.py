@@ -22,6 +22,9 @@ from benchmarks.release import Checkout, released
 HISTORY = 1000
 """Returns before the first rebalance: as many as `adaptive` ever reads."""
 DAYS = 252
+SCHEDULES = (1, "auto")
+ROUNDS = 3
+"""All take turns, and each counts with its least time."""
 
 # It runs on the release too, so it uses only what that has.
 _BACKTEST = """
@@ -80,13 +83,19 @@ def peer_seconds(returns, factors):
 def against_others(card, returns):
     returns = returns.iloc[-HISTORY - DAYS :]
     with released() as release:
-        before = backtest(release, returns, 1).seconds
-    peer, with_factors = (peer_seconds(returns, factors) for factors in (None, 10))
+        rounds = [
+            (
+                backtest(release, returns, 1).seconds,
+                *(peer_seconds(returns, factors) for factors in (None, 10)),
+                *(backtest(Checkout(), returns, every).seconds for every in SCHEDULES),
+            )
+            for _ in range(ROUNDS)
+        ]
+    before, peer, with_factors, *ours = np.min(rounds, axis=0)
     card.show("the release, a day", 1000 * before / DAYS, "ms")
     card.show("cvxportfolio, a day", 1000 * peer / DAYS, "ms")
     card.show("  with ten factors in place of a full covariance", 1000 * with_factors / DAYS, "ms")
-    for every in (1, "auto"):
-        seconds = backtest(Checkout(), returns, every).seconds
+    for every, seconds in zip(SCHEDULES, ours, strict=True):
         card.show(f"--every {every}, a day", 1000 * seconds / DAYS, "ms")
         card.at_least("  against the release", before / seconds, 2.5, "×")
         card.at_least("  against cvxportfolio", peer / seconds, 6, "×")
