@@ -6,6 +6,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import gc
 import shutil
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings as hypothesis_settings
@@ -14,6 +15,7 @@ from minvar.cli.app import collect_garbage_rarely
 from minvar.settings import Settings
 from minvar.store.database import Database
 from minvar.workflows.service import Service
+from tests.compiled_sql import engine_sharing_statements
 from tests.desk import Desk
 from tests.postgres import folder_in_memory, running_postgres
 from tests.support import FakeClock
@@ -38,6 +40,12 @@ def pytest_configure(config):
 def pytest_collection_finish():
     """The imports are done, and no collection needs to look through them again."""
     gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _sql_compiled_once():
+    with patch("minvar.store.database.make_engine", engine_sharing_statements):
+        yield
 
 
 @pytest.fixture(autouse=True)
