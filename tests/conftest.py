@@ -63,6 +63,7 @@ def clock():
 @pytest.fixture(scope="session")
 def postgres():
     with running_postgres(folder_in_memory()) as server:
+        server.skip_upkeep()
         yield server
 
 

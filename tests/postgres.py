@@ -92,6 +92,12 @@ class Postgres:
         with psycopg.connect(self.server.get_uri(), autocommit=True) as connection:
             connection.execute(statement)
 
+    def skip_upkeep(self):
+        """For a server that never crashes or grows. Benchmarks need the usual settings."""
+        for setting in ("fsync", "full_page_writes", "autovacuum"):
+            self.execute(f"ALTER SYSTEM SET {setting} = off")
+        self.execute("SELECT pg_reload_conf()")
+
     def drop(self, url):
         self.execute(f"DROP DATABASE {make_url(url).database} WITH (FORCE)")
 
