@@ -54,7 +54,7 @@ def test_a_concern_is_told_once_when_it_is_raised_and_once_when_it_is_cleared(de
     assert told() == told() == ["concern_raised"]
     assert "`minvar run core --again`" in desk.read(digest, 0)
     found = figures(desk.service)
-    assert found["minvar_portfolio_concern", "uninvested", "core"] == 1
+    assert found["minvar_portfolio_concern", "core", "uninvested"] == 1
     assert found["minvar_cash_weight", "core"] == pytest.approx(8 / 108, abs=0.002)
     desk.run(again=True)
     assert told() == ["concern_raised"]
