@@ -200,12 +200,12 @@ def test_a_listener_comes_back_after_its_session_is_ended(
     monkeypatch.setattr("minvar.store.listener._RETRY_SECONDS", 0.01)
     desk, heard = make_desk(postgres_url), SimpleQueue()
     create(desk, "a")
-    with Listener(desk.service.database, heard.put):
-        assert heard.get(timeout=60) == ""
+    with Listener(desk.service.database, lambda: heard.put(True)):
+        assert heard.get(timeout=60)
         postgres.execute(
             "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE query LIKE 'LISTEN %'"
         )
-        assert heard.get(timeout=60) == ""
+        assert heard.get(timeout=60)
         transfer(desk.service, "a", Decimal(1))
-        assert heard.get(timeout=60) == "tester"
+        assert heard.get(timeout=60)
     assert "polling until LISTEN works again" in str(logs)

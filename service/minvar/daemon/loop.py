@@ -22,11 +22,12 @@ from minvar.daemon.workers import Faults, Stopwatch, Workers
 from minvar.decision.snapshot import Portfolio
 from minvar.errors import MinvarError
 from minvar.marketdata.calendar import Calendar
-from minvar.store.agenda import DAEMON, Cause
+from minvar.store.agenda import Cause
 from minvar.store.events import newest_event_id
 from minvar.store.listener import Listener
 from minvar.store.portfolios import with_new_settings
 from minvar.store.tables import events, portfolios
+from minvar.store.transaction import DAEMON
 from minvar.workflows.fix_session import has_session
 from minvar.workflows.notices import open_senders, record_overdue, send_news, start_listening
 from minvar.workflows.recent_statuses import are_followed, recent_statuses
@@ -60,7 +61,7 @@ class Daemon:
         self._sessions = FixSessions(service, self._faults, self._portfolios.workers.request)
         self._notifier = _Notifier(service, self._faults)
         self._changes = _ChangeWatch(service)
-        self._listener = Listener(service.database, self._hear)
+        self._listener = Listener(service.database, self.wake)
         self._roster = _Roster(service)
         self._alarms = _Alarms(service, self._ring)
         self._woken, self._rung, self._stopping = Event(), Event(), Event()
@@ -145,10 +146,6 @@ class Daemon:
     def _ring(self) -> None:
         self._rung.set()
         self.wake()
-
-    def _hear(self, actor: str) -> None:
-        if actor != DAEMON:
-            self.wake()
 
     def _look(self, *, is_prompted: bool) -> None:
         inbox_done = self._empty_inbox()

@@ -33,9 +33,7 @@ from minvar.store.bulk import AnySelect, in_parts
 from minvar.store.columns import Instant
 from minvar.store.events import NEWEST_OF_ALL_PORTFOLIOS
 from minvar.store.tables import agenda, events, portfolios
-
-DAEMON = "minvar serve"
-"""The actor of every daemon. It follows through on its own work, so its events are no news."""
+from minvar.store.transaction import DAEMON
 
 Cause = Literal["news", "poll", "start"]
 """Each takes in those before it. Settings and code may differ after a start, so it wakes all."""

@@ -151,7 +151,7 @@ def begin_writing(connection: Connection, lock_timeout: float) -> None:
     connection.exec_driver_sql(_begin_statement(connection.engine, lock_timeout, None))
 
 
-def append_events_and_commit(connection: Connection, actor: str, at: str, events: str) -> int:
+def append_events_and_commit(connection: Connection, at: str, events: str, *, notify: bool) -> int:
     """End a portfolio's transaction on PostgreSQL. Returns the id of its last event.
 
     This is the only step in which portfolios take turns. It is one message to the server, so the
@@ -160,8 +160,10 @@ def append_events_and_commit(connection: Connection, actor: str, at: str, events
     from psycopg.sql import quote
 
     driver = connection.connection.driver_connection
-    actor, at, events = (quote(text, driver) for text in (actor[:200], at, events))
-    statement = f"SELECT append_events({at}, {events}); NOTIFY {EVENTS_CHANNEL}, {actor}; COMMIT"
+    notice = f"NOTIFY {EVENTS_CHANNEL}; " if notify else ""
+    statement = (
+        f"SELECT append_events({quote(at, driver)}, {quote(events, driver)}); {notice}COMMIT"
+    )
     newest: int = connection.exec_driver_sql(statement, execution_options=_AS_IT_IS).scalar_one()
     return newest
 

@@ -19,12 +19,12 @@ _log = structlog.get_logger()
 class Listener:
     """Within its `with` block, calls `hear` on a thread of its own after each commit of events.
 
-    `hear` must be quick. It is given the actor of a portfolio's transaction, and otherwise "".
+    `hear` must be quick. It is not called for what a daemon does to a portfolio.
     It is a hint to read the log, and no promise: SQLite gives none, and a connection can be lost
     unnoticed. So keep polling, if less often while `is_listening`.
     """
 
-    def __init__(self, database: Database, hear: Callable[[str], None]) -> None:
+    def __init__(self, database: Database, hear: Callable[[], None]) -> None:
         self._database = database
         self._hear = hear
         self._stopping = Event()
@@ -58,8 +58,8 @@ class Listener:
             driver.execute(f"LISTEN {EVENTS_CHANNEL}")
             self.is_listening = True
             # For whatever came while nobody listened.
-            self._hear("")
+            self._hear()
             while not self._stopping.is_set():
-                for notice in driver.notifies(timeout=_STOP_SECONDS):
+                for _ in driver.notifies(timeout=_STOP_SECONDS):
                     if not self._stopping.is_set():
-                        self._hear(notice.payload)
+                        self._hear()

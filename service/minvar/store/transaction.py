@@ -32,6 +32,8 @@ from minvar.trading.tracking import TrackedOrder
 
 GENESIS = "0" * 64
 """What the first event takes for the hash before it."""
+DAEMON = "minvar serve"
+"""The actor of every daemon. It follows through on its own work, so its events are no news."""
 
 _HEAD = select(events.c.id, events.c.hash).order_by(events.c.id.desc()).limit(1)
 _NEWEST_OF_PORTFOLIO = select(func.max(events.c.id)).where(
@@ -147,7 +149,8 @@ class Transaction:
         elif self._unchained:
             listed = to_json([list(event.values()) for event in self._unchained])
             at = _CANONICAL[Instant](self.now)
-            self._newest_event = append_events_and_commit(connection, self.actor, at, listed)
+            is_news = self.actor != DAEMON
+            self._newest_event = append_events_and_commit(connection, at, listed, notify=is_news)
         elif self.has_events:
             connection.exec_driver_sql(f"NOTIFY {EVENTS_CHANNEL}")
         connection.commit()
