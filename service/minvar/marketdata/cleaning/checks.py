@@ -159,11 +159,13 @@ def _find_jumps(window: AffectedWindow, cells: Cells, fresh: Mask, adjusted: Mas
     large: Mask = fresh & (np.abs(moves) >= np.log(LEAST_VISIBLE))
     if not large.any():
         return large
-    closes, factors = Moves.of(window, cells), np.exp(np.abs(moves[large]))
+    factors = np.exp(np.abs(moves[large]))
     suspect = _within(factors, _UNLABELLED)
     if adjusted is not None:
         suspect = np.where(adjusted[large], _within(factors, _ADJUSTED), suspect)
-    suspect = np.where(closes.both(cells["traded"])[large], _within(factors, _TRADED), suspect)
+    if (traded := cells["traded"][large]).any():
+        traded &= at_rows(cells["traded"], previous_rows(starts_return(cells)))[large]
+        suspect = np.where(traded, _within(factors, _TRADED), suspect)
     # A price that stood still may have been rescaled by any factor.
     days, columns = np.nonzero(large)
     before = cells[(days[:, None] - 1 - np.arange(LONGEST_HALT)).clip(0), columns[:, None]]
@@ -178,7 +180,8 @@ def _find_jumps(window: AffectedWindow, cells: Cells, fresh: Mask, adjusted: Mas
             jumps[row] &= ~(twofold[row] & (np.sign(moves[row]) * np.median(others) >= _TURMOIL))
     # What is left over from a recorded split suggests that its ratio is wrong.
     splits = [action for action in window.actions if is_visible(float(action.ratio))]
-    jumps |= large & closes.crossed(splits)
+    if splits:
+        jumps |= large & Moves.of(window, cells).crossed(splits)
     for split in splits:
         column, since = window.columns[split.symbol], window.sessions - np.datetime64(split.day)
         echoes = np.abs(np.abs(moves[:, column]) - abs(np.log(float(split.ratio)))) < _OWN_MOVE

@@ -337,7 +337,10 @@ class ClosedDays:
         self.window = window
         start = window.sessions[max(window.first_row - 1, 0)]
         span = np.arange(start, np.datetime64(end) + 1)
-        self.days: Days = np.setdiff1d(span, window.sessions)
+        closed = np.setdiff1d(span, window.sessions)
+        # Most are weekends, of which neither the table nor the store says anything.
+        known = window.panel.cells(window.symbols, closed, "quality").any(axis=1)
+        self.days: Days = closed[known | np.isin(closed, table.days)]
         self.next_rows = np.searchsorted(window.sessions, self.days)
         self.stored = window.panel.cells(window.symbols, self.days)
         self.offered = blank_cells(*self.stored.shape)
