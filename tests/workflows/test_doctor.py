@@ -70,9 +70,10 @@ def test_a_damaged_page_is_found(sqlite_url, clock):
     with closing(sqlite3.connect(sqlite_url)) as connection:
         query = "SELECT rootpage FROM sqlite_master WHERE name = 'fills'"
         (page,) = connection.execute(query).fetchone()
+        (size,) = connection.execute("PRAGMA page_size").fetchone()
     with Path(sqlite_url).open("r+b") as file:
-        file.seek((page - 1) * 4096)
-        file.write(b"\xff" * 4096)
+        file.seek((page - 1) * size)
+        file.write(b"\xff" * size)
     assert "damaged" in faults(Settings(), clock)["integrity"]
 
 

@@ -14,7 +14,15 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from minvar.clock import Clock, system_clock
 from minvar.errors import StoreError
 from minvar.store import schema
-from minvar.store.engine import coordinating, make_engine, parse_url, reading, try_lock, writing
+from minvar.store.engine import (
+    coordinating,
+    make_engine,
+    parse_url,
+    reading,
+    try_lock,
+    writing,
+    writing_without_foreign_keys,
+)
 from minvar.store.transaction import Transaction
 
 
@@ -65,13 +73,22 @@ class Database:
             yield connection
 
     @contextmanager
-    def write(self, actor: str, portfolio_id: int | None = None) -> Iterator[Transaction]:
+    def write(
+        self, actor: str, portfolio_id: int | None = None, *, large_batch: bool = False
+    ) -> Iterator[Transaction]:
         """Commit if the block ends normally; otherwise nothing was written.
 
         No other writer is at work meanwhile. With `portfolio_id`, those of other portfolios may
         be, so the block must change only what is that portfolio's, and rely on no other's rows.
+
+        With `large_batch`, the block's rows must refer only to batches that it has just added.
+        SQLite is then spared looking up the batch for each, a fifth of its time to store them.
         """
-        with self._explained(), writing(self.engine, self.lock_timeout, portfolio_id) as connection:
+        if large_batch and self.is_sqlite:
+            begun = writing_without_foreign_keys(self.engine)
+        else:
+            begun = writing(self.engine, self.lock_timeout, portfolio_id)
+        with self._explained(), begun as connection:
             if self._condition:
                 self._condition(connection)
             transaction = Transaction(connection, self.clock(), actor, portfolio_id)

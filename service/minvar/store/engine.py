@@ -72,6 +72,8 @@ def make_engine(url: URL, lock_timeout: float) -> Engine:
         if connection.execute("PRAGMA journal_mode").fetchone()[0] != "wal":
             from filelock import FileLock
 
+            # Only a new file takes this. Large batches go in a fifth faster than with 4 kB.
+            connection.execute("PRAGMA page_size = 8192")
             # Two processes that switch at once fail without waiting.
             with FileLock(_lock_folder(url) / "journal", timeout=lock_timeout):
                 connection.execute("PRAGMA journal_mode = WAL")
@@ -133,6 +135,19 @@ def writing(engine: Engine, lock_timeout: float, portfolio_id: int | None) -> It
         yield session
     finally:
         session.rollback()
+
+
+@contextmanager
+def writing_without_foreign_keys(engine: Engine) -> Iterator[Connection]:
+    """For SQLite, which lets them be switched off only between transactions."""
+    with engine.connect() as connection:
+        try:
+            connection.exec_driver_sql("PRAGMA foreign_keys = OFF")
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+        finally:
+            # Keep it out of the pool.
+            connection.invalidate()
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """Moving a batch's observations into and out of their table, by the million."""
 
+from collections import Counter
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import repeat
 from typing import Any
@@ -10,11 +12,16 @@ from sqlalchemy import Connection
 
 from minvar.errors import StoreError
 from minvar.marketdata.calendar import Days
-from minvar.marketdata.cells import CELL, Quality, Rows
+from minvar.marketdata.cells import CELL, Quality, Rows, runs
 from minvar.progress import Progress
 from minvar.store.bulk import driver_cursor
 
 _ROWS_PER_INSERT = 500
+_DAYS_PER_INSERT = 1024
+# A statement of its own pays from about so many rows in it, and so many uses.
+_WORTH_A_STATEMENT = 50
+# As many as the driver keeps parsed. The same days come with up to four sets of shared columns.
+_STATEMENTS_KEPT = 128
 _CHUNK = 50_000
 _LABELS = np.array([quality.label for quality in Quality], object)
 
@@ -42,10 +49,11 @@ def insert_observations(
 ) -> None:
     """The caller seals them."""
     insert = _insert_rows if connection.dialect.name == "sqlite" else _copy_rows
-    for start in range(0, len(rows), _CHUNK):
-        insert(connection, batch_id, rows[start : start + _CHUNK])
-        if progress:
-            progress(min(start + _CHUNK, len(rows)), len(rows))
+    shown = 0
+    for done in insert(connection, batch_id, rows) if len(rows) else ():
+        if progress and done >= min(shown + _CHUNK, len(rows)):
+            progress(done, len(rows))
+            shown = done
 
 
 def fetch_observations(
@@ -71,33 +79,73 @@ def fetch_observations(
     return Rows(tuple(places), columns, days, cells)
 
 
-def _insert_rows(connection: Connection, batch_id: int, rows: Rows) -> None:
+def _insert_rows(connection: Connection, batch_id: int, rows: Rows) -> Iterator[int]:
     """For SQLite: many rows to a statement, and what they all share bound only once."""
     columns = _columns(rows)
     keys = {"symbol": rows.columns, "traded": columns["traded"], "quality": rows.cells["quality"]}
-    for start in range(0, len(rows), _ROWS_PER_INSERT):
-        part = slice(start, start + _ROWS_PER_INSERT)
-        shared = [name for name, key in keys.items() if (key[part] == key[start]).all()]
-        own = [name for name in columns if name not in shared]
-        values: list[Any] = [None] * (len(rows.days[part]) * len(own))
+    for part, days in _statement_parts(rows):
+        count = part.stop - part.start
+        shared = [name for name, key in keys.items() if (key[part] == key[part.start]).all()]
+        own = [name for name in columns if name not in shared and not (days and name == "day")]
+        values: list[Any] = [None] * (count * len(own))
         for place, name in enumerate(own):
             values[place :: len(own)] = columns[name][part].tolist()
-        statement = _insert_statement(tuple(shared), tuple(own), len(values) // len(own))
-        common = (columns[name].item(start) for name in shared)
+        statement = _insert_statement(tuple(shared), tuple(own), count, days)
+        common = (columns[name].item(part.start) for name in shared)
         connection.exec_driver_sql(statement, (batch_id, *common, *values))
+        yield part.stop
 
 
-@lru_cache(maxsize=32)
-def _insert_statement(shared: tuple[str, ...], own: tuple[str, ...], count: int) -> str:
-    row = f"({', '.join('?' * len(own))})"
+def _statement_parts(rows: Rows) -> Iterator[tuple[slice, bytes | None]]:
+    """The rows of each statement, and their days if many symbols have the very same.
+
+    Such days are written into the statement, which is parsed once and serves all those symbols.
+    """
+
+    def others(start: int, stop: int) -> Iterator[tuple[slice, None]]:
+        for first in range(start, stop, _ROWS_PER_INSERT):
+            yield slice(first, min(first + _ROWS_PER_INSERT, stop)), None
+
+    periods = (rows.columns << 32) + rows.days.view(np.int64) // _DAYS_PER_INSERT
+    parts = [
+        (part, rows.days[part].tobytes())
+        for _, part in runs(periods)
+        if part.stop - part.start >= _WORTH_A_STATEMENT
+    ]
+    uses = dict(Counter(days for _, days in parts).most_common(_STATEMENTS_KEPT // 4))
+    done = 0
+    for part, days in parts:
+        if uses.get(days, 0) >= _WORTH_A_STATEMENT:
+            yield from others(done, part.start)
+            yield part, days
+            done = part.stop
+    yield from others(done, len(rows))
+
+
+@lru_cache(maxsize=_STATEMENTS_KEPT)
+def _insert_statement(
+    shared: tuple[str, ...], own: tuple[str, ...], count: int, days: bytes | None
+) -> str:
+    names, marks = shared + own, ", ".join("?" * len(own))
+    listed = [f"({marks})"] * count
+    if days:
+        names += ("day",)
+        listed = [f"({marks}, '{day}')" for day in np.frombuffer(days, "datetime64[D]").tolist()]
+    # OR FAIL spares SQLite a journal for each statement. A fault undoes the whole transaction.
     return (
-        f"INSERT INTO observations (batch_id, {', '.join(shared + own)}) "
-        f"SELECT ?, {'?, ' * len(shared)}* FROM (VALUES {', '.join([row] * count)})"
+        f"INSERT OR FAIL INTO observations (batch_id, {', '.join(names)}) "
+        f"SELECT ?, {'?, ' * len(shared)}* FROM (VALUES {', '.join(listed)})"
     )
 
 
-def _copy_rows(connection: Connection, batch_id: int, rows: Rows) -> None:
+def _copy_rows(connection: Connection, batch_id: int, rows: Rows) -> Iterator[int]:
     """For PostgreSQL."""
+    for start in range(0, len(rows), _CHUNK):
+        _copy_chunk(connection, batch_id, rows[start : start + _CHUNK])
+        yield min(start + _CHUNK, len(rows))
+
+
+def _copy_chunk(connection: Connection, batch_id: int, rows: Rows) -> None:
     import psycopg
 
     columns = _columns(rows)

@@ -25,6 +25,7 @@ from minvar.store.market_data import Origin, add_batch, has_fingerprint, list_ba
 from minvar.workflows.service import Service
 
 _REVISIONS_SHOWN = 10
+_LARGE_BATCH = 100_000
 _CONTENT = {
     "prices": "adjusted or unlabelled prices",
     "closes": "traded closes",
@@ -184,7 +185,8 @@ def ingest(
     if dry_run:
         updates = noting_held(panel, plan_parts(panel, parts, now=now, again=again))
         return _report(table, parts, dry_run=True).with_update(_together(updates))
-    with service.database.write(service.actor) as transaction:
+    large = len(table.days) * len(table.symbols) >= _LARGE_BATCH
+    with service.database.write(service.actor, large_batch=large) as transaction:
         earlier, panel = panel, service.market.current(transaction.connection)
         if panel.calendars != earlier.calendars:
             parts = split(panel)
