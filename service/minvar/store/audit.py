@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from functools import partial
+from functools import lru_cache, partial
 from hashlib import sha256
 from itertools import chain, islice, repeat
 from operator import itemgetter, methodcaller
@@ -23,6 +23,7 @@ from sqlalchemy import (
     Table,
     Text,
     bindparam,
+    case,
     cast,
     func,
     inspect,
@@ -57,7 +58,7 @@ from minvar.store.tables import (
     weights,
 )
 from minvar.store.transaction import GENESIS, event_hash, sealed_columns
-from minvar.trading.account import EntryKind
+from minvar.trading.account import ZERO, EntryKind
 from minvar.trading.states import IN_FLIGHT
 from minvar.trading.tracking import standing
 
@@ -74,6 +75,7 @@ _DERIVED = (agenda, marks, packed_batches, positions)
 HISTORY = [table for table in metadata.tables.values() if table not in _DERIVED]
 """The tables whose rows are sealed, and may be neither changed nor deleted."""
 
+LAST_ID = 2**31 - 1
 _PAGE = 2_000
 _WANTED, _FIRST, _LAST = (bindparam(name, 0, Integer) for name in ("wanted", "first", "last"))
 _TRIGGERS = {
@@ -107,8 +109,16 @@ class DecisionState(NamedTuple):
     events: Tuples
     messages: Tuples
     orders: Tuples
-    fills: Tuples
-    """Those that stand, after corrections."""
+
+
+class SimpleFills(NamedTuple):
+    """All on one side of one symbol."""
+
+    symbol: str
+    side: str
+    quantities: list[str]
+    prices: list[str]
+    fees: list[str]
 
 
 class _NamedFill(NamedTuple):
@@ -212,7 +222,8 @@ _RECENT = union(
 )
 _ALL_DECISIONS = _Query(_DECISIONS)
 _RECENT_DECISIONS = _Query(_DECISIONS.where(decisions.c.id.in_(_RECENT)))
-_OF_ORDER = orders.c["id", "client_order_id", "symbol", "side", "status", "filled", "reason"]
+_OF_ORDER = orders.c["id", "client_order_id", "symbol", "side", "filled"]
+_ORDERS = _Query(select(*_OF_ORDER).where(orders.c.decision_id == _WANTED))
 _FILLS = (
     select(*fills.c["order_id", "trade_date", "quantity", "price", "fee", "replaces"])
     .join_from(fills, orders)
@@ -225,9 +236,13 @@ _OF_DECISION = (
         .order_by(events.c.id)
     ),
     _Query(select(*outbox.c["id", "status"]).where(outbox.c.decision_id == _WANTED)),
-    _Query(select(*_OF_ORDER).where(orders.c.decision_id == _WANTED)),
-    _Query(_FILLS),
+    _Query(
+        select(*orders.c["client_order_id", "status", "reason"]).where(
+            orders.c.decision_id == _WANTED
+        )
+    ),
 )
+_UNNAMED_FILLS = _Query(_FILLS)
 _NAMED_FILLS = _Query(_FILLS.add_columns(fills.c.execution_id).order_by(fills.c.id))
 _LINES = _Query(
     select(*ledger.c["id", "kind", "day", "symbol", "shares", "cash"])
@@ -426,6 +441,25 @@ def ledger_lines(
         after = page[-1][0]
 
 
+def ledger_by_symbol(
+    connection: Connection, portfolio_id: int, after: date
+) -> Iterator[tuple[str | None, bool, list[str], list[str]]]:
+    """All entries, in groups: the symbol, whether they are fills after that day, shares, cash."""
+    own = (ledger.c.portfolio_id == portfolio_id) & (ledger.c.id > _FIRST)
+    page_end = select(ledger.c.id).where(own).order_by(ledger.c.id).offset(4 * _PAGE).limit(1)
+    traded = ((ledger.c.kind == EntryKind.FILL) & (ledger.c.day > after)).label("traded")
+    query = select(ledger.c.symbol, traded, *map(_listed, ledger.c["shares", "cash"]))
+    query = query.where(own, ledger.c.id <= _LAST).group_by(ledger.c.symbol, traded)
+    first = 0
+    while first < LAST_ID:
+        last = connection.scalar(page_end, {"first": first}) or LAST_ID
+        for symbol, is_fill, shares, cash in connection.execute(
+            query, {"first": first, "last": last}
+        ):
+            yield symbol, is_fill, shares.split(","), cash.split(",")
+        first = last
+
+
 def last_seen_account(connection: Connection, portfolio_id: int) -> SeenAccount | None:
     """By the portfolio's newest decision."""
     for decision_id, ledger_id, cash in _SEEN.rows(connection, wanted=portfolio_id):
@@ -454,14 +488,52 @@ def decision_states(
     query = _ALL_DECISIONS if trusted is None else _RECENT_DECISIONS
     for row in query.rows(connection, wanted=portfolio_id, first=trusted or 0):
         found = (part.rows(connection, wanted=row[0]) for part in _OF_DECISION)
-        state = DecisionState(DecisionRow(*row), *found)
-        if any(map(itemgetter(-1), state.fills)):
-            by_order: dict[int, list[Any]] = defaultdict(list)
-            for fill in _NAMED_FILLS.rows(connection, wanted=row[0]):
-                by_order[fill[0]].append(_NamedFill(*fill))
-            stand: list[Any] = [fill for its in by_order.values() for fill in standing(its)]
-            state = state._replace(fills=[fill[:-1] for fill in stand])
-        yield state
+        yield DecisionState(DecisionRow(*row), *found)
+
+
+def orders_of(connection: Connection, decision_id: int) -> Tuples:
+    """Id, client order id, symbol, side and filled quantity."""
+    return _ORDERS.rows(connection, wanted=decision_id)
+
+
+def standing_fills(connection: Connection, decision_id: int) -> Tuples:
+    """Order id, day, quantity, price, fee and what it replaces, after corrections."""
+    found = _UNNAMED_FILLS.rows(connection, wanted=decision_id)
+    if not any(map(itemgetter(-1), found)):
+        return found
+    by_order: dict[int, list[Any]] = defaultdict(list)
+    for fill in _NAMED_FILLS.rows(connection, wanted=decision_id):
+        by_order[fill[0]].append(_NamedFill(*fill))
+    stand: list[Any] = [fill for its in by_order.values() for fill in standing(its)]
+    return [fill[:-1] for fill in stand]
+
+
+def simple_fills(
+    connection: Connection, states: Sequence[DecisionState], after: date
+) -> list[SimpleFills] | None:
+    """The decisions' fills, if each order has at most one, of just its filled quantity.
+
+    None otherwise, and if one is a correction or is not `after` that day.
+    """
+    unfilled = fills.c.id.is_(None) & (orders.c.filled == ZERO)
+    whole = (fills.c.quantity == orders.c.filled) & fills.c.replaces.is_(None)
+    simple = case((unfilled | whole & (fills.c.trade_date > after), 1))
+    query = (
+        select(orders.c.symbol, orders.c.side, func.count(), func.count(simple))
+        .add_columns(*map(_listed, fills.c["quantity", "price", "fee"]))
+        .outerjoin_from(orders, fills)
+        .where(orders.c.decision_id.in_([state.decision.id for state in states]))
+        .group_by(orders.c.symbol, orders.c.side)
+    )
+    groups = connection.execute(query).all()
+    ordered = sum(len(state.orders) for state in states)
+    if not ordered == sum(group[2] for group in groups) == sum(group[3] for group in groups):
+        return None
+    return [
+        SimpleFills(symbol, side, *(texts.split(",") for texts in lists))
+        for symbol, side, _, _, *lists in groups
+        if lists[0] is not None
+    ]
 
 
 def records_by_batch(
@@ -489,6 +561,11 @@ def _as_sqlite_holds(column: ColumnElement[Any]) -> ColumnElement[Any]:
     return cast(column, Integer) if isinstance(column.type, Boolean) else column
 
 
+def _listed(column: Column[Any]) -> ColumnElement[str]:
+    """A group's numbers as one text, which is far quicker to fetch than a value for each."""
+    return func.aggregate_strings(cast(column, Text), ",")
+
+
 def _stream(connection: Connection, query: AnySelect, page: int = _PAGE) -> Iterator[AnyRow]:
     with connection.execute(query.execution_options(yield_per=page)) as result:
         for rows in result.partitions():
@@ -513,8 +590,19 @@ def _fields(labels: _Labels, write: _Write, values: Sequence[Any]) -> list[Itera
 
 
 def _float_texts(values: Sequence[Any]) -> Iterable[str]:
-    """−0.0 is sealed as 0.0."""
-    return map(float.hex, values if all(values) else [value + 0.0 for value in values])
+    return _hexadecimal(tuple(values))
+
+
+@lru_cache(maxsize=16)
+def _hexadecimal(values: tuple[Any, ...]) -> tuple[str, ...]:
+    """−0.0 is sealed as 0.0. Target weights mostly are the model's, and then the previous ones."""
+    return tuple(map(float.hex, values if all(values) else [value + 0.0 for value in values]))
+
+
+@lru_cache(maxsize=16)
+def _document_text(stored: str) -> str:
+    """Decision after decision has the same settings."""
+    return to_json(json.loads(stored), sort_keys=True)
 
 
 def _read_instant(text: str) -> datetime:
@@ -529,5 +617,5 @@ _TEXTS: dict[type, _Write] = {
     Integer: partial(map, repr),
     Boolean: partial(map, repr),
     Instant: lambda texts: (_read_instant(text).astimezone(UTC).isoformat() for text in texts),
-    Document: lambda texts: (to_json(json.loads(text), sort_keys=True) for text in texts),
+    Document: partial(map, _document_text),
 }

@@ -5,11 +5,11 @@ where a change lies. This is a stored format.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from functools import lru_cache
 from hashlib import sha256
-from itertools import count
+from itertools import chain, count
 from types import NoneType
 from typing import Any
 
@@ -39,6 +39,23 @@ _QUALITIES = {quality.label: quality.value for quality in Quality}
 _STORED = (
     "SELECT symbol, CAST(day AS TEXT), simple_return, close, rounding, quality, traded "
     "FROM observations WHERE batch_id = {:d}"
+)
+# The commonest first, as CASE tries them in turn.
+_NUMBERED = " ".join(
+    f"WHEN '{quality.label}' THEN {quality.value}"
+    for quality in sorted(Quality, key=lambda quality: quality is not Quality.GOOD)
+)
+# A row with a value that minvar does not write has no number, which leaves its list short.
+# COLLATE and + keep an altered column type from making different values compare as equal.
+_LISTS = (
+    "SELECT symbol, count(*), group_concat(day), group_concat(CASE "
+    "WHEN typeof(rounding) = 'integer' AND rounding BETWEEN 0 AND 2147483647 "
+    "AND +traded IN (0, 1) AND length(CAST(day AS BLOB)) = 10 "
+    f"THEN rounding * 512 + traded * 256 + CASE quality COLLATE BINARY {_NUMBERED} END END) "
+    "FROM observations WHERE batch_id = {:d} GROUP BY symbol COLLATE BINARY"
+)
+_FIGURES = (
+    "SELECT simple_return, close FROM observations WHERE batch_id = {:d} ORDER BY symbol, day"
 )
 
 
@@ -74,6 +91,9 @@ def seal_observations(batch_id: int, rows: Rows) -> dict[str, Any]:
 def check_observations(connection: Connection, seal: Mapping[str, Any]) -> str | None:
     """Where the batch's rows, or their packed copy, differ from those that were sealed, or None."""
     batch_id = seal["batch"]
+    listed_rows = _read_as_lists(connection, batch_id)
+    if listed_rows is not None and seal_observations(batch_id, listed_rows) == seal:
+        return check_copy(connection, batch_id, listed_rows)
     with driver_cursor(connection, _STORED.format(batch_id)) as cursor:
         rows = _parse(cursor)
     if isinstance(rows, Rows):
@@ -102,6 +122,40 @@ def _differing(sealed: Mapping[str, str], found: Mapping[str, str]) -> list[str]
     return sorted(key for key in {*sealed, *found} if sealed.get(key) != found.get(key))
 
 
+def _read_as_lists(connection: Connection, batch_id: int) -> Rows | None:
+    """SQLite's driver takes its time over each value, so all but the floats come joined by symbol.
+
+    None if anything is unusual. Only `_parse` can say what.
+    """
+    if connection.dialect.name != "sqlite":
+        return None
+    symbols, parts = list[str](), []
+    with (
+        driver_cursor(connection, _LISTS.format(batch_id)) as lists,
+        driver_cursor(connection, _FIGURES.format(batch_id)) as floats,
+    ):
+        for symbol, length, day_list, number_list in lists:
+            days, numbers = _day_numbers(day_list), np.fromstring(number_list or "", "i8", sep=",")
+            figures = list(chain.from_iterable(floats.fetchmany(length)))
+            whole = type(symbol) is str and len(days) == len(numbers) == length
+            if not whole or not {float, NoneType} >= set(map(type, figures)):
+                return None
+            cells = np.zeros(length, CELL)
+            cells["simple_return"], cells["close"] = np.array(figures, float).reshape(-1, 2).T
+            cells["rounding"], cells["traded"] = numbers >> 9, numbers & 256
+            cells["quality"] = numbers & 255
+            parts.append((np.full(length, len(symbols), np.intp), days, as_bytes(cells)))
+            symbols.append(symbol)
+    return _joined(symbols, parts)
+
+
+@lru_cache(maxsize=4)
+def _day_numbers(days: str | None) -> NDArray[np.int64]:
+    """Empty if one is no day. Most symbols of a batch have the same days."""
+    numbers = list(map(_day_number, (days or "").split(",")))
+    return np.array([] if None in numbers else numbers, np.int64)
+
+
 def _parse(cursor: Any) -> Rows | tuple[str, str]:
     """The rows, or the symbol and day of one that minvar cannot have written."""
     places: dict[str, int] = defaultdict(count().__next__)
@@ -110,10 +164,14 @@ def _parse(cursor: Any) -> Rows | tuple[str, str]:
         if (part := _arrays(stored, places)) is None:
             return min((str(row[0]), str(row[1])) for row in stored if not _arrays([row], places))
         parts.append(part)
+    return _joined(places, parts)
+
+
+def _joined(symbols: Iterable[str], parts: Sequence[tuple[NDArray[Any], ...]]) -> Rows:
     if not parts:
         return Rows.none()
     columns, days, cells = map(np.concatenate, zip(*parts, strict=True))
-    return Rows(tuple(places), columns, days.view("datetime64[D]"), cells.view(CELL))
+    return Rows(tuple(symbols), columns, days.view("datetime64[D]"), cells.view(CELL))
 
 
 def _arrays(stored: Sequence[Any], places: Mapping[str, int]) -> tuple[NDArray[Any], ...] | None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, date, datetime
 from functools import cache
 from hashlib import sha256
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import (
     Boolean,
@@ -22,13 +22,16 @@ from sqlalchemy import (
     select,
 )
 
-from minvar.decision.snapshot import Decision
 from minvar.formats import decimal_text, to_json
 from minvar.store.bulk import Columns, Rows, as_columns, insert_columns, is_constant
 from minvar.store.columns import Document, Exact, Instant
 from minvar.store.engine import EVENTS_CHANNEL, append_events_and_commit
 from minvar.store.tables import OF_ONE_PORTFOLIO, events
 from minvar.trading.tracking import TrackedOrder
+
+if TYPE_CHECKING:
+    # The processes of an audit start sooner without the estimators.
+    from minvar.decision.snapshot import Decision
 
 GENESIS = "0" * 64
 """What the first event takes for the hash before it."""

@@ -5,12 +5,15 @@ from datetime import date
 from decimal import Decimal
 
 import pytest
+from sqlalchemy import select
 
 from minvar.errors import SettingsError
 from minvar.marketdata import calendar_cache, exchanges
 from minvar.settings import Settings
+from minvar.store import audit, market_seal
 from minvar.store.audit import HISTORY
 from minvar.store.ledger import post
+from minvar.store.tables import decisions, fills
 from minvar.store.transaction import sealed_columns
 from minvar.trading.account import Entry, EntryKind
 from minvar.trading.instruments import Instrument
@@ -18,7 +21,7 @@ from minvar.workflows import verify as workflow
 from minvar.workflows.ingest import ingest
 from minvar.workflows.service import Service
 from minvar.workflows.statements import transfer
-from minvar.workflows.verify import MOST_PROBLEMS, processes, verify
+from minvar.workflows.verify import MOST_PROBLEMS, processes, state, verify
 from minvar.workflows.verify.processes import gather
 from tests.desk import describing
 from tests.support import FakeClock
@@ -166,6 +169,58 @@ def test_a_sealed_trade_in_the_ledger_without_a_fill_is_found(on_sqlite):
         transaction.record("fills_recorded", {}, portfolio_id=1)
     (problem,) = verify(on_sqlite).problems
     assert (problem.table, problem.portfolio, problem.symbol) == ("ledger", "core", "AAA")
+
+
+def test_a_fill_sealed_twice_is_found(told):
+    with told.database.write("tester") as transaction:
+        first = transaction.connection.execute(select(fills).where(fills.c.id == 1)).one()
+        transaction.append(fills, [first._asdict() | {"execution_id": "again"}])
+        transaction.record("fills_recorded", {}, portfolio_id=1)
+    assert "but by its fills" in verify(told).problems[0].message
+
+
+def test_whole_fills_are_summed_without_reading_each(told, monkeypatch):
+    monkeypatch.setattr(state, "_ROWS_PER_PAGE", 1)
+    read, standing_fills = [], audit.standing_fills
+    monkeypatch.setattr(audit, "standing_fills", lambda *a: read.append(a) or standing_fills(*a))
+    assert verify(told).ok
+    with told.database.read() as connection:
+        assert len(read) < audit.count_rows(connection, decisions) / 2
+
+
+def test_fills_and_ledger_read_one_by_one_come_to_the_same(told, monkeypatch):
+    monkeypatch.setattr(audit, "simple_fills", lambda *_: None)
+    monkeypatch.setattr(state, "_follows_from_totals", lambda *_: False)
+    assert verify(told).ok
+
+
+def test_a_sound_ledger_is_summed_by_symbol_over_several_pages(told, monkeypatch):
+    monkeypatch.setattr(audit, "_PAGE", 3)
+    monkeypatch.setattr(audit, "ledger_lines", lambda *_: pytest.fail("read one by one"))
+    assert verify(told).ok
+
+
+def test_sound_observations_are_read_once(small, monkeypatch):
+    monkeypatch.setattr(market_seal, "_parse", lambda _: pytest.fail("read again"))
+    assert verify(small).ok
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "day = day || char(0)",
+        "day = day || ',2024-01-18'",
+        "symbol = CAST(symbol AS BLOB)",
+        "close = CAST(printf('%!.17g', close) AS BLOB)",
+        "quality = CAST(quality AS BLOB)",
+        "rounding = rounding + 0.001",
+        "rounding = rounding + 4294967296",
+        "rounding = rounding - 1, traded = traded + 2",
+    ],
+)
+def test_an_observation_that_only_looks_the_same_is_found(small, tamper, change):
+    tamper(small, f"UPDATE observations SET {change} WHERE {RETURN}")
+    assert [problem.table for problem in verify(small).problems] == ["observations"]
 
 
 def test_only_a_known_head_shows_that_the_tail_was_cut_off(told, tamper):

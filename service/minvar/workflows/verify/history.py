@@ -15,7 +15,7 @@ from minvar.formats import printable
 from minvar.store import audit
 from minvar.store.audit import HISTORY, UNREADABLE, SealedRows, Stored, hash_of, look_up
 from minvar.store.market_seal import check_observations
-from minvar.store.tables import decisions, events, observations, orders, portfolios
+from minvar.store.tables import decisions, events, observations, orders, outbox, portfolios, reviews
 from minvar.store.transaction import GENESIS
 from minvar.workflows.verify.problems import MOST_PROBLEMS, Place, Problem, shown
 
@@ -36,6 +36,8 @@ _NOUNS = {
 }
 _UNSEALED = "was inserted: no event vouches for it"
 _SEALED = {table.name: table for table in HISTORY if table is not events}
+_SEALED_SINGLY = (decisions, outbox, reviews)
+_READ_AHEAD = 32
 _reader = cache(SealedRows)
 _Run = tuple[int, int]
 """The first and last of consecutive ids. A row's id is the first column of its key."""
@@ -128,6 +130,7 @@ class _Ids:
 class _Check:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
+        self._ahead: dict[Table, dict[Any, str | None]] = defaultdict(dict)
         self.found = Findings()
 
     def chain(self, first: int, last: int) -> Iterator[Problem]:
@@ -169,6 +172,9 @@ class _Check:
             if fault := check_observations(self._connection, seal):
                 yield Problem(table.name, printable(fault))
             return
+        if table in _SEALED_SINGLY and self._is_one_sound_row(table, first, seal):
+            self.found.rows[table.name] += 1
+            return
         reader = _reader(table)
         rows = reader.between(self._connection, first, last)
         if not gapless:
@@ -182,6 +188,20 @@ class _Check:
             yield from self._differences(
                 table, seal, event, zip(map(reader.named, rows), digests, strict=True)
             )
+
+    def _is_one_sound_row(self, table: Table, row_id: int, seal: Mapping[str, Any]) -> bool:
+        """The next few are read with it, as that takes hardly longer than reading one."""
+        if row_id not in self._ahead[table]:
+            reader = _reader(table)
+            rows = reader.between(
+                self._connection, row_id, min(row_id + _READ_AHEAD, audit.LAST_ID)
+            )
+            ids = (row[reader.id_place] for row in rows)
+            digests = dict(zip(ids, reader.digests(rows), strict=True))
+            # Ids repeat only if someone has removed the primary key.
+            self._ahead[table] = digests if len(digests) == len(rows) else {}
+        digest = self._ahead[table].get(row_id)
+        return digest is not None and [digest] == list(seal.values())
 
     def _differences(
         self,

@@ -1,8 +1,10 @@
 """Other processes that check stretches of a long history beside this one."""
 
+import atexit
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 
 from minvar.processes import NO_PROCESS, process_pool
 from minvar.store.audit import any_bytes_as_text
@@ -48,10 +50,14 @@ def gather(
         yield taken.pop(stretch) if stretch in taken else check_here(*stretch)
 
 
+@cache
+def _database(url: str) -> Database:
+    """Open for as long as the process lives, so that it compiles each query once."""
+    database = Database(url)
+    atexit.register(database.close)
+    return database
+
+
 def _check(url: str, first: int, last: int) -> Findings:
-    with (
-        closing(Database(url)) as database,
-        database.read() as connection,
-        any_bytes_as_text(connection),
-    ):
+    with _database(url).read() as connection, any_bytes_as_text(connection):
         return check_events(connection, first, last)

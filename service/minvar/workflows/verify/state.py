@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
+from operator import mul
 from typing import Any
 
 from sqlalchemy import Connection
 
 from minvar.formats import decimal_text
 from minvar.store import audit
-from minvar.store.audit import UNREADABLE, DecisionState
+from minvar.store.audit import UNREADABLE, DecisionRow, DecisionState
 from minvar.store.bulk import AnyRow
 from minvar.trading.account import ZERO, EntryKind
 from minvar.trading.orders import OrderStatus, Side
@@ -22,6 +23,7 @@ from minvar.workflows.verify.problems import Place, Problem, shown
 _ROUNDING = Decimal("1e-9")
 _BUYS = {side.value: side.sign > 0 for side in Side}
 _FILL = EntryKind.FILL.value
+_ROWS_PER_PAGE = 10_000
 _PLANNED = OrderStatus.PLANNED.value, ""
 
 
@@ -29,7 +31,7 @@ _PLANNED = OrderStatus.PLANNED.value, ""
 class _Trades:
     """Shares and cash of trades after a day, by symbol."""
 
-    after: str
+    after: date
     shares: dict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
     cash: dict[str, Decimal] = field(default_factory=lambda: defaultdict(Decimal))
 
@@ -41,19 +43,36 @@ def present_problems(
     for portfolio in audit.portfolio_states(connection):
         yield from _check_settings(connection, portfolio)
         whole = trusted is None
-        filled = _Trades(
-            audit.imported_through(connection, portfolio.id).isoformat() if whole else ""
-        )
-        for state in audit.decision_states(connection, portfolio.id, trusted):
-            yield from _check_statuses(portfolio.name, state)
-            yield from _check_fills(portfolio.name, state, filled)
-            checked()
+        filled = _Trades(audit.imported_through(connection, portfolio.id) if whole else date.min)
+        for states in _in_pages(audit.decision_states(connection, portfolio.id, trusted)):
+            is_simple = _add_simple_fills(connection, states, filled)
+            for state in states:
+                yield from _check_statuses(connection, portfolio.name, state)
+                if not is_simple:
+                    yield from _check_fills(connection, portfolio.name, state.decision, filled)
+                checked()
         stored = audit.stored_positions(connection, portfolio.id)
-        if whole or not _follows_from_last_decision(connection, portfolio, stored):
+        if whole:
+            sound = _follows_from_totals(connection, portfolio, stored, filled)
+        else:
+            sound = _follows_from_last_decision(connection, portfolio, stored)
+        if not sound:
             yield from _check_account(connection, portfolio, stored, filled if whole else None)
     for owner, symbol in audit.ownerless_positions(connection):
         fault = f"belongs to portfolio {shown(owner)}, which does not exist"
         yield Place(symbol=symbol).problem("positions", "The position", fault)
+
+
+def _in_pages(states: Iterator[DecisionState]) -> Iterator[list[DecisionState]]:
+    page, size = [], 0
+    for state in states:
+        page.append(state)
+        size += len(state.orders) + len(state.events)
+        if size >= _ROWS_PER_PAGE:
+            yield page
+            page, size = [], 0
+    if page:
+        yield page
 
 
 def _check_settings(connection: Connection, portfolio: AnyRow) -> Iterator[Problem]:
@@ -74,7 +93,7 @@ def _check_settings(connection: Connection, portfolio: AnyRow) -> Iterator[Probl
         yield place.problem("portfolios", "The pause flag", _against(portfolio.paused, paused))
 
 
-def _check_statuses(name: str, state: DecisionState) -> Iterator[Problem]:
+def _check_statuses(connection: Connection, name: str, state: DecisionState) -> Iterator[Problem]:
     decision, place = state.decision, Place(name, state.decision.day)
     told: tuple[str, str] | None = None
     orders: dict[str, tuple[str, str]] = {}
@@ -91,32 +110,48 @@ def _check_statuses(name: str, state: DecisionState) -> Iterator[Problem]:
     if (found := (decision.status, decision.reason)) != told:
         what = f"The status of decision {decision.id}"
         yield place.problem("decisions", what, _against(_status(found), _status(told)))
-    for _, client_id, symbol, _, status, _, reason in state.orders:
+    for client_id, status, reason in state.orders:
         if (status, reason) != (told := orders.get(client_id, _PLANNED)):
             fault = _against(_status((status, reason)), _status(told))
             what = f"The status of order {client_id}"
-            yield Place(name, decision.day, symbol).problem("orders", what, fault)
+            symbols = {order[1]: order[2] for order in audit.orders_of(connection, decision.id)}
+            yield Place(name, decision.day, symbols[client_id]).problem("orders", what, fault)
     for message_id, status in state.messages:
         if status != (last := messages.get(message_id, "pending")):
             what = f"The status of message {message_id}"
             yield place.problem("outbox", what, _against(status, last))
 
 
-def _check_fills(name: str, state: DecisionState, filled: _Trades) -> Iterator[Problem]:
-    after, shares, cash = filled.after, filled.shares, filled.cash
-    orders, totals = {order[0]: order for order in state.orders}, dict[int, Decimal]()
-    for order_id, day, text, price, fee, _ in state.fills:
+def _add_simple_fills(connection: Connection, states: list[DecisionState], filled: _Trades) -> bool:
+    """False, and nothing is added, if the decisions need `_check_fills`."""
+    groups = audit.simple_fills(connection, states, filled.after)
+    for group in groups or ():
+        quantities, sign = list(map(Decimal, group.quantities)), Side(group.side).sign
+        value = sum(map(mul, quantities, map(Decimal, group.prices)))
+        fees = sum(Decimal(fee) for fee in group.fees if fee != "0")
+        filled.shares[group.symbol] += sign * sum(quantities)
+        filled.cash[group.symbol] -= sign * value + fees
+    return groups is not None
+
+
+def _check_fills(
+    connection: Connection, name: str, decision: DecisionRow, filled: _Trades
+) -> Iterator[Problem]:
+    after, shares, cash = filled.after.isoformat(), filled.shares, filled.cash
+    orders = {order[0]: order for order in audit.orders_of(connection, decision.id)}
+    totals: dict[int, Decimal] = {}
+    for order_id, day, text, price, fee, _ in audit.standing_fills(connection, decision.id):
         quantity = Decimal(text)
         totals[order_id] = totals[order_id] + quantity if order_id in totals else quantity
         if day > after:
-            _, _, symbol, side, _, _, _ = orders[order_id]
+            _, _, symbol, side, _ = orders[order_id]
             change = quantity if _BUYS[side] else -quantity
             shares[symbol] += change
             cash[symbol] -= change * Decimal(price) + (ZERO if fee == "0" else Decimal(fee))
-    for order_id, client_id, symbol, _, _, found, _ in state.orders:
+    for order_id, client_id, symbol, _, found in orders.values():
         if found != (traded := decimal_text(totals.get(order_id, ZERO))):
             what = f"The filled quantity of order {client_id}"
-            place = Place(name, state.decision.day, symbol)
+            place = Place(name, decision.day, symbol)
             yield place.problem("orders", what, _against(found, traded, "its fills"))
 
 
@@ -136,6 +171,32 @@ def _follows_from_last_decision(
     ):
         cash += Decimal(money)
         held[symbol] += Decimal(shares)
+    return _is_account(portfolio, stored, cash, held)
+
+
+def _follows_from_totals(
+    connection: Connection, portfolio: AnyRow, stored: Mapping[Any, Any], filled: _Trades
+) -> bool:
+    """Whether the account and the fills agree with the ledger, summed a symbol at a time.
+
+    If not, only the sum in the order of booking can tell, as the two may round differently.
+    """
+    cash, held, booked = ZERO, defaultdict[Any, Decimal](Decimal), _Trades(filled.after)
+    groups = audit.ledger_by_symbol(connection, portfolio.id, filled.after)
+    for symbol, traded, numbers, amounts in groups:
+        shares, money = (sum(map(Decimal, each), ZERO) for each in (numbers, amounts))
+        cash += money
+        if symbol is not None:
+            held[symbol] += shares
+            if traded:
+                booked.shares[symbol] += shares
+                booked.cash[symbol] += money
+    return booked == filled and _is_account(portfolio, stored, cash, held)
+
+
+def _is_account(
+    portfolio: AnyRow, stored: Mapping[Any, Any], cash: Decimal, held: Mapping[Any, Decimal]
+) -> bool:
     summed = {symbol: decimal_text(shares) for symbol, shares in held.items() if shares}
     return bool(portfolio.cash == decimal_text(cash) and stored == summed)
 
@@ -145,8 +206,8 @@ def _check_account(
 ) -> Iterator[Problem]:
     """Without `filled`, the ledger's trades are compared with nothing."""
     cash, held = ZERO, defaultdict[str, Decimal](Decimal)
-    booked = _Trades(filled.after if filled else date.max.isoformat())
-    after, booked_shares, booked_cash = booked.after, booked.shares, booked.cash
+    booked = _Trades(filled.after if filled else date.max)
+    after, booked_shares, booked_cash = booked.after.isoformat(), booked.shares, booked.cash
     for _, kind, day, symbol, shares_text, cash_text in audit.ledger_lines(
         connection, portfolio.id
     ):
