@@ -10,6 +10,7 @@ from functools import lru_cache, partial
 from hashlib import sha256
 from itertools import chain, islice, repeat
 from operator import itemgetter, methodcaller
+from sqlite3 import sqlite_version_info
 from typing import Any, NamedTuple, TypeVar
 
 from sqlalchemy import (
@@ -173,6 +174,7 @@ class SealedRows:
         row_id = _id_of(table)
         self.id_place = self._names.index(row_id.name)
         self._query = _Query(select(*columns).where(row_id.between(_FIRST, _LAST)).order_by(row_id))
+        self._as_arrays = _arrays_query(table, columns)
 
     def between(self, connection: Connection, first: int, last: int) -> Tuples:
         """The rows whose key begins with one of these ids, or any between."""
@@ -184,11 +186,28 @@ class SealedRows:
     def digests(self, rows: Tuples) -> Sequence[str | None]:
         """None for a row that cannot be read."""
         try:
-            columns = map(_fields, self._labels, self._writers, zip(*rows, strict=True))
-            texts = map("".join, zip(*chain.from_iterable(columns), strict=False))
-            contents = list(map(str.encode, islice(texts, len(rows))))
+            return self._digests(zip(*rows, strict=True), len(rows))
         except UNREADABLE:
             return [None] if len(rows) == 1 else [self.digests([row])[0] for row in rows]
+
+    def quick_digests(self, connection: Connection, first: int, last: int) -> list[str] | None:
+        """Of the rows `between`, fetched as one JSON array a column. None where that cannot be."""
+        if self._as_arrays is None or connection.dialect.name != "sqlite":
+            return None
+        with (
+            suppress(OperationalError, *UNREADABLE),
+            driver_cursor(connection, self._as_arrays, (first, last)) as cursor,
+        ):
+            length, *found = cursor.fetchone()
+            arrays, greatest = found[: len(self._names)], found[len(self._names) :]
+            if bytes not in map(type, greatest):
+                return self._digests((_values_in(array, length) for array in arrays), length)
+        return None
+
+    def _digests(self, columns: Iterable[Sequence[Any]], length: int) -> list[str]:
+        fields = map(_fields, self._labels, self._writers, columns)
+        texts = map("".join, zip(*chain.from_iterable(fields), strict=False))
+        contents = list(map(str.encode, islice(texts, length)))
         # Copying an empty hash is quicker than having OpenSSL look up a new one.
         digests, fresh = [], sha256().copy
         for content in contents:
@@ -574,6 +593,24 @@ def _stream(connection: Connection, query: AnySelect, page: int = _PAGE) -> Iter
 
 def _id_of(table: Table) -> Column[Any]:
     return table.primary_key.columns[0]
+
+
+def _arrays_query(table: Table, columns: Sequence[Column[Any]]) -> str | None:
+    """None for a table with floats, as SQLite's JSON rounds them."""
+    if any(isinstance(column.type, Double) for column in columns):
+        return None
+    # A blob, which sorts last, is an error in JSON only until SQLite 3.45.
+    functions = ["json_group_array", *(["max"] if sqlite_version_info >= (3, 45) else [])]
+    parts = ", ".join(f'{name}("{column.name}")' for name in functions for column in columns)
+    return f"SELECT count(*), {parts} FROM {table.name} WHERE {_id_of(table).name} BETWEEN ? AND ?"
+
+
+def _values_in(array: str, length: int) -> Sequence[Any]:
+    """Many columns of a seal hold one value, which is then parsed once."""
+    first = array[1 : array.find(",")]
+    same = array == f"[{f'{first},' * (length - 1)}{first}]"
+    values: list[Any] = [json.loads(first)] * length if same else json.loads(array)
+    return values
 
 
 def _fields(labels: _Labels, write: _Write, values: Sequence[Any]) -> list[Iterable[str]]:

@@ -13,7 +13,7 @@ from minvar.settings import Settings
 from minvar.store import audit, market_seal
 from minvar.store.audit import HISTORY
 from minvar.store.ledger import post
-from minvar.store.tables import decisions, fills
+from minvar.store.tables import decisions, fills, ledger, orders
 from minvar.store.transaction import sealed_columns
 from minvar.trading.account import Entry, EntryKind
 from minvar.trading.instruments import Instrument
@@ -198,6 +198,21 @@ def test_a_sound_ledger_is_summed_by_symbol_over_several_pages(told, monkeypatch
     monkeypatch.setattr(audit, "_PAGE", 3)
     monkeypatch.setattr(audit, "ledger_lines", lambda *_: pytest.fail("read one by one"))
     assert verify(told).ok
+
+
+@pytest.mark.parametrize("version", [(3, 40), (3, 45)])
+def test_columns_fetched_as_arrays_give_the_digests_of_their_rows(small, monkeypatch, version):
+    monkeypatch.setattr(audit, "sqlite_version_info", version)
+    with small.database.read() as connection:
+        for reader in map(audit.SealedRows, (fills, ledger, orders)):
+            digests = reader.digests(reader.between(connection, 1, 99))
+            assert reader.quick_digests(connection, 1, 99) == digests != []
+
+
+@pytest.mark.parametrize("symbol", ["CAST(symbol AS BLOB)", "symbol || char(0)", "symbol || ','"])
+def test_a_symbol_that_only_looks_the_same_is_found(small, tamper, symbol):
+    tamper(small, f"UPDATE orders SET symbol = {symbol}")
+    assert {problem.table for problem in verify(small).problems} == {"orders"}
 
 
 def test_sound_observations_are_read_once(small, monkeypatch):

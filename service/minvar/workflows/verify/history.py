@@ -172,36 +172,36 @@ class _Check:
             if fault := check_observations(self._connection, seal):
                 yield Problem(table.name, printable(fault))
             return
-        if table in _SEALED_SINGLY and self._is_one_sound_row(table, first, seal):
-            self.found.rows[table.name] += 1
+        reader, sealed = _reader(table), list(seal.values())
+        # A digest covers its row's key.
+        if gapless and self._quick_digests(table, first, last) == sealed:
+            self.found.rows[table.name] += len(sealed)
             return
-        reader = _reader(table)
         rows = reader.between(self._connection, first, last)
         if not gapless:
             own = set(ids)
             rows = [row for row in rows if row[reader.id_place] in own]
         self.found.rows[table.name] += len(rows)
         digests = reader.digests(rows)
-        # A digest covers its row's key.
-        sealed = list(seal.values())
         if digests != sealed and Counter(digests) != Counter(sealed):
             yield from self._differences(
                 table, seal, event, zip(map(reader.named, rows), digests, strict=True)
             )
 
-    def _is_one_sound_row(self, table: Table, row_id: int, seal: Mapping[str, Any]) -> bool:
-        """The next few are read with it, as that takes hardly longer than reading one."""
-        if row_id not in self._ahead[table]:
-            reader = _reader(table)
-            rows = reader.between(
-                self._connection, row_id, min(row_id + _READ_AHEAD, audit.LAST_ID)
-            )
+    def _quick_digests(self, table: Table, first: int, last: int) -> list[str] | None:
+        """None if there is no quick way to them."""
+        reader = _reader(table)
+        if table not in _SEALED_SINGLY or first != last:
+            return reader.quick_digests(self._connection, first, last)
+        if first not in self._ahead[table]:
+            # Reading the next few too takes hardly longer than reading one.
+            rows = reader.between(self._connection, first, min(first + _READ_AHEAD, audit.LAST_ID))
             ids = (row[reader.id_place] for row in rows)
             digests = dict(zip(ids, reader.digests(rows), strict=True))
             # Ids repeat only if someone has removed the primary key.
             self._ahead[table] = digests if len(digests) == len(rows) else {}
-        digest = self._ahead[table].get(row_id)
-        return digest is not None and [digest] == list(seal.values())
+        digest = self._ahead[table].get(first)
+        return None if digest is None else [digest]
 
     def _differences(
         self,
