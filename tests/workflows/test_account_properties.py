@@ -7,7 +7,7 @@ from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -98,10 +98,10 @@ class Trading(RuleBasedStateMachine):
         database, left = self.desk.service.database, iter(range(commits))
         write = database.write
 
-        def doomed(actor):
+        def doomed(*arguments):
             if next(left, None) is None:
                 raise Crash
-            return write(actor)
+            return write(*arguments)
 
         database.write = doomed
         with suppress(Crash, ConflictError):
@@ -154,6 +154,7 @@ def test_books_add_up_and_match_the_brokers(migrated_sqlite):
     seen = Counter()
     run_state_machine_as_test(
         lambda: Trading(migrated_sqlite, seen),
-        settings=settings(max_examples=12, stateful_step_count=25),
+        # Shrinking a failure would take five minutes.
+        settings=settings(max_examples=12, stateful_step_count=25, phases=[Phase.generate]),
     )
     assert {"settled", "incomplete", "expired"} <= set(seen), seen
