@@ -10,6 +10,7 @@ from unittest.mock import patch
 
 import pytest
 from hypothesis import settings as hypothesis_settings
+from hypothesis.internal.conjecture import providers
 
 from minvar.cli.app import collect_garbage_rarely
 from minvar.settings import Settings
@@ -24,6 +25,8 @@ hypothesis_settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40
 )
 hypothesis_settings.load_profile("seeded")
+# It would draw constants from the modules loaded so far, so examples would vary with test order.
+providers._get_local_constants = providers.Constants
 collect_garbage_rarely()
 if in_memory := folder_in_memory():
     os.environ.setdefault("PYTEST_DEBUG_TEMPROOT", str(in_memory))
