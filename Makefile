@@ -12,7 +12,7 @@ install: $(VENV)/.installed
 
 # Tests start many processes, which must not each compile the source where Python caches none.
 test: $(VENV)/.installed-test postgres
-	@$(BIN)/python -m compileall -q service migrations
+	@$(BIN)/python -m compileall -q -j 0 service migrations
 	$(BIN)/python -m pytest -n 3 --dist worksteal
 
 lint: $(VENV)/.installed-test $(VENV)/.installed-lint

@@ -40,6 +40,11 @@ def pytest_configure(config):
         os.environ["CACHE_DIRECTORY"] = folder.name
 
 
+def pytest_collection_modifyitems(items):
+    """Long tests start first, so that no worker is left to end alone."""
+    items.sort(key=lambda item: not item.get_closest_marker("long"))
+
+
 def pytest_collection_finish():
     """The imports are done, and no collection needs to look through them again."""
     gc.freeze()

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.support import ROOT, run_minvar, unavailable
 
 
@@ -22,6 +24,7 @@ def test_an_install_from_git_has_every_committed_file(tmp_path):
     assert (tmp_path / "bin" / "minvar").exists()
 
 
+@pytest.mark.long
 def test_the_demo_runs_from_an_install_outside_the_checkout(tmp_path):
     site = tmp_path / "site"
     pip("install", ROOT, "--target", site)

@@ -69,6 +69,7 @@ def problems(draw):
 
 @settings(max_examples=400)
 @given(problems())
+@pytest.mark.long
 def test_the_result_is_optimal_or_no_portfolio_exists(problem):
     model, returns, constraints, previous = problem
     risk = np.cov(100 * returns.T)

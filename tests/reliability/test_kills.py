@@ -15,6 +15,7 @@ def new_database(request, tmp_path, migrated_sqlite):
     return lambda: str(shutil.copy(migrated_sqlite, tmp_path / f"{next(numbers)}.db"))
 
 
+@pytest.mark.long
 def test_kills_in_every_phase_change_nothing(tmp_path, new_database):
     result = run_with_kills(tmp_path, new_database, kills=4, seed=2)
     assert result.faults == []

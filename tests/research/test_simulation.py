@@ -2,7 +2,6 @@ import socket
 
 import numpy as np
 import pytest
-from distributed import LocalCluster
 
 from minvar.errors import SettingsError
 from minvar.estimation.spec import StrategySpec
@@ -54,6 +53,8 @@ def test_scores_depend_on_the_seed_but_not_on_the_workers():
 
 
 def local_cluster(workers):
+    from distributed import LocalCluster
+
     places = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
     return LocalCluster(
         n_workers=workers, threads_per_worker=1, processes=False, protocol="tcp", **places

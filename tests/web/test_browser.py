@@ -132,6 +132,7 @@ def test_it_works_without_scripts_and_no_other_page_can_approve(browser, serve, 
         expect(page.locator("#status")).to_have_text("Settled")
 
 
+@pytest.mark.long
 def test_by_keyboard_on_a_phone_a_file_is_uploaded_ruled_on_and_traded_on(
     page, serve, open_service, sqlite_url, clock
 ):

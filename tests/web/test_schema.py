@@ -3,6 +3,7 @@ from dataclasses import fields
 from itertools import count
 from uuid import uuid4
 
+import pytest
 import schemathesis
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
@@ -21,6 +22,7 @@ EXAMPLES = int(os.environ.get("SCHEMA_EXAMPLES", "3"))
 CHECKS = [not_a_server_error, status_code_conformance, response_schema_conformance]
 
 
+@pytest.mark.long
 def test_generated_requests_get_documented_answers_and_no_server_error(
     open_service, postgres, clock
 ):

@@ -7,6 +7,7 @@ from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 
+import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -150,6 +151,7 @@ def held(shares):
     return {symbol: count for symbol, count in shares.items() if count}
 
 
+@pytest.mark.long
 def test_books_add_up_and_match_the_brokers(migrated_sqlite):
     seen = Counter()
     run_state_machine_as_test(

@@ -40,6 +40,7 @@ for day in sys.argv[1:]:
 """
 
 
+@pytest.mark.long
 def test_every_case_with_a_new_process_for_each_rebalance(
     open_service, sqlite_url, clock, tmp_path
 ):

@@ -14,6 +14,7 @@ from tests.desk import REAL_LIMITS, Desk
 from tests.workflows.audit.story import CONSTRAINED, live_through
 
 
+@pytest.mark.long
 def test_every_strategy_replays_after_corrections_splits_imports_and_changes(
     open_service, sqlite_url, clock
 ):
