@@ -1,5 +1,7 @@
+import gc
 import threading
 import time
+import weakref
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
@@ -74,6 +76,17 @@ def test_an_alarm_starts_a_pass(make_desk, start, runs):
     desk.clock.now = get_calendar().close(desk.day) + timedelta(minutes=30, seconds=-0.2)
     start(desk.service)
     eventually(lambda: len(runs) >= 2)
+
+
+def test_a_poll_frees_garbage_that_had_lived_for_long(make_desk, start):
+    """As yesterday's view of the market has."""
+    cycle = threading.Event()
+    cycle.itself, watched = cycle, weakref.ref(cycle)
+    desk = make_desk()
+    gc.collect()
+    del cycle
+    start(desk.service)
+    eventually(lambda: watched() is None)
 
 
 def test_it_wakes_on_other_processes_changes_and_not_on_its_own(

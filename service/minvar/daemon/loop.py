@@ -167,8 +167,8 @@ class Daemon:
 
     def _poll(self) -> None:
         self._rung.clear()
-        # The command collects garbage rarely, and a daemon's few cycles would pile up for years.
-        gc.collect(1)
+        # The command collects garbage rarely, and each day's view of the market ends as a cycle.
+        gc.collect()
         self._last_poll = self._all_wanted = Stopwatch(self._service.clock)
         self._cause = "poll"
         self._sources.request(self._service.settings.sources)

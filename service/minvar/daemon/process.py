@@ -1,5 +1,6 @@
 """The daemon as a process: it starts its threads and the web server, and ends them at a signal."""
 
+import gc
 import signal
 import socket
 import time
@@ -46,6 +47,8 @@ def serve(service: Service, *, web: bool = True) -> None:
             inbox=str(service.settings.inbox.resolve()),
             outbox=str(service.settings.outbox.resolve()),
         )
+        # The daemon's collections need not look through the imports.
+        gc.freeze()
         for thread in threads:
             thread.start()
         _log.info("stopping", signal=_next_signal(signals).name)
