@@ -147,10 +147,6 @@ def adopted_days(connection: Connection, portfolio_id: int) -> list[date]:
     return list(connection.scalars(query))
 
 
-def count_decisions(connection: Connection) -> int:
-    return connection.scalar(select(func.count()).select_from(decisions)) or 0
-
-
 def lineage(connection: Connection, decision: Decision) -> Iterator[Link]:
     """The decision, then the one that it builds on, and so on back to the first."""
     query = select(*decisions.c[Link._fields]).where(
