@@ -193,6 +193,12 @@ class _Search:
         return np.asarray(_ORDER_COST * self.problem.lots.step**2 * self.risk.diagonal())
 
     @cached_property
+    def coarseness(self) -> Vector:
+        """The variance of each asset's least order."""
+        lots = self.problem.lots
+        return np.asarray((lots.step * lots.least) ** 2 * self.risk.diagonal())
+
+    @cached_property
     def charges(self) -> Matrix:
         """What an order in each asset adds to the last two parts of a score. Shape (2, p)."""
         return np.array([self.resting, self.order_costs * (self.problem.lots.start != 0)])
@@ -221,7 +227,7 @@ class _Search:
         free = ~self.resting & (lowest < highest)
         negligible = _NEGLIGIBLE * float(aim @ self.risk @ aim)
         # An error that is spread evenly over a lot has a twelfth of its variance.
-        expected = ((lots.step * lots.least) ** 2 * self.risk.diagonal())[free].sum() / 12
+        expected = self.coarseness[free].sum() / 12
         if free.sum() <= _TURNS or expected > negligible or lots.step[free].min() < FINE:
             return None
         around = np.clip(lots.snap(aim, UP_AND_DOWN), lowest, highest)
@@ -278,8 +284,7 @@ class _Search:
             return weights[None]
         # An asset at a bound can make up for errors in one direction only, so it goes early.
         bounded = (aim > highest + ROUNDING) | (aim < lowest - ROUNDING)
-        coarseness = (lots.step * lots.least) ** 2 * self.risk.diagonal()
-        free = free[np.lexsort((np.log(coarseness[free]).round(6), bounded[free]))]
+        free = free[np.lexsort((np.log(self.coarseness[free]).round(6), bounded[free]))]
         weights[free] = aim[free]
         chosen = self.beam(free, effort, *self.least_squares(weights, free, effort))
         portfolios = np.tile(weights, (len(chosen), 1))
